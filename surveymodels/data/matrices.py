@@ -1,0 +1,107 @@
+"""Helpers for tall matrices that are dense, sparse, or computed a block at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+Matrix = Any  # an ndarray or a SciPy sparse array
+Rows = slice | np.ndarray
+
+BLOCK_ROWS = 4096
+
+
+class LazyRows:
+    """A matrix whose rows are computed on request and never held all at once."""
+
+    def __init__(self, shape: tuple[int, int], take: Callable[[Rows], Matrix]) -> None:
+        self.shape, self._take = shape, take
+
+    def __getitem__(self, rows: Rows) -> Matrix:
+        return self._take(rows)
+
+
+def blocks(length: int, size: int = BLOCK_ROWS) -> Iterator[slice]:
+    """Cut ``range(length)`` into slices."""
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length))
+
+
+def dense(matrix: Matrix) -> np.ndarray:
+    """Return an ndarray."""
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def diagonal(values: np.ndarray) -> Matrix:
+    """Return a sparse diagonal matrix."""
+    return indicator(np.arange(len(values)), len(values), values)
+
+
+def indicator(codes: np.ndarray, width: int, values: np.ndarray | None = None) -> Matrix:
+    """Return the sparse matrix with ``values`` (or 1) in column ``codes``; -1 is an empty row."""
+    data = np.ones(len(codes)) if values is None else np.asarray(values, dtype=float)
+    present = codes >= 0
+    if present.all():
+        parts = data, codes, np.arange(len(codes) + 1)
+    else:
+        parts = data[present], codes[present], np.r_[0, np.cumsum(present)]
+    return sparse.csr_array(parts, shape=(len(codes), width), copy=True)
+
+
+def scale_rows(matrix: Matrix, factors: np.ndarray) -> Matrix:
+    """Multiply each row by its factor."""
+    if not sparse.issparse(matrix):
+        return matrix * factors[:, None]
+    rows = sparse.csr_array(matrix)
+    data = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    return sparse.csr_array((data, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)
+
+
+def inner(left: Matrix, right: Matrix) -> np.ndarray:
+    """Return ``left' right`` as an ndarray."""
+    if sparse.issparse(right) and not sparse.issparse(left):
+        return (right.T @ left).T
+    return dense(left.T @ right)
+
+
+def row_dots(left: np.ndarray, right: Matrix) -> np.ndarray:
+    """Return the dot product of each pair of rows."""
+    if sparse.issparse(right):
+        return np.asarray(right.multiply(left).sum(axis=1)).ravel()
+    return np.einsum("ij,ij->i", left, right)
+
+
+def group_totals(weights: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
+    """Total each row of a stack of weights by code; -1 is left out."""
+    shifted = codes + 1
+    return np.array([np.bincount(shifted, row, size + 1)[1:] for row in weights])
+
+
+def add_group_products(
+    out: np.ndarray, groups: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> None:
+    """Add ``outer(left[:, k], right[k])`` to ``out[groups[k]]`` for every row k."""
+    count, length = left.shape
+    if len(out) == 1:
+        out[0] += left @ right
+        return
+    touched: Rows = slice(None)
+    size = len(out)
+    if size > length:
+        touched, groups = np.unique(groups, return_inverse=True)
+        size = int(groups.max()) + 1
+    slots = (groups[:, None] * count + np.arange(count)).ravel()
+    starts = np.arange(0, count * length + 1, count)
+    spread = sparse.csc_array((left.T.ravel(), slots, starts), shape=(size * count, length))
+    out[touched] += (spread @ right).reshape(size, count, -1)
+
+
+def symmetric_solver(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
+    """Return a generalized inverse that does not depend on the units of the columns."""
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    size[size == 0] = 1
+    values, vectors = np.linalg.eigh(matrix / np.outer(size, size))
+    keep = np.abs(values) > tolerance * np.abs(values).max(initial=0)
+    scaled = vectors[:, keep] / size[:, None]
+    return (scaled / values[keep]) @ scaled.T

@@ -1,0 +1,204 @@
+"""Model matrices. patsy chooses the coding; the columns are assembled here, block by block."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+
+from surveymodels.data.factors import Factor
+from surveymodels.data.labels import Labels, combine_codes
+from surveymodels.data.matrices import Rows, blocks
+from surveymodels.data.syntax import Term
+from surveymodels.data.table import Table
+from surveymodels.errors import SurveyError, listing
+from surveymodels.limits import MAX_MATRIX_ENTRIES, MAX_PARAMETERS, check_size
+
+_FEWER = "Merge levels, or check that no numeric column was read as text."
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Adjacent columns: the product of some factors, each numeric or with a contrast matrix."""
+
+    term: Term
+    factors: tuple[str, ...]
+    contrasts: tuple[np.ndarray | None, ...]
+    columns: slice
+
+
+class Encoded:
+    """The evaluated factors of one frame; indexing it builds rows of the model matrix."""
+
+    def __init__(
+        self, pieces: Sequence[Piece], values: dict[str, np.ndarray], shape: tuple[int, int]
+    ) -> None:
+        self._pieces, self._values, self.shape = pieces, values, shape
+
+    def __getitem__(self, rows: Rows) -> np.ndarray:
+        length = len(range(self.shape[0])[rows]) if isinstance(rows, slice) else len(rows)
+        out = np.empty((length, self.shape[1]))
+        for piece in self._pieces:
+            product: Any = 1.0
+            for i, (code, contrast) in enumerate(zip(piece.factors, piece.contrasts, strict=True)):
+                part = self._values[code][rows]
+                part = part if contrast is None else contrast.take(part, axis=0)
+                # The leftmost factor varies fastest, as in patsy's column names.
+                product = (part[:, :, None] * product[:, None]).reshape(length, -1) if i else part
+            out[:, piece.columns] = product
+        return out
+
+    def take(self, rows: np.ndarray) -> "Encoded":
+        values = {code: found[rows] for code, found in self._values.items()}
+        return Encoded(self._pieces, values, (len(rows), self.shape[1]))
+
+    def matrix(self) -> np.ndarray:
+        entries = self.shape[0] * self.shape[1]
+        check_size("The entries of the model matrix", entries, MAX_MATRIX_ENTRIES, _FEWER)
+        out = np.empty(self.shape)
+        for rows in blocks(len(out)):
+            out[rows] = self[rows]
+        return out
+
+    def weighted_sum(self, weights: np.ndarray) -> np.ndarray:
+        return np.sum([weights[rows] @ self[rows] for rows in blocks(len(weights))], axis=0)
+
+    def patterns(self, *others: Labels) -> Labels | None:
+        """Number the distinct rows, crossed with ``others``, if every factor is categorical."""
+        if any(values.ndim > 1 for values in self._values.values()):
+            return None
+        codes = [*self._values.values(), *(other.codes for other in others)]
+        codes = codes or [np.zeros(self.shape[0], dtype=np.intp)]
+        return combine_codes(codes, [int(part.max(initial=0)) + 1 for part in codes])
+
+
+class Predictors:
+    """The right-hand sides of one or more formulas, as one matrix without repeated columns."""
+
+    def __init__(self, factors: dict[str, Factor]) -> None:
+        self.factors = factors
+        self.pieces: list[Piece] = []
+        self.names: list[str] = []
+        self.terms: list[dict[str, np.ndarray]] = []  # for each formula, the columns of each term
+        self._learned: dict[str, Any] = {}
+
+    @classmethod
+    def of_terms(
+        cls, terms: Iterable[Term], table: Table, namespace: dict[str, Any]
+    ) -> "Predictors":
+        codes = dict.fromkeys(code for term in terms for code in term)
+        return cls({code: Factor(code, table, namespace) for code in codes})
+
+    @property
+    def columns(self) -> list[Any]:
+        """The data columns that are read."""
+        return list(dict.fromkeys(c for factor in self.factors.values() for c in factor.columns))
+
+    def variables(self, width: int) -> list[Any]:
+        """Return the data columns behind the first ``width`` matrix columns."""
+        used = {code for piece in self.pieces if piece.columns.start < width for code in piece.term}
+        found = [
+            name for code, factor in self.factors.items() if code in used for name in factor.columns
+        ]
+        return list(dict.fromkeys(found))
+
+    def part(self, formula: int) -> np.ndarray:
+        """Return the matrix columns of one formula."""
+        return np.concatenate([np.empty(0, dtype=np.intp), *self.terms[formula].values()])
+
+    def learn(
+        self, table: Table, freq: np.ndarray | None, sides: Sequence[Any], *, coded: bool = True
+    ) -> Encoded:
+        """Fix levels, transforms and columns on the sample's complete rows, and encode them.
+
+        With ``coded=False`` the first side maps column names to terms, which are taken as they are.
+        """
+        learned = {code: factor.learn(table, freq) for code, factor in self.factors.items()}
+        self._learned = learned
+        for side in sides:
+            self.terms.append(self._code(side) if coded or self.terms else self._take(side))
+        self._learned = {}
+        values = {c: v.codes if isinstance(v, Labels) else v for c, v in learned.items()}
+        return Encoded(self.pieces, values, (len(table), len(self.names)))
+
+    def encode(self, table: Table) -> Encoded:
+        """Evaluate on another frame, in which nothing may be missing."""
+        for name in self.columns:
+            remedy = "Fill it in: leaving those rows out would make every total too small."
+            table.refuse(table.missing(name), name, "missing", remedy)
+        values = {code: factor.evaluate(table) for code, factor in self.factors.items()}
+        return Encoded(self.pieces, values, (len(table), len(self.names)))
+
+    def _take(self, side: dict[str, Term]) -> dict[str, np.ndarray]:
+        return {name: self._add(t, t, (None,) * len(t), [name]) for name, t in side.items()}
+
+    def _code(self, side: Sequence[Term]) -> dict[str, np.ndarray]:
+        widths = {code: self._width(code) for term in side for code in term}
+        least = sum(np.prod([float(widths[code]) for code in term]) for term in side)
+        widest = listing(sorted(widths, key=lambda code: -widths[code])[:1])
+        check_size(f"With {widest}, the number of columns", least, MAX_PARAMETERS, _FEWER)
+        stand_ins = {code: self._stand_in(code) for code in widths}
+        terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in side]
+        try:
+            (info,) = patsy.design_matrix_builders([terms], lambda: iter([stand_ins]), 0)
+        except patsy.PatsyError as error:
+            raise SurveyError(f"The terms {listing(widths)} cannot be coded: {error}") from None
+        found, names = {}, iter(info.column_names)
+        for term, subterms in info.term_codings.items():
+            columns = [np.empty(0, dtype=np.intp)]
+            for subterm in subterms:
+                codings = [subterm.contrast_matrices.get(factor) for factor in subterm.factors]
+                added = self._add(
+                    tuple(factor.name() for factor in term.factors),
+                    tuple(factor.name() for factor in subterm.factors),
+                    tuple(None if coding is None else coding.matrix for coding in codings),
+                    [next(names) for _ in range(subterm.num_columns)],
+                )
+                columns.append(added)
+            found[term.name()] = np.concatenate(columns)
+        return found
+
+    def _width(self, code: str) -> int:
+        values = self._learned[code]
+        if not isinstance(values, Labels):
+            return int(values.shape[1])
+        if values.size < 2:
+            raise SurveyError(
+                f"The term {code!r} has the single level {listing(values.levels)} in the rows "
+                "used, so its effect cannot be estimated. Take it out of the formula."
+            )
+        return values.size - 1
+
+    def _stand_in(self, code: str) -> Any:
+        """Return one row that shows patsy the factor's type, sparing it a pass over the data."""
+        values = self._learned[code]
+        if not isinstance(values, Labels):
+            return np.zeros((1, values.shape[1]))
+        levels = values.levels.tolist()
+        return patsy.builtins.C(levels[:1], self.factors[code].contrast, levels)
+
+    def _add(self, term: Term, factors: Term, contrasts: Any, names: list[str]) -> np.ndarray:
+        for piece in self.pieces:
+            if self.names[piece.columns] == names:
+                return np.arange(piece.columns.start, piece.columns.stop)
+        start = len(self.names)
+        self.names += names
+        self.pieces.append(Piece(term, factors, contrasts, slice(start, len(self.names))))
+        return np.arange(start, len(self.names))
+
+
+def learn_matrix(
+    terms: Sequence[Term],
+    namespace: dict[str, Any],
+    table: Table,
+    rows: np.ndarray,
+    freq: np.ndarray | None,
+) -> tuple[Predictors, Encoded]:
+    """Learn one formula on rows in which none of its columns may be missing."""
+    predictors = Predictors.of_terms(terms, table, namespace)
+    part = table.select(predictors.columns, rows)
+    for name in predictors.columns:
+        remedy = "Every row with weight needs it: impute it, or give 'unknown' its own level."
+        part.refuse(part.missing(name), name, "missing", remedy)
+    return predictors, predictors.learn(part, None if freq is None else freq[rows], [terms])

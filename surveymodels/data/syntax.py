@@ -1,0 +1,106 @@
+"""The text of a formula: its terms, and the columns that each factor reads."""
+
+import ast
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import patsy
+
+from surveymodels.errors import SurveyError, nearest
+
+Term = tuple[str, ...]  # the code of each factor; the intercept has none
+
+_QUOTED = r"""'[^']*'|"[^"]*\""""
+
+
+def quoted(name: Any) -> str:
+    """Return the code that reads a column of any name."""
+    return f"Q({name!r})"
+
+
+def parse(formula: str, columns: Sequence[Any]) -> tuple[list[Term], list[Term]]:
+    """Return the terms left and right of the tilde."""
+
+    def quote(found: re.Match[str]) -> str:
+        text = found.group()
+        return quoted(text.strip("`")) if text.startswith("`") or text in columns else text
+
+    # As in R, a name may stand in backticks, or hold dots.
+    text = re.sub(rf"{_QUOTED}|`[^`]+`|[^\W\d]\w*(?:\.\w+)+", quote, " ".join(formula.split("\n")))
+    if "^" in re.sub(_QUOTED, "", text):
+        raise SurveyError(f"In {str(formula)!r}, ^ is Python's exclusive or. Write ** for a power.")
+    try:
+        description = patsy.ModelDesc.from_formula(text)
+    except patsy.PatsyError as error:
+        raise SurveyError(f"The formula cannot be read: {error}") from None
+    left, right = (
+        [tuple(factor.code for factor in term.factors) for term in side]
+        for side in (description.lhs_termlist, description.rhs_termlist)
+    )
+    return left, right
+
+
+def right_side(formula: str, columns: Sequence[Any], argument: str) -> list[Term]:
+    """Return the terms of a formula that has no outcome."""
+    left, right = parse(formula, columns)
+    if left:
+        raise SurveyError(f"{argument} takes no outcome: write it as '~ ...', not {formula!r}.")
+    return right
+
+
+def _tree(code: str) -> ast.expr:
+    try:
+        return ast.parse(code, mode="eval").body
+    except SyntaxError:
+        raise SurveyError(
+            f"The term {code!r} is not Python. Put a column name with spaces or signs in "
+            "backticks or in Q('...')."
+        ) from None
+
+
+def _is_call(node: ast.AST, function: str) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == function
+
+
+def _column_at(node: Any) -> Any:
+    if isinstance(node, ast.Name):
+        return node.id
+    if _is_call(node, "Q") and node.args and isinstance(node.args[0], ast.Constant):
+        return node.args[0].value
+    return None
+
+
+def bare_column(code: str) -> Any:
+    """Return the name if the factor is a plain column, else None."""
+    return _column_at(_tree(code))
+
+
+def class_column(code: str) -> Any:
+    """Return the name if the factor is ``C(column, ...)``, else None."""
+    node: Any = _tree(code)
+    return _column_at(node.args[0]) if _is_call(node, "C") and node.args else None
+
+
+def names_in(code: str) -> tuple[list[Any], list[str]]:
+    """Return the names that a factor reads as values, and the names that it calls."""
+    nodes = list(ast.walk(_tree(code)))
+    called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+    own = {n.arg for n in nodes if isinstance(n, ast.arg)}
+    own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    read = [_column_at(node) for node in nodes if node not in called]
+    values = [name for name in dict.fromkeys(read) if name is not None and name not in own]
+    return values, [node.id for node in called]
+
+
+def linear_constraints(constraints: Any, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Read hypotheses in any form that statsmodels takes, as R and q in ``R b = q``."""
+    try:
+        parsed = patsy.DesignInfo(list(names)).linear_constraint(constraints)
+    except (patsy.PatsyError, ValueError) as error:
+        words = re.findall(r"[^\s=,+*]+", constraints) if isinstance(constraints, str) else []
+        unknown = [word for word in words if word not in names and re.match(r"[^\W\d]", word)]
+        hint = nearest(unknown[0], names) if unknown else f"There are {len(names)} parameters."
+        raise SurveyError(f"The hypothesis cannot be read: {error}\n{hint}") from None
+    return parsed.coefs, parsed.constants.ravel()

@@ -1,0 +1,187 @@
+"""A user's frame, read column by column, with each key factorized once."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from surveymodels.data.labels import Labels, crossed, factorize, warn_of_lookalikes
+from surveymodels.data.numbers import check_not_numbers, kind_of, to_numbers
+from surveymodels.errors import SurveyError, counted, listing, nearest, shown
+
+Column = Any  # a column name, or an array with one value a row
+
+
+def as_frame(data: Any, source: str = "the data") -> pd.DataFrame:
+    """Return a pandas frame for a pandas, Polars or Arrow table, or a dict of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        scalars = all(types.is_scalar(value) for value in data.values())
+        return pd.DataFrame(dict(data), index=[0] if scalars else None)
+    if hasattr(data, "to_pandas") and hasattr(data, "columns"):
+        return data.to_pandas()
+    raise TypeError(
+        f"{source.capitalize()} must be a pandas or Polars DataFrame, not {type(data).__name__}."
+    )
+
+
+def no_such_column(name: Any, columns: Sequence[Any], source: str) -> SurveyError:
+    """Return the error for an unknown column, with the likely cause."""
+    names = [str(column) for column in columns]
+    hint = nearest(name, columns)
+    for separator in (";", "\t", "|", ","):
+        if any(str(name) in column and column.count(separator) > 1 for column in names):
+            hint = f"The header was not split: read the file with sep={separator!r}."
+    blank = sum(column.startswith("Unnamed: ") for column in names)
+    if len(names) == 1 and "sep=" not in hint:
+        hint += " The frame has one column: check sep= and skiprows= where the file is read."
+    elif blank > len(names) / 2:
+        hint = "Most columns have no name: check skiprows=, header= and encoding= for the file."
+    return SurveyError(f"There is no column {shown(name)} in {source}. {hint}")
+
+
+class Table:
+    """Checked access to the columns of a frame that nobody changes."""
+
+    def __init__(self, frame: pd.DataFrame, source: str = "the data") -> None:
+        self.frame, self.source = frame, source
+        self._labels: dict[Hashable, Labels] = {}
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def with_columns(self, columns: Mapping[Any, Any]) -> "Table":
+        """Return a table with some columns added or replaced."""
+        frame = self.frame.copy(deep=False)
+        for name, values in columns.items():
+            frame[name] = values.array if isinstance(values, pd.Series) else values
+        table = Table(frame, self.source)
+        table._labels = {key: kept for key, kept in self._labels.items() if key not in columns}
+        return table
+
+    def select(self, names: Sequence[Hashable], rows: np.ndarray) -> "Table":
+        """Return some rows of some columns."""
+        if len(rows) == len(self):
+            return self
+        frame = pd.DataFrame({name: self.column(name).array[rows] for name in names})
+        frame = frame.reindex(range(len(rows))).set_axis(self.frame.index[rows])
+        table = Table(frame, self.source)
+        table._labels = {key: kept.take(rows) for key, kept in self._labels.items() if key in names}
+        return table
+
+    def column(self, column: Column, role: str = "values") -> pd.Series:
+        """Return a named column, or an array as a column called ``role``."""
+        if types.is_scalar(column) or column is None:
+            if column not in self.frame.columns:
+                raise no_such_column(column, list(self.frame.columns), self.source)
+            found = self.frame[column]
+            if found.ndim > 1:
+                raise SurveyError(
+                    f"Two columns of {self.source} are called {column!r}. Rename one."
+                )
+            return found
+        if np.ndim(column) != 1 or len(column) != len(self):
+            raise SurveyError(
+                f"{role} must be a column name or {len(self):,} values, one a row; "
+                f"its shape is {np.shape(column)}."
+            )
+        if not isinstance(column, pd.Series):
+            values = column.to_pandas().array if hasattr(column, "to_pandas") else column
+            return pd.Series(values, index=self.frame.index, name=role)
+        return self.aligned(column, role).rename(role if column.name is None else column.name)
+
+    def aligned(self, values: Any, role: str) -> Any:
+        """Put the rows of a Series or frame in this table's order."""
+        index = self.frame.index
+        if values.index.equals(index):
+            return values
+        if index.is_unique and values.index.is_unique and index.isin(values.index).all():
+            return values.reindex(index)
+        raise SurveyError(
+            f"The index of {role} is not that of {self.source}. Align it, or pass .to_numpy() "
+            "to match rows by position."
+        )
+
+    def several(self, columns: Any) -> list[Column]:
+        """Read an argument that is None, one column, or a list of columns."""
+        if columns is None:
+            return []
+        if not isinstance(columns, list | tuple):
+            return [columns]
+        are_values = len(columns) == len(self) and all(map(types.is_scalar, columns))
+        if are_values and not all(name in self.frame.columns for name in columns):
+            return [columns]
+        return list(columns)
+
+    def kind(self, column: Column) -> str:
+        return kind_of(self.column(column))
+
+    def labels(self, column: Column, role: str = "values") -> Labels:
+        if not types.is_scalar(column):
+            return factorize(self.column(column, role))
+        if column not in self._labels:
+            self._labels[column] = factorize(self.column(column))
+        return self._labels[column]
+
+    def classes(self, column: Column, role: str = "values") -> Labels:
+        """Code a column that is taken as classes only because it is text."""
+        labels = self.labels(column, role)
+        if not isinstance(self.column(column, role).dtype, pd.CategoricalDtype):
+            check_not_numbers(labels.levels)
+        warn_of_lookalikes(labels.levels)
+        return labels
+
+    def groups(self, columns: Any, role: str, keep: np.ndarray | None = None) -> Labels:
+        """Cross columns over the rows in ``keep``; no column gives a single group."""
+        parts = [self.labels(column, role) for column in self.several(columns)]
+        names = [part.name for part in parts]
+        if len(set(names)) < len(names) and role not in names:
+            raise SurveyError(f"{role} names a column twice: {listing(names)}. List each once.")
+        for part in parts:
+            warn_of_lookalikes(part.levels)
+        parts = parts or [Labels(np.zeros(len(self), dtype=np.intp), pd.Index(["all"]))]
+        return crossed(parts if keep is None else [part.where(keep) for part in parts])
+
+    def complete_groups(
+        self, columns: Any, role: str, remedy: str, keep: np.ndarray | None = None
+    ) -> Labels:
+        """As :meth:`groups`, where a missing value is an error."""
+        for column in self.several(columns):
+            labels = self.labels(column, role)
+            missing = labels.codes < 0
+            self.refuse(missing if keep is None else missing & keep, labels.name, "missing", remedy)
+        return self.groups(columns, role, keep)
+
+    def numbers(self, column: Column, role: str = "values") -> np.ndarray:
+        return to_numbers(self.column(column, role))
+
+    def finite(
+        self, column: Column, role: str, remedy: str, keep: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return numbers that are finite in ``keep``, with zero elsewhere."""
+        series = self.column(column, role)
+        values = to_numbers(series) if keep is None else np.where(keep, to_numbers(series), 0)
+        if not np.isfinite(values).all():
+            self.refuse(np.isnan(values), series.name, "missing", remedy)
+            self.refuse(np.isinf(values), series.name, "infinite", remedy)
+        return values
+
+    def missing(self, column: Column) -> np.ndarray:
+        if self.kind(column) == "label":
+            return self.labels(column).codes < 0
+        return np.isnan(self.numbers(column))
+
+    def refuse(
+        self, bad: np.ndarray, name: Any, fault: str, remedy: str, values: Any = None
+    ) -> None:
+        """Raise if any row is ``bad``, naming the column and the first rows."""
+        if bad.any():
+            rows = np.flatnonzero(bad)
+            seen = "" if values is None else f"; values {listing(values[rows[:5]])}"
+            raise SurveyError(
+                f"{shown(name)} is {fault} in {counted(len(rows), 'row')} of {self.source} "
+                f"(first at index {listing(self.frame.index[rows[:5]])}{seen}). {remedy}"
+            )

@@ -1,0 +1,89 @@
+"""The functions that a formula can call without importing them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+import patsy.builtins
+from patsy.splines import BS
+from scipy.interpolate import BSpline
+
+from surveymodels.errors import DataWarning, warn
+
+
+class Categorized(NamedTuple):
+    """What ``C(...)`` returns."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+class ExtrapolatingSpline(BS):
+    """patsy's ``bs``, continued past the sample's range, which a population nearly always is."""
+
+    def transform(self, x: Any, *args: Any, **kwargs: Any) -> np.ndarray:
+        values, knots = np.asarray(x, dtype=float).ravel(), self._all_knots
+        if values.min() < knots[0] or values.max() > knots[-1]:
+            warn(
+                f"bs() was fitted on {knots[0]:g} to {knots[-1]:g} and is continued as a "
+                "polynomial outside that range. Set lower_bound= and upper_bound= to cover the "
+                "population.",
+                DataWarning,
+            )
+        width = len(knots) - self._degree - 1
+        basis = BSpline(knots, np.eye(width), self._degree)(values)
+        with_intercept = args[3] if len(args) > 3 else kwargs.get("include_intercept", False)
+        return basis if with_intercept else basis[:, 1:]
+
+
+def builtin_names() -> dict[str, Any]:
+    """Return patsy's formula functions, with ``C`` and ``bs`` replaced, and NumPy as ``np``."""
+    names = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+    return names | {"C": Categorized, "bs": patsy.stateful_transform(ExtrapolatingSpline), "np": np}
+
+
+class Memory:
+    """What the stateful transforms of one factor learned from the sample, in call order.
+
+    patsy's transform objects refuse to pickle, so their class and attributes are kept instead.
+    """
+
+    def __init__(self) -> None:
+        self.states: list[tuple[type, dict[str, Any]]] = []
+
+    def learning(self, scope: dict[str, Any], freq: np.ndarray | None) -> dict[str, Any]:
+        """Bind the transforms in ``scope`` so that each call learns and is remembered."""
+
+        def expanded(value: Any) -> Any:
+            per_row = freq is not None and np.shape(value)[:1] == freq.shape
+            return np.repeat(np.asarray(value), np.int64(freq), axis=0) if per_row else value
+
+        def learn(kind: type, *args: Any, **kwargs: Any) -> Any:
+            transform = kind()
+            transform.memorize_chunk(*map(expanded, args), **kwargs)
+            transform.memorize_finish()
+            self.states.append((kind, vars(transform)))
+            return transform.transform(*args, **kwargs)
+
+        return _bound(scope, learn)
+
+    def replaying(self, scope: dict[str, Any]) -> dict[str, Any]:
+        """Bind the transforms in ``scope`` so that they reuse what was learned."""
+        states = iter(self.states)
+
+        def replay(kind: type, *args: Any, **kwargs: Any) -> Any:
+            transform = kind()
+            vars(transform).update(next(states)[1])
+            return transform.transform(*args, **kwargs)
+
+        return _bound(scope, replay)
+
+
+def _bound(scope: dict[str, Any], call: Callable[..., Any]) -> dict[str, Any]:
+    def bind(value: Any) -> Any:
+        kind = getattr(value, "__patsy_stateful_transform__", None)
+        return value if kind is None else lambda *args, **kwargs: call(kind, *args, **kwargs)
+
+    return {name: bind(value) for name, value in scope.items()}

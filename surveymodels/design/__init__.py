@@ -1,0 +1,1 @@
+"""How the sample was drawn, the variance of a total, and replicate weights."""

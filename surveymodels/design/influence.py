@@ -1,0 +1,123 @@
+"""Influence values held as sparse plus low rank."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from surveymodels.data.matrices import LazyRows, Matrix, Rows, blocks, dense, inner, scale_rows
+
+CHUNK_ROWS = 16_384
+
+
+@dataclass(frozen=True)
+class Part:
+    """The rows-by-statistics matrix ``diag(scale) basis mix loadings'``.
+
+    With no loadings, the basis is sparse and is itself that matrix. A part ``on_counts`` is a
+    derivative in how often a row was drawn, as an unweighted fit has; weighting steps skip it.
+    """
+
+    basis: Any
+    loadings: Matrix | None = None
+    mix: np.ndarray | None = None
+    scale: np.ndarray | None = None
+    on_counts: bool = False
+
+    def basis_rows(self, rows: Rows) -> Matrix:
+        block = self.basis[rows]
+        return block if self.scale is None else scale_rows(block, self.scale[rows])
+
+    def scaled(self, factors: np.ndarray) -> "Part":
+        return replace(self, scale=factors if self.scale is None else self.scale * factors)
+
+    def expand(self, reduced: Matrix) -> np.ndarray:
+        """Turn combinations of basis rows into combinations of influence values."""
+        if self.loadings is None:
+            return dense(reduced)
+        mixed = dense(reduced) if self.mix is None else reduced @ self.mix
+        return (self.loadings @ mixed.T).T
+
+    def shares_basis(self, other: "Part") -> bool:
+        if self.on_counts != other.on_counts or self.scale is not other.scale:
+            return False
+        if self.loadings is None or other.loadings is None:
+            return self.loadings is other.loadings
+        return self.basis is other.basis and self.mix is other.mix
+
+
+class Influence:
+    """The derivatives of some statistics in the weight of each row."""
+
+    def __init__(self, *parts: Part) -> None:
+        self.parts = parts
+
+    def __add__(self, other: "Influence") -> "Influence":
+        parts = list(self.parts)
+        for new in other.parts:
+            at = next((i for i, part in enumerate(parts) if part.shares_basis(new)), None)
+            if at is None:
+                parts.append(new)
+            elif new.loadings is None:
+                parts[at] = replace(new, basis=parts[at].basis + new.basis)
+            else:
+                parts[at] = replace(new, loadings=parts[at].loadings + new.loadings)
+        return Influence(*parts)
+
+    def mapped(self, jacobian: Matrix) -> "Influence":
+        """Return the influence values of functions of these statistics."""
+        return Influence(
+            *(
+                replace(part, basis=part.basis @ jacobian.T)
+                if part.loadings is None
+                else replace(part, loadings=jacobian @ part.loadings)
+                for part in self.parts
+            )
+        )
+
+    def scaled(self, factors: np.ndarray) -> "Influence":
+        """Multiply the derivatives in the weights by one factor a row."""
+        return Influence(*(p if p.on_counts else p.scaled(factors) for p in self.parts))
+
+    def moved_to_counts(self, factors: np.ndarray) -> "Influence":
+        """Return the derivatives in the weights, times ``factors``, as derivatives in counts."""
+        moved = [replace(p.scaled(factors), on_counts=True) for p in self.parts if not p.on_counts]
+        return Influence(*moved)
+
+    def project(self, onto: Any, weights: np.ndarray, size: int) -> np.ndarray:
+        """Return ``sum_k weights_k u_k onto_k'``, a row for each of ``size`` statistics."""
+        total = np.zeros((size, onto.shape[1]))
+        for part in self.parts:
+            if not part.on_counts:
+                reduced = sum(
+                    inner(scale_rows(onto[rows], weights[rows]), part.basis_rows(rows))
+                    for rows in blocks(len(weights), CHUNK_ROWS)
+                )
+                total += part.expand(reduced).T
+        return total
+
+    def split(self) -> tuple[Matrix | None, list[Part]]:
+        """Return the sum of the sparse parts, and the low-rank parts."""
+        direct = None
+        for part in self.parts:
+            if part.loadings is None:
+                rows = part.basis if part.scale is None else scale_rows(part.basis, part.scale)
+                direct = rows if direct is None else direct + rows
+        low_rank = [part for part in self.parts if part.loadings is not None]
+        return None if direct is None else sparse.csr_array(direct), low_rank
+
+    def as_one_part(self, length: int, size: int) -> "Influence":
+        """Add the parts row by row, so that what cancels does so before it is squared."""
+        weights = [None if p.loadings is None else p.expand(_identity(p)) for p in self.parts]
+
+        def take(rows: Rows) -> np.ndarray:
+            found = (part.basis_rows(rows) for part in self.parts)
+            pairs = zip(found, weights, strict=True)
+            return sum(dense(b) if w is None else b @ w for b, w in pairs)  # type: ignore[return-value]
+
+        return Influence(Part(LazyRows((length, size), take), sparse.csr_array(np.eye(size))))
+
+
+def _identity(part: Part) -> Matrix:
+    return sparse.csr_array(sparse.identity(part.basis.shape[1]))

@@ -1,0 +1,72 @@
+"""Variances from influence values, without a rows-by-statistics matrix."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from surveymodels.data.matrices import Matrix, blocks, diagonal, row_dots
+from surveymodels.design.forms import Form, basis_spans
+from surveymodels.design.influence import Influence, Part
+
+_FEW_STATISTICS = 16
+_ROUNDING = 1e-13
+
+
+def _moments(
+    forms: Sequence[Form], parts: Sequence[Part], direct: Matrix | None
+) -> tuple[list[list[np.ndarray]], list[np.ndarray]]:
+    """Return the blocks of the covariance of the mixed bases, and of ``direct`` with them."""
+    found = [form.moments(parts, direct) for form in forms]
+    gram, cross = (sum(pair[i] for pair in found) for i in range(2))
+    spans = basis_spans(parts)
+
+    def mixed(block: np.ndarray, part: Part) -> np.ndarray:
+        return block if part.mix is None else block @ part.mix
+
+    pairs = list(zip(spans, parts, strict=True))
+    grams = [[mixed(mixed(gram[a, b], q).T, p).T for b, q in pairs] for a, p in pairs]
+    return grams, [mixed(cross[:, span], part) for span, part in pairs]
+
+
+def _simplest(influence: Influence, length: int, size: int) -> tuple[Matrix | None, list[Part]]:
+    direct, parts = influence.split()
+    if size <= _FEW_STATISTICS and len(parts) + (direct is not None) > 1:
+        return influence.as_one_part(length, size).split()
+    return direct, parts
+
+
+def variances(forms: Sequence[Form], influence: Influence, length: int, size: int) -> np.ndarray:
+    """Return the variance of each statistic, in O(rows + statistics * rank**2)."""
+    direct, parts = _simplest(influence, length, size)
+    own, shared = np.zeros((2, size))
+    if direct is not None:
+        own += sum(form.diagonal(direct) for form in forms)
+    if parts:
+        grams, crosses = _moments(forms, parts, direct)
+        for rows in blocks(size):
+            loadings = [part.loadings[rows] for part in parts]  # type: ignore[index]
+            for i, left in enumerate(loadings):
+                own[rows] += row_dots(left @ grams[i][i], left)
+                if direct is not None:
+                    shared[rows] += 2 * row_dots(crosses[i][rows], left)
+                for j in range(i):
+                    shared[rows] += 2 * row_dots(left @ grams[i][j], loadings[j])
+    total = own + shared
+    return np.where(np.abs(total) < _ROUNDING * np.abs(own), 0, total)
+
+
+def covariance(forms: Sequence[Form], influence: Influence, length: int, size: int) -> np.ndarray:
+    """Return the covariance matrix of the statistics."""
+    direct, parts = _simplest(influence, length, size)
+    if direct is not None:
+        parts = [*parts, Part(direct, diagonal(np.ones(size)))]
+    total = np.zeros((size, size))
+    if parts:
+        grams, _ = _moments(forms, parts, None)
+        for left, row in zip(parts, grams, strict=True):
+            for right, gram in zip(parts, row, strict=True):
+                total += right.loadings @ (left.loadings @ gram).T
+    if sparse.issparse(direct):  # centred before squaring there, so more exact
+        np.fill_diagonal(total, variances(forms, influence, length, size))
+    return (total + total.T) / 2

@@ -1,0 +1,244 @@
+"""A design described by strata, clusters and weights."""
+
+import functools
+from typing import Any, cast
+
+import numpy as np
+
+from surveymodels.calls import public_methods
+from surveymodels.data.table import Table
+from surveymodels.design import schemes
+from surveymodels.design.base import Design, read_table, read_weights
+from surveymodels.design.forms import Form, JointProbabilities
+from surveymodels.design.replicate import ReplicateDesign, replicate_sample
+from surveymodels.design.sample import LinearizedSample
+from surveymodels.design.stages import LONELY_RULES, Stage, read_stages
+from surveymodels.errors import SurveyError, VarianceWarning, check_choice, warn
+from surveymodels.storage import Recipe
+
+
+@public_methods
+class SurveyDesign(Design):
+    """How a sample was drawn. Variances are by Taylor linearization.
+
+    A design never changes, and never changes the caller's frame. Each argument that describes
+    rows is a column name or an array.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row a sampled unit; pandas or Polars.
+    weights, probs : column, optional
+        Sampling weights, or inclusion probabilities (a list is multiplied). With neither,
+        weights follow from ``fpc`` or ``joint_probs``, and are otherwise 1.
+    strata : column or list of columns, optional
+        First-stage strata. A list is crossed.
+    psu : column or list of columns, optional
+        The cluster at each stage. Ids are read within their stratum or earlier cluster.
+    fpc : column or list of columns, optional
+        At each stage, the population count or the sampling fraction. Without it the first
+        stage counts as drawn with replacement.
+    joint_probs : array, optional
+        The matrix of joint inclusion probabilities, for the Horvitz-Thompson variance.
+    freq : column, optional
+        The number of identical sampled units that a row stands for. Not a sampling weight.
+    lonely_psu : {"raise", "certainty", "adjust", "average"}
+        A stratum with one PSU is an error, adds no variance, is centred at the grand mean of
+        the PSU totals, or gets the average variance of the other strata.
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> nhanes = sv.datasets.load_nhanes()
+    >>> sv.SurveyDesign(nhanes, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU").df
+    16
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        weights: Any = None,
+        probs: Any = None,
+        strata: Any = None,
+        psu: Any = None,
+        fpc: Any = None,
+        joint_probs: Any = None,
+        freq: Any = None,
+        lonely_psu: str = "raise",
+    ) -> None:
+        check_choice("lonely_psu", lonely_psu, LONELY_RULES)
+        if weights is not None and probs is not None:
+            raise SurveyError("Give weights or probs, not both.")
+        if joint_probs is not None and any(other is not None for other in (psu, fpc, freq)):
+            raise SurveyError("joint_probs describes the whole design: omit psu, fpc and freq.")
+        table = read_table(data)
+        repeats = _read_frequencies(table, freq)
+        rule = lonely_psu if joint_probs is None else "certainty"
+        stages = read_stages(table, strata, psu, fpc, repeats, rule)
+        joint = None if joint_probs is None else _read_joint(joint_probs, len(table))
+        if weights is not None:
+            unit_weights = read_weights(table, weights, "weights")
+        elif probs is not None:
+            unit_weights = 1 / _read_probabilities(table, probs)
+        elif joint is not None:
+            unit_weights = 1 / np.diag(joint)
+        else:
+            unit_weights = np.ones(len(table)) if fpc is None else _weights_from_fpc(stages)
+        if joint is not None and not np.allclose(unit_weights * np.diag(joint), 1, 1e-4):
+            raise SurveyError(
+                "The diagonal of joint_probs is not the rows' inclusion probabilities. "
+                "Put its rows and columns in the order of the data."
+            )
+
+        @functools.cache
+        def forms() -> list[Form]:
+            if joint is not None:
+                return [JointProbabilities(1 - np.outer(np.diag(joint), np.diag(joint)) / joint)]
+            return [form for stage in stages if stage.reach.any() for form in stage.forms(rule)]
+
+        self._sample = LinearizedSample(table, repeats, unit_weights, stages, forms)
+        self._lonely_psu, self._has_joint = lonely_psu, joint is not None
+        self._facts = _describe(stages, lonely_psu, joint is not None)
+        self._recipe = Recipe(
+            type(self),
+            "",
+            table.frame,
+            weights=weights,
+            probs=probs,
+            strata=strata,
+            psu=psu,
+            fpc=fpc,
+            joint_probs=joint,
+            freq=freq,
+            lonely_psu=lonely_psu,
+        )
+
+    def to_replicates(
+        self,
+        method: str,
+        *,
+        replicates: int | None = None,
+        rho: float | None = None,
+        mse: bool = True,
+        rng: Any = None,
+    ) -> ReplicateDesign:
+        """Build replicate weights from the first stage, and redo every weighting step in each.
+
+        Parameters
+        ----------
+        method : {"brr", "fay", "jk1", "jkn", "bootstrap"}
+            "jk1" is for a design without strata. The bootstrap is Rao and Wu's. BRR and Fay
+            deal the PSUs of a stratum alternately into two halves.
+        replicates : int, optional
+            The number of bootstrap replicates (default 500), or the least number for BRR or Fay.
+        rho : float, optional
+            Fay's coefficient, at least 0 and below 1 (default 0.5).
+        mse : bool
+            Centre on the full-sample estimate. If false, on the mean of the replicates.
+        rng : int or Generator, optional
+            Seed of the bootstrap.
+
+        Returns
+        -------
+        ReplicateDesign
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().cluster, weights="pw", psu="dnum")
+        >>> sv.mean(design.to_replicates("jk1"), "api00").se.round(1).tolist()
+        [26.9]
+        """
+        check_choice("method", method, ("brr", "fay", "jk1", "jkn", "bootstrap"))
+        if self._has_joint:
+            raise SurveyError("Replicates cannot follow joint_probs. Build the design without it.")
+        if rho is not None and method != "fay":
+            raise SurveyError(f"rho is for method='fay', not {method!r}.")
+        if replicates is not None and (method.startswith("jk") or replicates < 2):
+            raise SurveyError("replicates must be at least 2, and a jackknife has one a PSU.")
+        stage, *later = self._sample.stages
+        if method == "jk1" and len(stage.size) > 1:
+            raise SurveyError("method='jk1' would ignore the strata. Use method='jkn'.")
+        if later and stage.fraction.any():
+            warn(
+                "Replicates use the first stage and its fpc, which leaves out part of the later "
+                "stages' variance. Drop fpc for a conservative variance, or linearize.",
+                VarianceWarning,
+            )
+        if method == "bootstrap":
+            draws = schemes.draw_bootstrap(stage, replicates or 500, np.random.default_rng(rng))
+            return self._restore_bootstrap(draws, mse)
+        if method.startswith("jk"):
+            scheme = schemes.jackknife(stage, self._lonely_psu, method)
+        else:
+            fay = 0.0 if method == "brr" else 0.5 if rho is None else rho
+            scheme = schemes.half_samples(stage, self._lonely_psu, fay, replicates or 2)
+        recipe = Recipe(self, "to_replicates", method, replicates=replicates, rho=rho, mse=mse)
+        return self._replicated(scheme, mse, recipe)
+
+    def _restore_bootstrap(self, draws: np.ndarray, mse: bool) -> ReplicateDesign:
+        # The draws are stored, since a seed gives other numbers in another NumPy.
+        scheme = schemes.bootstrap(self._sample.stages[0], self._lonely_psu, draws)
+        return self._replicated(scheme, mse, Recipe(self, "_restore_bootstrap", draws, mse))
+
+    def _replicated(self, scheme: schemes.Scheme, mse: bool, recipe: Recipe) -> ReplicateDesign:
+        design = object.__new__(ReplicateDesign)
+        design._sample = replicate_sample(cast(LinearizedSample, self._sample), scheme, mse)
+        design._facts = self._facts | {"Variance": scheme.description}
+        design._recipe = recipe
+        return design
+
+
+def _read_frequencies(table: Table, freq: Any) -> np.ndarray:
+    if freq is None:
+        return np.ones(len(table))
+    values = read_weights(table, freq, "freq")
+    remedy = "freq counts sampled units; pass a sampling weight as weights=."
+    name = table.column(freq, "freq").name
+    table.refuse(values != np.round(values), name, "not a whole number", remedy, values)
+    return values
+
+
+def _read_probabilities(table: Table, probs: Any) -> np.ndarray:
+    product, remedy = np.ones(len(table)), "Give probabilities, or pass weights as weights=."
+    for column in table.several(probs):
+        values, name = table.finite(column, "probs", remedy), table.column(column, "probs").name
+        table.refuse((values <= 0) | (values > 1), name, "outside (0, 1]", remedy, values)
+        product *= values
+    return product
+
+
+def _read_joint(joint_probs: Any, rows: int) -> np.ndarray:
+    joint = np.array(joint_probs, dtype=float)
+    if joint.shape != (rows, rows):
+        raise SurveyError(
+            f"joint_probs must be {rows} by {rows}, as the data; it is {joint.shape}."
+        )
+    bad = np.argwhere(~((joint > 0) & (joint <= 1) & np.isclose(joint, joint.T, 1e-6, 0)))
+    if bad.size:
+        row, column = bad[0]
+        raise SurveyError(
+            f"joint_probs[{row}, {column}] is {joint[row, column]:g}. The matrix must be "
+            "symmetric, with every entry in (0, 1]."
+        )
+    return joint
+
+
+def _weights_from_fpc(stages: list[Stage]) -> np.ndarray:
+    probability = np.prod([stage.fraction[stage.row_stratum] for stage in stages], axis=0)
+    present = stages[0].freq > 0
+    if not probability[present].all():
+        raise SurveyError("Weights follow from fpc only if every stage has one. Give weights=.")
+    return np.divide(1, probability, np.zeros(len(present)), where=present)
+
+
+def _describe(stages: list[Stage], rule: str, has_joint: bool) -> dict[str, str]:
+    first = stages[0]
+    facts = {"Strata": f"{np.count_nonzero(first.size):,}", "PSUs": f"{first.size.sum():,.0f}"}
+    if len(stages) > 1:
+        facts["Stages"] = str(len(stages))
+    if first.lonely.any() and not has_joint:
+        facts["Lonely PSUs"] = f"{first.lonely.sum():,} ({rule})"
+    detail = "joint probabilities" if has_joint else "fpc" if first.fraction.any() else "no fpc"
+    return facts | {"Variance": f"linearized, {detail}"}

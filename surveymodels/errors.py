@@ -1,0 +1,116 @@
+"""Exceptions, warnings and the wording they share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any
+
+from statsmodels.tools import sm_exceptions
+
+__all__ = [
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "IdentificationWarning",
+    "MissingDataWarning",
+    "SizeLimitError",
+    "SurveyError",
+    "SurveyWarning",
+    "VarianceWarning",
+]
+
+
+class SurveyError(ValueError):
+    """The data, design or model cannot give the result that was asked for."""
+
+
+class SizeLimitError(SurveyError):
+    """A model, table or set of replicates is past a documented size limit."""
+
+
+class SurveyWarning(UserWarning):
+    """Base class of every warning of this package."""
+
+
+class DataWarning(SurveyWarning):
+    """Input was used as given, but looks like a mistake."""
+
+
+class MissingDataWarning(SurveyWarning):
+    """Rows with a missing value left an estimate or a fit."""
+
+
+class ConvergenceWarning(SurveyWarning, sm_exceptions.ConvergenceWarning):
+    """A fit did not converge, in the sample or in a replicate."""
+
+
+class BoundaryWarning(SurveyWarning):
+    """Some parameters have no finite estimate, as under separation."""
+
+
+class IdentificationWarning(SurveyWarning):
+    """The data barely tell some parameter values apart."""
+
+
+class VarianceWarning(SurveyWarning):
+    """A standard error is missing, or leaves out a part of the variance."""
+
+
+def outside_frame() -> tuple[FrameType, int]:
+    """Return the nearest calling frame outside this package, and its depth."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back is not None and _is_internal(frame):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def _is_internal(frame: FrameType) -> bool:
+    module = str(frame.f_globals.get("__name__", ""))
+    # Docstring examples run under their module's name, from a file called "<doctest ...>".
+    typed_in = frame.f_code.co_filename.startswith("<")
+    return module.partition(".")[0] in ("surveymodels", "functools") and not typed_in
+
+
+def warn(message: str, category: type[SurveyWarning]) -> None:
+    """Warn, pointing at the user's line."""
+    warnings.warn(message, category, stacklevel=outside_frame()[1])
+
+
+def shown(value: Any) -> str:
+    """Quote a value as a user would type it."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(shown, value))})"
+    return repr(value.item() if type(value).__module__ == "numpy" else value)
+
+
+def listing(values: Iterable[Any], most: int = 6) -> str:
+    """Quote the first few values and count the rest."""
+    items = list(values)
+    text = ", ".join(map(shown, items[:most]))
+    return text if len(items) <= most else f"{text} and {len(items) - most:,} more"
+
+
+def counted(number: float, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def nearest(name: Any, candidates: Iterable[Any]) -> str:
+    """Return a sentence that offers the closest candidate, or lists them."""
+    known = list(candidates)
+    folded = {str(candidate).strip().casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    if close:
+        return f"Did you mean {shown(folded[close[0]])}?"
+    return f"The choices are {listing(known, 12)}." if known else "There is none to choose."
+
+
+def check_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
+    """Raise unless ``value`` is one of ``choices``."""
+    known = list(choices)
+    if value not in known:
+        hint = nearest(value, known)
+        rest = f" The choices are {listing(known, 12)}." if hint.startswith("Did") else ""
+        raise SurveyError(f"{argument}={shown(value)} is not known. {hint}{rest}")

@@ -1,0 +1,1 @@
+"""Estimates, intervals and populations; direct and model-assisted estimators."""

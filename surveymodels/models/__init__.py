@@ -1,0 +1,1 @@
+"""Models fitted by weighted pseudo-likelihood, and their results."""

@@ -1,0 +1,119 @@
+"""Fitting an existing statsmodels likelihood model under a design."""
+
+import inspect
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveymodels.calls import public_methods
+from surveymodels.errors import SurveyError
+from surveymodels.models.base import SurveyLikelihoodModel
+from surveymodels.models.frame import ModelFrame, Source, read_frame
+from surveymodels.models.kernels.likelihood import Likelihood
+from surveymodels.models.kernels.numerical import NumericalLikelihood
+from surveymodels.models.parameters import INTERCEPT, Parameters
+
+_PER_ROW = "Give a matrix as a formula, in formulas=. For an offset, use SurveyGLM or a subclass."
+
+
+@public_methods
+class SurveyAdapter(SurveyLikelihoodModel):
+    """Any statsmodels model that has ``loglikeobs``, fitted by pseudo-likelihood.
+
+    The model's ordinary fit gives the starting values and the parameter names.
+
+    Parameters
+    ----------
+    endog, exog, design, population, weighted
+        As in :class:`SurveyLikelihoodModel`.
+    model : class
+        Such as ``sm.NegativeBinomial`` or ``sm.ZeroInflatedPoisson``.
+    formulas : dict, optional
+        Further matrices of the model, by argument: ``{"exog_infl": "~ x"}``.
+    model_kwargs : dict, optional
+        Its other arguments, which must not vary by row.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm, surveymodels as sv
+    >>> design = sv.SurveyDesign(sv.datasets.load_api().stratified, strata="stype", fpc="fpc")
+    >>> model = sv.SurveyAdapter.from_formula("ell ~ meals", design, model=sm.NegativeBinomial)
+    >>> model.fit().params.index.tolist()
+    ['Intercept', 'meals', 'alpha']
+    """
+
+    _formula_options = ("formulas",)
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        model: Any,
+        design: Any = None,
+        population: Any = None,
+        weighted: bool = True,
+        formulas: Mapping[str, str] | None = None,
+        model_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(model, type) or not hasattr(model, "loglikeobs"):
+            raise TypeError(f"model must be a statsmodels class with loglikeobs, not {model!r}.")
+        for name, value in (model_kwargs or {}).items():
+            if np.size(value) > 1:
+                raise SurveyError(f"model_kwargs[{name!r}] varies by row. {_PER_ROW}")
+        self._options = {"formulas": formulas}
+        super().__init__(endog, exog, design=design, population=population, weighted=weighted)
+        frame = self._frame
+        arguments = ["exog", *(formulas or {})]
+        self._parts = {name: frame.predictors.part(at) for at, name in enumerate(arguments)}
+        whole = pd.DataFrame(frame.exog, columns=frame.names)
+        matrices = {name: whole.iloc[:, columns] for name, columns in self._parts.items()}
+        self.wrapped = model(pd.Series(self.endog), **matrices, **(model_kwargs or {}))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # only a start; the survey fit reports for itself
+            self._start = self.wrapped.fit(disp=0, maxiter=200).params
+        if self._start.ndim != 1:
+            raise SurveyError(f"{model.__name__} has a table of parameters. Use SurveyMNLogit.")
+        names = list(self._start.index)
+        main = [frame.names[column] for column in self._parts["exog"]]
+        first = next((at for at in range(len(names)) if names[at : at + len(main)] == main), 0)
+        self._columns = slice(first, first + len(main))
+        terms = {name: np.array([at]) for at, name in enumerate(names) if name not in main}
+        own = {name: first + columns for name, columns in frame.predictors.terms[0].items()}
+        own = {INTERCEPT if name == "const" else name: at for name, at in own.items()}
+        self._parameters = Parameters(pd.Index(names), own | terms)
+
+    @classmethod
+    def _read(cls, source: Source, options: Mapping[str, Any]) -> ModelFrame:
+        return read_frame(source, formulas=list((options.get("formulas") or {}).values()))
+
+    def loglikeobs(self, params: Any) -> np.ndarray:
+        """Return the wrapped model's log-likelihood of each row."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # trial steps may leave its range
+            return self.wrapped.loglikeobs(np.array(params, dtype=float))
+
+    def predict(self, params: Any, exog: Any = None) -> np.ndarray:
+        """Return the wrapped model's mean, for rows that hold the columns of every formula."""
+        x = self.exog if exog is None else np.asarray(exog, dtype=float)
+        matrices = {name: x[:, columns] for name, columns in self._parts.items()}
+        if "exog_infl" in inspect.signature(self.wrapped.predict).parameters:
+            matrices.setdefault("exog_infl", np.ones((len(x), 1)))
+        return np.asarray(self.wrapped.predict(np.array(params, dtype=float), **matrices))
+
+    def _starts(self) -> Iterator[np.ndarray]:
+        start = self._start.to_numpy()
+        yield np.where(np.isfinite(start), start, 0.1)
+        yield np.full(len(start), 0.0)
+
+    def _likelihood(self) -> tuple[Likelihood, np.ndarray | None]:
+        exog = self.exog[:, self._parts["exog"]]
+        size = len(self._start)
+        return NumericalLikelihood(self.loglikeobs, size, exog, self._columns, self._starts), None
+
+    @property
+    def _facts(self) -> dict[str, str]:
+        return {"Likelihood": type(self.wrapped).__name__}

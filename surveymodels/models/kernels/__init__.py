@@ -1,0 +1,1 @@
+"""Numerical kernels: likelihoods with their derivatives, and the solver."""

@@ -1,0 +1,86 @@
+"""The multinomial logit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from surveymodels.calls import public_methods
+from surveymodels.data.labels import position_of
+from surveymodels.errors import SurveyError
+from surveymodels.models.frame import ModelFrame, Source, read_frame
+from surveymodels.models.indexed import IndexModel, class_places
+from surveymodels.models.kernels.classes import Multinomial
+from surveymodels.models.kernels.indices import Indices
+from surveymodels.models.parameters import Parameters
+
+
+@public_methods
+class SurveyMNLogit(IndexModel):
+    """Multinomial logit, the model behind Lehtonen and Veijanen's logistic GREG.
+
+    ``params`` has a row for each term and a column for each class but the reference.
+
+    Parameters
+    ----------
+    endog : array_like
+        Text, categorical, boolean or numeric classes. Unused categories are left out.
+    exog, design, population, weighted
+        As in :class:`SurveyLikelihoodModel`.
+    reference : label, optional
+        The base class; by default the first.
+    class_formulas : dict, optional
+        ``{class: "~ ..."}`` gives a class its own covariates in place of the main formula's.
+        A term that a class lacks shows as 0 in ``params``, with no standard error.
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> api = sv.datasets.load_api()
+    >>> design = sv.SurveyDesign(api.stratified, weights="pw", strata="stype", fpc="fpc")
+    >>> res = sv.SurveyMNLogit.from_formula("band ~ stype + meals", design).fit()
+    >>> res.greg_total(population=api.population).estimate.sum().round().item()
+    6194.0
+    """
+
+    _formula_options = ("class_formulas",)
+    _is_logit = True
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        design: Any = None,
+        population: Any = None,
+        weighted: bool = True,
+        reference: Any = None,
+        class_formulas: Mapping[Any, str] | None = None,
+    ) -> None:
+        self._options = {"class_formulas": class_formulas}
+        super().__init__(endog, exog, design=design, population=population, weighted=weighted)
+        frame = self._frame
+        classes = frame.outcome.classes().levels
+        base = 0 if reference is None else position_of(reference, classes, "The reference class")
+        self.reference = classes[base]
+        formula_of = np.zeros(len(classes), dtype=int)
+        for number, label in enumerate(class_formulas or {}, 1):
+            formula_of[position_of(label, classes, "In class_formulas, the class")] = number
+        if formula_of[base]:
+            raise SurveyError(
+                f"{self.reference!r} is the reference class, which has no coefficients. "
+                "Choose another with reference=."
+            )
+        columns = [frame.predictors.part(number) for number in np.delete(formula_of, base)]
+        places = class_places(columns, frame.width)
+        self._parameters = Parameters.by_class(frame, classes.delete(base), places)
+        self._indices = Indices.of(places).recentred(frame.x)
+        self._kernel = Multinomial(len(classes), base)
+
+    @classmethod
+    def _read(cls, source: Source, options: Mapping[str, Any]) -> ModelFrame:
+        return read_frame(source, formulas=list((options.get("class_formulas") or {}).values()))
+
+    @property
+    def _facts(self) -> dict[str, str]:
+        return {"Reference class": str(self.reference)}

@@ -1,0 +1,30 @@
+"""The results of a fit."""
+
+from surveymodels.models.results.hypotheses import HypothesisMethods
+from surveymodels.models.results.predictions import PredictionMethods
+from surveymodels.models.results.totals import TotalMethods
+
+__all__ = ["SurveyResults"]
+
+
+class SurveyResults(HypothesisMethods, PredictionMethods, TotalMethods):
+    """A fitted survey model, as ``fit()`` returns it. All inference follows the design.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series or DataFrame
+    converged : bool
+    lost_params : list of str
+        Parameters with no finite estimate, and so no standard error.
+    nobs, n_dropped : float
+        Sampled units used, and left out for a missing value.
+    df_resid : int
+        The design's degrees of freedom.
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> design = sv.SurveyDesign(sv.datasets.load_api().stratified, strata="stype", fpc="fpc")
+    >>> sv.SurveyGLM.from_formula("api00 ~ meals", design).fit().bse.round(2).to_dict()
+    {'Intercept': 8.33, 'meals': 0.16}
+    """

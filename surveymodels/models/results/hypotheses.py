@@ -1,0 +1,194 @@
+"""Tests and model comparison under the design."""
+
+import re
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from surveymodels.calls import public_methods
+from surveymodels.data.syntax import linear_constraints
+from surveymodels.errors import SurveyError, VarianceWarning, listing, warn
+from surveymodels.models import comparison
+from surveymodels.models.results.core import ResultsCore
+from surveymodels.models.significance import RaoScottTest, wald_f
+
+
+@public_methods
+class HypothesisMethods(ResultsCore):
+    """The tests of :class:`SurveyResults`."""
+
+    def _hypothesis(self, r_matrix: Any, cov_p: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the combinations' estimates, their null values and their covariance."""
+        names = self._parameters.names
+        if isinstance(r_matrix, str) and self._parameters.table is not None:
+            for label in self._parameters.table[1]:  # statsmodels' spelling, as in "y2_age"
+                r_matrix = re.sub(rf"(?<![\w:])y{re.escape(str(label))}_", f"{label}:", r_matrix)
+        matrix, null = linear_constraints(r_matrix, names)
+        used = matrix.any(axis=0)
+        lost = [names[at] for at in np.flatnonzero(used & self._fit.lost)]
+        if lost:
+            raise SurveyError(
+                f"{listing(lost)} has no finite estimate to test. Merge sparse levels."
+            )
+        cov = (self._cov if cov_p is None else np.asarray(cov_p))[np.ix_(used, used)]
+        matrix = matrix[:, used]
+        return matrix @ self._values[used], null, matrix @ cov @ matrix.T
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear combinations of the parameters, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in statsmodels. A multinomial's parameters are called "class:term".
+        cov_p : array, optional
+            Another covariance, such as :meth:`linearized_cov`.
+        use_t : bool, optional
+            If false, use the normal distribution.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> schools = sv.datasets.load_api().simple
+        >>> res = sv.SurveyMNLogit.from_formula("band ~ meals", schools, fpc="fpc").fit()
+        >>> bool(res.t_test("mid:meals = high:meals").pvalue < 0.001)
+        True
+        """
+        effect, null, cov = self._hypothesis(r_matrix, cov_p)
+        sd = np.sqrt(np.diag(cov))
+        shared = {"effect": effect, "sd": sd, "df_denom": self.df_resid}
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(t=(effect - null) / sd, **shared)
+        return ContrastResults(statistic=(effect - null) / sd, distribution="norm", **shared)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        *,
+        use_f: bool | None = None,
+        adjust: bool = True,
+        scalar: bool = True,
+    ) -> Any:
+        """Test several linear restrictions jointly.
+
+        With k restrictions and d design degrees of freedom, the Wald statistic W becomes
+        ``F = W (d - k + 1) / (d k)`` on k and d - k + 1 degrees of freedom, as in Stata.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As in :meth:`t_test`.
+        use_f : bool, optional
+            If false, refer W to chi-square.
+        adjust : bool
+            If false, refer W / k to F on k and d degrees of freedom, as R does.
+        scalar : ignored
+            The statistic is always a scalar.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> schools = sv.datasets.load_api().simple
+        >>> res = sv.SurveyGLM.from_formula("api00 ~ meals + ell", schools, fpc="fpc").fit()
+        >>> res.wald_test("meals = 0, ell = 0").df_denom
+        198
+        """
+        effect, null, cov = self._hypothesis(r_matrix, cov_p)
+        use_f = self.use_t if use_f is None else use_f
+        return wald_f(effect - null, cov, self.df_resid, adjust=adjust, use_f=use_f)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> Any:
+        """Return :meth:`wald_test` in its F form."""
+        return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    def wald_test_terms(
+        self, skip_single: bool = False, *, adjust: bool = True, scalar: bool = True
+    ) -> WaldTestResults:
+        """Test each term of the formula, over all its columns and classes.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with one parameter.
+        adjust, scalar
+            As in :meth:`wald_test`.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> schools = sv.datasets.load_api().simple
+        >>> res = sv.SurveyGLM.from_formula("api00 ~ meals + stype", schools, fpc="fpc").fit()
+        >>> res.wald_test_terms().table["df_constraint"].to_dict()
+        {'Intercept': 1, 'stype': 2, 'meals': 1}
+        """
+        rows = {}
+        for name, places in self._parameters.terms.items():
+            if len(places) > 1 or not skip_single:
+                try:
+                    test = self.wald_test(
+                        np.eye(len(self._values))[places], use_f=True, adjust=adjust
+                    )
+                    rows[name] = [test.statistic, float(test.pvalue), len(places), test.df_denom]
+                except SurveyError as error:
+                    warn(f"The term {name!r} is not tested. {error}", VarianceWarning)
+                    rows[name] = [np.nan, np.nan, len(places), np.nan]
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
+        return WaldTestResults(
+            None, "F", None, pd.DataFrame(list(rows.values()), list(rows), columns)
+        )
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Raise: compare levels with ``predictive_margins(...).contrast(...)`` or :meth:`t_test`."""
+        raise NotImplementedError(
+            "Compare levels with predictive_margins(variable).contrast({...}), or with t_test()."
+        )
+
+    def lr_test(self, restricted: "ResultsCore") -> RaoScottTest:
+        """Compare with a nested fit by Rao and Scott's working likelihood-ratio test.
+
+        Parameters
+        ----------
+        restricted : SurveyResults
+            A smaller model of the same kind, on the same rows of the same design.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
+        >>> small = sv.SurveyGLM.from_formula("api00 ~ meals", design).fit()
+        >>> sv.SurveyGLM.from_formula("api00 ~ meals + stype", design).fit().lr_test(small).df
+        2
+        """
+        return comparison.likelihood_ratio(self._fit, restricted._fit, self.scale)
+
+    def weights_test(self) -> Any:
+        """Test whether the weights matter: a Wald test of the weighted against the unweighted fit.
+
+        A small p-value means that sampling is informative or the model is wrong; keep the weights.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().stratified, strata="stype", fpc="fpc")
+        >>> res = sv.SurveyGLM.from_formula("api00 ~ meals", design).fit()
+        >>> bool(res.weights_test().pvalue < 0.001)
+        True
+        """
+        return comparison.weighted_against_unweighted(self._fit)
+
+    @property
+    def aic(self) -> float:
+        """Lumley and Scott's design-based AIC, with the weights scaled to average 1."""
+        if self._fit.lost.any():
+            raise SurveyError(f"There is no AIC while {listing(self.lost_params)} is not finite.")
+        fit, slopes = self._fit, np.ix_(self._slopes, self._slopes)
+        naive = fit.likelihood.public(fit.likelihood.public(fit.solution.bread).T)
+        naive = naive * fit.problem.weights.sum() / self.nobs * self.scale
+        effects = comparison.relative_eigenvalues(self._cov[slopes], naive[slopes])
+        return self._lack_of_fit() + 2 * float(effects.sum())
+
+    def _lack_of_fit(self) -> float:
+        return -2 * self.llf * self.nobs / float(self._fit.problem.weights.sum())

@@ -1,0 +1,129 @@
+"""The model-assisted totals that every fit offers."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from surveymodels.calls import public_methods
+from surveymodels.errors import check_choice
+from surveymodels.estimation.assisted import Predictions
+from surveymodels.estimation.estimates import Estimates
+from surveymodels.estimation.population import Population, as_population
+from surveymodels.models.results.core import ResultsCore
+from surveymodels.storage import recorded
+
+
+def predictions_of(results: ResultsCore) -> Predictions:
+    model, frame = results.model, results.model._frame
+    return Predictions(
+        results._fit,
+        model._mean,
+        frame.x,
+        frame.predictors,
+        functools.partial(model._observed, results._fit),
+        model._event,
+        None if model._classes is None else model._classes.levels,
+        model._is_share,
+        (*frame.remarks, *([] if results.converged else ["The model did not converge."])),
+    )
+
+
+@public_methods
+class TotalMethods(ResultsCore):
+    """The totals of :class:`SurveyResults`."""
+
+    def _population(self, population: Any) -> Population:
+        return as_population(self.model.population if population is None else population)
+
+    @recorded
+    def greg_total(
+        self, domain: Any = None, *, population: Any = None, variance: str = "linearized"
+    ) -> Estimates:
+        """Add the population's predictions and the sample's weighted residuals.
+
+        Nearly unbiased under the design even if the model is wrong. A domain with no sample
+        gets its synthetic estimate, and a negative estimate is kept; ``notes`` marks both.
+
+        Parameters
+        ----------
+        domain : column name or list of them, optional
+            Columns of both the sample and the population.
+        population : Population or DataFrame, optional
+            The default is the model's.
+        variance : {"linearized", "residual"}
+            "residual" leaves out the uncertainty of the parameters, as Lehtonen and Veijanen's
+            eq. 7 does.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> api = sv.datasets.load_api()
+        >>> design = sv.SurveyDesign(api.stratified, strata="stype", fpc="fpc")
+        >>> res = sv.SurveyMNLogit.from_formula("band ~ stype + meals", design).fit()
+        >>> res.greg_total("cname", population=api.population).notes["Amador", "low"]
+        ''
+        """
+        check_choice("variance", variance, ("linearized", "residual"))
+        return predictions_of(self).greg(
+            domain, self._population(population), variance == "residual"
+        )
+
+    @recorded
+    def hybrid_total(self, domain: Any = None) -> Estimates:
+        """Add the weighted predictions of the sample's rows; this needs no population.
+
+        The variance covers both the weights and the parameters. It is biased if the model is wrong.
+
+        Parameters
+        ----------
+        domain : column or list of columns, optional
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().stratified, strata="stype", fpc="fpc")
+        >>> res = sv.SurveyMNLogit.from_formula("band ~ stype + meals", design).fit()
+        >>> res.hybrid_total().estimate.sum().round().item()
+        6194.0
+        """
+        return predictions_of(self).hybrid(domain)
+
+    @recorded
+    def synthetic_total(self, domain: Any = None, *, population: Any = None) -> Estimates:
+        """Add the population's predictions. The standard error does not cover a wrong model.
+
+        Parameters
+        ----------
+        domain, population
+            As in :meth:`greg_total`; the sample need not have the domain columns.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> api = sv.datasets.load_api()
+        >>> res = sv.SurveyMNLogit.from_formula("band ~ meals", api.simple, fpc="fpc").fit()
+        >>> len(res.synthetic_total("cname", population=api.population).se)
+        171
+        """
+        return predictions_of(self).synthetic(domain, self._population(population))
+
+    @recorded
+    def prediction_total(self, domain: Any = None, *, population: Any = None) -> Estimates:
+        """Add the observed outcomes of the sample, and predictions for all other units.
+
+        Parameters
+        ----------
+        domain, population
+            As in :meth:`greg_total`.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> api = sv.datasets.load_api()
+        >>> res = sv.SurveyMNLogit.from_formula("band ~ meals", api.simple, fpc="fpc").fit()
+        >>> res.prediction_total(population=api.population).estimate.sum().round().item()
+        6194.0
+        """
+        seen = ~np.isnan(self.model.endog)  # a nonrespondent is predicted like any other unit
+        return predictions_of(self).prediction(domain, self._population(population), seen)
