@@ -1,5 +1,6 @@
 """Formula-driven models and model-assisted estimation for complex surveys."""
 
+from surveymodels import datasets, errors, simulation
 from surveymodels.design.replicate import ReplicateDesign
 from surveymodels.design.survey import SurveyDesign
 from surveymodels.estimation.direct import mean, ratio, total
@@ -9,8 +10,17 @@ from surveymodels.estimation.quantiles import quantile
 from surveymodels.models.adapter import SurveyAdapter
 from surveymodels.models.base import SurveyLikelihoodModel
 from surveymodels.models.glm import SurveyGLM
+from surveymodels.models.loglinear.model import LogLinearIPF, independence_test
 from surveymodels.models.mnlogit import SurveyMNLogit
+from surveymodels.models.nonignorable.model import NonignorableResponseModel
 from surveymodels.models.ordered import SurveyOrdered
 from surveymodels.models.results import SurveyResults
+from surveymodels.weighting.calibration import calibrate, rake
+from surveymodels.weighting.cells import normalize, poststratify
+from surveymodels.weighting.nonresponse import adjust_nonresponse
+from surveymodels.weighting.ratios import ratio_total, sequential_ratio
+from surveymodels.weighting.report import weight_report
+from surveymodels.weighting.smoothing import smooth_weights
+from surveymodels.weighting.trimming import trim, winsorize
 
 __version__ = "0.1.0"

@@ -52,6 +52,9 @@ class Recipe:
         self.args = tuple(map(_ingredient, args))
         self.kwargs = {key: _ingredient(value) for key, value in kwargs.items()}
 
+    def with_keywords(self, changed: Mapping[str, Any]) -> "Recipe":
+        return Recipe(self.owner, self.name, *self.args, **{**self.kwargs, **changed})
+
     def __reduce__(self) -> tuple[Any, ...]:
         return restore, (FORMAT_VERSION, self.owner, self.name, self.args, self.kwargs)
 

@@ -64,7 +64,7 @@ class Table:
 
     def select(self, names: Sequence[Hashable], rows: np.ndarray) -> "Table":
         """Return some rows of some columns."""
-        if len(rows) == len(self):
+        if len(rows) == len(self) and (rows[1:] > rows[:-1]).all():
             return self
         frame = pd.DataFrame({name: self.column(name).array[rows] for name in names})
         frame = frame.reindex(range(len(rows))).set_axis(self.frame.index[rows])

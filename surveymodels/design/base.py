@@ -1,6 +1,6 @@
 """What every design offers its user."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -60,15 +60,7 @@ class Design(Stored):
         >>> design.df, design.subset("stype == 'H'").df
         (14, 7)
         """
-        table = self._sample.table
-        is_query = isinstance(condition, str)
-        column = table.column(_query(table, condition) if is_query else condition, "condition")
-        if kind_of(column) != "boolean":
-            raise SurveyError(
-                f"The condition must be true or false for each row, not {column.dtype}. "
-                "Write a comparison, such as 'x == 1'."
-            )
-        values = table.numbers(column)
+        values = rows_meeting(self._sample.table, condition)
         unknown = np.isnan(values) & self._sample.active
         if unknown.any():
             message = f"The condition is missing in {counted(unknown.sum(), 'row')}, left out."
@@ -76,7 +68,7 @@ class Design(Stored):
         keep = values == 1
         if not (keep & self._sample.active).any():
             raise SurveyError("No row with weight meets the condition. Check its values.")
-        return self._restore_subset(keep, condition if is_query else "a mask")
+        return self._restore_subset(keep, condition if isinstance(condition, str) else "a mask")
 
     def _restore_subset(self, keep: np.ndarray, condition: str) -> Self:
         step = Rescaling(keep.astype(float), f"subset ({condition})")
@@ -136,6 +128,9 @@ class Design(Stored):
         return new
 
 
+AnyDesign = TypeVar("AnyDesign", bound=Design)
+
+
 def sample_of(design: Any) -> Sample:
     """Return the engine of a design."""
     if not isinstance(design, Design):
@@ -163,6 +158,16 @@ def read_weights(table: Table, column: Any, role: str) -> np.ndarray:
     if not values.any():
         raise SurveyError(f"{name!r} is zero in every row. Check the column given as {role}.")
     return values
+
+
+def rows_meeting(table: Table, condition: Any) -> np.ndarray:
+    """Return 1, 0 or NaN for each row, from a query or a mask."""
+    mask = _query(table, condition) if isinstance(condition, str) else condition
+    if np.ndim(mask) == 0 or kind_of(table.column(mask, "condition")) != "boolean":
+        raise SurveyError(
+            "The condition must be true or false for each row. Write a comparison, such as 'x == 1'."
+        )
+    return table.numbers(mask, "condition")
 
 
 def _query(table: Table, condition: str) -> Any:

@@ -9,6 +9,7 @@ from scipy import sparse
 from surveymodels.data.matrices import LazyRows, Matrix, Rows, blocks, dense, inner, scale_rows
 
 CHUNK_ROWS = 16_384
+_MOST_FILL = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,17 @@ class Part:
 
     def scaled(self, factors: np.ndarray) -> "Part":
         return replace(self, scale=factors if self.scale is None else self.scale * factors)
+
+    def mapped(self, jacobian: Matrix) -> "Part":
+        if self.loadings is not None:
+            return replace(self, loadings=jacobian @ self.loadings)
+        width, rows, reached = self.basis.shape[1], self.basis.tocsr(), jacobian.tocsr()
+        fill = np.bincount(rows.indices, minlength=width) @ np.bincount(
+            reached.indices, minlength=width
+        )
+        if fill > max(_MOST_FILL, width**2):  # each row would touch too many statistics
+            return replace(self, basis=rows, loadings=reached)
+        return replace(self, basis=rows @ reached.T)
 
     def expand(self, reduced: Matrix) -> np.ndarray:
         """Turn combinations of basis rows into combinations of influence values."""
@@ -67,14 +79,7 @@ class Influence:
 
     def mapped(self, jacobian: Matrix) -> "Influence":
         """Return the influence values of functions of these statistics."""
-        return Influence(
-            *(
-                replace(part, basis=part.basis @ jacobian.T)
-                if part.loadings is None
-                else replace(part, loadings=jacobian @ part.loadings)
-                for part in self.parts
-            )
-        )
+        return Influence(*(part.mapped(jacobian) for part in self.parts))
 
     def scaled(self, factors: np.ndarray) -> "Influence":
         """Multiply the derivatives in the weights by one factor a row."""
@@ -90,9 +95,10 @@ class Influence:
         total = np.zeros((size, onto.shape[1]))
         for part in self.parts:
             if not part.on_counts:
+                at_once = sparse.issparse(onto) and sparse.issparse(part.basis)
                 reduced = sum(
                     inner(scale_rows(onto[rows], weights[rows]), part.basis_rows(rows))
-                    for rows in blocks(len(weights), CHUNK_ROWS)
+                    for rows in blocks(len(weights), len(weights) if at_once else CHUNK_ROWS)
                 )
                 total += part.expand(reduced).T
         return total
@@ -109,7 +115,10 @@ class Influence:
 
     def as_one_part(self, length: int, size: int) -> "Influence":
         """Add the parts row by row, so that what cancels does so before it is squared."""
-        weights = [None if p.loadings is None else p.expand(_identity(p)) for p in self.parts]
+        weights = [None if p.loadings is None else dense(p.loadings).T for p in self.parts]
+        weights = [
+            w if p.mix is None else p.mix @ w for p, w in zip(self.parts, weights, strict=True)
+        ]
 
         def take(rows: Rows) -> np.ndarray:
             found = (part.basis_rows(rows) for part in self.parts)
@@ -117,7 +126,3 @@ class Influence:
             return sum(dense(b) if w is None else b @ w for b, w in pairs)  # type: ignore[return-value]
 
         return Influence(Part(LazyRows((length, size), take), sparse.csr_array(np.eye(size))))
-
-
-def _identity(part: Part) -> Matrix:
-    return sparse.csr_array(sparse.identity(part.basis.shape[1]))

@@ -8,6 +8,7 @@ from scipy import sparse
 from surveymodels.data.matrices import Matrix, blocks, diagonal, row_dots
 from surveymodels.design.forms import Form, basis_spans
 from surveymodels.design.influence import Influence, Part
+from surveymodels.limits import MAX_MATRIX_ENTRIES, check_size
 
 _FEW_STATISTICS = 16
 _ROUNDING = 1e-13
@@ -17,6 +18,9 @@ def _moments(
     forms: Sequence[Form], parts: Sequence[Part], direct: Matrix | None
 ) -> tuple[list[list[np.ndarray]], list[np.ndarray]]:
     """Return the blocks of the covariance of the mixed bases, and of ``direct`` with them."""
+    width = sum(part.basis.shape[1] for part in parts)
+    what = "The square of the number of parameters and weighting cells"
+    check_size(what, float(width) ** 2, MAX_MATRIX_ENTRIES // 4, "Use a replicate design.")
     found = [form.moments(parts, direct) for form in forms]
     gram, cross = (sum(pair[i] for pair in found) for i in range(2))
     spans = basis_spans(parts)

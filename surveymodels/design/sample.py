@@ -90,6 +90,19 @@ class Sample:
             warn(report, MissingDataWarning)
         return keep, report
 
+    def warn_if_fpc_hides_response(self) -> None:
+        """Warn if the fpc is large, since it shrinks the variance due to nonresponse too."""
+        if self.stages:
+            last = self.stages[-1]
+            fraction = (last.reach * last.fraction)[last.row_stratum]
+            average = np.average(fraction, weights=self.weights**2 / np.maximum(self.freq, 1))
+            if average > 0.1:
+                warn(
+                    f"The fpc (about {average:.0%} sampled) also shrinks the variance due to "
+                    "nonresponse, so standard errors may be too small. Leave fpc out to be safe.",
+                    VarianceWarning,
+                )
+
     def degrees(self, membership: Matrix) -> np.ndarray:
         """Return the degrees of freedom of the rows in each column of a sparse matrix."""
         raise NotImplementedError

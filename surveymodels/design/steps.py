@@ -78,3 +78,8 @@ def in_replicate(row: int) -> str:
     if row == 0:
         return ""
     return f" in replicate {row} (Fay's method keeps every row in every replicate)"
+
+
+def unit_weights(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the weight of one unit in each row; zero for a row that was not drawn."""
+    return np.divide(values, counts, np.zeros(values.shape), where=counts != 0)

@@ -148,7 +148,7 @@ class SurveyDesign(Design):
         >>> import surveymodels as sv
         >>> design = sv.SurveyDesign(sv.datasets.load_api().cluster, weights="pw", psu="dnum")
         >>> sv.mean(design.to_replicates("jk1"), "api00").se.round(1).tolist()
-        [26.9]
+        [26.6]
         """
         check_choice("method", method, ("brr", "fay", "jk1", "jkn", "bootstrap"))
         if self._has_joint:

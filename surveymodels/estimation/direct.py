@@ -43,7 +43,7 @@ def total(design: Design, y: Any, *, domain: Any = None) -> Estimates:
     >>> sv.total(design, "enroll").estimate.round().tolist()
     [3621074.0]
     """
-    return _direct(sample_of(design), "Total", {"y": y}, domain)
+    return direct_estimates(sample_of(design), "Total", {"y": y}, domain)
 
 
 @public
@@ -69,7 +69,7 @@ def mean(design: Design, y: Any, *, domain: Any = None) -> Estimates:
     >>> sv.mean(design, "api00", domain="stype").estimate.round(1).to_dict()
     {'E': 666.1, 'H': 605.4, 'M': 654.3}
     """
-    return _direct(sample_of(design), "Mean", {"y": y}, domain)
+    return direct_estimates(sample_of(design), "Mean", {"y": y}, domain)
 
 
 @public
@@ -94,7 +94,7 @@ def ratio(design: Design, y: Any, x: Any, *, domain: Any = None) -> Estimates:
     >>> sv.ratio(design, "api00", "api99").estimate.round(3).tolist()
     [1.051]
     """
-    return _direct(sample_of(design), "Ratio", {"y": y, "x": x}, domain)
+    return direct_estimates(sample_of(design), "Ratio", {"y": y, "x": x}, domain)
 
 
 def domain_ratio(sample: Sample, top: Matrix, bottom: Matrix) -> tuple[Statistic, Any]:
@@ -113,7 +113,9 @@ def domain_ratio(sample: Sample, top: Matrix, bottom: Matrix) -> tuple[Statistic
     return totals.mapped(divide), lambda: columns @ divide.jacobian(totals.estimate).T
 
 
-def _direct(sample: Sample, what: str, variables: dict[str, Any], domain: Any) -> Estimates:
+def direct_estimates(
+    sample: Sample, what: str, variables: dict[str, Any], domain: Any
+) -> Estimates:
     table, y = sample.table, variables["y"]
     analysis = read_analysis(sample, variables, domain)
     codes, count = analysis.domains.codes, analysis.domains.size

@@ -9,6 +9,7 @@ import pandas as pd
 
 from surveymodels import plotting
 from surveymodels.calls import public_methods
+from surveymodels.data.labels import locate
 from surveymodels.data.matrices import diagonal
 from surveymodels.design.sample import Sample, standard_errors
 from surveymodels.design.statistic import Statistic, Transformation
@@ -356,6 +357,40 @@ class Estimates(Stored, Tabular):
         [60.8]
         """
         return self._derived(*self._layout.contrast(weights), "value", title="Contrast")
+
+    def compare(self, reference: "Estimates") -> pd.DataFrame:
+        """Set these estimates beside others, usually direct ones, entry by entry.
+
+        Parameters
+        ----------
+        reference : Estimates
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se`` and ``relative_error`` (the standard error over the *reference*
+            estimate), and the same with the prefix ``reference_``, missing where it has no entry.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
+        >>> hybrid = sv.SurveyMNLogit.from_formula("band ~ meals", design).fit().hybrid_total("stype")
+        >>> hybrid.compare(sv.total(design, "band", domain="stype")).shape
+        (9, 6)
+        """
+        index, other = self._layout.index, reference._layout.index
+        at = locate(index, other)
+        if index.names != other.names or (at < 0).all():
+            raise SurveyError(
+                f"The estimates are by {list(index.names)} and the reference by {list(other.names)}, "
+                "with no entry in common. Use the same domains and classes."
+            )
+        base, base_se = (np.append(v, np.nan)[at] for v in (reference.estimate, reference.se))
+        columns = {"estimate": self._statistic.estimate, "se": self._se}
+        columns["relative_error"] = self._se / np.abs(base)
+        columns |= {"reference_estimate": base, "reference_se": base_se}
+        return pd.DataFrame(columns | {"reference_relative_error": base_se / np.abs(base)}, index)
 
     def plot(self, alpha: float = 0.05, method: str | None = None, ax: Any = None) -> Any:
         """Draw the estimates with their intervals, and return the Matplotlib axes.

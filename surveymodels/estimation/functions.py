@@ -1,6 +1,6 @@
 """Functions of a row's covariates and the parameters, and their sums by domain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -159,7 +159,7 @@ def fitted_total(
     def influence() -> Influence:
         shape = len(sample), size * function.width
         part = function.spread(stack[0], x, fit.rows, groups, shape)
-        own = Influence(Part(part.basis, part.loadings, scale=each, on_counts=on_counts))
+        own = Influence(replace(part, scale=each, on_counts=on_counts))
         if held:
             return own
         return own + fit.influence(

@@ -59,8 +59,8 @@ class SurveyAdapter(SurveyLikelihoodModel):
         formulas: Mapping[str, str] | None = None,
         model_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
-        if not isinstance(model, type) or not hasattr(model, "loglikeobs"):
-            raise TypeError(f"model must be a statsmodels class with loglikeobs, not {model!r}.")
+        if not isinstance(model, type):
+            raise TypeError(f"model must be a class, such as sm.NegativeBinomial, not {model!r}.")
         for name, value in (model_kwargs or {}).items():
             if np.size(value) > 1:
                 raise SurveyError(f"model_kwargs[{name!r}] varies by row. {_PER_ROW}")
@@ -72,6 +72,8 @@ class SurveyAdapter(SurveyLikelihoodModel):
         whole = pd.DataFrame(frame.exog, columns=frame.names)
         matrices = {name: whole.iloc[:, columns] for name, columns in self._parts.items()}
         self.wrapped = model(pd.Series(self.endog), **matrices, **(model_kwargs or {}))
+        if not hasattr(self.wrapped, "loglikeobs"):
+            raise TypeError(f"{model.__name__} has no loglikeobs. Try SurveyGLM, or a subclass.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # only a start; the survey fit reports for itself
             self._start = self.wrapped.fit(disp=0, maxiter=200).params

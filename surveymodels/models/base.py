@@ -218,7 +218,7 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
         """Return the gradient of each row's log-likelihood, without weights."""
         likelihood, slots = self._problem.likelihood, self._problem.slots
         scores = likelihood.scores(self._working(params), slice(None) if slots is None else slots)
-        score_map = likelihood.score_map
+        score_map = likelihood.score_map(self._working(params))
         return self._per_public(dense(scores if score_map is None else (score_map.T @ scores.T).T))
 
     def hessian(self, params: Any) -> np.ndarray:

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.data.matrices import symmetric_solver
+from surveymodels.design.sample import Sample
+from surveymodels.design.statistic import Statistic
 from surveymodels.errors import SurveyError
 from surveymodels.models.fit import Fit
 from surveymodels.models.kernels.index_likelihood import IndexLikelihood
@@ -87,26 +90,30 @@ def likelihood_ratio(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
 
 def weighted_against_unweighted(fit: Fit) -> Any:
     """Test the difference of the two fits against its own design-based covariance."""
-    weights = fit.sample.per_unit(fit.sample.weights)[fit.rows]
-    if np.ptp(weights) <= 1e-9 * np.abs(weights).max():
-        raise SurveyError("The weights are all equal, so the two fits are the same.")
     problem = replace(fit.problem, weighted=not fit.problem.weighted)
     other = Fit(problem, problem.solve(fit.solution.params, 200))
     if not (fit.solution.converged and other.solution.converged):
         raise SurveyError("The test needs both fits to converge. Simplify the model.")
-    difference = fit.params() - other.params()
-    finite = np.isfinite(difference.estimate)
-    cov = fit.sample.covariance(difference, pd.Index(problem.names))[np.ix_(finite, finite)]
-    # Combinations that the weights cannot change, such as a stratum's own mean, drop out.
-    size = np.sqrt(np.diag(fit.sample.covariance(fit.params(), pd.Index(problem.names)))[finite])
+    return vanishing_test(fit.sample, fit.params() - other.params(), fit.params())
+
+
+def vanishing_test(sample: Sample, difference: Statistic, yardstick: Statistic) -> Any:
+    """Test that a difference is zero, apart from combinations that are zero in every sample.
+
+    Those are told by having no variance beside the yardstick's.
+    """
+    index = pd.RangeIndex(difference.size)
+    size = np.sqrt(sample.variances(yardstick, index))
+    usable = np.isfinite(difference.estimate) & (size > 0)
+    cov, size = sample.covariance(difference, index)[np.ix_(usable, usable)], size[usable]
     values, vectors = np.linalg.eigh(cov / np.outer(size, size))
     keep = values > 1e-10
     if not keep.any():
-        raise SurveyError("The weights cannot change this model's fit: it holds what they vary by.")
-    if keep.sum() >= fit.sample.df and len(values) > fit.sample.df:
+        return ContrastResults(F=0.0, df_num=difference.size, df_denom=sample.df)
+    if keep.sum() >= sample.df and len(values) > sample.df:
         raise SurveyError(
-            f"The design's {fit.sample.df} degrees of freedom cannot test {len(values)} "
+            f"The design's {sample.df} degrees of freedom cannot test {len(values)} "
             "parameters at once. Test a smaller model."
         )
-    rotated = vectors[:, keep].T @ (difference.estimate[finite] / size)
-    return wald_f(rotated, np.diag(values[keep]), fit.sample.df)
+    rotated = vectors[:, keep].T @ (difference.estimate[usable] / size)
+    return wald_f(rotated, np.diag(values[keep]), sample.df)

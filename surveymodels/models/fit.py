@@ -102,6 +102,7 @@ class Fit:
         self.problem, self.solution = problem, solution
         self.sample, self.rows, self.likelihood = problem.sample, problem.rows, problem.likelihood
         self.lost = solution.lost(self.likelihood.to_public)
+        self._score_map = self.likelihood.score_map(solution.params)
         self._mixes: dict[int, np.ndarray] = {}
 
     @cached_property
@@ -137,14 +138,14 @@ class Fit:
         def take(rows: Rows) -> Matrix:
             return likelihood.scores(params, slots[rows])
 
-        width = likelihood.size if likelihood.score_map is None else likelihood.score_map.shape[0]
+        width = likelihood.size if self._score_map is None else self._score_map.shape[0]
         basis = LazyRows((len(slots), width), take)
         scale = None if used.all() else used
         return Part(basis, scale=scale, on_counts=not self.problem.weighted)
 
     def influence(self, slopes: Matrix) -> Influence:
         """Slopes are in the working parameters, or in the columns of the scores."""
-        width, score_map = slopes.shape[1], self.likelihood.score_map
+        width, score_map = slopes.shape[1], self._score_map
         if width not in self._mixes:
             mix = self.solution.bread if score_map is None else score_map @ self.solution.bread
             self._mixes[width] = mix if width == mix.shape[1] else (score_map @ mix.T).T

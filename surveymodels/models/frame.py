@@ -215,10 +215,6 @@ def read_frame(
 
 def _read_outcome(factor: Factor, table: Table, freq: Any, may_be_missing: bool) -> Outcome:
     if may_be_missing:
-        if factor.name not in factor.columns:
-            raise SurveyError(
-                f"The outcome must be a column, not {factor.code!r}. Compute it first."
-            )
         return Outcome(factor.name, table.classes(factor.name).observed())
     values = factor.learn(table, freq)
     if isinstance(values, Labels):

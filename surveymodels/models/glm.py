@@ -93,7 +93,7 @@ class SurveyGLM(IndexModel):
     >>> design = sv.SurveyDesign(sv.datasets.load_api().stratified, strata="stype", fpc="fpc")
     >>> model = sv.SurveyGLM.from_formula("awards ~ ell", design, family=sm.families.Binomial())
     >>> model.fit().params.round(3).to_dict()
-    {'Intercept': 0.505, 'ell': 0.003}
+    {'Intercept': 0.548, 'ell': 0.001}
     """
 
     _results_class = GLMResults

@@ -69,7 +69,7 @@ class IndexLikelihood(Likelihood):
         self.indices, self.distribution = indices, distribution
         self.x, self.y, self.precision = x, y, precision
         self.size, self.length = indices.size, len(x)
-        self.to_public, self.score_map = indices.to_public, indices.expansion
+        self.to_public = indices.to_public
         self._block = max(BLOCK_ROWS * 16 // max(len(indices.spans) ** 2, 16), 128)
 
     def take(self, rows: np.ndarray) -> "IndexLikelihood":
@@ -138,6 +138,9 @@ class IndexLikelihood(Likelihood):
         for slope, (columns, places) in zip(gradient, self.indices.spans, strict=True):
             np.multiply(x[:, columns], slope[:, None], out=out[:, places])
         return out
+
+    def score_map(self, params: np.ndarray) -> Matrix:
+        return self.indices.expansion
 
     def score_totals(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
         total = np.zeros((len(stack), self.indices.expansion.shape[0]))

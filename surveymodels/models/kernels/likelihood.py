@@ -22,7 +22,6 @@ class Likelihood:
     size: int
     length: int
     to_public: np.ndarray | None = None
-    score_map: Matrix | None = None  # from the columns of ``scores`` to the parameters
     dispersion = 1.0  # the rough size of a squared score, for the solver's tolerances
     flat = 1e-11  # information below this share of the reference counts as none
     tolerance = 1e-24
@@ -39,6 +38,10 @@ class Likelihood:
 
     def scores(self, params: np.ndarray, rows: Rows) -> Matrix:
         raise NotImplementedError
+
+    def score_map(self, params: np.ndarray) -> Matrix | None:
+        """Return the matrix from the columns of :meth:`scores` to the parameters, if they differ."""
+        return None
 
     def score_totals(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the weighted score for each row of parameters and of weights."""

@@ -26,5 +26,5 @@ class SurveyResults(HypothesisMethods, PredictionMethods, TotalMethods):
     >>> import surveymodels as sv
     >>> design = sv.SurveyDesign(sv.datasets.load_api().stratified, strata="stype", fpc="fpc")
     >>> sv.SurveyGLM.from_formula("api00 ~ meals", design).fit().bse.round(2).to_dict()
-    {'Intercept': 8.33, 'meals': 0.16}
+    {'Intercept': 8.44, 'meals': 0.17}
     """

@@ -76,6 +76,8 @@ class PredictionMethods(ResultsCore):
         ['high', 'low']
         """
         x, index, rows = self._rows_of(exog, transform)
+        entries = float(len(index)) * self.model._mean.width
+        check_size("Rows times classes", entries, MAX_MATRIX_ENTRIES // 3, "Predict fewer rows.")
         values = np.full((len(index), self.model._mean.width), np.nan)
         values[rows] = self.model._mean.values(self._fit.solution.params, x)
         return self._labelled(values, index)

@@ -62,7 +62,7 @@ class TotalMethods(ResultsCore):
         >>> design = sv.SurveyDesign(api.stratified, strata="stype", fpc="fpc")
         >>> res = sv.SurveyMNLogit.from_formula("band ~ stype + meals", design).fit()
         >>> res.greg_total("cname", population=api.population).notes["Amador", "low"]
-        ''
+        'negative'
         """
         check_choice("variance", variance, ("linearized", "residual"))
         return predictions_of(self).greg(

@@ -1,0 +1,104 @@
+"""From a log-linear formula to the table cell of each row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveymodels.data import syntax
+from surveymodels.data.factors import Factor
+from surveymodels.data.labels import Labels
+from surveymodels.data.namespace import Formula
+from surveymodels.data.predictors import Predictors
+from surveymodels.data.table import Table
+from surveymodels.design.base import Design, sample_of
+from surveymodels.errors import SurveyError, listing
+from surveymodels.models.frame import (
+    ModelFrame,
+    Outcome,
+    Source,
+    array_columns,
+    complete_rows,
+    design_for,
+)
+from surveymodels.models.loglinear.structure import Structure
+
+
+class Poststrata(Predictors):
+    """Encodes a frame as one column: the number of each row's post-stratum."""
+
+    def __init__(self, table: Table, given: Sequence[Any]) -> None:
+        codes = [f"C({syntax.quoted(name)})" for name in given]
+        super().__init__({code: Factor(code, table, {}) for code in codes})
+        self.names = ["post-stratum"]
+        for factor in self.factors.values():
+            factor.learn(table)
+
+    def variables(self, width: int) -> list[Any]:
+        return self.columns
+
+    def encode(self, table: Table) -> Any:
+        strata = np.zeros(len(table))
+        for factor in self.factors.values():
+            strata = strata * len(factor.levels) + factor.evaluate(table)  # type: ignore[arg-type]
+        return strata[:, None]
+
+
+@dataclass(frozen=True)
+class TableFrame(ModelFrame):
+    structure: Structure
+    cells: np.ndarray
+
+
+def formula_source(formula: Formula, design: Design) -> Source:
+    """Return a source whose side is the terms, as tuples of column names."""
+    table = sample_of(design).table
+
+    def column(code: str) -> Any:
+        name = syntax.bare_column(code) or syntax.class_column(code)
+        if name is None:
+            raise SurveyError(f"A log-linear term is a column, not {code!r}. Compute it first.")
+        return table.column(name).name
+
+    terms = syntax.right_side(formula, list(table.frame.columns), "A log-linear formula")
+    return Source(
+        design, table, "", ([tuple(map(column, term)) for term in terms], None), {}, formula
+    )
+
+
+def array_source(endog: Any, exog: Any, design: Design | None) -> Source:
+    design = design_for(endog) if design is None else design
+    targets, given = array_columns(endog, design, "y"), array_columns(exog, design, "x")
+    table = sample_of(design).table.with_columns(targets | given)
+    return Source(design, table, "", ([(name,) for name in targets], list(given)))
+
+
+def read_table_frame(source: Source, given: Any, margins: Any) -> TableFrame:
+    terms, from_exog = source.side
+    terms = [*terms, *((term,) if np.isscalar(term) else tuple(term) for term in margins or ())]
+    given = list(dict.fromkeys([*(from_exog or ()), *source.table.several(given)]))
+    targets = [
+        name for name in dict.fromkeys(n for term in terms for n in term) if name not in given
+    ]
+    if not targets:
+        raise SurveyError("The formula has no variable outside given=, so nothing to model.")
+    names = [*given, *targets]
+    rows, remarks = complete_rows(sample_of(source.design), source.table, names)
+    table = source.table.select(names, rows)
+    labels = [table.classes(name).observed() for name in names]
+    for found in labels[len(given) :]:
+        if found.size < 2:
+            raise SurveyError(
+                f"{found.name!r} has the single level {listing(found.levels)} in the rows used. "
+                "Take it out of the formula."
+            )
+    structure = Structure([found.levels for found in labels], len(given), terms)
+    cells = np.ravel_multi_index([found.codes for found in labels], structure.shape)
+    classes: pd.Index = structure.index(slice(len(given), None))
+    outcome = Outcome(" x ".join(map(str, targets)), Labels(cells % structure.classes, classes))
+    x = (cells // structure.classes).astype(float)[:, None]
+    encoded: Any = None
+    shared = source.design, table, rows, outcome, Poststrata(table, given), encoded, x, 1
+    return TableFrame(*shared, tuple(remarks), source.formula, structure, cells)

@@ -1,0 +1,279 @@
+"""Results of a log-linear fit."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveymodels.calls import public_methods
+from surveymodels.data.matrices import LazyRows, dense, diagonal, group_totals, indicator
+from surveymodels.design.influence import Influence, Part
+from surveymodels.design.statistic import Statistic, Transformation
+from surveymodels.errors import SurveyError, listing
+from surveymodels.estimation.estimates import Estimates, Traits
+from surveymodels.estimation.functions import fitted_total, flat_totals
+from surveymodels.estimation.layout import Layout
+from surveymodels.limits import MAX_MATRIX_ENTRIES, check_size
+from surveymodels.models.comparison import check_same_rows, vanishing_test
+from surveymodels.models.goodness import CellTable, GoodnessOfFit
+from surveymodels.models.results import SurveyResults
+from surveymodels.models.results.totals import predictions_of
+from surveymodels.storage import recorded
+
+
+@public_methods
+class LogLinearResults(SurveyResults):
+    """Results of :class:`LogLinearIPF`: those of every model, and the methods for tables.
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> design = sv.SurveyDesign(sv.datasets.load_sipp(), freq="n")
+    >>> sv.LogLinearIPF.from_formula("~ labor1 * labor2", design).fit().params.index[-1]
+    'labor1[S.employed]:labor2[S.employed]'
+    """
+
+    def _boundary_message(self) -> str:
+        return (
+            f"Empty cells leave no finite estimate of {listing(self.lost_params)}. The fitted "
+            "table, its degrees of freedom and the estimable conditional probabilities hold."
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        """The effect-coded terms; missing where no finite estimate exists."""
+        return super().params.mask(self._fit.lost)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficient table; see :meth:`SurveyResults.summary_frame`."""
+        return super().summary_frame(alpha).assign(estimate=self.params)
+
+    @cached_property
+    def _table(self) -> CellTable:
+        return CellTable(self._fit, self.model._frame.cells, self._kernel.stratum)
+
+    @property
+    def _kernel(self) -> Any:
+        return self._fit.likelihood
+
+    @property
+    def _fitted_shares(self) -> np.ndarray:
+        return self._kernel.fitted(self._fit.solution.params, self._table.observed)
+
+    def _by_cell(self, statistic: Statistic, classes: int, title: str, **traits: Any) -> Estimates:
+        layout = Layout(self.model._structure.index(), classes)
+        described = Traits(title, "proportion", remarks=self.model._frame.remarks, **traits)
+        return Estimates(self._fit.sample, statistic, layout, described)
+
+    def _cell_totals(self, on_counts: bool = False) -> Statistic:
+        model, strata = self.model, self.model.exog[:, 0].astype(np.intp)
+        size = model._structure.strata
+        return fitted_total(self._fit, model._mean, model.exog, strata, size, on_counts=on_counts)
+
+    @recorded
+    def cell_proportions(self) -> Estimates:
+        """Return the fitted share of every cell: P(e given f) times the weighted share of f.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_sipp(), freq="n")
+        >>> res = sv.LogLinearIPF.from_formula("~ labor1 + college", design).fit()
+        >>> res.cell_proportions().estimate.round(3).tolist()
+        [0.523, 0.436, 0.022, 0.019]
+        """
+        totals, fit = self._cell_totals(), self._fit
+        whole = totals.values.sum(axis=1, keepdims=True)
+        shares, used = totals.values / whole, np.full(len(fit.sample), -1)
+        used[fit.rows] = 0
+
+        def influence() -> Influence:
+            through_whole = Influence(Part(indicator(used, 1), -shares[:1].T / whole[0, 0]))
+            return totals.scaled(1 / whole[0, 0]).influence() + through_whole
+
+        classes = len(self.model._structure.shape)
+        return self._by_cell(Statistic(shares, influence), classes, "Fitted cell proportions")
+
+    @recorded
+    def conditional_probabilities(self) -> Estimates:
+        """Return P(e given f); missing for an empty post-stratum that the model cannot predict.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_sipp(), freq="n")
+        >>> res = sv.LogLinearIPF.from_formula("~ labor2 * labor1", design, given="labor1").fit()
+        >>> res.conditional_probabilities().estimate.round(3).tolist()
+        [0.988, 0.012, 0.604, 0.396]
+        """
+        fit, mean, structure = self._fit, self.model._mean, self.model._structure
+        strata = np.flatnonzero(mean.estimable)
+        ones = np.ones(len(strata))
+        sums = mean.sums(fit.stack, strata[:, None], strata, structure.strata, ones, slopes=True)
+        unknown = np.repeat(~mean.estimable, structure.classes)
+        values = np.where(unknown, np.nan, flat_totals(sums))
+        statistic = Statistic(values, lambda: fit.influence(sums.slopes))
+        classes = len(structure.shape) - structure.given
+        flags = {"not estimable": unknown}
+        return self._by_cell(statistic, classes, "Conditional probabilities", flags=flags)
+
+    @recorded
+    def direct_total(self, domain: Any = None) -> Estimates:
+        """Return the Horvitz-Thompson totals of the targets, laid out like :meth:`hybrid_total`.
+
+        Parameters
+        ----------
+        domain : column or list of columns, optional
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_sipp(), freq="n")
+        >>> res = sv.LogLinearIPF.from_formula("~ labor2 * labor1", design, given="labor1").fit()
+        >>> res.hybrid_total("college").compare(res.direct_total("college")).shape
+        (4, 6)
+        """
+        predictions = predictions_of(self)
+
+        def total(groups: np.ndarray, size: int) -> Statistic:
+            return predictions.observed(groups, size, on_counts=False, held=False)
+
+        return predictions.sample_total(domain, "Horvitz-Thompson total", total)
+
+    def gof(self) -> GoodnessOfFit:
+        """Test the model against the saturated one.
+
+        Cells fitted as zero, and the parameters lost with them, do not count in ``df``.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_sipp(), freq="n")
+        >>> sv.LogLinearIPF.from_formula("~ labor1 + college", design).fit().gof().df
+        1
+        """
+        fitted = self._fitted_shares
+        strata = np.count_nonzero(self._kernel.stratum_totals(fitted))
+        df = np.count_nonzero(fitted) - strata - self._fit.solution.directions.shape[1]
+        return self._table.against_saturated(fitted, self._kernel.x, int(df))
+
+    def lr_test(self, restricted: Any) -> Any:
+        """Test a nested log-linear model against this one.
+
+        Parameters
+        ----------
+        restricted : LogLinearResults
+            With the same variables and ``given``, and some of this model's terms.
+
+        Returns
+        -------
+        GoodnessOfFit
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_sipp(), freq="n")
+        >>> small = sv.LogLinearIPF.from_formula("~ labor1*labor2 + college", design).fit()
+        >>> large = sv.LogLinearIPF.from_formula("~ labor1*labor2 + labor1*college", design).fit()
+        >>> large.lr_test(small).df
+        1
+        """
+        check_same_rows(self._fit, restricted._fit)
+        large, small = self.model._structure, getattr(restricted.model, "_structure", None)
+
+        def named(structure: Any, axes: Any) -> frozenset[Any]:
+            return frozenset(structure.names[axis] for axis in axes)
+
+        kept = {named(small, term) for term in small.terms} if small else set()
+        if not (
+            small
+            and set(small.names) == set(large.names)
+            and named(small, range(small.given)) == named(large, range(large.given))
+            and kept < {named(large, term) for term in large.terms}
+        ):
+            raise SurveyError(
+                "The restricted model must have the same variables and given=, and fewer terms. "
+                "Call lr_test on the larger fit."
+            )
+        order = [small.names.index(name) for name in large.names]
+        smaller, possible = (
+            cells.reshape(small.shape).transpose(order).ravel()
+            for cells in (restricted._fitted_shares, restricted.model._possible)
+        )
+        if not np.array_equal(possible, self.model._possible):
+            raise SurveyError("The two models have different structural zeros. Give both the same.")
+        is_kept = np.concatenate(
+            [[named(large, t) in kept] * len(c) for t, c in large.columns.items()]
+        )
+        shared, extra = (self._kernel.x[:, np.flatnonzero(m)] for m in (is_kept, ~is_kept))
+        entries = float(extra.shape[0]) * extra.shape[1]
+        check_size(
+            "Cells times restrictions", entries, MAX_MATRIX_ENTRIES // 6, "Test fewer terms."
+        )
+        return self._table.between(self._fitted_shares, smaller, shared, extra)
+
+    def residuals(self) -> pd.DataFrame:
+        """Return each cell's ``observed`` and ``fitted`` total, and two residuals.
+
+        ``pearson`` treats the table as a simple random sample. ``standardized`` is the
+        difference over its design-based standard error.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_sipp(), freq="n")
+        >>> sv.LogLinearIPF.from_formula("~ labor1 + college", design).fit().residuals().shape
+        (4, 4)
+        """
+        fit, model, on_counts = self._fit, self.model, not self.model.weighted
+        strata, index = model.exog[:, 0].astype(np.intp), model._structure.index()
+        observed = model._observed(
+            fit, strata, model._structure.strata, on_counts=on_counts, held=False
+        )
+        fitted = self._cell_totals(on_counts)
+        gap = observed - fitted
+        se = np.sqrt(np.maximum(fit.sample.variances(gap, index), 0))
+        per_unit = self.nobs / fitted.estimate.sum()
+        columns = {"observed": observed.estimate, "fitted": fitted.estimate}
+        columns["pearson"] = gap.estimate * np.sqrt(per_unit / fitted.estimate)
+        columns["standardized"] = np.where(se > 1e-6 * fitted.estimate, gap.estimate / se, np.nan)
+        return pd.DataFrame(columns, index)
+
+    def weight_independence_test(self) -> Any:
+        """Test that the weights are unrelated to the targets within post-strata.
+
+        This is assumption A2 of Thibaudeau, Slud and Gottschalck, which ``weighted=False`` needs.
+        It is a Wald test that the model's weighted margins are unchanged when each weight is
+        replaced by the mean weight of its post-stratum. It does not assume that the model fits.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().stratified, strata="stype", fpc="fpc")
+        >>> res = sv.LogLinearIPF.from_formula("~ awards", design, given="sch_wide").fit()
+        >>> res.weight_independence_test().df_num
+        1
+        """
+        fit, kernel, sample = self._fit, self._kernel, self._fit.sample
+        cells = np.full(len(sample), -1)
+        cells[fit.rows] = self.model._frame.cells
+        weighted = group_totals(sample.stack.values, cells, kernel.length)
+        counts = group_totals(sample.stack.counts, cells, kernel.length)
+        units = np.array([kernel.stratum_totals(row) for row in counts])
+        units[units == 0] = 1
+        mean_weight = (np.array([kernel.stratum_totals(row) for row in weighted]) / units)[
+            :, kernel.stratum
+        ]
+        left, right = kernel.centred(counts[0] / units[0, kernel.stratum])
+        basis = LazyRows(
+            (len(sample), left.shape[1]), lambda rows: left[np.maximum(cells[rows], 0)]
+        )
+        loadings = diagonal(np.ones(kernel.size)) if right is None else dense(right).T
+        own = Part(basis, loadings, scale=1.0 * (cells >= 0))
+        averaged = Part(
+            basis, loadings, scale=-mean_weight[0, cells] * (cells >= 0), on_counts=True
+        )
+        gap = (kernel.x.T @ (weighted - mean_weight * counts).T).T
+        margins = sample.total(indicator(cells, kernel.length)).mapped(Transformation(kernel.x.T))
+        return vanishing_test(sample, Statistic(gap, lambda: Influence(own, averaged)), margins)

@@ -1,0 +1,67 @@
+"""Goodness of fit of the response model, on the table of covariate patterns by what was seen."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveymodels.data.labels import combine_codes, position_of
+from surveymodels.data.matrices import indicator
+from surveymodels.design.base import rows_meeting
+from surveymodels.errors import SurveyError, listing
+from surveymodels.models.fit import Fit
+from surveymodels.models.goodness import CellTable, GoodnessOfFit
+from surveymodels.models.nonignorable.kernel import SelectionLikelihood
+
+_NONRESPONSE = "nonresponse"
+
+
+def goodness_of_fit(model: Any, fit: Fit, merge: Mapping[str, Any], least: float) -> GoodnessOfFit:
+    frame, patterns, classes = model._frame, model._patterns, model._classes
+    names = list(dict.fromkeys([*frame.predictors.columns, *model._response.covariates]))
+    units, width = frame.sample.freq[frame.rows].sum(), classes.size + 1
+    if patterns.size * width > units:
+        raise SurveyError(
+            f"The covariates {listing(names)} make {patterns.size * width:,} cells for {units:,.0f} "
+            "units, too many for a chi-square test. Group continuous covariates."
+        )
+    first = patterns.first_rows()
+    keys = frame.table.select(names, first)
+    # One row for each pattern and each thing that could be seen, with nonresponse last.
+    pattern, seen = np.divmod(np.arange(patterns.size * width), width)
+    codes = np.where(seen < classes.size, seen, -1)
+    kernel = SelectionLikelihood(model._joint, model._selection, model._x[first][pattern], codes)
+    chance = np.exp(kernel.terms(fit.solution.params))
+    chance[chance < 1e-8] = 0  # on the boundary
+    weights = fit.problem.stack[0, frame.rows]
+    share = np.bincount(patterns.codes, weights) / weights.sum()
+
+    target = seen.reshape(-1, width).copy()
+    for condition, labels in merge.items():
+        merged = [position_of(label, classes.levels, "In merge, the class") for label in labels]
+        target[np.ix_(rows_meeting(keys, condition) == 1, merged)] = min(merged)
+    small = ((units * share[pattern] * chance < least) & (codes >= 0)).reshape(-1, width)
+    for row, is_small in zip(target, small, strict=True):
+        if is_small.any():
+            row[np.isin(row, row[is_small])] = row[is_small].min()
+    cells = combine_codes([pattern, target.ravel()], [patterns.size, width])
+
+    stratum, probability = pattern[cells.first_rows()], np.bincount(cells.codes, chance)
+    averaging = indicator(
+        cells.codes, cells.size, chance / np.maximum(probability, 1e-300)[cells.codes]
+    )
+    scores = kernel.scores(fit.solution.params, slice(None)) @ model._joint.expansion
+    slopes = averaging.T @ (scores @ fit.solution.directions)
+    table = CellTable(fit, cells.codes[patterns.codes * width + classes.codes % width], stratum)
+    df = np.count_nonzero(probability) - patterns.size - slopes.shape[1]
+    result = table.against_saturated(share[stratum] * probability, slopes, int(df))
+
+    labels = np.array([*map(str, classes.levels), _NONRESPONSE])[seen]
+    index = keys.frame[names].iloc[stratum].reset_index(drop=True)
+    index[classes.name] = pd.Series(labels).groupby(cells.codes).agg("+".join)
+    observed, expected = units * table.observed, units * share[stratum] * probability
+    columns = {"observed": observed, "expected": expected}
+    columns["standardized"] = (observed - expected) / np.sqrt(expected * (1 - probability))
+    return replace(result, residuals=pd.DataFrame(columns, pd.MultiIndex.from_frame(index)))

@@ -1,0 +1,259 @@
+"""Results of a fit with nonignorable nonresponse."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from surveymodels.calls import public_methods
+from surveymodels.data.labels import combine_codes
+from surveymodels.data.matrices import indicator
+from surveymodels.data.table import Table, as_frame
+from surveymodels.design.statistic import Statistic, Transformation, stacked
+from surveymodels.errors import IdentificationWarning, SurveyError, listing
+from surveymodels.estimation.estimates import Estimates
+from surveymodels.estimation.functions import fitted_total
+from surveymodels.estimation.population import population_margin
+from surveymodels.estimation.totals import align_margin
+from surveymodels.models.fit import Fit
+from surveymodels.models.goodness import GoodnessOfFit
+from surveymodels.models.kernels.index_likelihood import IndexFunction
+from surveymodels.models.nonignorable.goodness import goodness_of_fit
+from surveymodels.models.nonignorable.kernel import InverseResponse
+from surveymodels.models.nonignorable.sensitivity import Sensitivity
+from surveymodels.models.results import SurveyResults
+from surveymodels.models.results.predictions import NEW_DATA
+from surveymodels.models.results.totals import predictions_of
+from surveymodels.storage import recorded
+
+_WEAK_SE = 1.0  # of a difference in the log-odds of response
+
+
+@public_methods
+class NonignorableResults(SurveyResults):
+    """Results of :class:`NonignorableResponseModel`. ``predict`` gives P(y given x).
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> design = sv.SurveyDesign(sv.datasets.load_norway().sample, weights="weight", freq="n")
+    >>> build = sv.NonignorableResponseModel.from_formula
+    >>> res = build("size ~ C(family)", design, response="~ size + urban").fit()
+    >>> res.response_probabilities({"urban": [0]}).round(2).iloc[0].tolist()
+    [0.52, 0.61, 0.69, 0.76, 0.82]
+    >>> res.posterior_probabilities({"family": [1], "urban": [0]}).shape
+    (1, 5)
+    >>> res.impute()["units"].sum().round().item()
+    1698.0
+    >>> res.imputed_total().estimate.sum().round().item()
+    4131874.0
+    >>> res.response_weighted_total().estimate.index.tolist()
+    [1, 2, 3, 4, 5]
+    >>> bool(res.ignorability_test().pvalue < 0.001)
+    True
+    >>> res.gof(merge={"family <= 2": [4, 5], "family >= 4": [1, 2]}).df
+    19
+    """
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        super().__init__(model, fit)
+        fit.sample.warn_if_fpc_hides_response()
+        largest = self._largest_effect_se()
+        if largest > _WEAK_SE:
+            self._caution(
+                "The model is weakly identified: the outcome's effect on the log-odds of response "
+                f"has a standard error of {largest:.2g}. Intervals may not hold their level. Find "
+                "a better predictor to leave out of the response model, or report sensitivity().",
+                IdentificationWarning,
+            )
+
+    def _largest_effect_se(self) -> float:
+        """Return the largest standard error of a difference between two classes' mean logits."""
+        model, count = self.model, self.model._classes.size
+        weights = self._fit.problem.stack[0, self._fit.rows]
+        means = (weights @ model._x[:, model._frame.width :] / weights.sum()).reshape(count, -1)
+        apart = (means[:, None] - means).reshape(count**2, -1) * model._response.outcome_columns
+        cov = np.nan_to_num(self._cov[-means.shape[1] :, -means.shape[1] :])
+        return float(np.sqrt(((apart @ cov) * apart).sum(axis=1).max(initial=0)))
+
+    def _boundary_message(self) -> str:
+        return (
+            "The maximum is on the boundary: some probabilities are 0 or 1, so there is no finite "
+            f"estimate of {listing(self.lost_params)}. Totals have standard errors, which take "
+            "those probabilities as known."
+        )
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether some fitted probability is 0 or 1."""
+        return bool(self.lost_params)
+
+    def _joint_rows(self, data: Any, with_outcome: bool) -> tuple[np.ndarray, pd.Index]:
+        model, frame = self.model, self.model._frame
+        if data is None:
+            return model._x, frame.table.frame.index
+        table = Table(as_frame(data, NEW_DATA), NEW_DATA)
+        own = (
+            frame.predictors.encode(table).matrix()
+            if with_outcome
+            else np.zeros((len(table), frame.width))
+        )
+        return np.hstack(
+            [own, model._response.encode(table, model._classes.levels)]
+        ), table.frame.index
+
+    def response_probabilities(self, frame: Any = None) -> pd.DataFrame:
+        """Return the probability of response, with a column for each class that a row might have.
+
+        Parameters
+        ----------
+        frame : DataFrame, optional
+            The response model's covariates. The default is the rows used in the fit.
+        """
+        x, index = self._joint_rows(frame, with_outcome=False)
+        joint, selection = self.model._joint, self.model._selection
+        eta = joint.eta(joint.coefficients(self._fit.solution.params), joint.centred(x))
+        return self._labelled(special.expit(selection.split(eta)[2]).T, index)
+
+    def posterior_probabilities(self, frame: Any = None) -> pd.DataFrame:
+        """Return P(y given x, no response), with a column for each class.
+
+        Parameters
+        ----------
+        frame : DataFrame, optional
+            The covariates of both models. The default is the rows used in the fit.
+        """
+        x, index = self._joint_rows(frame, with_outcome=True)
+        return self._labelled(self.model._posterior.values(self._fit.solution.params, x), index)
+
+    def impute(self) -> pd.DataFrame:
+        """Return the completed sample, in which each nonrespondent has a row for every class.
+
+        Use it for point estimates only: a design built on it would ignore the imputation.
+
+        Returns
+        -------
+        DataFrame
+            The design's columns, and ``imputed``, ``fraction`` (the posterior probability, or 1),
+            ``units`` (that times the row's frequency) and ``imputed_weight`` (times its weight too).
+        """
+        fit, classes = self._fit, self.model._classes
+        absent = classes.codes < 0
+        seen = classes.codes[:, None] == np.arange(classes.size)
+        row, code = np.nonzero(seen | absent[:, None])
+        fraction = np.where(absent[row], self.posterior_probabilities().to_numpy()[row, code], 1)
+        rows, data = fit.rows[row], fit.sample.table.frame
+        added = {
+            "imputed": absent[row],
+            "fraction": fraction,
+            "units": fraction * fit.sample.freq[rows],
+        }
+        added["imputed_weight"] = fraction * fit.sample.weights[rows]
+        taken = [name for name in added if name in data.columns]
+        if taken:
+            raise SurveyError(f"The data already have {listing(taken)}. Rename it before fitting.")
+        completed = data.iloc[rows].assign(**added)
+        completed[classes.name] = classes.levels[code].array
+        return completed
+
+    @recorded
+    def imputed_total(
+        self, domain: Any = None, *, poststrata: Any = None, population: Any = None
+    ) -> Estimates:
+        """Return the weighted totals of the completed sample.
+
+        Parameters
+        ----------
+        domain : column or list of columns, optional
+        poststrata : column name or list of them, optional
+            Post-stratify the completed sample to the population's counts of these.
+        population : Population or DataFrame, optional
+            The default is the model's.
+        """
+        predictions, fit = predictions_of(self), self._fit
+        width = predictions.mean.width
+
+        def imputed(groups: np.ndarray, size: int) -> Statistic:
+            return predictions.observed(groups, size, on_counts=False, held=False)
+
+        if poststrata is None:
+            return predictions.sample_total(domain, "Imputed total", imputed)
+        table, used = fit.sample.table, np.zeros(len(fit.sample), dtype=bool)
+        used[fit.rows] = True
+        strata = table.complete_groups(poststrata, "poststrata", "Fill it in.", used)
+        margin = population_margin(self._population(population), table.several(poststrata))
+        known = align_margin(margin, strata.levels)
+
+        def poststratified(groups: np.ndarray, size: int) -> Statistic:
+            cells = combine_codes([groups, strata.codes[fit.rows]], [size, strata.size])
+            first, count = cells.first_rows(), cells.size * width
+            stratum = np.repeat(strata.codes[fit.rows][first], width)
+            sizes = fit.sample.total(indicator(strata.codes, strata.size))
+            scaled = Transformation(
+                indicator(np.arange(count), count + strata.size, known[stratum]),
+                indicator(count + stratum, count + strata.size),
+            )
+            entries = (groups[first][:, None] * width + np.arange(width)).ravel()
+            adding = Transformation(indicator(entries, size * width).T.tocsr())
+            return stacked([imputed(cells.codes, cells.size), sizes]).mapped(scaled).mapped(adding)
+
+        return predictions.sample_total(domain, "Post-stratified imputed total", poststratified)
+
+    @recorded
+    def response_weighted_total(self, domain: Any = None) -> Estimates:
+        """Return the respondents' totals, each weight divided by the probability of response.
+
+        Parameters
+        ----------
+        domain : column or list of columns, optional
+        """
+        model, classes = self.model, self.model._classes
+        inverse = IndexFunction(model._joint, InverseResponse(model._selection))
+
+        def total(groups: np.ndarray, size: int) -> Statistic:
+            cells = np.where(
+                (groups < 0) | (classes.codes < 0), -1, groups * classes.size + classes.codes
+            )
+            entries = np.arange(size * classes.size)
+            own_class = indicator(
+                entries * classes.size + entries % classes.size, len(entries) * classes.size
+            )
+            every_class = fitted_total(self._fit, inverse, model._x, cells, len(entries))
+            return every_class.mapped(Transformation(own_class))
+
+        return predictions_of(self).sample_total(domain, "Response-weighted total", total)
+
+    def ignorability_test(self) -> Any:
+        """Return the Wald test that response does not depend on the outcome.
+
+        It rests on the covariates left out of the response model truly having no effect on it.
+        """
+        columns = self.model._response.outcome_columns
+        if not columns.any():
+            raise SurveyError("The response model does not hold the outcome, so it is ignorable.")
+        return self.wald_test(np.eye(len(self._values))[-len(columns) :][columns])
+
+    def gof(
+        self, *, merge: Mapping[str, Any] | None = None, min_expected: float = 0
+    ) -> GoodnessOfFit:
+        """Test the fit to the table of covariate patterns by class or nonresponse.
+
+        Parameters
+        ----------
+        merge : dict, optional
+            ``{condition: classes}`` merges those classes in the patterns that meet the condition.
+        min_expected : float
+            In each pattern, merge into one the classes that expect fewer units than this.
+
+        Returns
+        -------
+        GoodnessOfFit
+            Its ``residuals`` are standardized by the multinomial variance of each count.
+        """
+        return goodness_of_fit(self.model, self._fit, merge or {}, min_expected)
+
+    def sensitivity(self, grid: Any, *, scores: Any = None, total: Any = None) -> Sensitivity:
+        """Return :meth:`NonignorableResponseModel.sensitivity` of the model."""
+        return self.model.sensitivity(grid, scores=scores, total=total)

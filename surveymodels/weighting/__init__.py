@@ -1,0 +1,1 @@
+"""Weighting steps: one design in, a reweighted design out."""

@@ -1,0 +1,50 @@
+"""The model matrix of a weighting step's formula."""
+
+import numpy as np
+
+from surveymodels.data import syntax
+from surveymodels.data.matrices import LazyRows
+from surveymodels.data.namespace import Formula
+from surveymodels.data.predictors import learn_matrix
+from surveymodels.design.sample import Sample
+from surveymodels.errors import SurveyError
+
+
+class Auxiliary:
+    """``x`` covers the rows with weight. Given an intercept, numeric columns are centred."""
+
+    def __init__(self, sample: Sample, formula: Formula) -> None:
+        self.formula, self.rows, self._length = (
+            str(formula),
+            np.flatnonzero(sample.active),
+            len(sample),
+        )
+        terms = syntax.right_side(formula, list(sample.table.frame.columns), "A weighting formula")
+        if not terms:
+            raise SurveyError(f"The formula {self.formula!r} has no terms. Write '~ 1' at least.")
+        self.predictors, encoded = learn_matrix(
+            terms, formula.namespace, sample.table, self.rows, sample.repeats
+        )
+        self.x, self.names = encoded.matrix(), self.predictors.names
+        self.shift = np.zeros(len(self.names))
+        if () in terms:  # the intercept is then the first column
+            mean, spread = self.x.mean(axis=0), self.x.std(axis=0)
+            self.shift[1:] = np.where(np.abs(mean) > 100 * spread, mean, 0)[1:]
+            self.x -= self.shift
+
+    @property
+    def slots(self) -> np.ndarray:
+        """The row of ``x`` for each row of the design; -1 if it has none."""
+        return self.spread(np.arange(len(self.rows)) + 1).astype(np.intp) - 1
+
+    @property
+    def basis(self) -> LazyRows:
+        """``x`` by row of the design; rows without weight must be scaled by zero."""
+        slots = self.slots
+        return LazyRows((self._length, self.x.shape[1]), lambda rows: self.x[slots[rows]])
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Place one value for each row of ``x`` among the design's rows."""
+        out = np.zeros(self._length)
+        out[self.rows] = values
+        return out

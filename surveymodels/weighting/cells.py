@@ -1,0 +1,135 @@
+"""Steps that scale the weights by one factor in each cell: post-stratifying and normalizing."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveymodels.calls import public
+from surveymodels.data.labels import Labels
+from surveymodels.data.matrices import group_totals, indicator
+from surveymodels.design.base import AnyDesign, sample_of
+from surveymodels.design.influence import Influence, Part
+from surveymodels.design.sample import Sample
+from surveymodels.design.steps import Change, Step, Weights, in_replicate
+from surveymodels.errors import SurveyError, shown
+from surveymodels.storage import Recipe
+from surveymodels.weighting.margins import NEEDED, Margin, whole_sample
+
+
+def cell_factors(cells: Labels, targets: np.ndarray, current: np.ndarray, fault: str) -> np.ndarray:
+    """Return each row's factor, for each row of the stack of weights."""
+    stuck = np.argwhere((current * targets <= 0) & (targets != 0))
+    if stuck.size:
+        row, cell = stuck[0]
+        names = " x ".join(shown(name) for name in cells.levels.names if name is not None)
+        where = f"The cell {shown(cells.levels[cell])} of {names}" if names else "The sample"
+        raise SurveyError(
+            f"{where} has {fault}{in_replicate(row)}, so its total would be off by "
+            f"{np.broadcast_to(targets, current.shape)[row, cell]:,.10g}. Merge it with a similar cell."
+        )
+    factors = np.zeros((len(current), cells.size + 1))
+    np.divide(targets, current, out=factors[:, :-1], where=current != 0)
+    return factors.take(cells.codes, axis=1)
+
+
+def cell_means(
+    influence: Influence, size: int, cells: Labels, weights: np.ndarray, x: Any
+) -> np.ndarray:
+    """Return the weighted total of the influence values over that of ``x``, in each cell."""
+    totals = group_totals((weights * x)[None], cells.codes, cells.size)[0]
+    projected = influence.project(indicator(cells.codes, cells.size), weights, size)
+    return projected / np.where(totals == 0, 1, totals)
+
+
+class Poststratification(Step):
+    """Scales each cell so that its weighted count, or total of ``x``, is the known one."""
+
+    def __init__(self, margin: Margin, x: np.ndarray | float, description: str) -> None:
+        self._margin, self._x, self.description = margin, x, description
+
+    def apply(self, weights: Weights) -> np.ndarray:
+        cells = self._margin.cells
+        current = group_totals(weights.values * self._x, cells.codes, cells.size)
+        factors = cell_factors(cells, self._margin.targets, current, "no weight to scale")
+        return np.multiply(factors, weights.values, out=factors)
+
+    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+        cells, factor = self._margin.cells, change.factor
+        means = cell_means(influence, size, cells, change.after, self._x)
+        basis = indicator(cells.codes, cells.size, -factor * self._x)
+        return influence.scaled(factor) + Influence(Part(basis, means))
+
+    def margins(self, weights: np.ndarray) -> pd.DataFrame:
+        return self._margin.report(weights * self._x)
+
+
+def poststratification(sample: Sample, totals: Any, x: Any) -> Poststratification:
+    """Build the step from a Series of totals, or from one total for the whole sample."""
+    values = 1.0 if x is None else sample.table.finite(x, "x", NEEDED, sample.active)
+    if not np.isscalar(totals):
+        margin = Margin.read(sample, totals, signed=x is not None)
+    elif 0 < abs(totals) < np.inf and (x is not None or totals > 0):  # type: ignore[operator,arg-type]
+        margin = Margin(whole_sample(sample), np.array([totals], dtype=float))
+    else:
+        raise SurveyError(f"The total must be a positive number, not {totals!r}.")
+    what = "counts" if x is None else f"totals of {sample.table.column(x, 'x').name}"
+    return Poststratification(margin, values, f"poststratify ({what} by {margin.name})")
+
+
+@public
+def poststratify(design: AnyDesign, totals: Any, *, x: Any = None) -> AnyDesign:
+    """Scale the weights in each post-stratum to a known count, or to a known total of ``x``.
+
+    Parameters
+    ----------
+    design : SurveyDesign or ReplicateDesign
+    totals : Series
+        Its index names are the columns that define the post-strata.
+    x : column, optional
+        The auxiliary variable that ``totals`` are totals of.
+
+    Returns
+    -------
+    design
+        Of the same kind, with the step in every variance.
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> api = sv.datasets.load_api()
+    >>> design = sv.SurveyDesign(api.cluster, weights="pw", psu="dnum")
+    >>> adjusted = sv.poststratify(design, api.population["stype"].value_counts())
+    >>> sv.total(adjusted, "stype").estimate.round().tolist()
+    [4421.0, 755.0, 1018.0]
+    """
+    step = poststratification(sample_of(design), totals, x)
+    return design._after(step, Recipe(None, "poststratify", design, totals, x=x))
+
+
+@public
+def normalize(design: AnyDesign, total: float | None = None) -> AnyDesign:
+    """Scale the weights to a given sum. Means, ratios and coefficients do not change.
+
+    Parameters
+    ----------
+    design : SurveyDesign or ReplicateDesign
+    total : float, optional
+        The default is the number of units with weight.
+
+    Returns
+    -------
+    design
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> design = sv.SurveyDesign(sv.datasets.load_api().stratified, weights="pw")
+    >>> sv.normalize(design).weights.mean().round(6).item()
+    1.0
+    """
+    sample = sample_of(design)
+    target = sample.freq[sample.weights != 0].sum() if total is None else float(total)
+    step = poststratification(sample, target, None)
+    step.description = f"normalize (to {target:,.10g})"
+    return design._after(step, Recipe(None, "normalize", design, total))

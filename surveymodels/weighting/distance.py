@@ -1,0 +1,80 @@
+"""Solving the calibration equations ``sum(w g(x'l) x) = totals`` by Newton's method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from surveymodels.data.matrices import Matrix, inner, scale_rows, symmetric_solver
+
+TOLERANCE = 1e-9  # the largest relative gap that counts as met
+
+
+@dataclass(frozen=True)
+class Distance:
+    method: str
+    lower: float = -np.inf
+    upper: float = np.inf
+
+    def __call__(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the integral of the factor g, g itself, and its slope."""
+        lower, upper = self.lower, self.upper
+        if self.method == "logit":
+            rate = (upper - lower) / ((1 - lower) * (upper - 1))
+            logit = rate * u + np.log((1 - lower) / (upper - 1))
+            share, width = special.expit(logit), upper - lower
+            integral = lower * u + width / rate * np.logaddexp(0, logit)
+            return integral, lower + width * share, width * rate * share * (1 - share)
+        if self.method == "linear":
+            held = np.clip(u, lower - 1, upper - 1)
+            integral, factor, slope = held + held**2 / 2, 1 + held, np.ones(len(u))
+        else:
+            held = np.clip(u, np.log(max(lower, 0)), np.log(upper))
+            integral = factor = slope = np.exp(held)
+        return integral + factor * (u - held), factor, slope * (u == held)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    multipliers: np.ndarray
+    factors: np.ndarray
+    gaps: np.ndarray  # achieved minus target
+    relative: np.ndarray
+
+    @property
+    def worst(self) -> float:
+        return float(self.relative.max())
+
+
+def solve(
+    x: Matrix, weights: np.ndarray, targets: np.ndarray, distance: Distance, start: np.ndarray
+) -> Attempt:
+    """Minimize the convex dual. Returns the nearest attempt, which may not meet the targets."""
+    # The size of a column's terms, not of its total, which may be exactly zero.
+    size = np.maximum(abs(x).T @ np.abs(weights), np.abs(targets)) + 1e-300
+
+    def attempt(multipliers: np.ndarray) -> tuple[Attempt, float, np.ndarray]:
+        integral, factors, slopes = distance(x @ multipliers)
+        gaps = x.T @ (weights * factors) - targets
+        found = Attempt(multipliers, factors, gaps, np.abs(gaps) / size)
+        return found, weights @ integral - multipliers @ targets, slopes
+
+    current, dual, slopes = attempt(start)
+    best = current
+    for _ in range(100):
+        if best.worst < 1e-14:
+            break
+        # The small floor keeps rows that sit on a bound from making the system singular.
+        floor = 1e-9 if np.isfinite(distance.upper - distance.lower) or distance.lower > 0 else 0
+        step = -symmetric_solver(inner(x, scale_rows(x, weights * (slopes + floor)))) @ current.gaps
+        for halvings in range(50):
+            trial, trial_dual, trial_slopes = attempt(current.multipliers + step / 2**halvings)
+            if trial_dual < dual or trial.worst < current.worst / 2:
+                break
+        else:
+            break
+        if current.worst < TOLERANCE and not trial.worst < current.worst / 2:
+            break  # at the limit of rounding
+        current, dual, slopes = trial, trial_dual, trial_slopes
+        best = current if current.worst < best.worst else best
+    return best

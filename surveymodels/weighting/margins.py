@@ -1,0 +1,52 @@
+"""Known totals by level, tied to the rows of a sample."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveymodels.data.labels import Labels
+from surveymodels.design.sample import Sample
+from surveymodels.errors import SurveyError
+from surveymodels.estimation.totals import align_margin, read_margin
+
+NEEDED = "Every row with weight needs it: impute it, or give 'unknown' its own level."
+
+
+@dataclass(frozen=True)
+class Margin:
+    cells: Labels  # -1 for a row without weight
+    targets: np.ndarray
+
+    @classmethod
+    def read(cls, sample: Sample, totals: Any, *, signed: bool = False) -> "Margin":
+        if not isinstance(totals, pd.Series) or None in totals.index.names:
+            raise SurveyError(
+                "Totals must be a Series whose index is named after the variable, as "
+                "population.value_counts('region') gives. Name it with .rename_axis('region')."
+            )
+        cells = sample.table.complete_groups(
+            list(totals.index.names), "totals", NEEDED, sample.active
+        )
+        return cls(cells, align_margin(read_margin(totals, signed=signed), cells.levels))
+
+    @property
+    def name(self) -> str:
+        return (
+            " x ".join(str(name) for name in self.cells.levels.names if name is not None) or "total"
+        )
+
+    def report(self, weights: np.ndarray) -> pd.DataFrame:
+        achieved = np.bincount(self.cells.codes + 1, weights, self.cells.size + 1)[1:]
+        return margin_frame(self.name, self.cells.levels.tolist(), self.targets, achieved)
+
+
+def margin_frame(
+    name: str, levels: list[Any], targets: np.ndarray, achieved: np.ndarray
+) -> pd.DataFrame:
+    return pd.DataFrame({"margin": name, "level": levels, "target": targets, "achieved": achieved})
+
+
+def whole_sample(sample: Sample) -> Labels:
+    return sample.table.groups(None, "", sample.active)

@@ -1,0 +1,161 @@
+"""Moving the weight of nonrespondents to respondents."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod.families import Binomial
+
+from surveymodels.calls import public
+from surveymodels.data.labels import Labels
+from surveymodels.data.matrices import group_totals, indicator
+from surveymodels.data.namespace import Formula, capture
+from surveymodels.design.base import AnyDesign, sample_of
+from surveymodels.design.influence import Influence, Part
+from surveymodels.design.sample import Sample
+from surveymodels.design.steps import Change, Step, Weights, in_replicate
+from surveymodels.errors import SurveyError, listing
+from surveymodels.models.fit import Problem
+from surveymodels.models.kernels.families import Logistic
+from surveymodels.models.kernels.index_likelihood import IndexLikelihood
+from surveymodels.models.kernels.indices import Indices
+from surveymodels.models.kernels.refit import refit
+from surveymodels.storage import Recipe
+from surveymodels.weighting.auxiliary import Auxiliary
+from surveymodels.weighting.cells import cell_factors, cell_means
+from surveymodels.weighting.margins import NEEDED
+
+
+class WeightingClasses(Step):
+    def __init__(self, classes: Labels, responded: np.ndarray) -> None:
+        self._classes, self._responded = classes, responded
+        names = [str(name) for name in classes.levels.names if name is not None]
+        self.description = f"adjust_nonresponse (classes: {' x '.join(names) or 'one'})"
+
+    def apply(self, weights: Weights) -> np.ndarray:
+        classes, kept = self._classes, weights.values * self._responded
+        everyone, respondents = (
+            group_totals(w, classes.codes, classes.size) for w in (weights.values, kept)
+        )
+        return kept * cell_factors(classes, everyone, respondents, "no respondent")
+
+    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+        classes, factor = self._classes, change.factor
+        means = cell_means(influence, size, classes, change.after, 1.0)
+        basis = indicator(classes.codes, classes.size, 1 - factor)
+        return influence.scaled(factor) + Influence(Part(basis, means))
+
+
+class Propensity(Step):
+    """Divides by the probability of response, from a weighted logistic regression."""
+
+    def __init__(self, sample: Sample, formula: Formula, responded: np.ndarray) -> None:
+        self._auxiliary = auxiliary = Auxiliary(sample, formula)
+        self._responded, self._labels = responded[auxiliary.rows], sample.table.frame.index
+        self._indices = Indices.of(np.arange(auxiliary.x.shape[1])[None])
+        self._likelihood = IndexLikelihood(
+            self._indices, Logistic(Binomial()), auxiliary.x, self._responded
+        )
+        problem = Problem(
+            sample, auxiliary.rows, self._likelihood, None, True, auxiliary.names, True
+        )
+        self._solution, self._reference = problem.solve(None, 100), problem.reference
+        self.description = f"adjust_nonresponse (propensity: {formula})"
+
+    def _probabilities(self, params: np.ndarray) -> np.ndarray:
+        return 1 / (1 + np.exp(-params @ self._auxiliary.x.T))
+
+    def apply(self, weights: Weights) -> np.ndarray:
+        rows = self._auxiliary.rows
+        before = weights.values.take(rows, axis=1)
+        refits = refit(self._likelihood, before[1:], self._solution, self._reference)
+        stack = np.vstack([self._solution.params, refits.params])
+        stack[0] = stack[0] if self._solution.converged else np.nan
+        after = np.zeros(weights.values.shape)
+        for at, params in enumerate(stack):
+            if np.isnan(params).any():
+                raise SurveyError(
+                    f"The response model did not converge{in_replicate(at)}. Simplify it."
+                )
+            chance = self._probabilities(params)
+            alone = (chance < 1e-6) & (before[at] != 0) & (self._responded == 0)
+            if alone.any():
+                raise SurveyError(
+                    f"No respondent is like the rows at index {listing(self._labels[rows[alone]])}"
+                    f"{in_replicate(at)}, so their weight of {before[at, alone].sum():,.6g} would be "
+                    f"lost. Merge levels in {self._auxiliary.formula!r}."
+                )
+            after[at, rows] = np.where(self._responded * before[at] != 0, before[at] / chance, 0)
+        return after
+
+    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+        auxiliary, chance = self._auxiliary, self._probabilities(self._solution.params)
+        basis = auxiliary.basis
+        slopes = influence.project(basis, change.after * auxiliary.spread(chance - 1), size)
+        score = auxiliary.spread(self._responded - chance)
+        through_model = Part(basis, slopes @ self._solution.bread, scale=score)
+        return influence.scaled(change.factor) + Influence(through_model)
+
+
+def read_response(sample: Sample, responded: Any) -> np.ndarray:
+    """Return 1 for a respondent and 0 otherwise."""
+    labels = sample.table.labels(responded, "responded").where(sample.active).observed()
+    values = labels.levels.tolist()
+    if any(value not in (0, 1) for value in values):
+        raise SurveyError(
+            f"{labels.name!r} must be true (1) for a respondent and false (0) otherwise, but holds "
+            f"{listing(values, 12)}. Subset away ineligible units, then pass a comparison such as "
+            f"data[{labels.name!r}] == {values[0]!r}."
+        )
+    remedy = "Decide whether those units responded, or subset them away as ineligible."
+    sample.table.refuse(sample.active & (labels.codes < 0), labels.name, "missing", remedy)
+    if not any(values):
+        raise SurveyError(f"{labels.name!r} marks no respondent. It must be true for respondents.")
+    return np.array([*values, 0], dtype=float)[labels.codes]
+
+
+@public
+def adjust_nonresponse(
+    design: AnyDesign, responded: Any, *, classes: Any = None, formula: str | None = None
+) -> AnyDesign:
+    """Give the weight of nonrespondents to similar respondents.
+
+    Nonrespondents stay in the design with zero weight. Call it once for each level of
+    response, such as household and then person.
+
+    Parameters
+    ----------
+    design : SurveyDesign or ReplicateDesign
+    responded : column
+        True or 1 for a respondent, false or 0 otherwise.
+    classes : column or list of columns, optional
+        Weighting classes, each of which keeps its total weight. The default is one class.
+    formula : str, optional
+        Instead, divide by the propensity from a weighted logistic regression, ``"~ age + region"``.
+
+    Returns
+    -------
+    design
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> nhanes = sv.datasets.load_nhanes()
+    >>> design = sv.SurveyDesign(nhanes, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
+    >>> adjusted = sv.adjust_nonresponse(design, nhanes["HI_CHOL"].notna(), classes="agecat")
+    >>> sv.mean(adjusted, "HI_CHOL").estimate.round(3).tolist()
+    [0.109]
+    """
+    sample = sample_of(design)
+    if classes is not None and formula is not None:
+        raise SurveyError("Give classes or formula, not both.")
+    status, step = read_response(sample, responded), Step()
+    if formula is None:
+        step = WeightingClasses(
+            sample.table.complete_groups(classes, "classes", NEEDED, sample.active), status
+        )
+    else:
+        formula = capture(formula, sample.table.frame.columns)
+        step = Propensity(sample, formula, status)
+    sample.warn_if_fpc_hides_response()
+    recipe = Recipe(None, "adjust_nonresponse", design, responded, classes=classes, formula=formula)
+    return design._after(step, recipe)

@@ -1,0 +1,147 @@
+"""Ratio estimators, which are weighting steps followed by a direct estimate."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveymodels.calls import public
+from surveymodels.design.base import Design, sample_of
+from surveymodels.design.sample import Sample
+from surveymodels.design.steps import Rescaling
+from surveymodels.errors import check_choice
+from surveymodels.estimation.direct import direct_estimates
+from surveymodels.estimation.estimates import Estimates
+from surveymodels.estimation.variables import read_analysis
+from surveymodels.storage import recorded
+from surveymodels.weighting.cells import poststratification
+from surveymodels.weighting.margins import NEEDED, Margin
+from surveymodels.weighting.nonresponse import WeightingClasses, read_response
+
+
+@public
+@recorded
+def ratio_total(design: Design, y: Any, x: Any, totals: Any, *, domain: Any = None) -> Estimates:
+    """Estimate the total of ``y`` from its ratio to ``x``, whose total is known.
+
+    Parameters
+    ----------
+    design : SurveyDesign or ReplicateDesign
+    y, x : column
+    totals : float or Series
+        One total of ``x`` gives the combined ratio estimator. Totals by stratum, with the index
+        named after it, give the separate one.
+    domain : column or list of columns, optional
+
+    Returns
+    -------
+    Estimates
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> api = sv.datasets.load_api()
+    >>> design = sv.SurveyDesign(api.stratified, strata="stype", fpc="fpc")
+    >>> known = api.population.groupby("stype")["api99"].sum()
+    >>> sv.ratio_total(design, "api00", "api99", known).estimate.round(-3).tolist()
+    [4118000.0]
+    """
+    sample = sample_of(design)
+    analysis = read_analysis(sample, {"y": y, "x": x}, None)
+    sample = sample.after(Rescaling(1.0 * analysis.keep, "complete rows"))
+    sample = sample.after(poststratification(sample, totals, x))
+    result = direct_estimates(sample, "Total", {"y": y}, domain)
+    kind = "Combined" if np.isscalar(totals) else "Separate"
+    title = f"{kind} ratio estimate of the total of {sample.table.column(y, 'y').name}"
+    return result._with(title=title, remarks=analysis.remarks + result._traits.remarks)
+
+
+class SequentialRatio(Estimates):
+    """The ``Estimates`` that :func:`sequential_ratio` returns.
+
+    Attributes
+    ----------
+    stage_weights : DataFrame
+        For each row, the ``design``, ``nonresponse`` and ``poststratification`` weights and their
+        product, ``final``; zero for a nonrespondent. The first two are scaled as in the paper, so
+        that the weighted total of x equals its plain sum over the respondents.
+    """
+
+    stage_weights: pd.DataFrame
+
+
+@public
+@recorded
+def sequential_ratio(
+    design: Design,
+    y: Any,
+    x: Any,
+    totals: pd.Series,
+    *,
+    responded: Any = None,
+    classes: Any = None,
+    totals_of: str = "x",
+    method: str = "consistent",
+) -> SequentialRatio:
+    """Estimate Y / X with Alkaya, Ayhan and Esin's design, nonresponse and post-stratum weights.
+
+    Parameters
+    ----------
+    design : SurveyDesign or ReplicateDesign
+    y, x : column
+        Needed for respondents only.
+    totals : Series
+        Known totals by post-stratum, as for :func:`poststratify`.
+    responded, classes : optional
+        As for :func:`adjust_nonresponse`; the paper's classes are the strata.
+    totals_of : {"x", "units"}
+        What ``totals`` add up: x, as in the paper's eq. 10, or units, as in its Table 8.
+    method : {"consistent", "printed"}
+        "printed" is eq. 11 as published: it multiplies each post-stratum by its population share
+        without dividing by its estimated share, and so stays biased in large samples.
+
+    Returns
+    -------
+    SequentialRatio
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> api = sv.datasets.load_api()
+    >>> design = sv.SurveyDesign(api.stratified, strata="stype", fpc="fpc")
+    >>> known = api.population.groupby("awards")["api99"].sum()
+    >>> sv.sequential_ratio(design, "api00", "api99", known).estimate.round(3).tolist()
+    [1.055]
+    """
+    check_choice("method", method, ("consistent", "printed"))
+    check_choice("totals_of", totals_of, ("x", "units"))
+    base = adjusted = sample_of(design)
+    if responded is not None or classes is not None:
+        status = read_response(base, responded)
+        groups = base.table.complete_groups(classes, "classes", NEEDED, base.active)
+        base.warn_if_fpc_hides_response()
+        adjusted = base.after(WeightingClasses(groups, status))
+    values = base.table.finite(x, "x", NEEDED, adjusted.active)
+    base.table.finite(y, "y", "Mark those rows as nonrespondents, or impute it.", adjusted.active)
+    margin = Margin.read(adjusted, totals)
+    if method == "printed":
+        shares = np.append(margin.targets / margin.targets.sum(), 0)[margin.cells.codes]
+        final = adjusted.after(Rescaling(shares, "population shares"))
+    else:
+        final = adjusted.after(
+            poststratification(adjusted, totals, x if totals_of == "x" else None)
+        )
+    found = direct_estimates(final, "Ratio", {"y": y, "x": x}, None)
+    result = SequentialRatio(final, found._statistic, found._layout, found._traits)
+    result.stage_weights = _stage_weights([base, adjusted, final], values, method == "printed")
+    return result._with(title=f"Sequentially weighted ({method}): {found._traits.title}")  # type: ignore[return-value]
+
+
+def _stage_weights(stages: list[Sample], x: np.ndarray, is_printed: bool) -> pd.DataFrame:
+    base, respondents = stages[0], stages[1].weights != 0
+    raw = [base.per_unit(stage.weights) * respondents for stage in stages]
+    scales = [(base.freq @ x) / (base.freq * weights @ x) for weights in raw]
+    scales[2] = scales[1] if is_printed else scales[2]
+    first, second, third = (weights * scale for weights, scale in zip(raw, scales, strict=True))
+    columns = {"design": first, "nonresponse": second / first, "poststratification": third / second}
+    return pd.DataFrame(columns | {"final": third}, base.table.frame.index).fillna(0.0)

@@ -1,0 +1,166 @@
+"""Replacing each weight by its expected value given some variables."""
+
+from typing import Any
+
+import numpy as np
+
+from surveymodels.calls import public
+from surveymodels.data.matrices import indicator, inner, scale_rows, symmetric_solver
+from surveymodels.data.namespace import Formula, capture
+from surveymodels.design.base import AnyDesign, sample_of
+from surveymodels.design.influence import Influence, Part
+from surveymodels.design.sample import Sample
+from surveymodels.design.steps import Change, Step, Weights, in_replicate, unit_weights
+from surveymodels.errors import DataWarning, SurveyError, counted, warn
+from surveymodels.storage import Recipe
+from surveymodels.weighting import distance, loess
+from surveymodels.weighting.auxiliary import Auxiliary
+from surveymodels.weighting.loess import Loess
+from surveymodels.weighting.margins import NEEDED
+
+_MOST_LINEARIZED_POINTS = 1500
+
+
+class LoessSmoothing(Step):
+    def __init__(self, sample: Sample, on: Any, span: float | None, guard: bool) -> None:
+        self._rows = rows = np.flatnonzero(sample.active)
+        self._x = sample.table.finite(on, "on", NEEDED, sample.active)[rows]
+        self._freq, self._guard = sample.freq[rows], guard
+        self._is_idle = span is None and self._freq.sum() < loess.LEAST_UNITS
+        if self._is_idle:
+            warn(
+                f"With under {loess.LEAST_UNITS} units no span can be chosen: weights kept.",
+                DataWarning,
+            )
+        self._span = span or loess.best_span(self._x, sample.weights[rows] / self._freq, self._freq)
+        self.description = (
+            f"smooth_weights (on {sample.table.column(on, 'on').name}, span {self._span:g})"
+        )
+
+    def _fit(self, values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the smoothed unit weights, and which units keep their own instead."""
+        smoother = Loess(self._x, self._freq)
+        lines = smoother.lines(self._span, counts, values)
+        smoothed, own = lines.level[:, smoother.codes], unit_weights(values, counts)
+        keeps = np.full(smoothed.shape, self._is_idle)
+        if self._guard:
+            far = loess.far_out(self._x, self._freq)
+            keeps |= loess.guarded(smoothed, own, far, lines.leverage[:, smoother.codes])
+        return smoothed, keeps
+
+    def apply(self, weights: Weights) -> np.ndarray:
+        values, counts = weights.values[:, self._rows], weights.counts[:, self._rows]
+        smoothed, keeps = self._fit(values, counts)
+        after = np.zeros(weights.values.shape)
+        after[:, self._rows] = np.where(keeps, values, counts * smoothed)
+        return after
+
+    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+        rows, length = self._rows, len(change.before)
+        values, counts = change.before[None, rows], change.counts[None, rows]
+        replaced, codes = np.zeros(length), np.full(length, -1)
+        replaced[rows] = ~self._fit(values, counts)[1][0]
+        smoother = Loess(self._x, self._freq, _MOST_LINEARIZED_POINTS)
+        codes[rows] = smoother.codes
+        by_total, by_count = smoother.derivatives(
+            self._span, smoother.lines(self._span, counts, values)
+        )
+        points = indicator(codes, len(smoother.points))
+        pooled = influence.project(points, change.counts * replaced, size)
+        return (
+            influence.scaled((1 - replaced) * (codes >= 0))
+            + influence.moved_to_counts(replaced * unit_weights(change.after, change.counts))
+            + Influence(
+                Part(points, pooled @ by_total), Part(points, pooled @ by_count, on_counts=True)
+            )
+        )
+
+
+class ModelSmoothing(Step):
+    """A log-linear model of the weights. Fitting it is raking the counts to the weighted totals."""
+
+    def __init__(self, sample: Sample, formula: Formula) -> None:
+        self._auxiliary = Auxiliary(sample, formula)
+        self.description = f"smooth_weights ({formula})"
+
+    def apply(self, weights: Weights) -> np.ndarray:
+        x, rows = self._auxiliary.x, self._auxiliary.rows
+        after, start = np.zeros(weights.values.shape), np.zeros(x.shape[1])
+        # From the mean weight, which only an intercept can absorb.
+        mean = weights.values[0].sum() / weights.counts[0, rows].sum()
+        base = mean if (x[:, 0] == 1).all() else 1.0
+        for at, (values, counts) in enumerate(zip(weights.values, weights.counts, strict=True)):
+            found = distance.solve(
+                x, base * counts[rows], x.T @ values[rows], distance.Distance("raking"), start
+            )
+            if not found.worst < distance.TOLERANCE:
+                raise SurveyError(
+                    f"The model of the weights did not converge{in_replicate(at)}. Simplify it."
+                )
+            after[at, rows] = base * counts[rows] * found.factors
+            start = found.multipliers if at == 0 else start
+        return after
+
+    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+        auxiliary, smoothed = self._auxiliary, unit_weights(change.after, change.counts)
+        x, basis = auxiliary.x, auxiliary.basis
+        inverse = symmetric_solver(inner(x, scale_rows(x, change.after[auxiliary.rows])))
+        slopes = influence.project(basis, change.after, size) @ inverse
+        return influence.moved_to_counts(smoothed) + Influence(
+            Part(basis, slopes, scale=1.0 * (smoothed != 0)),
+            Part(basis, slopes, scale=-smoothed, on_counts=True),
+        )
+
+
+@public
+def smooth_weights(
+    design: AnyDesign, on: Any, *, span: float | None = None, guard: bool = True
+) -> AnyDesign:
+    """Replace each weight by its estimated mean among sampled units with like values.
+
+    The result is valid only for analyses whose variables are all in ``on``. Variances cover the
+    estimation of the smoothed weights, at the chosen span.
+
+    Parameters
+    ----------
+    design : SurveyDesign or ReplicateDesign
+    on : column or formula
+        A numeric column for LOESS (local linear, tricube weights), or ``"~ y + x"`` for a
+        log-linear model of the weights.
+    span : float, optional
+        The share of units in each LOESS neighbourhood. By default it is chosen by AICc.
+    guard : bool
+        An isolated extreme unit keeps its own weight if LOESS would raise it, and so does a unit
+        whose fit is not positive. If false, the result is plain LOESS.
+
+    Returns
+    -------
+    design
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> design = sv.SurveyDesign(sv.datasets.load_api().stratified, weights="pw", strata="stype")
+    >>> bool(sv.smooth_weights(design, "api00").weights.std() < design.weights.std())
+    True
+    """
+    sample, step = sample_of(design), Step()
+    if isinstance(on, str) and "~" in on and on not in sample.table.frame.columns:
+        if span is not None:
+            raise SurveyError("span is for LOESS on a column. Leave it out with a formula.")
+        on = capture(on, sample.table.frame.columns)
+        step = ModelSmoothing(sample, on)
+    elif span is not None and not 0 < span <= 1:
+        raise SurveyError(f"span={span} is a share of the units, so it must be in (0, 1].")
+    else:
+        step = LoessSmoothing(sample, on, span, guard)
+    smoothed = design._after(
+        step, Recipe(None, "smooth_weights", design, on, span=span, guard=guard)
+    )
+    lost = sample.freq[(sample_of(smoothed).weights <= 0) & (sample.weights > 0)].sum()
+    if lost:
+        warn(
+            f"LOESS left {counted(lost, 'unit')} with no positive weight. Use guard=True.",
+            DataWarning,
+        )
+    return smoothed
