@@ -15,6 +15,7 @@ from surveymodels.models.mnlogit import SurveyMNLogit
 from surveymodels.models.nonignorable.model import NonignorableResponseModel
 from surveymodels.models.ordered import SurveyOrdered
 from surveymodels.models.results import SurveyResults
+from surveymodels.panel.estimator import link_relative
 from surveymodels.weighting.calibration import calibrate, rake
 from surveymodels.weighting.cells import normalize, poststratify
 from surveymodels.weighting.nonresponse import adjust_nonresponse
@@ -24,3 +25,38 @@ from surveymodels.weighting.smoothing import smooth_weights
 from surveymodels.weighting.trimming import trim, winsorize
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Estimates",
+    "LogLinearIPF",
+    "NonignorableResponseModel",
+    "Population",
+    "ReplicateDesign",
+    "SurveyAdapter",
+    "SurveyDesign",
+    "SurveyGLM",
+    "SurveyLikelihoodModel",
+    "SurveyMNLogit",
+    "SurveyOrdered",
+    "SurveyResults",
+    "adjust_nonresponse",
+    "calibrate",
+    "datasets",
+    "errors",
+    "independence_test",
+    "link_relative",
+    "mean",
+    "normalize",
+    "poststratify",
+    "quantile",
+    "rake",
+    "ratio",
+    "ratio_total",
+    "sequential_ratio",
+    "simulation",
+    "smooth_weights",
+    "total",
+    "trim",
+    "weight_report",
+    "winsorize",
+]

@@ -1,8 +1,8 @@
 """Pickling by recipe: an object is stored as the public call that built it.
 
-Stored files name ``restore`` in this module, ``Formula``, ``restore_function`` and
-``restore_module`` in ``surveymodels.data.namespace``, and the methods ``_restore_fit``,
-``_restore_subset`` and ``_restore_bootstrap``. These names are part of the format and must not move.
+Besides public names, stored files refer to ``restore`` here; ``Formula``, ``restore_function`` and
+``restore_module`` in ``data.namespace``; ``restore_panel`` in ``panel.estimator``; and the methods
+``_restore_fit``, ``_restore_subset`` and ``_restore_bootstrap``. These are part of the format.
 """
 
 import functools

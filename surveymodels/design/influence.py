@@ -44,6 +44,15 @@ class Part:
             return replace(self, basis=rows, loadings=reached)
         return replace(self, basis=rows @ reached.T)
 
+    def premixed(self) -> "Part":
+        """Apply the mix to dense rows: after squaring, it would magnify their rounding error."""
+        if self.mix is None or sparse.issparse(self.basis[:1]):
+            return self
+        shape = self.basis.shape[0], self.mix.shape[1]
+        return replace(
+            self, basis=LazyRows(shape, lambda rows: self.basis[rows] @ self.mix), mix=None
+        )
+
     def expand(self, reduced: Matrix) -> np.ndarray:
         """Turn combinations of basis rows into combinations of influence values."""
         if self.loadings is None:

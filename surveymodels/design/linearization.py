@@ -37,7 +37,7 @@ def _simplest(influence: Influence, length: int, size: int) -> tuple[Matrix | No
     direct, parts = influence.split()
     if size <= _FEW_STATISTICS and len(parts) + (direct is not None) > 1:
         return influence.as_one_part(length, size).split()
-    return direct, parts
+    return direct, [part.premixed() for part in parts]
 
 
 def variances(forms: Sequence[Form], influence: Influence, length: int, size: int) -> np.ndarray:

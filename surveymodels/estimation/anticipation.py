@@ -1,11 +1,12 @@
 """Intervals for small domains, where the sample's own residuals can show too little variance."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from surveymodels.data.matrices import Matrix
+from surveymodels.data.matrices import Matrix, group_totals, scale_rows
 from surveymodels.design.statistic import Transformation
 from surveymodels.estimation import intervals
 from surveymodels.estimation.functions import Fitted
@@ -19,11 +20,15 @@ class Anticipation:
     expected: np.ndarray
     covariance: Matrix
     ceiling: np.ndarray  # the domain size, or 1 for a rate
+    unit: np.ndarray  # what one population unit adds; 0 if the counts are not whole
 
     def mapped(self, transformation: Transformation, ceiling: np.ndarray) -> "Anticipation":
         slopes = transformation.jacobian(self.expected)
         covariance = slopes @ self.covariance @ slopes.T
-        return Anticipation(transformation(self.expected), covariance, ceiling)
+        top, bottom = transformation.numerator, transformation.denominator
+        unit = top @ self.unit / ((top != 0) @ np.ones(len(self.unit)))
+        unit = unit if bottom is None else unit / (bottom @ self.expected)
+        return Anticipation(transformation(self.expected), covariance, ceiling, unit)
 
     def limits(
         self, estimate: np.ndarray, se: np.ndarray, df: np.ndarray, alpha: float
@@ -37,8 +42,10 @@ class Anticipation:
         by_design = (se / self.ceiling) ** 2 / spread
         by_model = self.covariance.diagonal() / self.ceiling**2 / model_spread
         reach = intervals.critical(alpha, df) ** 2 * np.fmax(by_design, by_model)
-        lower, upper = intervals.wilson(share, reach)
-        return lower * self.ceiling, upper * self.ceiling
+        lower, upper = (limit * self.ceiling for limit in intervals.wilson(share, reach))
+        # Totals are whole numbers, so a limit within half a unit of an end is that end.
+        lower = np.where(lower < self.unit / 2, 0, lower)
+        return lower, np.where(upper > self.ceiling - self.unit / 2, self.ceiling, upper)
 
 
 def class_covariance(expected: np.ndarray, products: np.ndarray | None, size: np.ndarray) -> Matrix:
@@ -54,9 +61,24 @@ def class_covariance(expected: np.ndarray, products: np.ndarray | None, size: np
 def anticipate(
     fit: Fitted, groups: np.ndarray, found: PopulationSums, se: np.ndarray
 ) -> Anticipation:
-    shares = found.sums.shares
-    covariance = class_covariance(shares, found.sums.products, found.size)
-    w = fit.sample.per_unit(fit.sample.weights)[fit.rows]
-    W = fit.sample.weights[fit.rows]
-    factor = W @ (w - 1) / W.sum()
-    return Anticipation(shares.ravel(), covariance * factor, np.repeat(found.size, shares.shape[1]))
+    """Return the model's variance, ``sum over U_d of mu (1 - mu) (w - 1)``, scaled for clustering."""
+    shares: Any = found.sums.shares
+    classes = shares.shape[1]
+    surplus = np.repeat(_mean_surplus(fit, groups, found.size), classes)
+    covariance = scale_rows(class_covariance(shares, found.sums.products, found.size), surplus)
+    # One design effect for all cells, since a single cell's is what cannot be trusted.
+    anticipated = covariance.diagonal().sum()
+    effect = max(np.nansum(se**2) / anticipated, 1) if anticipated > 0 else 1
+    unit = np.full(shares.size, float((found.size % 1 == 0).all()))
+    return Anticipation(shares.ravel(), covariance * effect, np.repeat(found.size, classes), unit)
+
+
+def _mean_surplus(fit: Fitted, groups: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Estimate each domain's population mean of ``w - 1``; the whole sample counts as one unit."""
+    sample = fit.sample
+    weights, freq = np.abs(sample.weights[fit.rows]), sample.freq[fit.rows]
+    products = weights * np.maximum(weights / freq - 1, 0)
+    units, total, surplus = group_totals(np.array([freq, weights, products]), groups, len(size))
+    own = np.divide(surplus, total, np.zeros(len(size)), where=total > 0)
+    is_census = (units == size) & (own < 1e-9)
+    return np.where(is_census, 0, (units * own + products.sum() / weights.sum()) / (units + 1))

@@ -94,6 +94,8 @@ class Estimates(Stored, Tabular):
             flags["negative"] = values < -1e-10 * np.nanmax(np.abs(values), initial=0)
         if self._traits.kind == "proportion":
             flags["above 1"] = values > 1 + 1e-10
+        elif self._traits.anticipation is not None:
+            flags["above the domain size"] = values > self._traits.anticipation.ceiling * (1 + 1e-10)
         flags["no degrees of freedom"] = self.df.to_numpy() < 1
         notes = np.full(len(values), "", dtype=object)
         for words, marked in flags.items():

@@ -100,9 +100,9 @@ class Loess:
         return by_total, by_count
 
 
-def best_span(x: np.ndarray, y: np.ndarray, freq: np.ndarray) -> float:
+def best_span(x: np.ndarray, y: np.ndarray, freq: np.ndarray, most: int = MOST_EXACT) -> float:
     """Return the span with the least corrected AIC of Hurvich, Simonoff and Tsai."""
-    loess, units, scores = Loess(x, freq, _SEARCH_POINTS), freq.sum(), {1.0: np.inf}
+    loess, units, scores = Loess(x, freq, min(most, _SEARCH_POINTS)), freq.sum(), {1.0: np.inf}
     for span in reversed(SPANS):
         if span * units >= 5:
             lines = loess.lines(span, freq[None], (freq * y)[None])

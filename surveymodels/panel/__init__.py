@@ -1,0 +1,1 @@
+"""Link-relative estimation of growth and levels in a business panel."""

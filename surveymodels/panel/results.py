@@ -1,0 +1,287 @@
+"""Growth and chained levels, with their aggregation, revision statistics and plots."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveymodels import plotting
+from surveymodels.calls import public_methods
+from surveymodels.data.labels import Labels, factorize, locate, position_of
+from surveymodels.design.influence import Influence
+from surveymodels.design.sample import Sample
+from surveymodels.design.statistic import Statistic
+from surveymodels.display import Tabular
+from surveymodels.errors import SurveyError, listing
+from surveymodels.estimation.layout import Layout, product_index
+from surveymodels.storage import Stored, recorded
+
+
+def benchmark_levels(benchmark: Any, cells: pd.Index | None) -> np.ndarray:
+    """Return one known level for each cell."""
+    if (cells is None) != np.isscalar(benchmark) and not (cells is not None and len(cells) == 1):
+        raise SurveyError(
+            "benchmark must be a Series by cell, or one number if there are no cells."
+        )
+    try:
+        levels = Layout(pd.Index([0]) if cells is None else cells).factors(benchmark)
+    except SurveyError as error:
+        raise SurveyError(str(error).replace("factor", "benchmark")) from None
+    if not (levels > 0).all():
+        raise SurveyError(f"A benchmark must be positive, not {listing(levels[~(levels > 0)])}.")
+    return levels
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Arrays are by set of weights, cell and period. An anchor is a level that is given."""
+
+    growth: np.ndarray
+    anchors: np.ndarray
+    cells: pd.Index | None
+    periods: pd.Index
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        levels = self.anchors.copy()
+        for period in range(1, len(self.periods)):
+            chained = levels[..., period - 1] * self.growth[..., period]
+            levels[..., period] = np.where(
+                np.isnan(levels[..., period]), chained, levels[..., period]
+            )
+        return levels
+
+    def index(self, first: int = 0) -> pd.Index:
+        periods = self.periods[first:]
+        return periods if self.cells is None else product_index(self.cells, periods)
+
+    def added(self, groups: Labels, cells: pd.Index | None) -> "Chain":
+        def total(values: np.ndarray) -> np.ndarray:
+            return np.stack(
+                [values[:, groups.codes == at].sum(axis=1) for at in range(groups.size)], 1
+            )
+
+        levels, growth = total(self.levels), total(self.growth)
+        growth[..., 1:] = total(self.levels[..., :-1] * self.growth[..., 1:]) / levels[..., :-1]
+        is_anchor = np.isfinite(total(self.anchors))
+        return Chain(growth, np.where(is_anchor, levels, np.nan), cells, self.periods)
+
+
+@public_methods
+class LinkRelativeResults(Stored, Tabular):
+    """What :func:`link_relative` returns.
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> sample, truth = sv.datasets.simulate_panel(3)
+    >>> res = sv.link_relative(
+    ...     sample, unit="unit", period="month", value="employment", weights="weight",
+    ...     cell="cell", benchmark=truth.xs(0, level="month"), method="robust",
+    ... )
+    >>> len(res.growth), len(res.aggregate().levels)
+    (36, 13)
+    >>> bool(res.rebenchmark(6, truth.xs(6, level="month")).levels[0, 6] == truth[0, 6])
+    True
+    >>> res.revisions(truth).index.tolist()
+    ['last level', 'last level, %', 'change', 'change, %']
+    >>> axes = res.plot(0, truth=truth), res.plot_weights(3, 0)
+    """
+
+    def __init__(
+        self, chain: Chain, sample: Sample | None, units: pd.DataFrame, method: str
+    ) -> None:
+        self._chain, self._sample, self._units, self._method = chain, sample, units, method
+
+    def _series(self, values: np.ndarray, first: int, name: str) -> pd.Series:
+        return pd.Series(
+            values[0, :, first:].ravel(), self._chain.index(first), name=name, copy=True
+        )
+
+    def _errors(self, values: np.ndarray, first: int, name: str) -> pd.Series:
+        if self._sample is None:
+            raise SurveyError("Standard errors need the design: pass strata= to link_relative.")
+        statistic = Statistic(values[..., first:].reshape(len(values), -1), Influence)
+        index = self._chain.index(first)
+        errors = pd.Series(np.sqrt(self._sample.variances(statistic, index)), index, name=name)
+        return errors.mask(np.isnan(statistic.estimate))
+
+    @property
+    def growth(self) -> pd.Series:
+        """The ratio to the previous period, by cell and period, from the second period on."""
+        return self._series(self._chain.growth, 1, "growth")
+
+    @property
+    def levels(self) -> pd.Series:
+        """The latest benchmark times all growth since, by cell and period."""
+        return self._series(self._chain.levels, 0, "level")
+
+    @property
+    def growth_se(self) -> pd.Series:
+        """Bootstrap standard errors of ``growth``."""
+        return self._errors(self._chain.growth, 1, "growth_se")
+
+    @property
+    def levels_se(self) -> pd.Series:
+        """Bootstrap standard errors of ``levels``."""
+        return self._errors(self._chain.levels, 0, "level_se")
+
+    @property
+    def matched(self) -> pd.DataFrame:
+        """Every matched unit: its two values, ``residual``, ``weight``, ``used_weight``, ``atypical``."""
+        return self._units.copy()
+
+    @property
+    def treated(self) -> pd.DataFrame:
+        """The rows of ``matched`` whose weight was changed."""
+        return self._units[~np.isclose(self._units["used_weight"], self._units["weight"], 1e-9, 0)]
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return growth and levels, their standard errors if there are any, and a ``note``."""
+        chain = self._chain
+        columns = [self._series(chain.growth, 0, "growth"), self.levels]
+        if self._sample is not None:
+            columns.insert(1, self._errors(chain.growth, 0, "growth_se"))
+            columns.append(self.levels_se)
+        is_later = np.arange(len(chain.periods)) > 0
+        cases = [np.isnan(chain.growth) & is_later, np.isnan(chain.levels)]
+        notes = np.select(cases, ["no matched sample", "chain broken"], "")
+        return pd.concat([*columns, self._series(notes, 0, "note")], axis=1)
+
+    def _with(self, chain: Chain) -> "LinkRelativeResults":
+        return LinkRelativeResults(chain, self._sample, self._units, self._method)
+
+    @recorded
+    def rebenchmark(self, period: Any, benchmark: Any) -> "LinkRelativeResults":
+        """Restart the chain from known levels in a later period. Earlier levels do not change.
+
+        Parameters
+        ----------
+        period : label
+        benchmark : Series by cell, or float
+        """
+        chain, anchors = self._chain, self._chain.anchors.copy()
+        anchors[..., position_of(period, chain.periods, "The period")] = benchmark_levels(
+            benchmark, chain.cells
+        )
+        return self._with(replace(chain, anchors=anchors))
+
+    @recorded
+    def aggregate(self, by: Any = None) -> "LinkRelativeResults":
+        """Add the cells' levels; growth is then that of the sum.
+
+        Parameters
+        ----------
+        by : level name, list of them, dict or Series, optional
+            The cell variables to keep, or each cell's group. The default adds all cells.
+        """
+        cells = self._chain.cells
+        if cells is None:
+            raise SurveyError("There are no cells to add. Pass cell= to link_relative.")
+        layout = Layout(cells)
+        if isinstance(by, dict | pd.Series):
+            given = pd.Series(by)
+            at = locate(cells, given.index)
+            groups = factorize(given.iloc[at].rename(given.name or "group"))
+            if (at < 0).any() or (groups.codes < 0).any():
+                missing = cells[(at < 0) | (groups.codes < 0)]
+                raise SurveyError(f"The cells {listing(missing)} have no group. Give each one.")
+            groups = groups.observed()
+        else:
+            names = [] if by is None else by if isinstance(by, list) else [by]
+            groups = layout.groups(sorted(layout.level(name) for name in names))
+        return self._with(self._chain.added(groups, None if by is None else groups.levels))
+
+    def _aligned(self, truth: pd.Series) -> np.ndarray:
+        index = self._chain.index()
+        if set(truth.index.names) == set(index.names) and index.nlevels > 1:
+            truth = truth.reorder_levels(index.names)
+        values = np.append(truth.to_numpy(dtype=float), np.nan)[locate(index, truth.index)]
+        if np.isnan(values).any():
+            raise SurveyError(
+                f"truth has no value for {listing(index[np.isnan(values)])}. Add them."
+            )
+        return values.reshape(-1, len(self._chain.periods))
+
+    def revisions(self, truth: pd.Series) -> pd.DataFrame:
+        """Summarise the differences from true levels, as in Gershunskaya and Sverchkov's tables.
+
+        Parameters
+        ----------
+        truth : Series
+            Indexed like ``levels``.
+
+        Returns
+        -------
+        DataFrame
+            The number ``n``, ``mean``, ``mean_absolute`` and 75th percentile ``p75_absolute`` of
+            the differences in the last period's level and in each period's change, also in
+            percent of the true level (for a change, the earlier one).
+        """
+        true, levels = self._aligned(truth), self._chain.levels[0]
+        # From growth, so that a jump to a new benchmark is not counted as a change.
+        change = levels[:, :-1] * (self._chain.growth[0, :, 1:] - 1) - np.diff(true)
+        last = levels[:, -1] - true[:, -1]
+        found = {"last level": last, "last level, %": 100 * last / true[:, -1]}
+        found |= {"change": change, "change, %": 100 * change / true[:, :-1]}
+        rows = []
+        for gaps in (pd.Series(values.ravel()) for values in found.values()):
+            rows.append([gaps.count(), gaps.mean(), gaps.abs().mean(), gaps.abs().quantile(0.75)])
+        return pd.DataFrame(rows, list(found), ["n", "mean", "mean_absolute", "p75_absolute"])
+
+    def _cell(self, cell: Any) -> int:
+        cells = self._chain.cells
+        if cells is None or (cell is None and len(cells) == 1):
+            return 0
+        return position_of(cell, cells, "The cell")
+
+    def plot(
+        self, cell: Any = None, *, truth: Any = None, others: Any = None, ax: Any = None
+    ) -> Any:
+        """Draw one cell's path of levels, and return the axes.
+
+        Parameters
+        ----------
+        cell : label, optional
+        truth : Series, optional
+        others : dict of results, optional
+            More paths, by name.
+        ax : Axes, optional
+        """
+        named = {self._method: self, **(others or {})}
+        paths = {name: each._chain.levels[0, each._cell(cell)] for name, each in named.items()}
+        if truth is not None:
+            paths["truth"] = self._aligned(truth)[self._cell(cell)]
+        return plotting.line_plot(pd.DataFrame(paths, self._chain.periods), "level", ax)
+
+    def plot_weights(self, period: Any, cell: Any = None, *, ax: Any = None) -> Any:
+        """Draw the sampling weights and those used against the residuals; return the axes.
+
+        Parameters
+        ----------
+        period : label
+        cell : label, optional
+        ax : Axes, optional
+        """
+        position_of(period, self._chain.periods[1:], "A link that ends in the period")
+        units, cells = self._units, self._chain.cells
+        chosen = units.index.get_level_values(self._chain.periods.name) == period
+        if cells is not None:
+            if not set(cells.names) <= set(units.index.names):
+                raise SurveyError("Weights belong to cells: plot the results before aggregating.")
+            for name in cells.names:
+                label = cells.get_level_values(name)[self._cell(cell)]
+                chosen &= units.index.get_level_values(name) == label
+        units, ax = units[chosen], plotting.axes(ax)
+        handles = ax.plot(units["residual"], units["weight"], "o", color="0.55", fillstyle="none")
+        handles += ax.plot(units["residual"], units["used_weight"], ".", color="C3")
+        ax.set(xlabel="residual from the weighted ratio", ylabel="weight")
+        plotting.legend(ax, handles, ["sampling", self._method])
+        return ax
+
+    def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
+        frame = self.summary_frame()
+        frame = frame if (frame["note"] != "").any() else frame.drop(columns="note")
+        return f"Link-relative estimates ({self._method})", frame, []

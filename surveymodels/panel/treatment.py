@@ -1,0 +1,115 @@
+"""The robust and the smoothed weights of one cell's matched samples.
+
+Arrays of counts and weights have a row for the full sample and one for each replicate.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from surveymodels.weighting import loess
+from surveymodels.weighting.loess import Loess
+from surveymodels.weighting.trimming import winsorized
+
+_LEAST_FOR_ATYPICAL = 10
+_POOLED_POINTS = 160
+
+
+@dataclass(frozen=True)
+class Link:
+    """The matched sample of one cell and period."""
+
+    before: np.ndarray
+    after: np.ndarray
+    weights: np.ndarray
+    counts: np.ndarray
+
+    def growth(self, weights: np.ndarray) -> np.ndarray:
+        expanded = self.counts * weights
+        return expanded @ self.after / (expanded @ self.before)
+
+    def residuals(self, weights: np.ndarray) -> np.ndarray:
+        return self.after - self.growth(weights)[:, None] * self.before
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    atypical: float | None
+    span: float | None
+    pool: bool
+    guard: bool
+
+
+def _atypical(link: Link, ratio: float | None) -> np.ndarray:
+    """Mark a unit whose weighted residual is over ``ratio`` times all others of its sign together."""
+    marked = np.zeros(link.counts.shape, dtype=bool)
+    if ratio is None or len(link.weights) < _LEAST_FOR_ATYPICAL:
+        return marked
+    residuals = link.residuals(link.weights)
+    distance = np.maximum(link.weights - 1, 0) * np.abs(residuals)
+    distance[np.abs(residuals) <= 1e-10 * link.after] = 0  # rounding, when all grow alike
+    for side in (residuals > 0, residuals < 0):
+        expanded = link.counts * distance * side
+        others = expanded.sum(axis=1, keepdims=True) - expanded
+        marked |= (expanded > 0) & (distance > ratio * others)
+    return marked
+
+
+def _robust(link: Link, atypical: np.ndarray) -> np.ndarray:
+    residuals = link.residuals(link.weights * ~atypical)
+    residuals[atypical | ~(np.abs(residuals) > 1e-10 * link.after)] = 0
+    units = np.broadcast_to(link.weights, residuals.shape)
+    return np.where(atypical, 1, winsorized(units, link.counts, residuals))
+
+
+def _smoothed(
+    x: np.ndarray, weights: np.ndarray, counts: np.ndarray, options: Options, most: int
+) -> np.ndarray:
+    """Regress the weights on x in each row, with the span that the full sample chooses."""
+    present = counts[0] != 0
+    if present.sum() < loess.LEAST_UNITS:
+        return weights
+    span = options.span or loess.best_span(
+        x[0, present], weights[0, present], counts[0, present], most
+    )
+    smoothed, ones = weights.copy(), np.ones(present.sum())
+    for at, row in enumerate(np.nan_to_num(x[:, present])):
+        own, count = weights[at, present], counts[at : at + 1, present]
+        smoother = Loess(row, ones, most)
+        lines = smoother.lines(span, count, count * own)
+        fitted = lines.level[0, smoother.codes]
+        if options.guard:
+            leverage = lines.leverage[0, smoother.codes]
+            fitted = np.where(
+                loess.guarded(fitted, own, loess.far_out(row, ones), leverage), own, fitted
+            )
+        smoothed[at, present] = fitted
+    return smoothed
+
+
+def treat(links: list[Link], options: Options) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Return the weights that the method uses in each link, and its atypical units."""
+    is_plain = options.method in ("unweighted", "weighted")
+    atypical = [_atypical(link, None if is_plain else options.atypical) for link in links]
+    if is_plain:
+        power = options.method == "weighted"
+        return [np.broadcast_to(link.weights**power, link.counts.shape) for link in links], atypical
+    weights = [_robust(link, marked) for link, marked in zip(links, atypical, strict=True)]
+    if options.method == "robust":
+        return weights, atypical
+    counts = [link.counts * ~marked for link, marked in zip(links, atypical, strict=True)]
+    if options.pool:
+        x = np.hstack([link.residuals(own) for link, own in zip(links, weights, strict=True)])
+        # A scale that is linear near zero and logarithmic in the tails, where few units lie.
+        x = np.arcsinh(x / (np.median(np.abs(x[0])) or np.abs(x[0]).mean() or 1))
+        pooled = _smoothed(x, np.hstack(weights), np.hstack(counts), options, _POOLED_POINTS)
+        smoothed = np.split(pooled, np.cumsum([len(link.weights) for link in links])[:-1], axis=1)
+    else:
+        smoothed = [
+            _smoothed(link.residuals(link.weights), own, count, options, loess.MOST_EXACT)
+            for link, own, count in zip(links, weights, counts, strict=True)
+        ]
+    return [
+        np.where(marked, 1, own) for own, marked in zip(smoothed, atypical, strict=True)
+    ], atypical
