@@ -39,7 +39,11 @@ class Labels:
 
     def observed(self) -> "Labels":
         """Drop the levels that no row has."""
-        used = np.bincount(self.codes + 1, minlength=self.size + 1)[1:] > 0
+        seen = np.zeros(self.size + 1, dtype=bool)
+        for codes in (self.codes[: 20 * self.size], self.codes):  # the first rows often show all
+            if not seen[:-1].all():
+                seen[codes] = True
+        used = seen[:-1]
         if used.all():
             return self
         return Labels(recode(self.codes, np.cumsum(used) - 1), self.levels[used])
@@ -57,6 +61,8 @@ class Labels:
 
 def recode(codes: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Look codes up in ``new``, keeping -1."""
+    if codes.dtype == np.intp and np.array_equal(new, np.arange(len(new))):
+        return codes
     return np.append(new, -1).astype(np.intp)[codes]
 
 

@@ -10,6 +10,7 @@ Matrix = Any  # an ndarray or a SciPy sparse array
 Rows = slice | np.ndarray
 
 BLOCK_ROWS = 4096
+_FEW_COLUMNS = 4
 
 
 class LazyRows:
@@ -78,6 +79,13 @@ def group_totals(weights: np.ndarray, codes: np.ndarray, size: int) -> np.ndarra
     return np.array([np.bincount(shifted, row, size + 1)[1:] for row in weights])
 
 
+def group_zeros(groups: int, count: int, width: int) -> np.ndarray:
+    """Return zeros for :func:`add_group_products`, laid out so that it writes contiguously."""
+    if width <= _FEW_COLUMNS:
+        return np.zeros((count, width, groups)).transpose(2, 0, 1)
+    return np.zeros((count, groups, width)).transpose(1, 0, 2)
+
+
 def add_group_products(
     out: np.ndarray, groups: np.ndarray, left: np.ndarray, right: np.ndarray
 ) -> None:
@@ -91,10 +99,15 @@ def add_group_products(
     if size > length:
         touched, groups = np.unique(groups, return_inverse=True)
         size = int(groups.max()) + 1
-    slots = (groups[:, None] * count + np.arange(count)).ravel()
-    starts = np.arange(0, count * length + 1, count)
-    spread = sparse.csc_array((left.T.ravel(), slots, starts), shape=(size * count, length))
-    out[touched] += (spread @ right).reshape(size, count, -1)
+    if right.shape[1] <= _FEW_COLUMNS:
+        for i, j in np.ndindex(count, right.shape[1]):
+            out[touched, i, j] += np.bincount(groups, left[i] * right[:, j], size)
+        return
+    spread = sparse.csc_array((left[0], groups, np.arange(length + 1)), shape=(size, length))
+    right = np.ascontiguousarray(right)
+    for i in range(count):
+        spread.data = left[i]
+        out[touched, i] += spread @ right
 
 
 def symmetric_solver(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:

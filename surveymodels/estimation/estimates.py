@@ -95,7 +95,9 @@ class Estimates(Stored, Tabular):
         if self._traits.kind == "proportion":
             flags["above 1"] = values > 1 + 1e-10
         elif self._traits.anticipation is not None:
-            flags["above the domain size"] = values > self._traits.anticipation.ceiling * (1 + 1e-10)
+            flags["above the domain size"] = values > self._traits.anticipation.ceiling * (
+                1 + 1e-10
+            )
         flags["no degrees of freedom"] = self.df.to_numpy() < 1
         notes = np.full(len(values), "", dtype=object)
         for words, marked in flags.items():

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from surveymodels.data.matrices import Matrix, add_group_products, blocks
+from surveymodels.data.matrices import Matrix, add_group_products, blocks, group_zeros
 from surveymodels.design.influence import CHUNK_ROWS, Influence, Part
 from surveymodels.design.sample import Sample
 from surveymodels.design.statistic import Statistic
@@ -80,9 +80,9 @@ class RowFunction:
         """Sum in one pass over ``x``. ``weights`` has one row, or one for each row of ``stack``."""
         width, summed = self.width, None
         weights = np.broadcast_to(weights, (len(stack), len(groups)))
-        totals = np.zeros((len(stack), size, 1, width))
+        totals = [group_zeros(size, 1, width) for _ in stack]
         paired = width if width <= MOST_PAIRED_CLASSES else 0
-        moments = np.zeros((size, 1 + paired, width)) if shares else None
+        clipped, products = group_zeros(size, 1, width), group_zeros(size, paired * shares, width)
         for rows in blocks(len(groups), max(CHUNK_ROWS * 16 // max(width**2, 16), 256)):
             block, group, weight = x[rows], groups[rows], weights[0, rows]
             values, state = self.evaluate(stack[0], block)
@@ -92,18 +92,19 @@ class RowFunction:
             if slopes:
                 left, right = self.slope_block(stack[0], block, state)
                 if summed is None:
-                    summed = np.zeros((size, len(left), right.shape[1]))
+                    summed = group_zeros(size, len(left), right.shape[1])
                 add_group_products(summed, group, left * weight, right)
-            if moments is not None:
+            if shares:
                 held = self.as_shares(values)
-                add_group_products(
-                    moments, group, np.vstack([weight, held[:paired] * weight]), held.T
-                )
+                if held is not values:
+                    add_group_products(clipped, group, weight[None], (held - values).T)
+                if paired:
+                    add_group_products(products, group, held * weight, held.T)
         return Sums(
-            totals[:, :, 0].transpose(1, 0, 2),
+            np.concatenate(totals, axis=1),
             None if summed is None else self.finish_slopes(summed),
-            None if moments is None else moments[:, 0],
-            moments[:, 1:] if moments is not None and paired else None,
+            (totals[0] + clipped)[:, 0] if shares else None,
+            products if shares and paired else None,
         )
 
     def as_shares(self, values: np.ndarray) -> np.ndarray:

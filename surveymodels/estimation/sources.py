@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from surveymodels.data.matrices import blocks
 from surveymodels.data.table import Table, no_such_column
 from surveymodels.errors import SurveyError
 
@@ -14,6 +15,7 @@ Summary = TypeVar("Summary")
 
 POPULATION = "the population"
 _BATCH_ROWS = 500_000
+_MEMORY_ROWS = 1_000_000
 
 
 def is_dask(data: Any) -> bool:
@@ -54,7 +56,8 @@ def reduce_source(
         return second if first is None else first if second is None else merge(first, second)
 
     if isinstance(data, pd.DataFrame):
-        result = of_part(data)
+        parts = (data.iloc[rows] for rows in blocks(len(data), _MEMORY_ROWS))
+        result = functools.reduce(of_both, map(of_part, parts), None)
     elif isinstance(data, str):
         result = functools.reduce(of_both, map(of_part, _batches(data, columns)), None)
     else:

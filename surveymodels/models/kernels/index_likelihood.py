@@ -121,12 +121,11 @@ class IndexLikelihood(Likelihood):
             loglike, gradient, curvature = pointwise(eta, self.y[rows])
             value += weight @ loglike
             score += self.indices.chain(gradient * weight, x)
-            across = np.ascontiguousarray(x.T)
             for i, (columns, places) in enumerate(spans):
                 for j, (other_columns, other_places) in enumerate(spans[i:], i):
                     if i == j or curvature[i, j].any():
-                        scaled = across[columns] * (curvature[i, j] * weight)
-                        information[places, other_places] += scaled @ x[:, other_columns]
+                        scaled = np.einsum("kc,k->kc", x[:, columns], curvature[i, j] * weight)
+                        information[places, other_places] += scaled.T @ x[:, other_columns]
         information = np.triu(information) + np.triu(information, 1).T
         return Derivatives(value, expansion.T @ score, expansion.T @ (expansion.T @ information).T)
 

@@ -1,0 +1,1 @@
+"""Timings against other software. Not part of the test run."""
