@@ -8,7 +8,13 @@ import pandas as pd
 
 from surveymodels.data import syntax
 from surveymodels.data.labels import Labels, check_spelling, factorize, match, warn_of_lookalikes
-from surveymodels.data.numbers import kind_of, looks_numeric, text_numbers_message, to_numbers
+from surveymodels.data.numbers import (
+    exact_zeros,
+    kind_of,
+    looks_numeric,
+    text_numbers_message,
+    to_numbers,
+)
 from surveymodels.data.table import Table, no_such_column
 from surveymodels.data.transforms import Categorized, Memory, builtin_names
 from surveymodels.errors import SurveyError, listing, nearest
@@ -145,7 +151,7 @@ class Factor:
         if name in self._sample_levels:
             return table.labels(name).to_series()
         # Floats, because the small integer types of Stata files overflow in a power.
-        values = table.numbers(name)
+        values = exact_zeros(table.numbers(name))
         return pd.Series(values == 1 if table.kind(name) == "boolean" else values, name=name)
 
     def _run(self, table: Table, scope: dict[str, Any]) -> Any:

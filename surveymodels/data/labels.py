@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surveymodels.data.numbers import SAS_ZERO
 from surveymodels.errors import DataWarning, SurveyError, listing, nearest, shown, warn
-
-# pandas reads a zero in a SAS transport file as 5.4e-79.
-SAS_ZERO = 1e-70
 
 
 @dataclass(frozen=True)

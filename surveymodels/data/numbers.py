@@ -9,6 +9,9 @@ from pandas.api import types
 
 from surveymodels.errors import DataWarning, SurveyError, shown, warn
 
+# pandas reads a zero in a SAS transport file as 5.4e-79.
+SAS_ZERO = 1e-70
+
 _NUMBER_LIKE = re.compile(
     r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?\s*[%)€]?\s*"
 )
@@ -46,6 +49,11 @@ def to_numbers(column: pd.Series) -> np.ndarray:
     if column.dtype == np.float64:
         return column.to_numpy()
     return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def exact_zeros(values: np.ndarray) -> np.ndarray:
+    """Restore the zeros of a SAS transport file, where equality with zero matters."""
+    return np.where(np.abs(values) < SAS_ZERO, 0.0, values)
 
 
 def _culprit(values: pd.Index) -> str:

@@ -1,5 +1,6 @@
 """Model matrices. patsy chooses the coding; the columns are assembled here, block by block."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -135,7 +136,7 @@ class Predictors:
 
     def _code(self, side: Sequence[Term]) -> dict[str, np.ndarray]:
         widths = {code: self._width(code) for term in side for code in term}
-        least = sum(np.prod([float(widths[code]) for code in term]) for term in side)
+        least = sum(math.prod(widths[code] for code in term) for term in side)
         widest = listing(sorted(widths, key=lambda code: -widths[code])[:1])
         check_size(f"With {widest}, the number of columns", least, MAX_PARAMETERS, _FEWER)
         stand_ins = {code: self._stand_in(code) for code in widths}

@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from surveymodels.data.labels import Labels, crossed, factorize, warn_of_lookalikes
-from surveymodels.data.numbers import check_not_numbers, kind_of, to_numbers
+from surveymodels.data.numbers import check_not_numbers, exact_zeros, kind_of, to_numbers
 from surveymodels.errors import SurveyError, counted, listing, nearest, shown
 
 Column = Any  # a column name, or an array with one value a row
@@ -167,7 +167,7 @@ class Table:
         if not np.isfinite(values).all():
             self.refuse(np.isnan(values), series.name, "missing", remedy)
             self.refuse(np.isinf(values), series.name, "infinite", remedy)
-        return values
+        return exact_zeros(values)
 
     def missing(self, column: Column) -> np.ndarray:
         if self.kind(column) == "label":

@@ -57,8 +57,9 @@ class Memory:
         """Bind the transforms in ``scope`` so that each call learns and is remembered."""
 
         def expanded(value: Any) -> Any:
-            per_row = freq is not None and np.shape(value)[:1] == freq.shape
-            return np.repeat(np.asarray(value), np.int64(freq), axis=0) if per_row else value
+            if freq is None or np.shape(value)[:1] != freq.shape:
+                return value
+            return np.repeat(np.asarray(value), freq.astype(np.intp), axis=0)
 
         def learn(kind: type, *args: Any, **kwargs: Any) -> Any:
             transform = kind()

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.calls import public_methods
-from surveymodels.data.labels import SAS_ZERO
 from surveymodels.data.namespace import caller_namespace
 from surveymodels.data.numbers import kind_of
 from surveymodels.data.table import Table, as_frame, no_such_column
@@ -151,10 +150,9 @@ def read_table(data: Any) -> Table:
 
 def read_weights(table: Table, column: Any, role: str) -> np.ndarray:
     """Read weights or counts: finite, not negative, and not all zero."""
-    remedy = "Correct it, or use 0 for a row that should not count."
+    remedy = "Correct it, use 0 for a unit that should not count, or drop a stray row."
     values, name = table.finite(column, role, remedy), table.column(column, role).name
     table.refuse(values < 0, name, "negative", remedy, values)
-    values = np.where(values < SAS_ZERO, 0, values)
     if not values.any():
         raise SurveyError(f"{name!r} is zero in every row. Check the column given as {role}.")
     return values

@@ -1,5 +1,6 @@
 """The variance of a total, as a quadratic form in what each sampled unit contributes."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -65,7 +66,7 @@ class CentredSquares:
         starts = self.members.indptr
         cuts = np.searchsorted(starts, np.arange(0, starts[-1], CHUNK_ROWS))
         cuts = np.unique(np.r_[0, cuts, clusters])
-        for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+        for first, last in itertools.pairwise(cuts):
             span = slice(starts[first], starts[last])
             rows: Rows = self.members.indices[span]
             count = span.stop - span.start
@@ -125,7 +126,7 @@ class JointProbabilities:
 def basis_spans(parts: Sequence[Part]) -> list[slice]:
     """Return where each part's basis lies when the bases stand side by side."""
     ends = np.cumsum([0, *(part.basis.shape[1] for part in parts)])
-    return [slice(start, stop) for start, stop in zip(ends[:-1], ends[1:], strict=True)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
 
 def _compact(block: Matrix) -> Matrix:

@@ -1,5 +1,6 @@
 """Variances from influence values, without a rows-by-statistics matrix."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,7 +23,7 @@ def _moments(
     what = "The square of the number of parameters and weighting cells"
     check_size(what, float(width) ** 2, MAX_MATRIX_ENTRIES // 4, "Use a replicate design.")
     found = [form.moments(parts, direct) for form in forms]
-    gram, cross = (sum(pair[i] for pair in found) for i in range(2))
+    gram, cross = (functools.reduce(np.add, each) for each in zip(*found, strict=True))
     spans = basis_spans(parts)
 
     def mixed(block: np.ndarray, part: Part) -> np.ndarray:

@@ -74,16 +74,15 @@ class SurveyDesign(Design):
             raise SurveyError("joint_probs describes the whole design: omit psu, fpc and freq.")
         table = read_table(data)
         repeats = _read_frequencies(table, freq)
+        unit_weights = None if weights is None else read_weights(table, weights, "weights")
         rule = lonely_psu if joint_probs is None else "certainty"
         stages = read_stages(table, strata, psu, fpc, repeats, rule)
         joint = None if joint_probs is None else _read_joint(joint_probs, len(table))
-        if weights is not None:
-            unit_weights = read_weights(table, weights, "weights")
-        elif probs is not None:
+        if probs is not None:
             unit_weights = 1 / _read_probabilities(table, probs)
-        elif joint is not None:
+        elif unit_weights is None and joint is not None:
             unit_weights = 1 / np.diag(joint)
-        else:
+        elif unit_weights is None:
             unit_weights = np.ones(len(table)) if fpc is None else _weights_from_fpc(stages)
         if joint is not None and not np.allclose(unit_weights * np.diag(joint), 1, 1e-4):
             raise SurveyError(

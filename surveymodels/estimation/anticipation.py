@@ -61,7 +61,7 @@ def class_covariance(expected: np.ndarray, products: np.ndarray | None, size: np
 def anticipate(
     fit: Fitted, groups: np.ndarray, found: PopulationSums, se: np.ndarray
 ) -> Anticipation:
-    """Return the model's variance, ``sum over U_d of mu (1 - mu) (w - 1)``, scaled for clustering."""
+    """Return the model's variance: the sum over each domain of ``mu (1 - mu) (w - 1)``."""
     shares: Any = found.sums.shares
     classes = shares.shape[1]
     surplus = np.repeat(_mean_surplus(fit, groups, found.size), classes)

@@ -145,7 +145,7 @@ def direct_estimates(
     return Estimates(sample, statistic, layout, traits)
 
 
-def sampled_fraction(size: np.ndarray, units: np.ndarray, replace: bool) -> np.ndarray:
+def sampled_fraction(size: Any, units: Any, replace: bool) -> np.ndarray:
     """Return the sampling fraction of the simple sample that a design effect compares with."""
     if replace:
         return np.zeros(np.shape(size))

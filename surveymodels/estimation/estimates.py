@@ -379,16 +379,16 @@ class Estimates(Stored, Tabular):
         --------
         >>> import surveymodels as sv
         >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
-        >>> hybrid = sv.SurveyMNLogit.from_formula("band ~ meals", design).fit().hybrid_total("stype")
-        >>> hybrid.compare(sv.total(design, "band", domain="stype")).shape
+        >>> res = sv.SurveyMNLogit.from_formula("band ~ meals", design).fit()
+        >>> res.hybrid_total("stype").compare(sv.total(design, "band", domain="stype")).shape
         (9, 6)
         """
         index, other = self._layout.index, reference._layout.index
         at = locate(index, other)
         if index.names != other.names or (at < 0).all():
             raise SurveyError(
-                f"The estimates are by {list(index.names)} and the reference by {list(other.names)}, "
-                "with no entry in common. Use the same domains and classes."
+                f"The estimates are by {list(index.names)} and the reference by "
+                f"{list(other.names)}, with no entry in common. Use the same domains."
             )
         base, base_se = (np.append(v, np.nan)[at] for v in (reference.estimate, reference.se))
         columns = {"estimate": self._statistic.estimate, "se": self._se}

@@ -71,18 +71,27 @@ class SurveyAdapter(SurveyLikelihoodModel):
         self._parts = {name: frame.predictors.part(at) for at, name in enumerate(arguments)}
         whole = pd.DataFrame(frame.exog, columns=frame.names)
         matrices = {name: whole.iloc[:, columns] for name, columns in self._parts.items()}
-        self.wrapped = model(pd.Series(self.endog), **matrices, **(model_kwargs or {}))
-        if not hasattr(self.wrapped, "loglikeobs"):
+        # The wrapped model sees orthonormal columns, on which its own fit is far surer.
+        basis, triangle = np.linalg.qr(matrices["exog"])
+        signs = np.sqrt(len(basis)) * np.where(np.diag(triangle) < 0, -1, 1)
+        matrices["exog"] = pd.DataFrame(basis * signs, columns=matrices["exog"].columns)
+        self._rotation = triangle / signs[:, None]
+        self._wrapped = model(pd.Series(self.endog), **matrices, **(model_kwargs or {}))
+        if not hasattr(self._wrapped, "loglikeobs"):
             raise TypeError(f"{model.__name__} has no loglikeobs. Try SurveyGLM, or a subclass.")
+        # Fitting gives the start, and switches some models to the parameters that they report.
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # only a start; the survey fit reports for itself
-            self._start = self.wrapped.fit(disp=0, maxiter=200).params
+            warnings.simplefilter("ignore")  # the survey fit reports for itself
+            self._start = self._wrapped.fit(disp=0, maxiter=200).params.fillna(0.1)
         if self._start.ndim != 1:
             raise SurveyError(f"{model.__name__} has a table of parameters. Use SurveyMNLogit.")
         names = list(self._start.index)
         main = [frame.names[column] for column in self._parts["exog"]]
         first = next((at for at in range(len(names)) if names[at : at + len(main)] == main), 0)
         self._columns = slice(first, first + len(main))
+        if np.diag(triangle).all():
+            slopes = self._start.iloc[self._columns]
+            self._start.iloc[self._columns] = np.linalg.solve(self._rotation, slopes)
         terms = {name: np.array([at]) for at, name in enumerate(names) if name not in main}
         own = {name: first + columns for name, columns in frame.predictors.terms[0].items()}
         own = {INTERCEPT if name == "const" else name: at for name, at in own.items()}
@@ -94,22 +103,22 @@ class SurveyAdapter(SurveyLikelihoodModel):
 
     def loglikeobs(self, params: Any) -> np.ndarray:
         """Return the wrapped model's log-likelihood of each row."""
+        rotated = np.array(params, dtype=float)
+        rotated[self._columns] = self._rotation @ rotated[self._columns]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # trial steps may leave its range
-            return self.wrapped.loglikeobs(np.array(params, dtype=float))
+            return self._wrapped.loglikeobs(rotated)
 
     def predict(self, params: Any, exog: Any = None) -> np.ndarray:
         """Return the wrapped model's mean, for rows that hold the columns of every formula."""
         x = self.exog if exog is None else np.asarray(exog, dtype=float)
         matrices = {name: x[:, columns] for name, columns in self._parts.items()}
-        if "exog_infl" in inspect.signature(self.wrapped.predict).parameters:
+        if "exog_infl" in inspect.signature(self._wrapped.predict).parameters:
             matrices.setdefault("exog_infl", np.ones((len(x), 1)))
-        return np.asarray(self.wrapped.predict(np.array(params, dtype=float), **matrices))
+        return np.asarray(self._wrapped.predict(np.array(params, dtype=float), **matrices))
 
     def _starts(self) -> Iterator[np.ndarray]:
-        start = self._start.to_numpy()
-        yield np.where(np.isfinite(start), start, 0.1)
-        yield np.full(len(start), 0.0)
+        yield self._start.to_numpy()
 
     def _likelihood(self) -> tuple[Likelihood, np.ndarray | None]:
         exog = self.exog[:, self._parts["exog"]]
@@ -118,4 +127,4 @@ class SurveyAdapter(SurveyLikelihoodModel):
 
     @property
     def _facts(self) -> dict[str, str]:
-        return {"Likelihood": type(self.wrapped).__name__}
+        return {"Likelihood": type(self._wrapped).__name__}

@@ -102,18 +102,15 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
         self.weighted = weighted
         if extra_params_names is not None:
             self.extra_params_names = list(extra_params_names)
-        args, kwargs = vars(self).pop("_call")
+        args, kwargs = self.__dict__.pop("_call")
         if not isinstance(design, ModelFrame):
             source = self._array_source(endog, exog, design)
             self._options = self._captured(self._options, source.table.frame.columns)
             formulas = {key: self._options[key] for key in self._formula_options if key in kwargs}
             self._recipe = Recipe(type(self), "", *args, **kwargs | formulas)
             design = self._read(source, self._options)
-        elif exog is not None and np.shape(exog) != design.exog.shape:
-            raise SurveyError("A subclass must pass exog on with the shape that the formula gave.")
-        elif exog is not None and not np.may_share_memory(exog, design.x):
-            if not np.array_equal(exog, design.exog):
-                raise SurveyError("A subclass must not change exog: a population's would differ.")
+        elif not (_is_same(exog, design.exog) and _is_same(endog, design.outcome.endog)):
+            raise SurveyError("A subclass must pass endog and exog on as the formula gave them.")
         self._frame: ModelFrame = design
         self.design: Design = design.design
         self.formula = None if design.formula is None else str(design.formula)
@@ -293,13 +290,12 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
             raise NotImplementedError(
                 f"Define {type(self).__name__}.predict(params, exog) to get predictions and totals."
             )
-        start = self._problem.likelihood.public(
-            self._problem.likelihood.start(self._problem.weights)
-        )
+        likelihood = self._problem.likelihood
+        start = likelihood.public(likelihood.start(self._problem.weights))
         width = int(np.size(self.predict(start, self.exog[:2])) // 2)
         if width > 1 and width != self._frame.outcome.classes().size:
             raise SurveyError("predict must return one mean, or a probability for each class.")
-        return NumericalFunction(self.predict, self._problem.likelihood.to_public, width)
+        return NumericalFunction(self.predict, likelihood.public(np.eye(likelihood.size)).T, width)
 
     @cached_property
     def _classes(self) -> Labels | None:
@@ -314,8 +310,9 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
     def _event(self) -> str:
         """The name of what is predicted."""
         name, values = self._frame.outcome.name, self._frame.outcome.values
-        is_event = isinstance(values, Labels) and values.size == 2 and values.levels.dtype != bool
-        return f"{name}[{values.levels[1]}]" if is_event and self._classes is None else name
+        if isinstance(values, Labels) and self._classes is None and values.levels.dtype != bool:
+            return f"{name}[{values.levels[1]}]" if values.size == 2 else name
+        return name
 
     def _observed(
         self, fit: Fit, groups: np.ndarray, size: int, *, on_counts: bool, held: bool
@@ -357,3 +354,9 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
     def _restore_fit(self, params: np.ndarray, converged: bool, iterations: int) -> Any:
         solution = self._problem.solve(self._working(params), 0)
         return self._results(replace(solution, converged=converged, iterations=iterations))
+
+
+def _is_same(given: Any, built: np.ndarray) -> bool:
+    if np.shape(given) != built.shape:
+        return False
+    return np.may_share_memory(given, built) or np.array_equal(given, built, equal_nan=True)

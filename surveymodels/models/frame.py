@@ -11,6 +11,7 @@ from surveymodels.data import syntax
 from surveymodels.data.factors import Factor
 from surveymodels.data.labels import Labels, factorize
 from surveymodels.data.namespace import Formula
+from surveymodels.data.numbers import exact_zeros
 from surveymodels.data.predictors import Encoded, Predictors
 from surveymodels.data.syntax import Term
 from surveymodels.data.table import Table, as_frame
@@ -221,4 +222,4 @@ def _read_outcome(factor: Factor, table: Table, freq: Any, may_be_missing: bool)
         return Outcome(factor.name, values)
     if values.shape[1] != 1:
         raise SurveyError(f"The outcome {factor.code!r} must be one column.")
-    return Outcome(factor.name, values[:, 0])
+    return Outcome(factor.name, exact_zeros(values[:, 0]))

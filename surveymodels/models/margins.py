@@ -33,7 +33,7 @@ class Averages:
         return self._averaged(totals, chosen.rename(variable), "Predictive margins", kind)
 
     def effects(self, variables: Any, dummy: bool) -> Estimates:
-        names = [variables] if np.isscalar(variables) else variables
+        names: Any = [variables] if np.isscalar(variables) else variables
         totals = {}
         for name in self._covariates if names is None else names:
             self._check(name)

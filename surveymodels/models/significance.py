@@ -17,13 +17,16 @@ def wald_f(
 ) -> Any:
     """Test that a vector with this design-based covariance is zero."""
     count, size = len(difference), np.sqrt(np.diag(cov))
-    correlation = cov / np.outer(size, size)
-    if count > df or not (size > 0).all() or np.linalg.eigvalsh(correlation)[0] < 1e-11:
+    size = np.where(size > 0, size, 1)
+    values, vectors = np.linalg.eigh(np.nan_to_num(cov / np.outer(size, size)))
+    rotated, varies = vectors.T @ (difference / size), values > 1e-11
+    # A restriction that the others imply has no variance and is met; it does not count.
+    if not 0 < varies.sum() <= df or (np.abs(rotated[~varies]) > 1e-4).any():
         raise SurveyError(
             f"The covariance of the {count} restrictions is singular (the design has {df} degrees "
-            "of freedom). Drop redundant ones, test fewer at once, or use lr_test()."
+            "of freedom). Test fewer at once, or use lr_test()."
         )
-    statistic = float((difference / size) @ np.linalg.solve(correlation, difference / size))
+    statistic, count = float((rotated[varies] ** 2 / values[varies]).sum()), int(varies.sum())
     if not use_f:
         return ContrastResults(statistic=statistic, distribution="chi2", df_denom=count)
     left = df - count + 1 if adjust else df

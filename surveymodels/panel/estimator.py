@@ -120,7 +120,7 @@ def restore_panel(
     options: dict[str, Any],
     rows: PanelRows | None = None,
 ) -> LinkRelativeResults:
-    """Estimate with a given bootstrap of the units, which is also how stored results are rebuilt."""
+    """Estimate with a given bootstrap of the units; stored results are rebuilt by this too."""
     table = Table(panel, "the panel")
     rows = rows or PanelRows.read(table, **columns)
     sample = None if design is None else sample_of(design)

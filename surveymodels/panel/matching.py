@@ -66,8 +66,10 @@ class PanelRows:
         earlier, later = earlier[linked], later[linked]
         ranked = np.lexsort((self.periods.codes[later], self.cells.codes[later]))
         earlier, later = earlier[ranked], later[ranked]
-        keys = (labels.take(later) for labels in (self.units, self.cells, self.periods))
-        return Matched(*keys, self.values[earlier], self.values[later], self.weights[later])  # type: ignore[call-arg]
+        units, cells, periods = (key.take(later) for key in (self.units, self.cells, self.periods))
+        return Matched(
+            units, cells, periods, self.values[earlier], self.values[later], self.weights[later]
+        )
 
 
 def _check_spacing(table: Table, period: Any, levels: pd.Index) -> None:

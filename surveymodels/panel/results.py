@@ -130,7 +130,7 @@ class LinkRelativeResults(Stored, Tabular):
 
     @property
     def matched(self) -> pd.DataFrame:
-        """Every matched unit: its two values, ``residual``, ``weight``, ``used_weight``, ``atypical``."""
+        """Each matched unit, with its ``residual``, ``weight``, ``used_weight`` and more."""
         return self._units.copy()
 
     @property

@@ -42,7 +42,7 @@ class Options:
 
 
 def _atypical(link: Link, ratio: float | None) -> np.ndarray:
-    """Mark a unit whose weighted residual is over ``ratio`` times all others of its sign together."""
+    """Mark a unit whose weighted residual is over ``ratio`` times the rest of its sign."""
     marked = np.zeros(link.counts.shape, dtype=bool)
     if ratio is None or len(link.weights) < _LEAST_FOR_ATYPICAL:
         return marked

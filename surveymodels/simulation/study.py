@@ -223,7 +223,7 @@ def _aligned(frame: pd.DataFrame, targets: pd.Index, is_single: bool, name: str)
     positions = locate(targets, frame.index)
     if (positions < 0).all():
         raise SurveyError(
-            f"{name!r} estimates {listing(frame.index, 3)}, but truth is for {listing(targets, 3)}. "
-            "Index truth like the estimates."
+            f"{name!r} estimates {listing(frame.index, 3)}, but truth is for "
+            f"{listing(targets, 3)}. Index truth like the estimates."
         )
     return np.vstack([values, np.full(len(_COLUMNS), np.nan)])[positions]

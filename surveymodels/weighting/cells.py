@@ -24,9 +24,10 @@ def cell_factors(cells: Labels, targets: np.ndarray, current: np.ndarray, fault:
         row, cell = stuck[0]
         names = " x ".join(shown(name) for name in cells.levels.names if name is not None)
         where = f"The cell {shown(cells.levels[cell])} of {names}" if names else "The sample"
+        target = np.broadcast_to(targets, current.shape)[row, cell]
         raise SurveyError(
             f"{where} has {fault}{in_replicate(row)}, so its total would be off by "
-            f"{np.broadcast_to(targets, current.shape)[row, cell]:,.10g}. Merge it with a similar cell."
+            f"{target:,.10g}. Merge it with a similar cell."
         )
     factors = np.zeros((len(current), cells.size + 1))
     np.divide(targets, current, out=factors[:, :-1], where=current != 0)

@@ -81,8 +81,8 @@ class Propensity(Step):
             if alone.any():
                 raise SurveyError(
                     f"No respondent is like the rows at index {listing(self._labels[rows[alone]])}"
-                    f"{in_replicate(at)}, so their weight of {before[at, alone].sum():,.6g} would be "
-                    f"lost. Merge levels in {self._auxiliary.formula!r}."
+                    f"{in_replicate(at)}, so their weight of {before[at, alone].sum():,.6g} would "
+                    f"be lost. Merge levels in {self._auxiliary.formula!r}."
                 )
             after[at, rows] = np.where(self._responded * before[at] != 0, before[at] / chance, 0)
         return after

@@ -40,7 +40,7 @@ class Likelihood:
         raise NotImplementedError
 
     def score_map(self, params: np.ndarray) -> Matrix | None:
-        """Return the matrix from the columns of :meth:`scores` to the parameters, if they differ."""
+        """Return the matrix from the columns of ``scores`` to the parameters, if they differ."""
         return None
 
     def score_totals(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:

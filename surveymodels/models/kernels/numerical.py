@@ -109,9 +109,12 @@ class NumericalLikelihood(Likelihood):
         score = jacobian(lambda p: weights @ (self.terms(p) - centre), params, steps)
 
         def bend(step: np.ndarray) -> float:
-            return weights @ (2 * centre - self.terms(params + step) - self.terms(params - step))
+            near, far = (
+                weights @ (2 * centre - self.terms(params + s) - self.terms(params - s))
+                for s in (step / 2, step)
+            )
+            return (16 * near - far) / 3
 
-        steps = steps / 4
         own = [bend(step) for step in steps]
         for i, j in zip(*np.triu_indices(self.size), strict=True):
             mixed = own[i] if i == j else (bend(steps[i] + steps[j]) - own[i] - own[j]) / 2

@@ -22,9 +22,9 @@ class Conditional(RowFunction):
         self._likelihood, self._structure = likelihood, likelihood.structure
         self.width = self._structure.classes
         support = likelihood.support.reshape(-1, self.width)
-        self.estimable = support.any(axis=1)
+        self.estimable = np.asarray(support.any(axis=1))
         if null.size:
-            # Probabilities are estimable if they stay put in the directions that the data leave free.
+            # A probability is estimable if it stays put in the directions the data leave free.
             mixture = np.random.default_rng(0).normal(size=null.shape[1])
             moves = (likelihood.x @ (null / np.linalg.norm(null, axis=0) @ mixture)).reshape(
                 support.shape

@@ -162,7 +162,7 @@ def independence_test(design: Design, row: Any, column: Any) -> GoodnessOfFit:
     Examples
     --------
     >>> import surveymodels as sv
-    >>> design = sv.SurveyDesign(sv.datasets.load_api().cluster, weights="pw", psu="dnum", fpc="fpc")
+    >>> design = sv.SurveyDesign(sv.datasets.load_api().cluster, psu="dnum", fpc="fpc")
     >>> round(sv.independence_test(design, "sch_wide", "stype").pvalue, 4)
     0.0217
     """

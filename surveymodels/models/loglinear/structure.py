@@ -106,7 +106,7 @@ class Structure:
         names, terms = [], {}
         for term, columns in self.columns.items():
             # Targets first, as they are what the term is about.
-            order = sorted(range(len(term)), key=lambda at: term[at] < self.given)  # noqa: B023
+            order = sorted(range(len(term)), key=lambda at: term[at] < self.given)
             labels = [
                 [f"{self.names[a]}[S.{level}]" for level in self.levels[a][:-1]] for a in term
             ]

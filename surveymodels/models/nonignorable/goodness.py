@@ -24,8 +24,8 @@ def goodness_of_fit(model: Any, fit: Fit, merge: Mapping[str, Any], least: float
     units, width = frame.sample.freq[frame.rows].sum(), classes.size + 1
     if patterns.size * width > units:
         raise SurveyError(
-            f"The covariates {listing(names)} make {patterns.size * width:,} cells for {units:,.0f} "
-            "units, too many for a chi-square test. Group continuous covariates."
+            f"The covariates {listing(names)} make {patterns.size * width:,} cells for "
+            f"{units:,.0f} units, too many for a chi-square test. Group continuous covariates."
         )
     first = patterns.first_rows()
     keys = frame.table.select(names, first)

@@ -150,8 +150,9 @@ class NonignorableResponseModel(IndexModel):
         if depends and set(covariates) <= set(self._response.covariates):
             raise SurveyError(
                 "The model is not identified: nothing in the outcome model "
-                f"({listing(covariates) or 'no covariate'}) is left out of the response model. Add a "
-                f"predictor of the outcome that does not affect response. {search.USE_SENSITIVITY}"
+                f"({listing(covariates) or 'no covariate'}) is left out of the response model. "
+                "Add a predictor of the outcome that does not affect response. "
+                + search.USE_SENSITIVITY
             )
         start = None if start_params is None else self._working(start_params)
         return self._results(

@@ -75,6 +75,8 @@ class NonignorableResults(SurveyResults):
         weights = self._fit.problem.stack[0, self._fit.rows]
         means = (weights @ model._x[:, model._frame.width :] / weights.sum()).reshape(count, -1)
         apart = (means[:, None] - means).reshape(count**2, -1) * model._response.outcome_columns
+        if (self._fit.lost[-means.shape[1] :] & model._response.outcome_columns).any():
+            return np.inf
         cov = np.nan_to_num(self._cov[-means.shape[1] :, -means.shape[1] :])
         return float(np.sqrt(((apart @ cov) * apart).sum(axis=1).max(initial=0)))
 
@@ -137,7 +139,7 @@ class NonignorableResults(SurveyResults):
         -------
         DataFrame
             The design's columns, and ``imputed``, ``fraction`` (the posterior probability, or 1),
-            ``units`` (that times the row's frequency) and ``imputed_weight`` (times its weight too).
+            ``units`` (times the row's frequency) and ``imputed_weight`` (times its weight too).
         """
         fit, classes = self._fit, self.model._classes
         absent = classes.codes < 0

@@ -79,9 +79,9 @@ def _refuse(problem: Problem, directions: np.ndarray) -> None:
     shares = (directions**2).sum(axis=1) / (problem.reference.whitening**2).sum(axis=1)
     names = [problem.names[at] for at in np.argsort(-shares) if shares[at] > 1e-3 * shares.max()]
     raise SurveyError(
-        f"The model is not identified: its information is singular, as {listing(names)} can change "
-        "together without changing the fit. Leave more covariate levels out of the response model, "
-        f"or give the outcome fewer terms in it. {USE_SENSITIVITY}"
+        f"The model is not identified: its information is singular, as {listing(names)} can "
+        "change together without changing the fit. Leave more out of the response model, or give "
+        f"the outcome fewer terms in it. {USE_SENSITIVITY}"
     )
 
 

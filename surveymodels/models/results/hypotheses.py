@@ -11,6 +11,7 @@ from surveymodels.calls import public_methods
 from surveymodels.data.syntax import linear_constraints
 from surveymodels.errors import SurveyError, VarianceWarning, listing, warn
 from surveymodels.models import comparison
+from surveymodels.models.parameters import INTERCEPT
 from surveymodels.models.results.core import ResultsCore
 from surveymodels.models.significance import RaoScottTest, wald_f
 
@@ -126,12 +127,12 @@ class HypothesisMethods(ResultsCore):
         """
         rows = {}
         for name, places in self._parameters.terms.items():
-            if len(places) > 1 or not skip_single:
+            if (len(places) > 1 and name != INTERCEPT) or (len(places) == 1 and not skip_single):
                 try:
                     test = self.wald_test(
                         np.eye(len(self._values))[places], use_f=True, adjust=adjust
                     )
-                    rows[name] = [test.statistic, float(test.pvalue), len(places), test.df_denom]
+                    rows[name] = [test.statistic, float(test.pvalue), test.df_num, test.df_denom]
                 except SurveyError as error:
                     warn(f"The term {name!r} is not tested. {error}", VarianceWarning)
                     rows[name] = [np.nan, np.nan, len(places), np.nan]
@@ -141,7 +142,7 @@ class HypothesisMethods(ResultsCore):
         )
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Raise: compare levels with ``predictive_margins(...).contrast(...)`` or :meth:`t_test`."""
+        """Raise: compare levels with ``predictive_margins(...).contrast(...)`` or ``t_test``."""
         raise NotImplementedError(
             "Compare levels with predictive_margins(variable).contrast({...}), or with t_test()."
         )

@@ -28,7 +28,7 @@ class PredictionMethods(ResultsCore):
     """The predictions and margins of :class:`SurveyResults`."""
 
     def _rows_of(self, exog: Any, transform: bool = True) -> tuple[Any, pd.Index, np.ndarray]:
-        """Return the model matrix of the complete rows, all rows' labels, and which are complete."""
+        """Return the complete rows' model matrix, all rows' labels, and which are complete."""
         frame = self.model._frame
         if exog is None:
             return frame.x, frame.table.frame.index, np.arange(len(frame.x))
