@@ -280,7 +280,7 @@ def test_a_response_status_with_other_values_lists_them():
 
 @pytest.mark.parametrize("keywords", [{"classes": "group"}, {"formula": "~ group"}])
 def test_a_class_without_respondents_is_an_error(keywords):
-    with pytest.raises(SurveyError, match="[Nn]o respondent"):
+    with pytest.raises(SurveyError, match=r"[Nn]o respondent"):
         sv.adjust_nonresponse(
             design_of(), SAMPLE["answered"] & (SAMPLE["group"] != "b"), **keywords
         )

@@ -90,7 +90,7 @@ def simulate_panel(
     cells: int = 20,
     *,
     months: int = 12,
-    units: int = 1700,
+    units: int = 2150,
     jumpers: float = 0.01,
     shocks: float = 0.002,
     size_trend: float = 0.002,
@@ -106,7 +106,7 @@ def simulate_panel(
     months : int
         Months after the benchmark, which is month 0.
     units : int
-        Establishments in each cell; about 9% are sampled.
+        Establishments in each cell; about 7% are sampled.
     jumpers : float
         The share that grew several times over after the frame fixed their stratum.
     shocks : float

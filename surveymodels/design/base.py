@@ -163,7 +163,7 @@ def rows_meeting(table: Table, condition: Any) -> np.ndarray:
     mask = _query(table, condition) if isinstance(condition, str) else condition
     if np.ndim(mask) == 0 or kind_of(table.column(mask, "condition")) != "boolean":
         raise SurveyError(
-            "The condition must be true or false for each row. Write a comparison, such as 'x == 1'."
+            "The condition must be true or false for each row. Write one such as 'x == 1'."
         )
     return table.numbers(mask, "condition")
 

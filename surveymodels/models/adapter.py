@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -117,13 +117,12 @@ class SurveyAdapter(SurveyLikelihoodModel):
             matrices.setdefault("exog_infl", np.ones((len(x), 1)))
         return np.asarray(self._wrapped.predict(np.array(params, dtype=float), **matrices))
 
-    def _starts(self) -> Iterator[np.ndarray]:
-        yield self._start.to_numpy()
-
     def _likelihood(self) -> tuple[Likelihood, np.ndarray | None]:
         exog = self.exog[:, self._parts["exog"]]
-        size = len(self._start)
-        return NumericalLikelihood(self.loglikeobs, size, exog, self._columns, self._starts), None
+        size, start = len(self._start), self._start.to_numpy()
+        return NumericalLikelihood(
+            self.loglikeobs, size, exog, self._columns, self.endog, start
+        ), None
 
     @property
     def _facts(self) -> dict[str, str]:

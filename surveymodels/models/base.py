@@ -1,7 +1,7 @@
 """The base of every model, and the class that users extend."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -264,17 +264,7 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
     def _likelihood(self) -> tuple[Likelihood, np.ndarray | None]:
         """Return the likelihood, and the pattern of each row if it pools them."""
         size, columns = len(self._parameters.index), slice(0, self._frame.width)
-        return NumericalLikelihood(self.loglikeobs, size, self.exog, columns, self._starts), None
-
-    def _starts(self) -> Iterator[np.ndarray]:
-        """Offer starting values that suit most models of a mean, a log mean, or a scale."""
-        y = self.endog
-        for target in (0 * y, y, *([np.log(y + 0.5)] if y.min() >= 0 else [])):
-            size = np.linalg.norm(self.exog, axis=0)
-            slopes = np.linalg.lstsq(self.exog / size, target, rcond=None)[0] / size
-            spread = float(np.std(target - self.exog @ slopes)) or 1.0
-            for extra in (0.0, 1.0, 0.1, spread, np.log(spread), spread**2):
-                yield np.r_[slopes, np.full(len(self.extra_params_names), extra)]
+        return NumericalLikelihood(self.loglikeobs, size, self.exog, columns, self.endog), None
 
     @cached_property
     def _problem(self) -> Problem:

@@ -1,6 +1,6 @@
 """Derivatives by finite differences, for a model that gives only ``loglikeobs`` or ``predict``."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -48,9 +48,10 @@ class NumericalLikelihood(Likelihood):
         size: int,
         exog: np.ndarray,
         columns: slice,
-        starts: Callable[[], Iterable[np.ndarray]],
+        endog: np.ndarray,
+        guess: np.ndarray | None = None,
     ) -> None:
-        self._loglikeobs, self._starts, self._exog = loglikeobs, starts, exog
+        self._loglikeobs, self._exog, self._endog, self._guess = loglikeobs, exog, endog, guess
         self.size, self.length, self._columns = size, len(exog), columns
         self._cached: tuple[bytes, np.ndarray] | None = None
         # Differences along orthogonal columns stay accurate when the raw ones are correlated.
@@ -70,6 +71,19 @@ class NumericalLikelihood(Likelihood):
                 f"rows, not shape {found.shape}."
             )
         return found
+
+    def _starts(self) -> Iterator[np.ndarray]:
+        """Offer starting values that suit most models of a mean, a log mean, or a scale."""
+        if self._guess is not None:
+            yield self._guess
+        y, size = self._endog, np.linalg.norm(self._exog, axis=0) + 1e-300
+        for target in (0 * y, y, *([np.log(y + 0.5)] if y.min() >= 0 else [])):
+            slopes = np.linalg.lstsq(self._exog / size, target, rcond=None)[0] / size
+            spread = float(np.std(target - self._exog @ slopes)) or 1.0
+            for extra in (0.0, 1.0, 0.1, spread, np.log(spread), spread**2):
+                start = np.full(self.size, extra)
+                start[self._columns] = slopes
+                yield start
 
     def start(self, weights: np.ndarray) -> np.ndarray:
         starts = [self.working(start) for start in self._starts()]

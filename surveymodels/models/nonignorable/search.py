@@ -67,9 +67,9 @@ def best_solution(
     _check_ridge(problem, best)
     if best.converged and gaps.max() > 1e-4:
         warn(
-            f"The starts disagree: {np.count_nonzero(gaps > 1e-4)} of {len(found)} ended at another "
-            f"maximum, the closest {gaps[gaps > 1e-4].min():.3g} lower in log-likelihood. The "
-            "highest is kept. Try more starts=, and look at sensitivity().",
+            f"The starts disagree: {np.count_nonzero(gaps > 1e-4)} of {len(found)} ended at "
+            f"another maximum, the closest {gaps[gaps > 1e-4].min():.3g} lower in log-likelihood. "
+            "The highest is kept. Try more starts=, and look at sensitivity().",
             IdentificationWarning,
         )
     return best

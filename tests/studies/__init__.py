@@ -1,0 +1,1 @@
+"""Repeated-sampling studies behind docs/validation.md. Not part of the test run."""
