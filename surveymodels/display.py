@@ -19,7 +19,8 @@ def number(value: float) -> str:
 
 def frame_text(frame: pd.DataFrame, max_rows: int | None = 60) -> str:
     """Return a table as text."""
-    return frame.to_string(float_format=number, max_rows=max_rows)
+    spaced = frame.rename(columns=" {}".format)
+    return spaced.to_string(float_format=lambda value: f" {number(value)}", max_rows=max_rows)
 
 
 def frame_html(frame: pd.DataFrame, max_rows: int | None = 60, header: bool = True) -> str:

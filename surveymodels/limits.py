@@ -3,7 +3,7 @@
 from surveymodels.errors import SizeLimitError
 
 MAX_PARAMETERS = 5_000
-MAX_CLASSES = 500
+MAX_CLASSES = 200
 MAX_TABLE_CELLS = 20_000_000
 MAX_MATRIX_ENTRIES = 1_500_000_000  # 12 GB of float64
 

@@ -53,7 +53,7 @@ def dot_plot(frame: pd.DataFrame, series_levels: int, label: str, ax: Any = None
     keys = [key if isinstance(key, tuple) else (key,) for key in index.tolist()]
     rows = {key: at for at, key in enumerate(dict.fromkeys(key[:split] for key in keys))}
     series = list(dict.fromkeys(key[split:] for key in keys))
-    ax = axes(ax, height=min(1.3 + len(rows) * (0.22 + 0.07 * len(series)), 40))
+    ax = axes(ax, height=min(1.3 + len(rows) * (0.2 + 0.11 * len(series)), 40))
     handles = []
     for number, name in enumerate(series):
         chosen = [key[split:] == name for key in keys]
@@ -70,6 +70,8 @@ def dot_plot(frame: pd.DataFrame, series_levels: int, label: str, ax: Any = None
     ax.locator_params(axis="x", nbins=6)
     plain_numbers(ax.xaxis)
     if split < index.nlevels:
+        for row in range(1, len(rows), 2):
+            ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
         legend(ax, handles, series, tuple(index.names[split:]))
     return ax
 

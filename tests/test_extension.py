@@ -67,6 +67,13 @@ def test_an_uncensored_tobit_is_least_squares_in_any_units(unit):
     assert_allclose(np.exp(2 * tobit.params["log_sigma"]), linear.scale)
 
 
+def test_starting_values_can_declare_extra_parameters():
+    unnamed = type("Unnamed", (Tobit,), {"extra_params_names": ()})
+    fit = unnamed.from_formula("y ~ x", design_of()).fit([10, 1, 1])
+    assert fit.params.index[-1] == "par0"
+    assert_same(fit, Tobit.from_formula("y ~ x", design_of()).fit(), rtol=1e-6)
+
+
 def test_separation_is_found_numerically_too():
     data = SAMPLE.assign(event=SAMPLE["event"].where(SAMPLE["group"] != "c", 0))
     with pytest.warns(BoundaryWarning, match=r"group\[T.c\]"):

@@ -209,6 +209,9 @@ def test_every_family_and_link_matches_statsmodels_and_the_textbook_sandwich(kin
     assert found.converged
     assert found.mle_retvals["iterations"] < 12
     assert_allclose(found.params, expected.params, rtol=1e-6, atol=1e-9)
+    point, model = found.params.to_numpy() * 1.01, found.model
+    hessian = approx_fprime(point, model.score, centered=True)
+    assert_allclose(model.hessian(point), hessian, atol=1e-5 * np.abs(hessian).max())
     x, mean, w = theirs.exog, np.asarray(expected.mu), SAMPLE["w"].to_numpy()
     slope = 1 / family.link.deriv(mean)
     scores = x * (w * (theirs.endog - mean) * slope / family.variance(mean))[:, None]

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from surveymodels.limits import MAX_MATRIX_ENTRIES, check_size
+
 Matrix = Any  # an ndarray or a SciPy sparse array
 Rows = slice | np.ndarray
 
@@ -81,6 +83,8 @@ def group_totals(weights: np.ndarray, codes: np.ndarray, size: int) -> np.ndarra
 
 def group_zeros(groups: int, count: int, width: int) -> np.ndarray:
     """Return zeros for :func:`add_group_products`, laid out so that it writes contiguously."""
+    what = "Domains times classes times parameters"
+    check_size(what, float(groups) * count * width, MAX_MATRIX_ENTRIES // 3, "Use fewer domains.")
     if width <= _FEW_COLUMNS:
         return np.zeros((count, width, groups)).transpose(2, 0, 1)
     return np.zeros((count, groups, width)).transpose(1, 0, 2)

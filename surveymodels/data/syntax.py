@@ -51,6 +51,8 @@ def right_side(formula: str, columns: Sequence[Any], argument: str) -> list[Term
 
 
 def _tree(code: str) -> ast.expr:
+    if code == ".":
+        raise SurveyError("A dot would include the weights and PSUs. Name the columns.")
     try:
         return ast.parse(code, mode="eval").body
     except SyntaxError:

@@ -55,11 +55,11 @@ class Table:
 
     def with_columns(self, columns: Mapping[Any, Any]) -> "Table":
         """Return a table with some columns added or replaced."""
-        frame = self.frame.copy(deep=False)
-        for name, values in columns.items():
-            frame[name] = values.array if isinstance(values, pd.Series) else values
-        table = Table(frame, self.source)
-        table._labels = {key: kept for key, kept in self._labels.items() if key not in columns}
+        # Joined at once, since pandas warns of inserting into a frame with many columns.
+        arrays = {name: getattr(values, "array", values) for name, values in columns.items()}
+        kept = self.frame.drop(columns=list(columns), errors="ignore")
+        table = Table(pd.concat([kept, pd.DataFrame(arrays, kept.index)], axis=1), self.source)
+        table._labels = {key: old for key, old in self._labels.items() if key not in columns}
         return table
 
     def select(self, names: Sequence[Hashable], rows: np.ndarray) -> "Table":

@@ -11,7 +11,7 @@ from surveymodels.data.numbers import kind_of
 from surveymodels.data.table import Table, as_frame, no_such_column
 from surveymodels.design.sample import Sample
 from surveymodels.design.steps import Rescaling, Step
-from surveymodels.display import frame_html, html_block
+from surveymodels.display import frame_html, html_block, number
 from surveymodels.errors import MissingDataWarning, SurveyError, counted, warn
 from surveymodels.storage import Recipe, Stored, snapshot
 
@@ -106,10 +106,10 @@ class Design(Stored):
         units = sample.freq[sample.active].sum()
         if units != len(sample):
             facts["Units with weight"] = f"{units:,.0f}"
-        facts["Sum of weights"] = f"{sample.weights.sum():,.10g}"
+        facts["Sum of weights"] = number(sample.weights.sum())
         facts |= self._facts | {"Design df": f"{self.df:,}"}
-        for number, change in enumerate(sample.history, 1):
-            facts[f"Step {number}"] = change.step.description
+        for position, change in enumerate(sample.history, 1):
+            facts[f"Step {position}"] = change.step.description
         return pd.Series(facts, dtype=object)
 
     def __repr__(self) -> str:

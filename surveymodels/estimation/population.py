@@ -100,6 +100,8 @@ def as_population(population: Any) -> Population:
             "This needs the population's covariates: pass population= here or to the model. "
             "hybrid_total() needs none."
         )
+    if isinstance(population, pd.Series):
+        raise TypeError("For known totals, pass sv.Population.from_totals(totals).")
     return population if isinstance(population, Population) else Population(population)
 
 

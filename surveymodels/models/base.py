@@ -153,6 +153,8 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
         found = [p for init in inits for p in inspect.signature(init).parameters.values()]
         own = {p.name for p in found if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)}
         known = [*sorted(own - {"endog", "exog", "design"}), *_DESIGN_KEYWORDS]
+        if "subset" in keywords and "subset" not in known:
+            raise TypeError("Take a subset of the design instead: design.subset(condition).")
         check_keywords(f"{cls.__name__}.from_formula", keywords, known)
         described = {key: keywords.pop(key) for key in _DESIGN_KEYWORDS if key in keywords}
         if described and isinstance(data, Design):
@@ -191,7 +193,7 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
         >>> sv.SurveyGLM.from_formula("api00 ~ meals", schools, weights="pw").fit().converged
         True
         """
-        start = None if start_params is None else self._working(start_params)
+        start = None if start_params is None else self._starting(start_params)
         return self._results(self._solve(start, maxiter))
 
     def loglikeobs(self, params: Any) -> np.ndarray:
@@ -329,6 +331,13 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
     def _working(self, params: Any) -> np.ndarray:
         return self._problem.likelihood.working(self._parameters.flat(params))
 
+    def _starting(self, params: Any) -> np.ndarray:
+        """As in statsmodels, starting values beyond the columns declare extra parameters."""
+        extra = np.size(params) - self._frame.width
+        if extra > 0 and not self._has_kernel and "_parameters" not in vars(self):
+            self.extra_params_names = self.extra_params_names or [f"par{n}" for n in range(extra)]
+        return self._working(params)
+
     def _per_public(self, slopes: np.ndarray) -> np.ndarray:
         to_public = self._problem.likelihood.to_public
         return slopes if to_public is None else np.linalg.solve(to_public.T, slopes.T).T
@@ -342,7 +351,7 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
         return results
 
     def _restore_fit(self, params: np.ndarray, converged: bool, iterations: int) -> Any:
-        solution = self._problem.solve(self._working(params), 0)
+        solution = self._problem.solve(self._starting(params), 0)
         return self._results(replace(solution, converged=converged, iterations=iterations))
 
 

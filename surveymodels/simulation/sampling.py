@@ -195,7 +195,7 @@ def add_nonresponse(
     chance = sample.table.finite(given, "probability", remedy)
     sample.table.refuse((chance < 0) | (chance > 1), "probability", "out of range", remedy, chance)
     responded = np.random.default_rng(rng).random(len(data)) < chance
-    for column in sample.table.several(hide):
-        data[column] = sample.table.column(column).where(responded)
-    data[name] = responded
-    return type(design)(data, **design._recipe.kwargs)
+    table = sample.table
+    hidden = {column: table.column(column).where(responded) for column in table.several(hide)}
+    changed = table.with_columns(hidden | {name: responded}).frame[[*data.columns, name]]
+    return type(design)(changed, **design._recipe.kwargs)

@@ -32,6 +32,20 @@ class Study(Tabular):
     events : DataFrame
         Every error and warning, by ``draw`` and ``estimator``, with its ``kind`` and ``message``.
     alpha : float
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> schools = sv.datasets.load_api().population
+    >>> study = sv.simulation.repeat(
+    ...     lambda rng: sv.simulation.simple_sample(schools, 100, rng=rng),
+    ...     {"HT": lambda design: sv.total(design, "stype")},
+    ...     schools["stype"].value_counts(),
+    ...     draws=5,
+    ... )
+    >>> len(study.summary_frame()), len(study.failures)
+    (3, 0)
+    >>> ax = study.plot("bias")
     """
 
     truth: pd.Series
@@ -175,7 +189,6 @@ def repeat(
     ... )
     >>> study.summary_frame()["draws"].tolist()
     [20]
-    >>> ax = study.plot("bias")
     """
     if draws < 2 or not estimators:
         raise SurveyError("A study needs at least two draws and one estimator.")

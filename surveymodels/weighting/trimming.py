@@ -18,7 +18,9 @@ class Trimming(Step):
 
     def __init__(self, lower: float, upper: float) -> None:
         self._lower, self._upper = lower, upper
-        self.description = f"trim (to {lower:g}, {upper:g})"
+        limits = {"at least": lower, "at most": upper}
+        stated = [f"{words} {limit:g}" for words, limit in limits.items() if np.isfinite(limit)]
+        self.description = f"trim ({', '.join(stated)})"
 
     def apply(self, weights: Weights) -> np.ndarray:
         after = np.zeros(weights.values.shape)

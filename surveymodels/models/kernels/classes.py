@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from surveymodels.data.matrices import Matrix, indicator
 from surveymodels.models.kernels.index_likelihood import Distribution, Response
 
 _LEAST_SHARE = 1e-3
@@ -81,10 +82,14 @@ class Multinomial(ClassModel):
         # Every derivative is a signed sum of products of two different probabilities.
         return mean[self._pairs[0]] * mean[self._pairs[1]]
 
-    def combination(self) -> np.ndarray:
+    def combination(self) -> Matrix:
         first, second = self._pairs
-        signs = np.eye(self.width)[:, first] - np.eye(self.width)[:, second]
-        return signs[:, None] * signs[self._others]
+        signs = (indicator(first, self.width) - indicator(second, self.width)).T.tocsr()
+        own, other = (
+            np.repeat(np.arange(self.width), self.width - 1),
+            np.tile(self._others, self.width),
+        )
+        return signs[own].multiply(signs[other])
 
     def class_gradient(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
         return (z - mean)[self._others]
@@ -124,7 +129,7 @@ class Cumulative(ClassModel):
     def combination(self) -> np.ndarray:
         cuts = self.width - 1
         signs = np.eye(self.width, cuts) - np.eye(self.width, cuts, -1)
-        return signs[:, :, None] * np.eye(cuts)
+        return (signs[:, :, None] * np.eye(cuts)).reshape(-1, cuts)
 
     def class_gradient(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
         return -self._density(eta) * np.diff(z / np.maximum(mean, 1e-150), axis=0)
@@ -155,7 +160,7 @@ class LinearIndicators(ClassModel):
         return np.ones((1, eta.shape[1]))
 
     def combination(self) -> np.ndarray:
-        return np.eye(self.width)[:, :, None]
+        return np.eye(self.width).reshape(-1, 1)
 
     def as_shares(self, mean: np.ndarray) -> np.ndarray:
         return linear_shares(mean)

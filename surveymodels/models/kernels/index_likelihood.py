@@ -24,8 +24,8 @@ class Response:
         """Return the derivatives of the values in the indices, or terms that combine to them."""
         raise NotImplementedError
 
-    def combination(self) -> np.ndarray | None:
-        """Return values by indices by terms, unless the slopes are already all of them."""
+    def combination(self) -> Matrix | None:
+        """Return values times indices by terms, unless the slopes are already all of them."""
         return None
 
     def as_shares(self, mean: np.ndarray) -> np.ndarray:
@@ -171,7 +171,9 @@ class IndexFunction(RowFunction):
     def finish_slopes(self, summed: np.ndarray) -> Matrix:
         spans, combination = self.indices.spans, self.response.combination()
         if combination is not None:
-            summed = combination.reshape(-1, summed.shape[1]) @ summed
+            groups, terms, columns = summed.shape
+            combined = combination @ summed.transpose(1, 0, 2).reshape(terms, -1)
+            summed = combined.reshape(-1, groups, columns).transpose(1, 0, 2)
         summed = summed.reshape(-1, len(spans), summed.shape[-1])
         slopes = np.hstack([summed[:, j, columns] for j, (columns, _) in enumerate(spans)])
         return np.ascontiguousarray((self.indices.expansion.T @ slopes.T).T)

@@ -156,9 +156,10 @@ class NonignorableResults(SurveyResults):
         taken = [name for name in added if name in data.columns]
         if taken:
             raise SurveyError(f"The data already have {listing(taken)}. Rename it before fitting.")
-        completed = data.iloc[rows].assign(**added)
-        completed[classes.name] = classes.levels[code].array
-        return completed
+        completed = Table(data.iloc[rows]).with_columns(
+            {classes.name: classes.levels[code]} | added
+        )
+        return completed.frame[[*data.columns, *added]]
 
     @recorded
     def imputed_total(

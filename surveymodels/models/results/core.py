@@ -53,7 +53,7 @@ class ResultsCore(Stored, LikelihoodModelResults):
         self._cautions = []
         if not self.converged:
             self._caution(
-                f"The fit did not converge in {fit.solution.iterations} iterations: do not rely on "
+                f"The fit did not converge ({fit.solution.iterations} iterations): do not rely on "
                 "it. Raise maxiter=, pass start_params=, or simplify the model.",
                 ConvergenceWarning,
             )
