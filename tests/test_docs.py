@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 import pytest
 
 import surveymodels as sv
+from surveymodels import demo
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -69,7 +69,7 @@ def test_public_names_have_an_example_and_are_in_the_reference():
 
 
 def test_the_demo_shows_greg_beating_horvitz_thompson(capsys):
-    runpy.run_module("surveymodels.demo", run_name="__main__")
+    demo.main()
     printed = capsys.readouterr().out
     direct, greg = (
         float(re.search(rf"\n  {name} +([\d.]+)", printed)[1]) for name in ("HT", "GREG")

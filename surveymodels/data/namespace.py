@@ -79,9 +79,15 @@ def _portable(value: Any, inside: tuple[Any, ...]) -> Any:
     outer |= dict(zip(code.co_freevars, cells, strict=True))
     inside = (*inside, value)
     outer = {name: item for name, item in outer.items() if not any(item is f for f in inside)}
-    bytecode = importlib.util.MAGIC_NUMBER, marshal.dumps(code)
+    bytecode = importlib.util.MAGIC_NUMBER, marshal.dumps(_without_path(code))
     defaults = value.__defaults__, value.__kwdefaults__
     return _Rebuilt(restore_function, _source(value), bytecode, _portable(outer, inside), defaults)
+
+
+def _without_path(code: CodeType) -> CodeType:
+    """Keep the author's file names out of a stored object."""
+    constants = tuple(_without_path(c) if isinstance(c, CodeType) else c for c in code.co_consts)
+    return code.replace(co_filename="<stored function>", co_consts=constants)
 
 
 def _is_importable(function: FunctionType) -> bool:

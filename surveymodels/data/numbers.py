@@ -79,7 +79,7 @@ def text_numbers_message(name: Hashable, levels: pd.Index) -> str:
     return f"Column {shown(name)} looks numeric, but holds {_culprit(levels)}. {_REMEDY}"
 
 
-def check_not_numbers(levels: pd.Index) -> None:
+def check_not_numbers(levels: pd.Index, rows: int) -> None:
     """Object when numbers read as text are about to be taken as classes."""
     if not looks_numeric(levels):
         return
@@ -87,6 +87,6 @@ def check_not_numbers(levels: pd.Index) -> None:
         f"{text_numbers_message(levels.name, levels)} If its {len(levels):,} values are meant as "
         'classes, say so with .astype("category"), or with C() in a formula.'
     )
-    if len(levels) > _MOST_TEXT_CODES:
+    if len(levels) > min(_MOST_TEXT_CODES, max(rows / 5, 10)):
         raise SurveyError(message)
     warn(message, DataWarning)

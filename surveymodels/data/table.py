@@ -38,7 +38,7 @@ def no_such_column(name: Any, columns: Sequence[Any], source: str) -> SurveyErro
     blank = sum(column.startswith("Unnamed: ") for column in names)
     if len(names) == 1 and "sep=" not in hint:
         hint += " The frame has one column: check sep= and skiprows= where the file is read."
-    elif blank > len(names) / 2:
+    elif blank >= len(names) / 2 > 0:
         hint = "Most columns have no name: check skiprows=, header= and encoding= for the file."
     return SurveyError(f"There is no column {shown(name)} in {source}. {hint}")
 
@@ -130,7 +130,7 @@ class Table:
         """Code a column that is taken as classes only because it is text."""
         labels = self.labels(column, role)
         if not isinstance(self.column(column, role).dtype, pd.CategoricalDtype):
-            check_not_numbers(labels.levels)
+            check_not_numbers(labels.levels, len(self))
         warn_of_lookalikes(labels.levels)
         return labels
 

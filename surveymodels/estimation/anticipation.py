@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from surveymodels.data.matrices import Matrix, group_totals, scale_rows
+from surveymodels.data.matrices import Matrix, diagonal, group_totals, scale_rows
 from surveymodels.design.statistic import Transformation
 from surveymodels.estimation import intervals
 from surveymodels.estimation.functions import Fitted
@@ -66,11 +66,15 @@ def anticipate(
     classes = shares.shape[1]
     surplus = np.repeat(_mean_surplus(fit, groups, found.size), classes)
     covariance = scale_rows(class_covariance(shares, found.sums.products, found.size), surplus)
-    # One design effect for all cells, since a single cell's is what cannot be trusted.
-    anticipated = covariance.diagonal().sum()
-    effect = max(np.nansum(se**2) / anticipated, 1) if anticipated > 0 else 1
+    # One design effect for each class over all domains, since a single cell's cannot be trusted.
+    anticipated = covariance.diagonal().reshape(shares.shape).sum(axis=0)
+    effects = np.nansum(se.reshape(shares.shape) ** 2, axis=0) / anticipated
+    inflation = diagonal(
+        np.tile(np.sqrt(np.where(anticipated > 0, effects, 1).clip(1)), len(shares))
+    )
+    covariance = inflation @ covariance @ inflation
     unit = np.full(shares.size, float((found.size % 1 == 0).all()))
-    return Anticipation(shares.ravel(), covariance * effect, np.repeat(found.size, classes), unit)
+    return Anticipation(shares.ravel(), covariance, np.repeat(found.size, classes), unit)
 
 
 def _mean_surplus(fit: Fitted, groups: np.ndarray, size: np.ndarray) -> np.ndarray:

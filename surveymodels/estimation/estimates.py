@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -414,7 +414,7 @@ class Estimates(Stored, Tabular):
         label = f"{self._traits.title} ({100 * (1 - alpha):g}% interval)"
         return plotting.dot_plot(self.summary_frame(alpha, method), self._layout.classes, label, ax)
 
-    def _with(self, **traits: Any) -> "Estimates":
+    def _with(self, **traits: Any) -> Self:
         """Set traits that depend on the standard errors, before the user sees the object."""
         self._traits = replace(self._traits, **traits)
         return self

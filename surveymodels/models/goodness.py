@@ -34,16 +34,20 @@ class GoodnessOfFit(Tabular):
 
     Attributes
     ----------
-    deviance, pearson : float
-        G-squared and X-squared.
+    deviance : float
+        G-squared.
+    pearson : float
+        X-squared.
     df : int
     pvalues : DataFrame
         For both statistics: "naive" (as if a simple random sample), "first-order" (divided by
         the mean design effect) and "second-order" (Rao and Scott's F).
     design_effect : float
         The mean generalized design effect.
-    df_effective, df_denom : float
-        The degrees of freedom of the F form.
+    df_effective : float
+        The numerator degrees of freedom of the F form.
+    df_denom : float
+        Its denominator degrees of freedom.
     residuals : DataFrame or None
         By cell, where the model has no method of its own for them.
     """

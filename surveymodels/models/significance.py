@@ -63,8 +63,10 @@ class RaoScottTest(Tabular):
         Twice the gain in log-likelihood, with the weights scaled to average 1.
     design_effects : ndarray
         The weights of the chi-square variables that the statistic is a sum of.
-    df, df_denom : int
-        The number of restrictions, and the design's degrees of freedom.
+    df : int
+        The number of restrictions.
+    df_denom : int
+        The design's degrees of freedom.
     pvalue : float
     """
 

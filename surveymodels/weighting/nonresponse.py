@@ -148,7 +148,8 @@ def adjust_nonresponse(
     sample = sample_of(design)
     if classes is not None and formula is not None:
         raise SurveyError("Give classes or formula, not both.")
-    status, step = read_response(sample, responded), Step()
+    status = read_response(sample, responded)
+    step: Step
     if formula is None:
         step = WeightingClasses(
             sample.table.complete_groups(classes, "classes", NEEDED, sample.active), status

@@ -134,7 +134,7 @@ def sequential_ratio(
     found = direct_estimates(final, "Ratio", {"y": y, "x": x}, None)
     result = SequentialRatio(final, found._statistic, found._layout, found._traits)
     result.stage_weights = _stage_weights([base, adjusted, final], values, method == "printed")
-    return result._with(title=f"Sequentially weighted ({method}): {found._traits.title}")  # type: ignore[return-value]
+    return result._with(title=f"Sequentially weighted ({method}): {found._traits.title}")
 
 
 def _stage_weights(stages: list[Sample], x: np.ndarray, is_printed: bool) -> pd.DataFrame:

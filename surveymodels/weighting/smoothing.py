@@ -144,7 +144,8 @@ def smooth_weights(
     >>> bool(sv.smooth_weights(design, "api00").weights.std() < design.weights.std())
     True
     """
-    sample, step = sample_of(design), Step()
+    sample = sample_of(design)
+    step: Step
     if isinstance(on, str) and "~" in on and on not in sample.table.frame.columns:
         if span is not None:
             raise SurveyError("span is for LOESS on a column. Leave it out with a formula.")

@@ -79,6 +79,7 @@ def run(name, draws):
         lambda totals: totals.ratio(top, bottom), rates, lambda rng: next(again, None)
     ).summary_frame()
     table = study.summary_frame()
+    print("worst cell:", table.loc["default", "coverage"].idxmin())
     ours, theirs, small = table.loc["default"], table.loc["eq. 7"], counts.to_numpy() < 100
     return {
         "eq. 7, small": theirs["coverage"][small].mean(),
