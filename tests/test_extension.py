@@ -99,6 +99,16 @@ def test_a_built_in_model_cannot_be_given_another_likelihood():
         )
 
 
+def test_a_helper_cannot_replace_the_bases_own():
+    with pytest.raises(TypeError, match="'_mean'"):
+        type("Clashing", (BareLogit,), {"_mean": lambda self: 0, "__module__": __name__})
+
+
+def test_used_rows_locate_the_models_rows():
+    model = BareLogit.from_formula("event ~ x", design_of().subset("z > 2"))
+    assert_allclose(model.design.data["x"].iloc[model.used_rows], model.exog[:, 1])
+
+
 def test_the_adapter_gives_the_built_in_poisson():
     adapted = sv.SurveyAdapter.from_formula(
         "count ~ x + group", design_of(), model=sm.Poisson

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import surveymodels as sv
 from surveymodels.errors import BoundaryWarning, SizeLimitError, SurveyError
@@ -203,6 +203,23 @@ def test_zeros_without_an_empty_margin_can_still_lose_parameters():
             fit.model.design, fit.model.design.data.eval("4*a + 2*b + c").astype("category")
         ).proportions(),
     )
+
+
+@pytest.mark.filterwarnings("ignore::surveymodels.errors.BoundaryWarning")
+@pytest.mark.parametrize("seed", range(25))
+def test_sparse_tables_are_zero_only_where_their_margins_force_it(seed):
+    rng = np.random.RandomState(seed)
+    counts = rng.poisson(0.6, (3, 3, 4))
+    counts[[0, 1, 2, 0], [0, 1, 2, 1], [0, 1, 2, 3]] += 1  # so that every level occurs
+    fit = table_fit(counts, "~ (a + b + c)**2", given=["a", "b"][: seed % 3])
+    fitted, cells = fit.residuals()["fitted"].to_numpy(), np.eye(36).reshape(36, 3, 3, 4)
+    margins = np.hstack([cells.sum(axis=axis).reshape(36, -1) for axis in (1, 2, 3)]).T
+    totals = margins @ counts.ravel()
+    assert_allclose(margins @ fitted, totals, atol=1e-8)
+    largest = [-optimize.linprog(-one, A_eq=margins, b_eq=totals).fun for one in np.eye(36)]
+    free = np.array(largest) > 1e-7
+    assert ((fitted > 0) == free).all()
+    assert fit.gof().df == free.sum() - np.linalg.matrix_rank(margins[:, free])
 
 
 def test_an_empty_margin_lowers_the_df():

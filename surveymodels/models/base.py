@@ -1,6 +1,7 @@
 """The base of every model, and the class that users extend."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -54,6 +55,11 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
     extra_params_names : list of str, optional
         Overrides the class attribute.
 
+    Attributes
+    ----------
+    used_rows : ndarray
+        The positions in ``design.data`` of the rows of ``endog`` and ``exog``.
+
     Examples
     --------
     >>> import numpy as np, surveymodels as sv
@@ -76,8 +82,13 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
     _call: tuple[Any, Any]
 
     def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("surveymodels."):
+            return
+        taken = [n for n in vars(SurveyLikelihoodModel) if n in vars(cls) and re.match("_[a-z]", n)]
+        if taken:
+            raise TypeError(f"The base class needs the name {taken[0]!r} itself. Rename yours.")
         ignored = {"loglikeobs", "predict"} & set(vars(cls))
-        if cls._has_kernel and ignored and not cls.__module__.startswith("surveymodels."):
+        if cls._has_kernel and ignored:
             raise TypeError(
                 f"{cls.__name__} inherits analytic derivatives that would ignore its own "
                 f"{' and '.join(sorted(ignored))}. Subclass SurveyLikelihoodModel instead."
@@ -113,6 +124,7 @@ class SurveyLikelihoodModel(Stored, LikelihoodModel):
             raise SurveyError("A subclass must pass endog and exog on as the formula gave them.")
         self._frame: ModelFrame = design
         self.design: Design = design.design
+        self.used_rows = design.rows.copy()
         self.formula = None if design.formula is None else str(design.formula)
         # hasconst=False spares statsmodels a search through the whole matrix.
         LikelihoodModel.__init__(self, design.outcome.endog, design.exog, hasconst=False)

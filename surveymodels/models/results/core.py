@@ -133,7 +133,8 @@ class ResultsCore(Stored, LikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The weighted pseudo-log-likelihood. Compare models with :meth:`lr_test` or ``aic``."""
-        return float(self.model.loglike(self._values))
+        weights = self._fit.problem.stack[0, self._fit.rows]
+        return float(weights @ self.model.loglikeobs(self._values))
 
     @property
     def scale(self) -> float:
