@@ -55,7 +55,7 @@ def indicator(codes: np.ndarray, width: int, values: np.ndarray | None = None) -
 def scale_rows(matrix: Matrix, factors: np.ndarray) -> Matrix:
     """Multiply each row by its factor."""
     if not sparse.issparse(matrix):
-        return matrix * factors[:, None]
+        return np.einsum("kc,k->kc", matrix, factors)  # faster than broadcasting on few columns
     rows = sparse.csr_array(matrix)
     data = rows.data * np.repeat(factors, np.diff(rows.indptr))
     return sparse.csr_array((data, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)

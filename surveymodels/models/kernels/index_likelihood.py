@@ -11,6 +11,9 @@ from surveymodels.models.kernels.indices import Indices
 from surveymodels.models.kernels.likelihood import Derivatives, Likelihood
 
 
+_UNSPLIT_PRODUCT = 1_000_000
+
+
 class Response:
     """Some values of a row as a function of its indices. Arrays have rows on the last axis."""
 
@@ -71,6 +74,9 @@ class IndexLikelihood(Likelihood):
         self.size, self.length = indices.size, len(x)
         self.to_public = indices.to_public
         self._block = max(BLOCK_ROWS * 16 // max(len(indices.spans) ** 2, 16), 128)
+        # BLAS splits larger products over threads, which costs more than it saves on few columns.
+        unsplit = _UNSPLIT_PRODUCT // x.shape[1] ** 2
+        self._block = min(self._block, unsplit) if unsplit > 500 else self._block
 
     def take(self, rows: np.ndarray) -> "IndexLikelihood":
         part = copy.copy(self)
@@ -130,13 +136,19 @@ class IndexLikelihood(Likelihood):
         return Derivatives(value, expansion.T @ score, expansion.T @ (expansion.T @ information).T)
 
     def scores(self, params: np.ndarray, rows: Rows) -> Matrix:
-        x = self.indices.centred(self.x[rows])
+        x = self.indices.centred(
+            self.x[rows] if isinstance(rows, slice) else self.x.take(rows, axis=0)
+        )
         eta = self.indices.eta(self.indices.coefficients(params), x)
         gradient = self._weighted(self.distribution.gradient(eta, self.y[rows]), rows)
-        out = np.empty((len(x), self.indices.expansion.shape[0]))
-        for slope, (columns, places) in zip(gradient, self.indices.spans, strict=True):
-            np.multiply(x[:, columns], slope[:, None], out=out[:, places])
-        return out
+        counts = np.cumsum([count for _, count in self.indices.groups])
+        parts = [
+            np.einsum("jk,kc->kjc", slopes, x[:, columns], order="C").reshape(len(x), -1)
+            for slopes, (columns, _) in zip(
+                np.split(gradient, counts[:-1]), self.indices.groups, strict=True
+            )
+        ]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def score_map(self, params: np.ndarray) -> Matrix:
         return self.indices.expansion

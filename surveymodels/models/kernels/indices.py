@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -36,7 +37,7 @@ class Indices:
     def size(self) -> int:
         return int(self.expansion.shape[1])
 
-    @property
+    @cached_property
     def spans(self) -> list[tuple[slice, slice]]:
         """Return each index's columns of x, and its place among the coefficients."""
         found, start = [], 0
