@@ -1,4 +1,4 @@
-"""How often each test rejects a true hypothesis at 5%, in clustered samples with unequal weights."""
+"""How often each test rejects a true hypothesis at 5%, in unequally weighted cluster samples."""
 
 import numpy as np
 import pandas as pd

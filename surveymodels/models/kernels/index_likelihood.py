@@ -10,7 +10,6 @@ from surveymodels.estimation.functions import RowFunction
 from surveymodels.models.kernels.indices import Indices
 from surveymodels.models.kernels.likelihood import Derivatives, Likelihood
 
-
 _UNSPLIT_PRODUCT = 1_000_000
 
 
