@@ -23,7 +23,7 @@ import pyarrow.parquet as pq
 
 import surveymodels as sv
 from tests.benchmarks import cases
-from tests.benchmarks.measure import Measured, measure
+from tests.benchmarks.measure import Measured, finishes_within, measure
 
 MODEL_COLUMNS = [*cases.NUMERIC, "region", "age"]
 DESIGN_COLUMNS = ["w", "stratum", "psu"]
@@ -34,6 +34,10 @@ PEER_CASES = [
     ("rake", 1_000_000, 0, cases.FACTORS),
     ("loglinear", 100_000, 0, cases.FACTORS),
 ]
+PEERS = {
+    "svy": [sys.executable, "-m", "tests.benchmarks.peers"],
+    "R": ["Rscript", Path(__file__).with_name("peers.R")],
+}
 
 
 def row(*cells):
@@ -49,11 +53,13 @@ def header(*names):
     row(*["---"] * len(names))
 
 
-def in_r(case, data):
+def in_own_process(peer, case, data, gigabytes):
+    """Return None if the peer outgrew the limit. Its memory goes back when its process ends."""
     with tempfile.TemporaryDirectory() as folder:
         files = [f"{folder}/data.csv", f"{folder}/out.json"]
         pl.from_pandas(data).write_csv(files[0])
-        subprocess.run(["Rscript", Path(__file__).with_name("peers.R"), case, *files], check=True)
+        if not finishes_within([*PEERS[peer], case, *files], gigabytes):
+            return None
         return Measured(**json.loads(Path(files[1]).read_text()))
 
 
@@ -66,21 +72,19 @@ def compare(case, name, ours, peer, answer=None):
     row(case, name, ours.seconds, peer.seconds, peer.seconds / ours.seconds, memory, f"{gap:.0e}")
 
 
-def peers(survey, with_r=True):
+def peers(survey, names=tuple(PEERS), gigabytes=4.0):
     header("case", "peer", "ours, s", "peer, s", "ratio", "MB, ours / peer", "largest relative gap")
     for case, rows, replicates, columns in PEER_CASES:
         data = survey(rows, replicates)[[*columns, *DESIGN_COLUMNS]]
         ours = measure(partial(getattr(cases, case), data))
-        if hasattr(cases, f"{case}_svy"):
-            native = pl.from_pandas(data)  # svy's own format, converted outside the timing
-            compare(
-                case,
-                "svy",
-                ours,
-                measure(partial(getattr(cases, f"{case}_svy"), native), traced=False),
-            )
-        if with_r:
-            compare(case, "R", ours, in_r(case, data))
+        for name in names:
+            if (case, name) == ("loglinear", "svy"):  # svy has no such model
+                continue
+            peer = in_own_process(name, case, data, gigabytes)
+            if peer is None:
+                row(case, name, ours.seconds, f"stopped at {gigabytes:g} GB", "", "", "")
+            else:
+                compare(case, name, ours, peer)
     data = survey(200_000)
     ours, peer = (
         measure(partial(f, data)) for f in (cases.multinomial, cases.multinomial_statsmodels)
@@ -233,8 +237,10 @@ def main():
     parser.add_argument("workload", help="the file that defines survey(n, replicates, seed)")
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--no-r", action="store_true")
+    parser.add_argument("--peer-gb", type=float, default=4, help="stop a peer that needs more")
     args = parser.parse_args()
-    parts["peers"] = partial(peers, with_r=not args.no_r)
+    names = ["svy"] if args.no_r else list(PEERS)
+    parts["peers"] = partial(peers, names=names, gigabytes=args.peer_gb)
     for name in args.parts:
         parts[name](runpy.run_path(args.workload)["survey"])
 

@@ -75,43 +75,6 @@ def loglinear(data):
     return both(res.params[:15], res.bse[:15])
 
 
-def _svy_sample(data, **more):
-    import svy  # noqa: PLC0415
-
-    return svy, svy.Sample(
-        data, svy.Design(wgt="w", **(more or {"stratum": "stratum", "psu": "psu"}))
-    )
-
-
-def _svy_logit(svy, sample, **options):
-    terms = [*NUMERIC, svy.Cat("region"), svy.Cat("age")]
-    fit = sample.glm.fit("binary", x=terms, family="binomial", **options)
-    found = {coef.term: coef for coef in fit.coefs}
-    return both([found[name].est for name in NUMERIC], [found[name].se for name in NUMERIC])
-
-
-def logit_svy(data):
-    return _svy_logit(*_svy_sample(data))
-
-
-def fay_svy(data):
-    import svy  # noqa: PLC0415
-
-    weights = svy.BrrWgts(prefix="rw", n_reps=80, fay_coef=0.5)
-    return _svy_logit(*_svy_sample(data, rep_wgts=weights), method="replication")
-
-
-def means_svy(data):
-    found = _svy_sample(data)[1].estimation.mean("income", by="area").estimates
-    found = sorted(found, key=lambda each: int(each.by_level[0]))
-    return both([each.est for each in found], [each.se for each in found])
-
-
-def rake_svy(data):
-    raked = _svy_sample(data)[1].weighting.rake(controls=margins(len(data)))
-    return raked.data["rk_wgt"].to_numpy()[:1000]
-
-
 def bare_matrix(population):
     """The 22 columns of ``RHS``, by the shortest NumPy route from the frame."""
     x = np.zeros((len(population), 22), order="F")

@@ -2,6 +2,7 @@
 
 import gc
 import statistics
+import subprocess
 import threading
 import time
 import tracemalloc
@@ -33,6 +34,20 @@ def resident_peak(call):
         done.set()
         watcher.join()
     return result, max([*seen, process.memory_info().rss]) / 1e6
+
+
+def finishes_within(command, gigabytes):
+    """Run a command, and stop it if it holds more memory than this. Return whether it finished."""
+    with subprocess.Popen(command) as child:
+        process = psutil.Process(child.pid)
+        while child.poll() is None:
+            if process.memory_info().rss > gigabytes * 1e9:
+                child.kill()
+                return False
+            time.sleep(0.05)
+    if child.returncode:
+        raise subprocess.CalledProcessError(child.returncode, command)
+    return True
 
 
 def measure(call, *, traced=True, runs=5):
