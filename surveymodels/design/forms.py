@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from surveymodels.data.matrices import Matrix, Rows, blocks, dense, indicator, i
 from surveymodels.design.influence import CHUNK_ROWS, Part
 
 _DENSE_ABOVE = 0.05  # share of non-zeros at which BLAS beats sparse products
+_FEW_CELLS = 2  # cluster totals for each stored entry, up to which they are summed densely
 
 
 class Form(Protocol):
@@ -24,13 +26,37 @@ class Form(Protocol):
 
 
 @dataclass(frozen=True)
+class Clusters:
+    """The cluster of each row, and how many units the row stands for."""
+
+    codes: np.ndarray
+    size: int
+    freq: np.ndarray
+
+    @cached_property
+    def members(self) -> Matrix:
+        return sparse.csr_array(indicator(self.codes, self.size, self.freq).T)
+
+    def totals(self, matrix: Matrix) -> Matrix:
+        """Total the rows of a sparse matrix by cluster."""
+        rows, shape = sparse.csr_array(matrix), (self.size, matrix.shape[1])
+        if shape[0] * shape[1] > _FEW_CELLS * rows.nnz:
+            return self.members @ rows
+        # Reading the rows in order spares the cache misses of fetching them cluster by cluster.
+        stored = np.diff(rows.indptr)
+        cells = np.repeat(self.codes.astype(np.int64) * shape[1], stored) + rows.indices
+        sums = np.bincount(cells, np.repeat(self.freq, stored) * rows.data, shape[0] * shape[1])
+        return sparse.csr_array(sums.reshape(shape))
+
+
+@dataclass(frozen=True)
 class CentredSquares:
     """``sum_j copies_j coefficient_j (t_j - mean of t in j's stratum)**2`` over clusters j.
 
-    ``members`` totals rows into clusters; None means that each row is a cluster.
+    With no ``clusters``, each row is one.
     """
 
-    members: Matrix | None
+    clusters: Clusters | None
     stratum: np.ndarray
     copies: np.ndarray
     coefficient: np.ndarray
@@ -42,7 +68,7 @@ class CentredSquares:
         return self.copies / size[self.stratum], weight, np.bincount(self.stratum, weight)
 
     def _totals(self, direct: Matrix) -> Matrix:
-        return direct if self.members is None else self.members @ direct
+        return direct if self.clusters is None else self.clusters.totals(direct)
 
     def diagonal(self, direct: Matrix) -> np.ndarray:
         totals, size = self._totals(direct).tocoo(), direct.shape[1]
@@ -59,19 +85,20 @@ class CentredSquares:
     def _chunks(self, parts: Sequence[Part]) -> Iterator[tuple[slice, list[Matrix]]]:
         """Yield the parts' cluster totals, a few thousand rows at a time."""
         clusters = len(self.stratum)
-        if self.members is None:
+        if self.clusters is None:
             for chunk in blocks(clusters, CHUNK_ROWS):
                 yield chunk, [_compact(part.basis_rows(chunk)) for part in parts]
             return
-        starts = self.members.indptr
+        members = self.clusters.members
+        starts = members.indptr
         cuts = np.searchsorted(starts, np.arange(0, starts[-1], CHUNK_ROWS))
         cuts = np.unique(np.r_[0, cuts, clusters])
         for first, last in itertools.pairwise(cuts):
             span = slice(starts[first], starts[last])
-            rows: Rows = self.members.indices[span]
+            rows: Rows = members.indices[span]
             count = span.stop - span.start
             layout = (
-                self.members.data[span],
+                members.data[span],
                 np.arange(count),
                 starts[first : last + 1] - span.start,
             )

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from surveymodels.data.labels import Labels, combine_codes
 from surveymodels.data.matrices import Matrix, indicator
 from surveymodels.data.table import Table
-from surveymodels.design.forms import CentredSquares
+from surveymodels.design.forms import CentredSquares, Clusters
 from surveymodels.errors import SurveyError, listing, shown
 
 LONELY_RULES = ("raise", "certainty", "adjust", "average")
@@ -35,10 +34,10 @@ class Stage:
         return np.bincount(self.stratum, self.copies, len(self.fraction))
 
     @cached_property
-    def members(self) -> Matrix | None:
+    def clusters(self) -> Clusters | None:
         if self.cluster is None:
             return None
-        return sparse.csr_array(indicator(self.cluster, len(self.stratum), self.freq).T)
+        return Clusters(self.cluster, len(self.stratum), self.freq)
 
     @property
     def row_stratum(self) -> np.ndarray:
@@ -57,15 +56,15 @@ class Stage:
         unsampled = self.reach * (1 - self.fraction)
         usual = np.where(self.size > 1, unsampled * self.size / np.maximum(self.size - 1, 1), 0)
         usual = usual[self.stratum] * self.inflation(rule)
-        forms = [CentredSquares(self.members, self.stratum, self.copies, usual)]
+        forms = [CentredSquares(self.clusters, self.stratum, self.copies, usual)]
         if rule == "adjust" and self.lonely.any():
             alone = (unsampled * self.lonely)[self.stratum]
-            forms.append(CentredSquares(self.members, self.stratum * 0, self.copies, alone))
+            forms.append(CentredSquares(self.clusters, self.stratum * 0, self.copies, alone))
         return forms
 
     def degrees(self, membership: Matrix) -> np.ndarray:
         """Return clusters minus strata among the rows of each column."""
-        touched = membership if self.members is None else self.members @ membership
+        touched = membership if self.clusters is None else self.clusters.totals(membership)
         touched = (touched != 0).astype(float)
         strata = indicator(self.stratum, len(self.fraction), self.copies).T @ touched
         return touched.T @ self.copies - np.asarray((strata != 0).sum(axis=0)).ravel()
