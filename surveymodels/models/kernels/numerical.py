@@ -13,6 +13,8 @@ from surveymodels.models.kernels.likelihood import Derivatives, Likelihood
 
 Function = Callable[[np.ndarray], np.ndarray]
 
+_CHANGE = 4e-3  # in the log-likelihood of the row that a step moves most
+
 
 def step_sizes(function: Function, params: np.ndarray, centre: np.ndarray, change: float) -> Matrix:
     """Return a step along each axis that moves the function by about ``change``, in any units."""
@@ -59,9 +61,13 @@ class NumericalLikelihood(Likelihood):
         self._is_collinear = triangle.shape[0] < triangle.shape[1] or bool(
             (np.abs(np.diag(triangle)) <= 1e-10 * np.linalg.norm(triangle, axis=0)).any()
         )
-        self.to_public = np.eye(size)
+        self.to_public, self._change = np.eye(size), _CHANGE
         if not self._is_collinear:
             self.to_public[columns, columns] = np.linalg.inv(triangle)
+            # The model's own exog @ params still cancels digits. Rounding error falls with the
+            # square of the step and truncation error grows with its fourth power.
+            cancelled = np.linalg.norm(triangle, axis=0) / np.abs(np.diag(triangle))
+            self._change *= cancelled.max(initial=1) ** (1 / 6)
 
     def terms(self, params: np.ndarray) -> np.ndarray:
         found = np.asarray(self._loglikeobs(self.public(params)), dtype=float)
@@ -112,7 +118,9 @@ class NumericalLikelihood(Likelihood):
         )
 
     def _steps(self, params: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        return step_sizes(self.terms, params, centre, 4e-3 * max(1, np.abs(centre).max() / 50))
+        return step_sizes(
+            self.terms, params, centre, self._change * max(1, np.abs(centre).max() / 50)
+        )
 
     def derivatives(self, params: np.ndarray, weights: np.ndarray) -> Derivatives:
         centre = self.terms(params)
