@@ -12,7 +12,9 @@ Matrix = Any  # an ndarray or a SciPy sparse array
 Rows = slice | np.ndarray
 
 BLOCK_ROWS = 4096
+SLAB_ROWS = 128
 _FEW_COLUMNS = 4
+_UNSPLIT_PRODUCT = 2**18  # multiplications, up to which OpenBLAS uses one thread
 
 
 class LazyRows:
@@ -66,6 +68,15 @@ def inner(left: Matrix, right: Matrix) -> np.ndarray:
     if sparse.issparse(right) and not sparse.issparse(left):
         return (right.T @ left).T
     return dense(left.T @ right)
+
+
+def dense_inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return ``left' right``, in slabs where threads would cost more than they save."""
+    (length, width), other = left.shape, right.shape[1]
+    if length % SLAB_ROWS or SLAB_ROWS * width * other > _UNSPLIT_PRODUCT:
+        return left.T @ right
+    slabs = length // SLAB_ROWS, SLAB_ROWS
+    return (left.reshape(*slabs, width).swapaxes(1, 2) @ right.reshape(*slabs, other)).sum(axis=0)
 
 
 def row_dots(left: np.ndarray, right: Matrix) -> np.ndarray:

@@ -56,8 +56,9 @@ def header(*names):
 def in_own_process(peer, case, data, gigabytes):
     """Return None if the peer outgrew the limit. Its memory goes back when its process ends."""
     with tempfile.TemporaryDirectory() as folder:
-        files = [f"{folder}/data.csv", f"{folder}/out.json"]
-        pl.from_pandas(data).write_csv(files[0])
+        files, frame = [f"{folder}/data", f"{folder}/out.json"], pl.from_pandas(data)
+        # Parsing text would leave svy free memory to reuse, and so hide its growth.
+        (frame.write_csv if peer == "R" else frame.write_ipc)(files[0])
         if not finishes_within([*PEERS[peer], case, *files], gigabytes):
             return None
         return Measured(**json.loads(Path(files[1]).read_text()))

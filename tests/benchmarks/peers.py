@@ -1,4 +1,4 @@
-"""Times one call of svy: python -m tests.benchmarks.peers CASE DATA.csv OUT.json"""
+"""Times one call of svy: python -m tests.benchmarks.peers CASE DATA.arrow OUT.json"""
 
 import json
 import sys
@@ -44,7 +44,7 @@ def rake(data):
 
 def main(case, source, target):
     call = {f.__name__: f for f in (logit, fay, means, rake)}[case]
-    found = measure(partial(call, pl.read_csv(source).rechunk()), traced=False)
+    found = measure(partial(call, pl.read_ipc(source).rechunk()), traced=False)
     Path(target).write_text(json.dumps(found._replace(answer=found.answer.tolist())._asdict()))
 
 

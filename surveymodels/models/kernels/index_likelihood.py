@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from surveymodels.data.matrices import BLOCK_ROWS, Matrix, Rows, blocks
+from surveymodels.data.matrices import SLAB_ROWS, Matrix, Rows, blocks, dense_inner
 from surveymodels.estimation.functions import RowFunction
 from surveymodels.models.kernels.indices import Indices
 from surveymodels.models.kernels.likelihood import Derivatives, Likelihood
-
-_UNSPLIT_PRODUCT = 1_000_000
 
 
 class Response:
@@ -72,10 +70,7 @@ class IndexLikelihood(Likelihood):
         self.x, self.y, self.precision = x, y, precision
         self.size, self.length = indices.size, len(x)
         self.to_public = indices.to_public
-        self._block = max(BLOCK_ROWS * 16 // max(len(indices.spans) ** 2, 16), 128)
-        # BLAS splits larger products over threads, which costs more than it saves on few columns.
-        unsplit = _UNSPLIT_PRODUCT // x.shape[1] ** 2
-        self._block = min(self._block, unsplit) if unsplit > 500 else self._block
+        self._block = SLAB_ROWS * max(512 // max(len(indices.spans) ** 2, 16), 1)
 
     def take(self, rows: np.ndarray) -> "IndexLikelihood":
         part = copy.copy(self)
@@ -130,7 +125,9 @@ class IndexLikelihood(Likelihood):
                 for j, (other_columns, other_places) in enumerate(spans[i:], i):
                     if i == j or curvature[i, j].any():
                         scaled = np.einsum("kc,k->kc", x[:, columns], curvature[i, j] * weight)
-                        information[places, other_places] += scaled.T @ x[:, other_columns]
+                        information[places, other_places] += dense_inner(
+                            scaled, x[:, other_columns]
+                        )
         information = np.triu(information) + np.triu(information, 1).T
         return Derivatives(value, expansion.T @ score, expansion.T @ (expansion.T @ information).T)
 
