@@ -65,16 +65,14 @@ def scale_rows(matrix: Matrix, factors: np.ndarray) -> Matrix:
 
 def inner(left: Matrix, right: Matrix) -> np.ndarray:
     """Return ``left' right`` as an ndarray."""
-    if sparse.issparse(right) and not sparse.issparse(left):
+    if sparse.issparse(left):
+        return dense(left.T @ right)
+    if sparse.issparse(right):
         return (right.T @ left).T
-    return dense(left.T @ right)
-
-
-def dense_inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return ``left' right``, in slabs where threads would cost more than they save."""
     (length, width), other = left.shape, right.shape[1]
     if length % SLAB_ROWS or SLAB_ROWS * width * other > _UNSPLIT_PRODUCT:
         return left.T @ right
+    # On few columns, BLAS threads cost more than they save; a slab stays on one.
     slabs = length // SLAB_ROWS, SLAB_ROWS
     return (left.reshape(*slabs, width).swapaxes(1, 2) @ right.reshape(*slabs, other)).sum(axis=0)
 

@@ -110,8 +110,9 @@ class CellTable:
         size = members.T @ weights
         averaging = scale_rows(scale_rows(members, weights).T, np.where(size > 0, 1 / size, 0))
         means = averaging @ model
-        gram = inner(model, scale_rows(model, weights)) - inner(means, scale_rows(means, size))
-        floor = 1e-13 * inner(model, scale_rows(model, weights)).diagonal()
+        uncentred = inner(model, scale_rows(model, weights))
+        gram = uncentred - inner(means, scale_rows(means, size))
+        floor = 1e-13 * uncentred.diagonal()
         gram[:, gram.diagonal() <= floor] = gram[gram.diagonal() <= floor] = 0
         columns = columns - members @ (averaging @ columns)
         slopes = symmetric_solver(gram) @ inner(model, columns * weights[:, None])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from surveymodels.data.matrices import SLAB_ROWS, Matrix, Rows, blocks, dense_inner
+from surveymodels.data.matrices import SLAB_ROWS, Matrix, Rows, blocks, inner, scale_rows
 from surveymodels.estimation.functions import RowFunction
 from surveymodels.models.kernels.indices import Indices
 from surveymodels.models.kernels.likelihood import Derivatives, Likelihood
@@ -124,10 +124,8 @@ class IndexLikelihood(Likelihood):
             for i, (columns, places) in enumerate(spans):
                 for j, (other_columns, other_places) in enumerate(spans[i:], i):
                     if i == j or curvature[i, j].any():
-                        scaled = np.einsum("kc,k->kc", x[:, columns], curvature[i, j] * weight)
-                        information[places, other_places] += dense_inner(
-                            scaled, x[:, other_columns]
-                        )
+                        scaled = scale_rows(x[:, columns], curvature[i, j] * weight)
+                        information[places, other_places] += inner(scaled, x[:, other_columns])
         information = np.triu(information) + np.triu(information, 1).T
         return Derivatives(value, expansion.T @ score, expansion.T @ (expansion.T @ information).T)
 

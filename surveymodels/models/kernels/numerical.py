@@ -58,16 +58,14 @@ class NumericalLikelihood(Likelihood):
         self._cached: tuple[bytes, np.ndarray] | None = None
         # Differences along orthogonal columns stay accurate when the raw ones are correlated.
         triangle = np.linalg.qr(exog, mode="r") / np.sqrt(len(exog))
-        self._is_collinear = triangle.shape[0] < triangle.shape[1] or bool(
-            (np.abs(np.diag(triangle)) <= 1e-10 * np.linalg.norm(triangle, axis=0)).any()
-        )
+        pivots, norms = np.abs(np.diag(triangle)), np.linalg.norm(triangle, axis=0)
+        self._is_collinear = len(pivots) < len(norms) or bool((pivots <= 1e-10 * norms).any())
         self.to_public, self._change = np.eye(size), _CHANGE
         if not self._is_collinear:
             self.to_public[columns, columns] = np.linalg.inv(triangle)
             # The model's own exog @ params still cancels digits. Rounding error falls with the
             # square of the step and truncation error grows with its fourth power.
-            cancelled = np.linalg.norm(triangle, axis=0) / np.abs(np.diag(triangle))
-            self._change *= cancelled.max(initial=1) ** (1 / 6)
+            self._change *= (norms / pivots).max(initial=1) ** (1 / 6)
 
     def terms(self, params: np.ndarray) -> np.ndarray:
         found = np.asarray(self._loglikeobs(self.public(params)), dtype=float)
