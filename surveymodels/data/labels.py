@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.data.numbers import SAS_ZERO
+from surveymodels.data.short_text import short_text_keys
 from surveymodels.errors import DataWarning, SurveyError, listing, nearest, shown, warn
 
 
@@ -51,9 +52,11 @@ class Labels:
 
     def first_rows(self) -> np.ndarray:
         """Return one row of each level."""
-        rows = np.zeros(self.size + 1, dtype=np.intp)
-        rows[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
-        return rows[:-1]
+        rows = np.full(self.size + 1, -1)
+        for codes in (self.codes[: 20 * self.size], self.codes):
+            if (rows[:-1] < 0).any():
+                rows[codes[::-1]] = np.arange(len(codes))[::-1]
+        return np.maximum(rows[:-1], 0)
 
     def to_values(self) -> pd.Series:
         """Return the labels themselves, as the column of a plain frame would hold them."""
@@ -70,7 +73,7 @@ def recode(codes: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Look codes up in ``new``, keeping -1."""
     if codes.dtype == np.intp and np.array_equal(new, np.arange(len(new))):
         return codes
-    return np.append(new, -1).astype(np.intp)[codes]
+    return np.append(new, -1).astype(np.intp).take(codes)
 
 
 def factorize(column: pd.Series) -> Labels:
@@ -81,13 +84,7 @@ def factorize(column: pd.Series) -> Labels:
     if in_order:
         codes, values = column.cat.codes.to_numpy(), column.cat.categories
     else:
-        try:
-            codes, values = pd.factorize(column)
-        except (TypeError, NotImplementedError):
-            raise SurveyError(
-                f"Column {shown(column.name)} holds lists or other containers. Give it one value "
-                "a row, or make a column for each item."
-            ) from None
+        codes, values = _hashed(column)
     if isinstance(values.dtype, pd.StringDtype) and len(values) < 100:
         texts = values.tolist()
         if all(text.isascii() and text.strip() for text in texts):  # nothing to tidy
@@ -102,18 +99,34 @@ def factorize(column: pd.Series) -> Labels:
     return Labels(recode(codes, new), levels.rename(column.name))
 
 
+def _hashed(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Return codes into the distinct values, in no set order."""
+    if (keys := short_text_keys(column)) is not None:
+        codes, distinct = pd.factorize(keys)
+        found = Labels(codes, pd.RangeIndex(len(distinct)))
+        if column.hasnans:
+            found = found.where(column.notna().to_numpy()).observed()
+        return found.codes, pd.Index(column.array.take(found.first_rows()))
+    try:
+        return pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise SurveyError(
+            f"Column {shown(column.name)} holds lists or other containers. Give it one value "
+            "a row, or make a column for each item."
+        ) from None
+
+
 def _counted(column: pd.Series) -> Labels | None:
     """Code integers of a short range, such as strata and PSUs, without hashing them."""
     if column.dtype != np.int64 or column.empty:
         return None
     values = column.to_numpy()
     least = int(values.min())
-    if int(values.max()) - least > len(values):
+    span = int(values.max()) - least
+    if span > len(values):
         return None
-    places = values - least
-    is_present = np.bincount(places) > 0
-    levels = pd.Index(np.flatnonzero(is_present) + least, name=column.name)
-    return Labels(recode(places, np.cumsum(is_present) - 1), levels)
+    found = Labels(values - least, pd.RangeIndex(least, least + span + 1)).observed()
+    return Labels(found.codes, pd.Index(found.levels.to_numpy(), name=column.name))
 
 
 def _tidy(values: pd.Index, name: Hashable) -> pd.Index:
@@ -163,20 +176,20 @@ def _check_one_kind(values: pd.Index, name: Hashable) -> None:
 
 def combine_codes(parts: Sequence[np.ndarray], sizes: Sequence[int]) -> Labels:
     """Number the combinations of codes that occur, in lexical order."""
-    key, span = np.zeros(len(parts[0]), dtype=np.int64), 1
-    missing = np.zeros(len(key), dtype=bool)
-    for codes, size in zip(parts, sizes, strict=True):
+    key, span = parts[0].astype(np.int64), sizes[0]
+    for codes, size in zip(parts[1:], sizes[1:], strict=True):
         if span * size > 2**62:
             key, distinct = pd.factorize(key, sort=True)
             span = len(distinct)
-        missing |= codes < 0
         key *= size
         key += codes
         span *= size
     if span > max(4 * len(key), 1024):
         key, distinct = pd.factorize(key, sort=True)
         span = len(distinct)
-    key[missing] = -1
+    for codes in parts:
+        if codes.min(initial=0) < 0:
+            key[codes < 0] = -1
     found = Labels(key, pd.RangeIndex(span)).observed()
     return Labels(found.codes, pd.RangeIndex(found.size))
 
