@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,19 +10,15 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
-from tests.helpers import assert_same, design_of, errors_of, infinitesimal_jackknife, values_of
+from tests import helpers
+from tests.helpers import assert_same, design_of, infinitesimal_jackknife
 
 R = json.loads((Path(__file__).parent / "reference" / "survival.json").read_text())
 COHORT = pd.DataFrame(R["data"])
 DESIGN = design_of(COHORT)
 FEW_PSUS = COHORT.assign(stratum=0)  # differences in the weights take two fits for each PSU
 SEXES = pd.Series({"f": 700, "m": 1000}).rename_axis("sex")
-
-
-def assert_matches_r(result, name, rtol=1e-6):
-    assert_allclose(values_of(result), R[name]["estimate"], rtol=rtol)
-    if "se" in R[name]:
-        assert_allclose(errors_of(result), R[name]["se"], rtol=rtol)
+assert_matches_r = partial(helpers.assert_matches_r, among=R)
 
 
 def chi_square(test):

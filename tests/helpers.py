@@ -53,9 +53,11 @@ def assert_same(one, other, rtol=1e-7):
     assert_allclose(errors_of(one), errors_of(other), rtol=rtol, atol=1e-1 * rtol * scale)
 
 
-def assert_matches_r(result, name, rtol=1e-6):
-    assert_allclose(values_of(result), R[name]["estimate"], rtol=rtol)
-    assert_allclose(errors_of(result), R[name]["se"], rtol=rtol)
+def assert_matches_r(result, name, rtol=1e-6, *, among=R, estimate_rtol=None):
+    expected = among[name]
+    assert_allclose(values_of(result), expected["estimate"], rtol=estimate_rtol or rtol)
+    if "se" in expected:
+        assert_allclose(errors_of(result), expected["se"], rtol=rtol)
 
 
 def _directions(data):
