@@ -1,6 +1,6 @@
 """Helpers for tall matrices that are dense, sparse, or computed a block at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -26,12 +26,11 @@ class LazyRows:
         return self._take(rows)
 
 
-class TallMatrix:
-    """A matrix held as the columns that it is made from; indexing it builds some rows."""
+class TallMatrix(LazyRows):
+    """Lazy rows made from stored columns, so that a column or the whole can be had too."""
 
-    shape: tuple[int, int]
-
-    def __getitem__(self, rows: Rows) -> np.ndarray:
+    def reordered(self, window: slice, order: np.ndarray) -> "TallMatrix":
+        """Return some adjacent rows in another order."""
         raise NotImplementedError
 
     def column(self, at: int) -> np.ndarray:
@@ -41,7 +40,7 @@ class TallMatrix:
         raise NotImplementedError
 
 
-RowSource = Matrix | LazyRows | TallMatrix  # anything that gives rows when it is indexed
+RowSource = Matrix | LazyRows  # anything that gives rows when it is indexed
 
 
 class SparseSquare:
@@ -67,10 +66,9 @@ class SparseSquare:
         return (self._right @ (self._left.T @ other.T)).T
 
 
-def blocks(length: int, size: int = BLOCK_ROWS) -> Iterator[slice]:
+def blocks(length: int, size: int = BLOCK_ROWS) -> list[slice]:
     """Cut ``range(length)`` into slices."""
-    for start in range(0, length, size):
-        yield slice(start, min(start + size, length))
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
 def dense(matrix: Matrix) -> np.ndarray:
@@ -175,7 +173,9 @@ def shifted(matrix: Matrix, shift: np.ndarray) -> Matrix:
 def row_dots(left: np.ndarray, right: Matrix) -> np.ndarray:
     """Return the dot product of each pair of rows."""
     if sparse.issparse(right):
-        return np.asarray(cast(Sparse, right).multiply(left).sum(axis=1)).ravel()
+        stored = sparse.csr_array(right)
+        rows = np.repeat(np.arange(len(left)), np.diff(stored.indptr))
+        return np.bincount(rows, left[rows, stored.indices] * stored.data, len(left))
     return np.einsum("ij,ij->i", left, right)
 
 

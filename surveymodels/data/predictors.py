@@ -75,8 +75,13 @@ class Encoded(TallMatrix):
         return np.concatenate([alone[rows][:, at - piece.columns.start] for rows in blocks(length)])
 
     def take(self, rows: np.ndarray) -> "Encoded":
-        values = {code: found[rows] for code, found in self._values.items()}
+        values = {code: found.take(rows, axis=0) for code, found in self._values.items()}
         return Encoded(self._pieces, values, (len(rows), self.shape[1]))
+
+    def reordered(self, window: slice, order: np.ndarray) -> "Encoded":
+        # The copy brings a column into the cache in order, which is faster than by jumps.
+        values = {c: found[window].copy().take(order, axis=0) for c, found in self._values.items()}
+        return Encoded(self._pieces, values, (len(order), self.shape[1]))
 
     def _check_size(self) -> None:
         entries = math.prod(self.shape)

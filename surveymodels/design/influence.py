@@ -17,10 +17,12 @@ from surveymodels.common.matrices import (
     inner,
     scale_rows,
 )
+from surveymodels.common.progress import progress
 
 CHUNK_ROWS = 16_384
 _MOST_FILL = 20_000_000
 _FEW_COLUMNS = 16
+_MANY_ENTRIES = 1_000_000
 
 
 class _TimesBread(LazyRows):
@@ -54,19 +56,17 @@ class Part:
     def scaled(self, factors: np.ndarray) -> "Part":
         return replace(self, scale=factors if self.scale is None else self.scale * factors)
 
-    def mapped(self, jacobian: Matrix) -> "Part":
-        if self.fans_out and not picks_columns(jacobian):
+    def mapped(self, jacobian: Matrix, *, may_fan_out: bool = True) -> "Part":
+        if self.fans_out and not _picks_columns(jacobian):
             return self.multiplied_out().mapped(jacobian)
         if self.loadings is not None:
             return replace(self, loadings=jacobian @ self.loadings)
-        width, rows, reached = (
-            self.basis.shape[1],
-            sparse.csr_array(self.basis),
-            sparse.csr_array(jacobian),
-        )
-        fill = np.bincount(rows.indices, minlength=width) @ np.bincount(
-            reached.indices, minlength=width
-        )
+        width = self.basis.shape[1]
+        rows, reached = sparse.csr_array(self.basis), sparse.csr_array(jacobian)
+        uses = [np.bincount(matrix.indices, minlength=width) for matrix in (rows, reached)]
+        fill = uses[0] @ uses[1]
+        if may_fan_out and fill > max(_MANY_ENTRIES, rows.nnz) and _picks_columns(reached):
+            return replace(self, basis=rows, loadings=reached, fans_out=True)
         spreads_few = width <= _FEW_COLUMNS and fill > _FEW_COLUMNS * rows.nnz
         if spreads_few or fill > max(_MOST_FILL, width**2):  # a row would touch too many
             return replace(self, basis=rows, loadings=reached)
@@ -76,7 +76,8 @@ class Part:
         """Return a part that fans out as an ordinary one."""
         if not self.fans_out:
             return self
-        return replace(self, loadings=None, fans_out=False).mapped(self.loadings)
+        plain = replace(self, loadings=None, fans_out=False)
+        return plain.mapped(self.loadings, may_fan_out=False)
 
     def with_bread_applied(self) -> "Part":
         """Apply the bread to dense rows: after squaring, it would magnify their rounding error."""
@@ -92,7 +93,7 @@ class Part:
         factors = freq if self.scale is None else freq * self.scale
         return sum(
             indicator(codes[rows], size, factors[rows]).T @ self.basis[rows]
-            for rows in blocks(len(codes), CHUNK_ROWS)
+            for rows in progress(blocks(len(codes), CHUNK_ROWS), "Totalling scores")
         )
 
     def expand(self, reduced: Matrix) -> np.ndarray:
@@ -112,7 +113,7 @@ class Part:
         return self.basis is other.basis and self.bread is other.bread
 
 
-def picks_columns(matrix: Matrix) -> bool:
+def _picks_columns(matrix: Matrix) -> bool:
     """Tell whether a matrix is sparse, with at most one entry in a row."""
     return sparse.issparse(matrix) and np.diff(sparse.csr_array(matrix).indptr).max(initial=0) <= 1
 

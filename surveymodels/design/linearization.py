@@ -8,6 +8,7 @@ from scipy import sparse
 
 from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.common.matrices import Matrix, blocks, diagonal, row_dots
+from surveymodels.common.progress import progress
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.variance_formulas import VarianceFormula, basis_spans
 
@@ -41,6 +42,13 @@ def _simplest(influence: Influence, length: int, size: int) -> tuple[Matrix | No
     return direct, [part.with_bread_applied() for part in parts]
 
 
+def _bilinear(left: Matrix, middle: np.ndarray, right: Matrix) -> np.ndarray:
+    """Return the diagonal of ``left middle right'``, through the narrower product."""
+    if left.shape[1] < right.shape[1]:
+        left, middle, right = right, middle.T, left
+    return row_dots(left @ middle, right)
+
+
 def variances(
     formulas: Sequence[VarianceFormula], influence: Influence, length: int, size: int
 ) -> np.ndarray:
@@ -53,7 +61,7 @@ def variances(
         own += found if fan is None else fan.multiply(fan) @ found
     if parts:
         grams, crosses = _moments(formulas, parts, direct)
-        for rows in blocks(size):
+        for rows in progress(blocks(size), "Variances"):
             loadings = [part.loadings[rows] for part in parts]  # type: ignore[index]
             for i, left in enumerate(loadings):
                 own[rows] += row_dots(left @ grams[i][i], left)
@@ -61,7 +69,7 @@ def variances(
                     cross = crosses[i][rows] if fan is None else fan[rows] @ crosses[i]
                     shared[rows] += 2 * row_dots(cross, left)
                 for j in range(i):
-                    shared[rows] += 2 * row_dots(left @ grams[i][j], loadings[j])
+                    shared[rows] += 2 * _bilinear(left, grams[i][j], loadings[j])
     total = own + shared
     return np.where(np.abs(total) < _ROUNDING * np.abs(own), 0, total)
 

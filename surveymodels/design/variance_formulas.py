@@ -12,7 +12,6 @@ from scipy import sparse
 
 from surveymodels.common.matrices import (
     Matrix,
-    Rows,
     Sparse,
     blocks,
     dense,
@@ -20,6 +19,7 @@ from surveymodels.common.matrices import (
     inner,
     scale_rows,
 )
+from surveymodels.common.progress import progress
 from surveymodels.design.influence import CHUNK_ROWS, Part
 
 _DENSE_ABOVE = 0.05  # share of non-zeros at which BLAS beats sparse products
@@ -57,6 +57,22 @@ class Clusters:
         cells = np.repeat(self.codes.astype(np.int64) * shape[1], stored) + rows.indices
         sums = np.bincount(cells, np.repeat(self.freq, stored) * rows.data, shape[0] * shape[1])
         return sums.reshape(shape)
+
+    def basis_totals(self, part: Part, chunk: slice) -> Matrix:
+        """Total a part's basis in some clusters, fetching a few thousand rows at a time."""
+        members, found = self.members, []
+        starts = members.indptr[chunk.start : chunk.stop + 1]
+        cuts = np.searchsorted(starts, np.arange(starts[0], starts[-1], CHUNK_ROWS))
+        pieces = list(itertools.pairwise(np.unique(np.r_[0, cuts, len(starts) - 1])))
+        for first, last in progress(pieces, "Totalling scores"):
+            span = slice(starts[first], starts[last])
+            rows, bounds = members.indices[span], starts[first : last + 1] - span.start
+            factors = members.data[span] * (1 if part.scale is None else part.scale[rows])
+            entries = factors, np.arange(len(rows)), bounds
+            found.append(sparse.csr_array(entries, (last - first, len(rows))) @ part.basis[rows])
+        return _compact(
+            sparse.vstack(found, "csr") if sparse.issparse(found[0]) else np.vstack(found)
+        )
 
 
 @dataclass(frozen=True)
@@ -110,28 +126,15 @@ class CentredSquares:
         """Yield the parts' cluster totals, a few thousand rows at a time."""
         clusters = len(self.stratum)
         if self.clusters is None:
-            for chunk in blocks(clusters, CHUNK_ROWS):
+            for chunk in progress(blocks(clusters, CHUNK_ROWS), "Totalling scores"):
                 yield chunk, [_compact(part.basis_rows(chunk)) for part in parts]
             return
         if clusters <= _FEW_CLUSTERS and not any(sparse.issparse(p.basis[:1]) for p in parts):
             codes, freq = self.clusters.codes, self.clusters.freq
             yield slice(None), [part.basis_totals(codes, clusters, freq) for part in parts]
             return
-        members = self.clusters.members
-        starts = members.indptr
-        cuts = np.searchsorted(starts, np.arange(0, starts[-1], CHUNK_ROWS))
-        cuts = np.unique(np.r_[0, cuts, clusters])
-        for first, last in itertools.pairwise(cuts):
-            span = slice(starts[first], starts[last])
-            rows: Rows = members.indices[span]
-            count = span.stop - span.start
-            entries = (
-                members.data[span],
-                np.arange(count),
-                starts[first : last + 1] - span.start,
-            )
-            add = sparse.csr_array(entries, shape=(last - first, count))
-            yield slice(first, last), [_compact(add @ part.basis_rows(rows)) for part in parts]
+        for chunk in progress(blocks(clusters, CHUNK_ROWS), "Clusters"):
+            yield chunk, [self.clusters.basis_totals(part, chunk) for part in parts]
 
     def moments(self, parts: Sequence[Part], direct: Matrix | None) -> tuple[Matrix, Matrix]:
         share, weight, stratum_weight = self._by_stratum()

@@ -6,13 +6,14 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.group_sums import add_group_products, group_zeros
+from surveymodels.common.group_sums import blocks_by_group, group_zeros
 from surveymodels.common.matrices import (
     Matrix,
     RowSource,
     blocks,
     dense,
 )
+from surveymodels.common.progress import progress
 from surveymodels.design.influence import CHUNK_ROWS, Influence, Part
 from surveymodels.design.sample import Sample
 from surveymodels.design.statistic import Statistic
@@ -101,23 +102,24 @@ class RowFunction:
         totals = [group_zeros(size, 1, width) for _ in stack]
         paired = width if width <= MOST_PAIRED_CLASSES else 0
         clipped, products = group_zeros(size, 1, width), group_zeros(size, paired * shares, width)
-        for rows in blocks(len(groups), self._block_rows(x)):
-            block, group, weight = dense(x[rows]), groups[rows], weights[0, rows]
+        parts = blocks_by_group(x, groups, size, self._block_rows(x))
+        for rows, block, grouped in progress(parts, "Blocks of predictions"):
             values, state = self.evaluate(stack[0], block)
-            for at, params in enumerate(stack):
-                found = self.evaluate(params, block)[0] if at else values
-                add_group_products(totals[at], group, weights[at : at + 1, rows], found.T)
+            weight = weights[0][rows]
+            grouped.add_products(totals[0], weight[None], values.T)
+            for total, params, own in zip(totals[1:], stack[1:], weights[1:], strict=True):
+                grouped.add_products(total, own[rows][None], self.evaluate(params, block)[0].T)
             if slopes:
                 left, right = self.slope_block(stack[0], block, state)
                 if summed is None:
                     summed = group_zeros(size, len(left), right.shape[1])
-                add_group_products(summed, group, left * weight, right)
+                grouped.add_products(summed, left * weight, right)
             if shares:
                 kept = self.as_shares(values) if bounded else values
                 if kept is not values:
-                    add_group_products(clipped, group, weight[None], (kept - values).T)
+                    grouped.add_products(clipped, weight[None], (kept - values).T)
                 if paired:
-                    add_group_products(products, group, kept * weight, kept.T, symmetric=True)
+                    grouped.add_products(products, kept * weight, kept.T, symmetric=True)
         return Sums(
             np.concatenate(totals, axis=1),
             None if summed is None else self.finish_slopes(summed),

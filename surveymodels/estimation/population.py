@@ -219,7 +219,7 @@ def known_totals(population: Population) -> KnownTotals | None:
 def _with_counts(table: Table, columns: Sequence[Label], name: Label) -> tuple[Table, np.ndarray]:
     """Return the cells that hold any unit, and their counts."""
     if name is None:
-        return table, np.ones(len(table))
+        return table, np.broadcast_to(1.0, len(table))
     remedy = "Give the number of units in each cell; 0 is allowed."
     counts = table.finite(name, "counts", remedy)
     table.refuse((counts < 0) & (name != _WEIGHT), name, "negative", remedy, counts)

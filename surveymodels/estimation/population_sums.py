@@ -39,11 +39,14 @@ class PopulationSums:
 
 def _merge(first: PopulationSums, second: PopulationSums) -> PopulationSums:
     keys, places = populations.merged_keys(first.keys, second.keys)
+    in_step = np.array_equal(places, np.tile(np.arange(len(keys)), 2))
     adding = indicator(places, len(keys)).T
 
     def added(one: Matrix, other: Matrix) -> Matrix:
         if one is None:
             return None
+        if in_step:
+            return one + other
         if sparse.issparse(one):  # slopes, with a row for each domain and value
             each = sparse.identity(one.shape[0] // len(first.size))
             return sparse.csr_array(sparse.kron(adding, each) @ sparse.vstack([one, other]))

@@ -106,8 +106,8 @@ def reduce_source(
         return second if first is None else first if second is None else merge(first, second)
 
     if isinstance(data, pd.DataFrame):
-        parts = (data.iloc[rows] for rows in blocks(len(data), _MEMORY_ROWS))
-        result = functools.reduce(of_both, map(of_part, progress(list(parts), "Population")), None)
+        parts = [data.iloc[rows] for rows in blocks(len(data), _MEMORY_ROWS)]
+        result = functools.reduce(of_both, map(of_part, progress(parts, "Population")), None)
     elif isinstance(data, str):
         result = functools.reduce(
             of_both, map(of_part, progress(_batches(data, columns), "Population")), None

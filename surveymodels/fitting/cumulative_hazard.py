@@ -7,6 +7,7 @@ from scipy import sparse
 
 from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.common.matrices import Matrix, blocks, diagonal, group_totals, indicator
+from surveymodels.common.progress import progress
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.sample import Sample
 from surveymodels.design.statistic import Statistic
@@ -93,7 +94,8 @@ def kaplan_meier(sample: Sample, rows: np.ndarray, grid: Grid) -> Statistic:
         found = np.exp(grid.accumulate(log_survival_steps(sets, weights)))
         return np.where(grid.is_sampled(weights), found, np.nan)
 
-    values = np.vstack([curves(stack.block(batch, rows)) for batch in blocks(stack.sets, _BATCH)])
+    batches = progress(blocks(stack.sets, _BATCH), "Curves of replicates")
+    values = np.vstack([curves(stack.block(batch, rows)) for batch in batches])
 
     def influence() -> Influence:
         weights = sample.weights[rows]
@@ -115,7 +117,8 @@ def baseline_hazard(fit: Fit, grid: Grid) -> tuple[Statistic, np.ndarray]:
         found = grid.accumulate(Hazards(model, fit.stack[batch], weights).increments)
         return np.where(grid.is_sampled(weights), found, np.nan)
 
-    values = np.vstack([curves(batch) for batch in blocks(len(fit.stack), model.batch)])
+    batches = progress(blocks(len(fit.stack), model.batch), "Curves of replicates")
+    values = np.vstack([curves(batch) for batch in batches])
     hazards = model.at(fit.solution.params)
     weight = hazards.step_weight
     through_params = -grid.accumulate(weight * hazards.mean_moment(0, 1)).T

@@ -23,6 +23,11 @@ class EstimatingEquation:
     length: int
     to_public: np.ndarray | None = None
 
+    @property
+    def has_many_rows(self) -> bool:
+        """Whether a last pass over the rows is worth sparing, by a looser rule for stopping."""
+        return self.length > 50_000
+
     def start(self, weights: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 

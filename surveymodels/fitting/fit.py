@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +30,11 @@ from surveymodels.fitting.solver import Reference, Solution, maximize
 from surveymodels.typing import Label
 
 _PILOT_ROWS = 20_000
+
+
+class _Pilot(NamedTuple):
+    reference: Reference
+    params: np.ndarray | None  # if it has a clear maximum
 
 
 @dataclass(frozen=True)
@@ -74,8 +79,8 @@ class Problem:
         return LazyRows((stack.sets - 1, self.equation.length), take)
 
     @cached_property
-    def _pilot(self) -> tuple[Likelihood, np.ndarray, Reference] | None:
-        """A thinned copy of a large problem, if it has every column."""
+    def _pilot(self) -> _Pilot | None:
+        """The fit to a thinned copy of a large problem, if it has every column."""
         if not isinstance(self.equation, Likelihood) or self.equation.length < 4 * _PILOT_ROWS:
             return None
         rows = np.random.default_rng(0).choice(self.equation.length, _PILOT_ROWS, replace=False)
@@ -86,12 +91,18 @@ class Problem:
         if sparse.issparse(information) or not np.isfinite(information).all():
             return None
         reference = Reference.of(information)
-        return None if reference.null.size else (part, weights, reference)
+        if reference.null.size:
+            return None
+        with contextlib.suppress(FloatingPointError):
+            found = maximize(part, weights, part.start(weights), reference, 10, 1e-7, 1e-3)
+            if found.converged and not found.flat.size:
+                return _Pilot(reference, found.params)
+        return _Pilot(reference, None)
 
     @cached_property
     def reference(self) -> Reference:
         if self._pilot is not None:
-            return self._pilot[2]
+            return self._pilot.reference
         information = self.equation.reference(self.weights) / np.abs(self.weights).sum()
         if not np.isfinite(information.sum()):
             raise SurveyError("The model has no finite likelihood here. Check the family and link.")
@@ -114,10 +125,11 @@ class Problem:
                 start = equation.start(self.weights) if start is None else start
                 return find_root(equation, self.weights, start, maxiter, tol)
             # With many rows, 1e-18 is still under a millionth of a standard error.
-            least, last_step = (1e-18, 1e-11) if equation.length > 50_000 else (0, 0)
+            least, last_step = (1e-18, 1e-11) if equation.has_many_rows else (0, 0)
             tolerance = max(equation.tolerance, least, (tol or 0) ** 2)
             rules = reference, maxiter, tolerance, last_step
-            if start is None and maxiter and (near := self._pilot_start()) is not None:
+            near = self._pilot.params if self._pilot and start is None and maxiter else None
+            if near is not None:
                 with contextlib.suppress(FloatingPointError):  # in a row that the pilot lacked
                     return maximize(equation, self.weights, near, *rules)
             start = equation.start(self.weights) if start is None else start
@@ -127,13 +139,6 @@ class Problem:
             raise SurveyError(
                 f"The {what} is not finite at the starting values. Pass start_params= to fit()."
             ) from None
-
-    def _pilot_start(self) -> np.ndarray | None:
-        if self._pilot is None:
-            return None
-        part, weights, reference = vars(self).pop("_pilot")  # which frees its rows
-        pilot = maximize(part, weights, part.start(weights), reference, 10, 1e-7, 1e-3)
-        return pilot.params if pilot.converged and not pilot.flat.size else None
 
 
 class Fit:

@@ -29,7 +29,7 @@ def refit(
     lost, hard = np.zeros(params.shape, dtype=bool), list(range(len(params)))
     if isinstance(equation, Likelihood):
         hard = []
-        for batch in progress(list(blocks(len(params), _BATCH)), "Refitting replicates"):
+        for batch in progress(blocks(len(params), _BATCH), "Refitting replicates"):
             own = weights[batch]
             params[batch], settled = _chord(equation, own, full)
             for at, (row, is_settled) in enumerate(zip(own, settled, strict=True), batch.start):
@@ -55,7 +55,7 @@ def _chord(
     params, settled = np.tile(full.params, (count, 1)), np.zeros(count, dtype=bool)
     active, first, previous = np.arange(count), np.zeros(count), np.full(count, np.inf)
     # With many rows, 1e-12 is still a millionth of a standard error.
-    left = 1e-12 if likelihood.length > 50_000 else 1e-13
+    left = 1e-12 if likelihood.has_many_rows else 1e-13
     going = np.ones(count, dtype=bool)
     negligible = likelihood.tolerance * likelihood.dispersion * np.abs(weights[0]).sum()
     for iteration in range(50):

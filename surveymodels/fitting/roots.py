@@ -1,8 +1,11 @@
 """Newton's method for an estimating equation that is not the gradient of anything."""
 
+import itertools
+
 import numpy as np
 
 from surveymodels.common.matrices import dense
+from surveymodels.common.progress import progress
 from surveymodels.fitting.equation import EstimatingEquation
 from surveymodels.fitting.solver import Solution
 
@@ -20,7 +23,7 @@ def find_root(
 ) -> Solution:
     """Halve each step until the next one, with the same slopes, would be shorter."""
     params, previous, iteration = start, np.inf, 0
-    while True:
+    for _ in progress(itertools.count(), "Newton steps"):
         scores = dense(equation.scores(params, slice(None)))
         total = equation.score_totals(params[None], weights[None])[0]
         sensitivity = equation.sensitivity(params, weights)

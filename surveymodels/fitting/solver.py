@@ -112,16 +112,13 @@ def maximize(
     keep = np.abs(curvature) > 100 * likelihood.flat
     firm = directions[:, keep]
     if reference.wide is not None:
-        root = firm @ diagonal(np.abs(curvature[keep] * total) ** -0.5)
-        bread, flat = (
-            SparseSquare(root),
-            sparse.hstack([directions[:, ~keep], sparse.csr_array(reference.null)], "csr"),
-        )
-        return Solution(params, information, bread, firm, flat, current.value, converged, iteration)
-    bread = (firm / (curvature[keep] * total)) @ firm.T
-    unbounded = np.eye(len(params))[:, likelihood.unbounded(params, weights, information)]
-    unbounded = unbounded * np.linalg.norm(directions, axis=1)[:, None]
-    flat = np.hstack([directions[:, ~keep], reference.null, unbounded])
+        bread = SparseSquare(firm @ diagonal(np.abs(curvature[keep] * total) ** -0.5))
+        flat = sparse.hstack([directions[:, ~keep], sparse.csr_array(reference.null)], "csr")
+    else:
+        bread = (firm / (curvature[keep] * total)) @ firm.T
+        unbounded = np.eye(len(params))[:, likelihood.unbounded(params, weights, information)]
+        unbounded = unbounded * np.linalg.norm(directions, axis=1)[:, None]
+        flat = np.hstack([directions[:, ~keep], reference.null, unbounded])
     return Solution(params, information, bread, firm, flat, current.value, converged, iteration)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from statsmodels.genmod.families import Binomial
 
 from surveymodels.common.matrices import group_totals, indicator
+from surveymodels.common.progress import progress
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
 from surveymodels.data.labels import Labels
@@ -82,7 +83,7 @@ class Propensity(Step):
         stack = np.vstack([self._solution.params, refits.params])
         stack[0] = stack[0] if self._solution.converged else np.nan
         after = np.zeros(weights.values.shape)
-        for at, params in enumerate(stack):
+        for at, params in enumerate(progress(stack, "Adjusting replicates")):
             if np.isnan(params).any():
                 raise SurveyError(
                     f"The response model did not converge{in_replicate(at)}. Simplify it."

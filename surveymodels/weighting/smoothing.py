@@ -3,6 +3,7 @@
 import numpy as np
 
 from surveymodels.common.matrices import dense, indicator, inner, scale_rows, symmetric_solver
+from surveymodels.common.progress import progress
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
 from surveymodels.data.namespace import Formula, capture
@@ -91,7 +92,8 @@ class ModelSmoothing(Step):
         # From the mean weight, which only an intercept can absorb.
         mean = weights.values[0].sum() / weights.counts[0, rows].sum()
         base = mean if (dense(x[:, :1]) == 1).all() else 1.0
-        for at, (values, counts) in enumerate(zip(weights.values, weights.counts, strict=True)):
+        for at in progress(range(weights.sets), "Smoothing replicates"):
+            values, counts = weights.values[at], weights.counts[at]
             found = distance.solve(
                 x, base * counts[rows], x.T @ values[rows], distance.Distance("raking"), start
             )

@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 
 import surveymodels as sv
 from surveymodels.data import predictors
-from surveymodels.design import variance_formulas
+from surveymodels.design import influence, variance_formulas
 from surveymodels.errors import BoundaryWarning, SurveyError
-from surveymodels.fitting.loglinear import conditional
 from tests.helpers import MODELS, POPULATION, SAMPLE, assert_same, design_of
 
 PEOPLE = POPULATION.assign(level=np.arange(len(POPULATION)) % 31)
@@ -72,15 +71,28 @@ def test_the_cells_of_a_large_table(monkeypatch, calibrated):
         return cells, cells.sum(over="area"), cells - res.cell_proportions() / 2
 
     expected = shares()
-    monkeypatch.setattr(conditional, "_MANY_ENTRIES", 0)
+    monkeypatch.setattr(influence, "_MANY_ENTRIES", 0)
     for found, plain in zip(shares(), expected, strict=True):
         assert_same(found, plain)
         assert_allclose(found.cov(), plain.cov(), atol=1e-15)
 
 
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_shares_whose_denominators_fan_out(monkeypatch, calibrated):
+    def shares():
+        design = sv.calibrate(DESIGN, "~ x", PEOPLE) if calibrated else DESIGN
+        return sv.mean(design, "status", domain="level"), sv.mean(design, "group", domain="sex")
+
+    expected = shares()
+    monkeypatch.setattr(influence, "_MANY_ENTRIES", 0)
+    for found, plain in zip(shares(), expected, strict=True):
+        assert_same(found, plain)
+
+
 def test_many_clusters(monkeypatch):
     expected = answers("mnlogit", DESIGN, "x")
     monkeypatch.setattr(variance_formulas, "_FEW_CLUSTERS", 0)
+    monkeypatch.setattr(variance_formulas, "CHUNK_ROWS", 5)
     for found, plain in zip(answers("mnlogit", DESIGN, "x"), expected, strict=True):
         assert_same(found, plain)
 

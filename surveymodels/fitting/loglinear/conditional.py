@@ -5,12 +5,10 @@ from scipy import sparse
 
 from surveymodels.common.matrices import Matrix, indicator
 from surveymodels.data.labels import combine_codes
-from surveymodels.design.influence import Part, picks_columns
+from surveymodels.design.influence import Part
 from surveymodels.errors import SurveyError, listing
 from surveymodels.estimation.fitted_values import MOST_PAIRED_CLASSES, RowFunction, Sums
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
-
-_MANY_ENTRIES = 1_000_000
 
 
 class Conditional(RowFunction):
@@ -98,8 +96,6 @@ class Conditional(RowFunction):
         loadings = self._placed(
             groups[first], np.arange(pairs.size)[:, None], table, (shape[1], pairs.size)
         )
-        if picks_columns(loadings) and shape[0] * self.width > _MANY_ENTRIES:
-            return Part(indicator(codes, pairs.size), loadings, fans_out=True)
         return Part(indicator(codes, pairs.size)).mapped(loadings)
 
     def _check_estimable(self, strata: np.ndarray) -> None:

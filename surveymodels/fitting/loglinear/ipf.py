@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import optimize, sparse
 
+from surveymodels.common.progress import progress
 from surveymodels.errors import SurveyError
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
 from surveymodels.fitting.loglinear.structure import Structure
@@ -15,14 +16,16 @@ def fit_margins(
     """Scale a table of ones on the support to each margin in turn; return it and the sweeps."""
     table, fitted = observed.reshape(structure.shape), support.reshape(structure.shape) * 1.0
     targets = {axes: structure.margin(table, axes) for axes in structure.margins}
-    sweeps, change = 0, np.inf
-    while sweeps < maxiter and change > 1e-13:
+    sweeps = 0
+    for _ in progress(range(maxiter), "Proportional fitting"):
         sweeps, change = sweeps + 1, 0.0
         for axes, target in targets.items():
             current = structure.margin(fitted, axes)
             factors = np.divide(target, current, np.ones(target.shape), where=current > 0)
             fitted *= factors
             change = max(change, np.abs(factors - 1).max())
+        if not change > 1e-13:
+            break
     return fitted.ravel(), sweeps
 
 
