@@ -1,5 +1,7 @@
 """Helpers for tall matrices that are dense, sparse, or computed a block at a time."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import TypeAlias, cast
 
@@ -13,6 +15,8 @@ Rows = slice | np.ndarray
 BLOCK_ROWS = 4096
 SLAB_ROWS = 128
 _FEW_FOR_EIGEN = 200
+_FULL_COLUMN = 0.1  # share of non-zeros
+_FEW_FULL_COLUMNS = 16
 _UNSPLIT_PRODUCT = 2**18  # multiplications, up to which OpenBLAS uses one thread
 
 
@@ -44,26 +48,33 @@ RowSource = Matrix | LazyRows  # anything that gives rows when it is indexed
 
 
 class SparseSquare:
-    """``root @ root'``, whose products keep to the sparse root."""
+    """``root @ root'``, whose products keep to the sparse root; its full columns go to BLAS."""
 
     __array_ufunc__ = None  # so that an array on the left leaves the product to us
 
-    def __init__(self, root: Matrix, columns: Matrix | None = None) -> None:
-        self._left, self._right = (
-            sparse.csr_array(root),
-            sparse.csr_array(root if columns is None else columns),
-        )
-        self.shape = self._left.shape[0], self._right.shape[0]
+    def __init__(self, terms: list[tuple[Matrix, Matrix]]) -> None:
+        self._terms = terms  # it is the sum of each left times right'
+        self.shape = terms[0][0].shape[0], terms[0][1].shape[0]
+
+    @classmethod
+    def of(cls, root: Matrix) -> "SparseSquare":
+        columns = sparse.csc_array(root)
+        is_full = np.diff(columns.indptr) > _FULL_COLUMN * columns.shape[0]
+        if is_full.sum() <= _FEW_FULL_COLUMNS:
+            return cls([(sparse.csr_array(root),) * 2])
+        parts = sparse.csr_array(columns[:, ~is_full]), columns[:, is_full].toarray()
+        return cls([(part, part) for part in parts])
 
     def mapped(self, matrix: Matrix) -> "SparseSquare":
         """Return ``matrix`` times this."""
-        return SparseSquare(matrix @ self._left, self._right)
+        return SparseSquare([(matrix @ left, right) for left, right in self._terms])
 
     def __matmul__(self, other: Matrix) -> np.ndarray:
-        return self._left @ dense(self._right.T @ other)
+        products = (left @ dense(right.T @ other) for left, right in self._terms)
+        return functools.reduce(operator.iadd, products)
 
     def __rmatmul__(self, other: np.ndarray) -> np.ndarray:
-        return (self._right @ (self._left.T @ other.T)).T
+        return (SparseSquare([(right, left) for left, right in self._terms]) @ other.T).T
 
 
 def blocks(length: int, size: int = BLOCK_ROWS) -> list[slice]:

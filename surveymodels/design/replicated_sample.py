@@ -53,8 +53,11 @@ class ReplicatedSample(Sample):
         defined = np.isfinite(values)
         centre = statistic.estimate
         if not self.mse:
-            centre = np.where(defined, values, 0).sum(axis=0) / defined.sum(axis=0)
-        deviations = np.where(defined, values - centre, 0) * np.sqrt(coefficients)[:, None]
+            centre = values.sum(axis=0, where=defined) / defined.sum(axis=0)
+        deviations = np.asarray(values, dtype=float)  # our own copy, and it can be large
+        deviations -= centre
+        deviations[~defined] = 0
+        deviations *= np.sqrt(coefficients)[:, None]
         if defined.all():
             return deviations
         short = ~defined.all(axis=0) & np.isfinite(statistic.estimate)
@@ -69,7 +72,8 @@ class ReplicatedSample(Sample):
         return deviations * np.sqrt(coefficients.sum() / (coefficients @ defined))
 
     def design_variances(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
-        return (self._deviations(statistic, index) ** 2).sum(axis=0)
+        deviations = self._deviations(statistic, index)
+        return np.einsum("rs,rs->s", deviations, deviations)
 
     def design_covariance(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
         deviations = self._deviations(statistic, index)

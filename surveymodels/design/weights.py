@@ -12,6 +12,7 @@ from surveymodels.common.matrices import LazyRows, Matrix, Rows, blocks, dense, 
 from surveymodels.design.influence import Influence
 
 SETS_AT_ONCE = 128
+_ENTRIES_AT_ONCE = 2**20
 _ROUNDING = 1e-12  # what is left of a factor or a total once its PSU is deleted
 
 
@@ -45,6 +46,10 @@ class Weights:
         """Return the total of each column of a sparse matrix, under each set."""
         across = columns.T
         return np.array([across @ each for each in (self.counts if on_counts else self.values)])
+
+    def new_array(self) -> np.ndarray:
+        """Return all the weights, in an array that the caller may change."""
+        return _whole(self.block, self.sets, len(self.full))
 
     def with_weight(self) -> np.ndarray:
         """Mark the rows that have weight in any set."""
@@ -93,7 +98,19 @@ class Move(NamedTuple):
         return amounts[:, rows if self.groups is None else self.groups[rows]]
 
 
-class FactoredWeights(Weights):
+class UnbuiltWeights(Weights):
+    """Weights made a block at a time; the whole array is built only if ``values`` is read."""
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self.new_array()
+
+    def with_values(self, values: np.ndarray) -> Weights:
+        self.__dict__.pop("values", None)  # the step's result takes its place in memory
+        return super().with_values(values)
+
+
+class FactoredWeights(UnbuiltWeights):
     """Each replicate is the full sample times 1 plus some moves.
 
     Totals need no array of rows by replicates: a jackknife's is the full sample's, with one
@@ -101,18 +118,10 @@ class FactoredWeights(Weights):
     """
 
     def __init__(self, full: np.ndarray, freq: np.ndarray, moves: Sequence[Move]) -> None:
-        self.full, self.sets, self._freq, self._moves = (
-            full,
-            1 + moves[0].amounts.shape[0],
-            freq,
-            moves,
-        )
-        self.before_steps = None
-        self._counts = functools.cache(functools.partial(_whole, freq, moves))
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        return _whole(self.full, self._moves)
+        self.full, self.sets = full, 1 + moves[0].amounts.shape[0]
+        self._freq, self._moves, self.before_steps = freq, moves, None
+        counted = functools.partial(_block, freq, moves, rows=slice(None))
+        self._counts = functools.cache(functools.partial(_whole, counted, self.sets, len(full)))
 
     def block(
         self, sets: slice, rows: Rows = slice(None), *, on_counts: bool = False
@@ -122,10 +131,15 @@ class FactoredWeights(Weights):
     def totals(self, columns: Matrix, *, on_counts: bool = False) -> np.ndarray:
         weights = self._freq if on_counts else self.full
         found = np.tile(columns.T @ weights, (self.sets, 1))
+        moved, rounding = [], _ROUNDING * (abs(columns).T @ np.abs(weights))
         for amounts, groups in self._moves:
             codes = np.arange(len(weights)) if groups is None else groups
-            found[1:] += dense(amounts @ (indicator(codes, amounts.shape[1], weights).T @ columns))
-        found[1:][np.abs(found[1:]) < _ROUNDING * (abs(columns).T @ np.abs(weights))] = 0
+            moved.append((amounts, indicator(codes, amounts.shape[1], weights).T @ columns))
+        for some in blocks(self.sets - 1, _ENTRIES_AT_ONCE // max(columns.shape[1], 1) + 1):
+            totals = found[1:][some]
+            for amounts, by_group in moved:
+                totals += dense(amounts[some] @ by_group)
+            totals[np.abs(totals) < rounding] = 0
         return found
 
     def with_weight(self) -> np.ndarray:
@@ -135,10 +149,6 @@ class FactoredWeights(Weights):
         changed = FactoredWeights(self.full * factors, self._freq, self._moves)
         changed._counts, changed.before_steps = self._counts, self.base
         return changed
-
-    def with_values(self, values: np.ndarray) -> Weights:
-        self.__dict__.pop("values", None)  # the step's result takes its place in memory
-        return super().with_values(values)
 
 
 def _block(full: np.ndarray, moves: Sequence[Move], sets: slice, rows: Rows) -> np.ndarray:
@@ -152,12 +162,11 @@ def _block(full: np.ndarray, moves: Sequence[Move], sets: slice, rows: Rows) -> 
     return found
 
 
-def _whole(full: np.ndarray, moves: Sequence[Move]) -> np.ndarray:
-    count = moves[0].amounts.shape[0]
-    check_replicate_size(count, len(full))
-    stack = np.empty((count + 1, len(full)))
-    for sets in blocks(len(stack), max(2**20 // len(full), 1)):
-        stack[sets] = _block(full, moves, sets, slice(None))
+def _whole(block: Callable[[slice], np.ndarray], count: int, length: int) -> np.ndarray:
+    check_replicate_size(count - 1, length)
+    stack = np.empty((count, length))
+    for sets in blocks(count, _ENTRIES_AT_ONCE // length + 1):
+        stack[sets] = block(sets)
     return stack
 
 

@@ -13,10 +13,12 @@ from surveymodels.common.matrices import (
     LazyRows,
     Matrix,
     Rows,
+    RowSource,
     SparseSquare,
     blocks,
     diagonal,
     group_totals,
+    indicator,
 )
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.sample import Sample
@@ -30,6 +32,7 @@ from surveymodels.fitting.solver import Reference, Solution, maximize
 from surveymodels.typing import Label
 
 _PILOT_ROWS = 20_000
+_FEW_TOTALS = 2**23  # of replicates by patterns, up to which all are found at once
 
 
 class _Pilot(NamedTuple):
@@ -55,10 +58,6 @@ class Problem:
         return used if self.slots is None else group_totals(used, self.slots, self.equation.length)
 
     @property
-    def stack(self) -> np.ndarray:
-        return self.sample.stack.values if self.weighted else self.sample.stack.counts
-
-    @property
     def full(self) -> np.ndarray:
         """The full sample's weight of each row of the design."""
         return self.sample.weights if self.weighted else self.sample.freq
@@ -68,15 +67,19 @@ class Problem:
         return self.pooled(self.full[None])[0]
 
     @property
-    def replicates(self) -> LazyRows:
+    def replicates(self) -> RowSource:
         """The weights of the equation's rows in each replicate, a few replicates at a time."""
-        stack = self.sample.stack
+        stack, length = self.sample.stack, self.equation.length
+        if self.slots is not None and stack.sets * length < _FEW_TOTALS:
+            slots = np.full(len(self.sample), -1)
+            slots[self.rows] = self.slots
+            return stack.totals(indicator(slots, length), on_counts=not self.weighted)[1:]
 
         def take(sets: Rows) -> np.ndarray:
             first, last, _ = cast(slice, sets).indices(stack.sets - 1)
             return self.pooled(stack.block(slice(first + 1, last + 1), on_counts=not self.weighted))
 
-        return LazyRows((stack.sets - 1, self.equation.length), take)
+        return LazyRows((stack.sets - 1, length), take)
 
     @cached_property
     def _pilot(self) -> _Pilot | None:

@@ -1,5 +1,6 @@
 """Refitting a model under many sets of weights at once."""
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,12 +29,12 @@ def refit(
     params = np.tile(full.params, (weights.shape[0], 1))
     lost, hard = np.zeros(params.shape, dtype=bool), list(range(len(params)))
     if isinstance(equation, Likelihood):
-        hard = []
+        hard, rank = [], _RankCheck(equation, full, reference)
         for batch in progress(blocks(len(params), _BATCH), "Refitting replicates"):
             own = weights[batch]
             params[batch], settled = _chord(equation, own, full)
             for at, (row, is_settled) in enumerate(zip(own, settled, strict=True), batch.start):
-                if not (is_settled and (row.all() or _keeps_rank(equation, row, full, reference))):
+                if not (is_settled and rank.holds(row)):
                     hard.append(at)
     for at in progress(hard, "Refitting replicates one by one"):
         params[at], row = np.nan, weights[at : at + 1][0]
@@ -79,27 +80,34 @@ def _chord(
     return params, settled
 
 
-def _keeps_rank(
-    likelihood: Likelihood, weights: np.ndarray, full: Solution, reference: Reference
-) -> bool:
-    """Tell whether the rows with weight still inform every direction; try a few rows first."""
+class _RankCheck:
+    """Tells whether the rows with weight in a replicate still inform every direction."""
 
-    def informs(part: Likelihood, part_weights: np.ndarray) -> bool:
-        information = part.expected_information(full.params, part_weights)
-        if information is None:
-            information = part.derivatives(full.params, part_weights).information
-        if reference.wide is not None:
-            curvature = block_axes(information / np.abs(part_weights).sum(), reference.wide)[0]
-            return bool(
-                (np.abs(curvature) > 100 * likelihood.flat).sum() >= full.directions.shape[1]
-            )
-        reduced = full.directions.T @ information @ full.directions / np.abs(part_weights).sum()
-        return bool(np.abs(np.linalg.eigvalsh(reduced)).min(initial=1) > 100 * likelihood.flat)
+    def __init__(self, likelihood: Likelihood, full: Solution, reference: Reference) -> None:
+        self._likelihood, self._full, self._reference = likelihood, full, reference
+        self._enough: deque[np.ndarray] = deque(maxlen=8)  # sets of rows known to suffice
 
-    rows = np.flatnonzero(weights)
-    if len(rows) > 2 * _PROBE_ROWS:
-        rows = rows[:: len(rows) // _PROBE_ROWS]
-        probe = likelihood.take(rows)
-        if probe is not None and informs(probe, weights[rows]):
+    def holds(self, weights: np.ndarray) -> bool:
+        """Try a few rows first; a jackknife's replicates mostly keep those of an earlier one."""
+        if weights.all() or any(weights[rows].all() for rows in self._enough):
             return True
-    return len(rows) > 0 and informs(likelihood, weights)
+        rows = np.flatnonzero(weights)
+        if len(rows) > 2 * _PROBE_ROWS:
+            rows = rows[:: len(rows) // _PROBE_ROWS]
+            probe = self._likelihood.take(rows)
+            if probe is not None and self._informs(probe, weights[rows]):
+                self._enough.append(rows)
+                return True
+        return len(rows) > 0 and self._informs(self._likelihood, weights)
+
+    def _informs(self, part: Likelihood, weights: np.ndarray) -> bool:
+        params, directions = self._full.params, self._full.directions
+        information = part.expected_information(params, weights)
+        if information is None:
+            information = part.derivatives(params, weights).information
+        information, least = information / np.abs(weights).sum(), 100 * self._likelihood.flat
+        if self._reference.wide is not None:
+            curvature = block_axes(information, self._reference.wide)[0]
+            return bool((np.abs(curvature) > least).sum() >= directions.shape[1])
+        curvature = np.linalg.eigvalsh(directions.T @ information @ directions)
+        return bool(np.abs(curvature).min(initial=1) > least)

@@ -112,7 +112,7 @@ def maximize(
     keep = np.abs(curvature) > 100 * likelihood.flat
     firm = directions[:, keep]
     if reference.wide is not None:
-        bread = SparseSquare(firm @ diagonal(np.abs(curvature[keep] * total) ** -0.5))
+        bread = SparseSquare.of(firm @ diagonal(np.abs(curvature[keep] * total) ** -0.5))
         flat = sparse.hstack([directions[:, ~keep], sparse.csr_array(reference.null)], "csr")
     else:
         bread = (firm / (curvature[keep] * total)) @ firm.T

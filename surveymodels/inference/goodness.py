@@ -11,6 +11,7 @@ from surveymodels.common.limits import MAX_MATRIX_ENTRIES
 from surveymodels.common.matrices import (
     LazyRows,
     Matrix,
+    blocks,
     dense,
     diagonal,
     group_totals,
@@ -24,6 +25,7 @@ from surveymodels.design.statistic import Statistic
 from surveymodels.fitting.fit import Fit
 
 _MOST_EXACT_CELLS = 2000
+_TOTALS_AT_ONCE = 2**23
 _PROBES = 256
 
 
@@ -120,12 +122,17 @@ class CellTable:
     def _covariance(self, contrasts: np.ndarray) -> np.ndarray:
         """Return the design covariance of contrasts of the shares, times the sample size."""
         fit, count = self._fit, contrasts.shape[1]
-        totals = (group_totals(row[None], self._cells, self.size)[0] for row in fit.problem.stack)
-        values = np.array([row @ contrasts / row.sum() for row in totals])
-        slopes = (contrasts - values[0]) / self._total
         on_counts, used = not fit.problem.weighted, 1.0 * (self._cells >= 0)
+        members = indicator(self._cells, self.size)
+        values = np.zeros((fit.sample.stack.sets, count + 1))
+        for cells in blocks(self.size, _TOTALS_AT_ONCE // len(values) + 1):
+            totals = fit.sample.stack.totals(members[:, cells], on_counts=on_counts)
+            values[:, :-1] += totals @ contrasts[cells]
+            values[:, -1] += totals.sum(axis=1)
+        values = values[:, :-1] / values[:, -1:]
+        slopes = (contrasts - values[0]) / self._total
         if self.size <= _MOST_EXACT_CELLS:
-            part = Part(indicator(self._cells, self.size), slopes.T, on_counts=on_counts)
+            part = Part(members, slopes.T, on_counts=on_counts)
         else:
             basis = LazyRows((len(used), count), lambda rows: slopes[self._cells[rows]])
             part = Part(basis, diagonal(np.ones(count)), scale=used, on_counts=on_counts)

@@ -154,7 +154,7 @@ def _links(
 ) -> tuple[Chain, Chain, pd.DataFrame]:
     """Return the method's and the weighted growth, not yet anchored, and each unit's treatment."""
     cells, periods = matched.cells, matched.periods
-    sets = 1 if resampling.sample is None else len(resampling.sample.stack.values)
+    sets = 1 if resampling.sample is None else resampling.sample.stack.sets
     growth, weighted, anchors = (
         np.full((sets, cells.size, periods.size), np.nan) for _ in range(3)
     )

@@ -1,6 +1,6 @@
 """Calibration to known totals."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,14 +19,16 @@ from surveymodels.common.matrices import (
 from surveymodels.common.progress import progress
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
+from surveymodels.data.labels import Labels
 from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
+from surveymodels.design.cell_weights import scaled_by_cell, stays_unbuilt
 from surveymodels.design.extra_variance import Extras, content_key
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.sample import Sample
 from surveymodels.design.statistic import Statistic, Transformation
 from surveymodels.design.steps import Change, Selection, Step, control_values, in_replicate
-from surveymodels.design.weights import Weights, check_replicate_size
+from surveymodels.design.weights import Weights
 from surveymodels.errors import (
     DataWarning,
     SurveyError,
@@ -45,6 +47,7 @@ from surveymodels.estimation.population import (
 from surveymodels.typing import Columns
 from surveymodels.weighting import distance as distances
 from surveymodels.weighting.auxiliary import Auxiliary
+from surveymodels.weighting.cells import cell_totals
 from surveymodels.weighting.distance import Attempt, Distance
 from surveymodels.weighting.margins import NEEDED, margin_frame
 
@@ -70,20 +73,29 @@ class Calibration(Step):
     def _solve(self, weights: np.ndarray, targets: np.ndarray, start: np.ndarray) -> Attempt:
         return distances.solve(self._x, weights, targets, self._distance, start)
 
-    def apply(self, weights: Weights) -> np.ndarray:
-        check_replicate_size(weights.sets - 1, len(weights.full))
-        after, start = np.empty((weights.sets, len(weights.full))), np.zeros(len(self._targets))
+    def applied(self, weights: Weights) -> Weights:
+        size = self._x.shape[0]
+        if stays_unbuilt(weights, size):
+            totals = cell_totals(weights, Labels(self._cells, pd.RangeIndex(size)))
+            found = np.array(list(self._factors(weights, totals)))
+            return scaled_by_cell(weights, self._cells, found)
+        after = weights.new_array()
+        for at, factors in enumerate(self._factors(weights, map(self._pooled, after))):
+            after[at] *= np.append(factors, 0)[self._cells]
+        return weights.with_values(after)
+
+    def _factors(self, weights: Weights, pooled: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the cells' factors under each set of weights, from the cells' weights in it."""
         targets = control_values(self.controls, self._targets, weights)
-        for at in progress(range(len(after)), "Calibrating replicates"):
-            before = weights.block(slice(at, at + 1))[0]
-            found = self._solve(self._pooled(before), targets[at], start)
+        start = np.zeros(len(self._targets))
+        sets = progress(range(weights.sets), "Calibrating replicates")
+        for at, before in zip(sets, pooled, strict=True):
+            found = self._solve(before, targets[at], start)
             if not found.worst < distances.TOLERANCE:
                 raise SurveyError(self._failure(found, at))
             start = found.multipliers if at == 0 else start
             # A total of zero is met only in the limit.
-            factors = np.where(np.abs(found.factors) < 1e-12, 0, found.factors)
-            after[at] = before * np.append(factors, 0)[self._cells]
-        return after
+            yield np.where(np.abs(found.factors) < 1e-12, 0, found.factors)
 
     def _failure(self, found: Attempt, row: int) -> str:
         worst = np.argsort(-np.nan_to_num(found.relative, nan=np.inf))[:3]

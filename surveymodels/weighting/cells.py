@@ -8,10 +8,11 @@ from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
 from surveymodels.data.labels import Labels
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
+from surveymodels.design.cell_weights import scaled_by_cell
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.sample import Sample
 from surveymodels.design.steps import Change, Step, control_values, in_replicate
-from surveymodels.design.weights import Weights
+from surveymodels.design.weights import Weights, check_replicate_size
 from surveymodels.errors import SurveyError, shown
 from surveymodels.estimation.estimated_totals import as_controls
 from surveymodels.estimation.estimates import Estimates
@@ -20,7 +21,7 @@ from surveymodels.weighting.margins import NEEDED, Margin, whole_sample
 
 
 def cell_factors(cells: Labels, targets: np.ndarray, current: np.ndarray, fault: str) -> np.ndarray:
-    """Return each row's factor, for each row of the stack of weights."""
+    """Return each cell's factor, under each set of weights."""
     stuck = np.argwhere((current * targets <= 0) & (targets != 0))
     if stuck.size:
         row, cell = stuck[0]
@@ -31,9 +32,13 @@ def cell_factors(cells: Labels, targets: np.ndarray, current: np.ndarray, fault:
             f"{where} has {fault}{in_replicate(row)}, so its total would be off by "
             f"{target:,.10g}. Merge it with a similar cell."
         )
-    factors = np.zeros((len(current), cells.size + 1))
-    np.divide(targets, current, out=factors[:, :-1], where=current != 0)
-    return factors.take(cells.codes, axis=1)
+    return np.divide(targets, current, np.zeros(current.shape), where=current != 0)
+
+
+def cell_totals(weights: Weights, cells: Labels, x: np.ndarray | float = 1.0) -> np.ndarray:
+    """Return the total of ``x`` in each cell, under each set of weights."""
+    check_replicate_size(weights.sets - 1, cells.size)
+    return weights.totals(indicator(cells.codes, cells.size, np.broadcast_to(x, len(cells.codes))))
 
 
 def cell_means(
@@ -52,16 +57,11 @@ class Poststratification(Step):
         self._margin, self._x, self.description = margin, x, description
         self.columns, self.controls = list(margin.cells.levels.names), margin.estimated
 
-    def apply(self, weights: Weights) -> np.ndarray:
-        cells = self._margin.cells
-        current = group_totals(weights.values * self._x, cells.codes, cells.size)
-        factors = cell_factors(
-            cells,
-            control_values(self.controls, self._margin.targets, weights),
-            current,
-            "no weight to scale",
-        )
-        return np.multiply(factors, weights.values, out=factors)
+    def applied(self, weights: Weights) -> Weights:
+        cells, current = self._margin.cells, cell_totals(weights, self._margin.cells, self._x)
+        targets = control_values(self.controls, self._margin.targets, weights)
+        factors = cell_factors(cells, targets, current, "no weight to scale")
+        return scaled_by_cell(weights, cells.codes, factors)
 
     def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
         cells, factor = self._margin.cells, change.factor

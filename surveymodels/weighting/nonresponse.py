@@ -3,13 +3,14 @@
 import numpy as np
 from statsmodels.genmod.families import Binomial
 
-from surveymodels.common.matrices import group_totals, indicator
+from surveymodels.common.matrices import indicator
 from surveymodels.common.progress import progress
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
 from surveymodels.data.labels import Labels
 from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
+from surveymodels.design.cell_weights import scaled_by_cell
 from surveymodels.design.extra_variance import Extras
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.sample import Sample
@@ -23,7 +24,7 @@ from surveymodels.fitting.linear_predictors import LinearPredictors
 from surveymodels.fitting.refit import refit
 from surveymodels.typing import Column, Columns
 from surveymodels.weighting.auxiliary import Auxiliary
-from surveymodels.weighting.cells import cell_factors, cell_means
+from surveymodels.weighting.cells import cell_factors, cell_means, cell_totals
 from surveymodels.weighting.margins import NEEDED
 
 
@@ -35,12 +36,11 @@ class WeightingClasses(Step):
         names = [str(name) for name in classes.levels.names if name is not None]
         self.description = f"adjust_nonresponse (classes: {' x '.join(names) or 'one'})"
 
-    def apply(self, weights: Weights) -> np.ndarray:
-        classes, kept = self._classes, weights.values * self._responded
-        everyone, respondents = (
-            group_totals(w, classes.codes, classes.size) for w in (weights.values, kept)
-        )
-        return kept * cell_factors(classes, everyone, respondents, "no respondent")
+    def applied(self, weights: Weights) -> Weights:
+        classes, kept = self._classes, weights.scaled(self._responded)
+        everyone, respondents = cell_totals(weights, classes), cell_totals(kept, classes)
+        factors = cell_factors(classes, everyone, respondents, "no respondent")
+        return scaled_by_cell(kept, classes.codes, factors)
 
     def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
         classes, factor = self._classes, change.factor

@@ -9,6 +9,7 @@ from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
 from surveymodels.data.labels import Labels
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
+from surveymodels.design.cell_weights import scaled_by_cell
 from surveymodels.design.declaration import one_value_a_row
 from surveymodels.design.extra_variance import Extras
 from surveymodels.design.influence import Influence, Part
@@ -52,7 +53,7 @@ class SecondPhase(Step):
         factors = cell_factors(
             self._strata, expected * actual[0] / expected[0], actual, "no unit selected"
         )
-        return weights.with_values(weights.values * self._factors * factors)
+        return scaled_by_cell(weights.scaled(self._factors), self._strata.codes, factors)
 
     def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
         own, strata = influence.scaled(self._factors), self._strata

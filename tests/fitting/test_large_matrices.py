@@ -1,13 +1,16 @@
 """Sparse and unbuilt model matrices give the answers of the plain dense ones."""
 
+import tracemalloc
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
 from surveymodels.data import predictors
-from surveymodels.design import influence, variance_formulas
+from surveymodels.design import cell_weights, influence, variance_formulas
 from surveymodels.errors import BoundaryWarning, SurveyError
 from tests.helpers import MODELS, POPULATION, SAMPLE, assert_same, design_of
 
@@ -39,6 +42,31 @@ def test_a_wide_factor_is_still_checked(monkeypatch):
     design = DESIGN.assign(event=DESIGN.data["event"] * (DESIGN.data["level"] != 7))
     with pytest.warns(BoundaryWarning):
         assert list(MODELS["logit"](design, "x + C(level)").fit().lost_params) == ["C(level)[T.7]"]
+
+
+@pytest.mark.parametrize(
+    "terms", ["x + C(a) + C(b)", "C(b) + C(c)", "C(a) + many", "C(a) * x + C(b)", "0 + C(a)"]
+)
+def test_wide_factors_that_cross_or_have_many_covariates_are_statsmodels(terms):
+    rng, rows = np.random.default_rng(0), 2500
+    sizes = {"a": 260, "b": 110, "c": 110}
+    data = pd.DataFrame({k: rng.permutation(np.arange(rows) % size) for k, size in sizes.items()})
+    data[[f"z{at}" for at in range(45)]] = rng.normal(size=(rows, 45))
+    data[["x", "y", "w"]] = rng.lognormal(size=(rows, 3))
+    formula = "y ~ " + terms.replace("many", " + ".join(data.filter(like="z")))
+    ours = sv.SurveyGLM.from_formula(formula, sv.SurveyDesign(data, weights="w")).fit()
+    theirs = sm.WLS.from_formula(formula, data, weights=data["w"]).fit(cov_type="HC0")
+    assert ours._fit.problem.reference.wide is not None
+    # The two formula engines name and order the columns differently.
+    assert_allclose(np.sort(ours.params), np.sort(theirs.params), rtol=1e-7, atol=1e-9)
+    assert_allclose(np.sort(ours.bse), np.sort(theirs.bse) * np.sqrt(rows / (rows - 1)), rtol=1e-7)
+
+
+def test_crossed_wide_factors_in_two_unconnected_parts_are_collinear():
+    rng, half = np.random.default_rng(0), np.arange(3000) % 2
+    data = {k: 2 * rng.integers(0, 100, 3000) + half for k in "ab"} | {"y": rng.normal(size=3000)}
+    with pytest.raises(SurveyError, match="collinear"):
+        sv.SurveyGLM.from_formula("y ~ C(a) + C(b)", sv.SurveyDesign(data)).fit()
 
 
 def test_calibration_to_many_totals(monkeypatch):
@@ -108,7 +136,54 @@ def test_a_long_fit_from_its_pilot_is_statsmodels():
 
 
 def test_a_jackknife_of_20_000_rows_needs_no_matrix_of_weights():
-    y = np.random.default_rng(0).normal(size=20_000)
-    design = sv.SurveyDesign({"y": y}).to_replicates("jk1")
-    assert_allclose(sv.mean(design, "y").se, y.std(ddof=1) / np.sqrt(len(y)))
-    assert "values" not in vars(design._sample.stack)
+    y, side = np.random.default_rng(0).normal(size=20_000), np.arange(20_000) % 2
+    design = sv.SurveyDesign({"y": y, "side": side}).to_replicates("jk1")
+    tracemalloc.start()
+    try:
+        plain = sv.mean(design, "y")
+        weighted = sv.poststratify(design, pd.Series([3e4, 1e4]).rename_axis("side"))
+        stratified = sv.mean(weighted, "y")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 100e6
+    assert_allclose(plain.se, y.std(ddof=1) / np.sqrt(len(y)))
+    # Deleting a row moves the mean of its own side alone.
+    squares = sum(share**2 * y[side == at].var() for at, share in enumerate([0.75, 0.25]))
+    assert_allclose(stratified.se**2, 19_999 / 20_000 * squares * 10_000 / 9999**2)
+
+
+@pytest.mark.parametrize("method", ["jkn", "bootstrap"])
+def test_factors_kept_by_cell_give_the_answers_of_whole_weights(monkeypatch, method):
+    def weighted():
+        design = DESIGN.to_replicates(method, **({"rng": 0} if method == "bootstrap" else {}))
+        design = sv.adjust_nonresponse(design, "answered", classes="group")
+        design = sv.rake(design, [PEOPLE[name].value_counts() for name in ("sex", "area")])
+        return sv.poststratify(design.subset("x > -1"), PEOPLE.groupby("sex")["z"].sum(), x="z")
+
+    def estimates(design):
+        return (
+            sv.mean(design, "status", domain="area"),
+            sv.quantile(design, "y", 0.5),
+            MODELS["logit"](design, "x").fit(),
+            MODELS["mnlogit"](design, "sex", weighted=False).fit().hybrid_total("area"),
+            sv.total(sv.trim(design, upper=20), "y"),
+        )
+
+    whole = weighted()
+    monkeypatch.setattr(cell_weights, "_SMALL_STACK", 0)
+    monkeypatch.setattr(cell_weights, "_TOTALS_AT_ONCE", 100)
+    by_cell = weighted()
+    assert isinstance(by_cell._sample.stack, cell_weights.CellScaledWeights)
+    for found, plain in zip(estimates(by_cell), estimates(whole), strict=True):
+        assert_same(found, plain)
+    assert by_cell.df == whole.df
+    assert_allclose(by_cell._sample.stack.values, whole._sample.stack.values)
+
+
+def test_a_replicate_that_deletes_a_levels_only_row_is_noticed_among_many_rows():
+    rng, rows = np.random.default_rng(0), np.arange(4000)
+    data = {"y": rng.normal(size=4000), "x": rng.normal(size=4000), "psu": rows // 100}
+    design = sv.SurveyDesign(data | {"rare": 1.0 * (rows == 3900)}, psu="psu").to_replicates("jk1")
+    with pytest.warns(sv.errors.VarianceWarning, match="rare.* in replicates 40"):
+        assert np.isfinite(sv.SurveyGLM.from_formula("y ~ x + rare", design).fit().bse["x"])

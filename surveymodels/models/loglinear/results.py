@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
-from surveymodels.common.matrices import LazyRows, dense, diagonal, group_totals, indicator
+from surveymodels.common.matrices import LazyRows, dense, diagonal, indicator
 from surveymodels.common.public import public_methods
 from surveymodels.common.storage import recorded
 from surveymodels.design.influence import Influence, Part
@@ -303,8 +303,8 @@ class LogLinearResults(SurveyResults):
         fit, kernel, sample = self._fit, self._kernel, self._fit.sample
         cells = np.full(len(sample), -1)
         cells[fit.rows] = self._spec.frame.cells
-        weighted = group_totals(sample.stack.values, cells, kernel.length)
-        counts = group_totals(sample.stack.counts, cells, kernel.length)
+        members = indicator(cells, kernel.length)
+        weighted, counts = (sample.stack.totals(members, on_counts=on) for on in (False, True))
         units = np.array([kernel.stratum_totals(row) for row in counts])
         units[units == 0] = 1
         mean_weight = (np.array([kernel.stratum_totals(row) for row in weighted]) / units)[
@@ -320,5 +320,5 @@ class LogLinearResults(SurveyResults):
             basis, loadings, scale=-mean_weight[0, cells] * (cells >= 0), on_counts=True
         )
         gap = (kernel.x.T @ (weighted - mean_weight * counts).T).T
-        margins = sample.total(indicator(cells, kernel.length)).mapped(Transformation(kernel.x.T))
+        margins = sample.total(members).mapped(Transformation(kernel.x.T))
         return vanishing_test(sample, Statistic(gap, lambda: Influence(own, averaged)), margins)

@@ -204,7 +204,7 @@ class NonignorableResults(SurveyResults):
         columns = self._spec.response.outcome_columns
         if (self._fit.lost[-len(columns) :] & columns).any():
             return np.inf
-        apart = self._spec.effect_contrasts(self._fit.problem.stack[0, self._fit.rows])
+        apart = self._spec.effect_contrasts(self._fit.problem.full[self._fit.rows])
         cov = np.nan_to_num(self._cov[-len(columns) :, -len(columns) :])
         return float(np.sqrt(((apart @ cov) * apart).sum(axis=1).max(initial=0)))
 
