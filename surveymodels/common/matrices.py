@@ -15,7 +15,7 @@ Rows = slice | np.ndarray
 BLOCK_ROWS = 4096
 SLAB_ROWS = 128
 _FEW_FOR_EIGEN = 200
-_FULL_COLUMN = 0.1  # share of non-zeros
+_DENSE_ABOVE = 0.05  # share of non-zeros at which BLAS beats sparse products
 _FEW_FULL_COLUMNS = 16
 _UNSPLIT_PRODUCT = 2**18  # multiplications, up to which OpenBLAS uses one thread
 
@@ -59,7 +59,7 @@ class SparseSquare:
     @classmethod
     def of(cls, root: Matrix) -> "SparseSquare":
         columns = sparse.csc_array(root)
-        is_full = np.diff(columns.indptr) > _FULL_COLUMN * columns.shape[0]
+        is_full = np.diff(columns.indptr) > _DENSE_ABOVE * columns.shape[0]
         if is_full.sum() <= _FEW_FULL_COLUMNS:
             return cls([(sparse.csr_array(root),) * 2])
         parts = sparse.csr_array(columns[:, ~is_full]), columns[:, is_full].toarray()
@@ -89,6 +89,13 @@ def dense(matrix: Matrix) -> np.ndarray:
     if isinstance(matrix, TallMatrix):
         return matrix.matrix()
     return cast(Sparse, matrix).toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def dense_if_full(matrix: Matrix) -> Matrix:
+    """Return an ndarray in place of a sparse matrix that has too few zeros to gain by them."""
+    if sparse.issparse(matrix) and matrix.size > _DENSE_ABOVE * matrix.shape[0] * matrix.shape[1]:
+        return dense(matrix)
+    return matrix
 
 
 def diagonal(values: np.ndarray) -> Sparse:

@@ -3,9 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.matrices import Matrix, Rows, blocks
+from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
+from surveymodels.common.matrices import Matrix, Rows, blocks, indicator
 from surveymodels.common.progress import progress
-from surveymodels.design.weights import UnbuiltWeights, Weights
+from surveymodels.data.labels import Labels
+from surveymodels.design.weights import UnbuiltWeights, Weights, check_replicate_size
 
 _SMALL_STACK = 2**23  # weights, up to which the array is the faster
 _TOTALS_AT_ONCE = 2**21
@@ -16,6 +18,18 @@ def stays_unbuilt(weights: Weights, cells: int) -> bool:
     rows = len(weights.full)
     is_large = weights.sets * rows > _SMALL_STACK
     return isinstance(weights, UnbuiltWeights) and is_large and 4 * cells <= rows
+
+
+def cell_totals(weights: Weights, cells: Labels, x: np.ndarray | float = 1.0) -> np.ndarray:
+    """Return the total of ``x`` in each cell under each set, if the step will fit in memory."""
+    replicates, rows = weights.sets - 1, len(cells.codes)
+    if stays_unbuilt(weights, cells.size):
+        what = f"Replicates ({replicates:,}) times weighting cells ({cells.size:,})"
+        remedy = "Use fewer replicates or cells, or linearize."
+        check_size(what, float(replicates) * cells.size, MAX_MATRIX_ENTRIES // 4, remedy)
+    else:
+        check_replicate_size(replicates, rows)
+    return weights.totals(indicator(cells.codes, cells.size, np.broadcast_to(x, rows)))
 
 
 def scaled_by_cell(weights: Weights, cells: np.ndarray, factors: np.ndarray) -> Weights:

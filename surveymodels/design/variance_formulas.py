@@ -15,6 +15,7 @@ from surveymodels.common.matrices import (
     Sparse,
     blocks,
     dense,
+    dense_if_full,
     indicator,
     inner,
     scale_rows,
@@ -22,7 +23,6 @@ from surveymodels.common.matrices import (
 from surveymodels.common.progress import progress
 from surveymodels.design.influence import CHUNK_ROWS, Part
 
-_DENSE_ABOVE = 0.05  # share of non-zeros at which BLAS beats sparse products
 _FEW_CLUSTERS = 4096  # up to which all their totals are kept at once
 _FEW_CELLS = 2  # cluster totals for each stored entry, up to which they are summed densely
 
@@ -70,7 +70,7 @@ class Clusters:
             factors = members.data[span] * (1 if part.scale is None else part.scale[rows])
             entries = factors, np.arange(len(rows)), bounds
             found.append(sparse.csr_array(entries, (last - first, len(rows))) @ part.basis[rows])
-        return _compact(
+        return dense_if_full(
             sparse.vstack(found, "csr") if sparse.issparse(found[0]) else np.vstack(found)
         )
 
@@ -127,7 +127,7 @@ class CentredSquares:
         clusters = len(self.stratum)
         if self.clusters is None:
             for chunk in progress(blocks(clusters, CHUNK_ROWS), "Totalling scores"):
-                yield chunk, [_compact(part.basis_rows(chunk)) for part in parts]
+                yield chunk, [dense_if_full(part.basis_rows(chunk)) for part in parts]
             return
         if clusters <= _FEW_CLUSTERS and not any(sparse.issparse(p.basis[:1]) for p in parts):
             codes, freq = self.clusters.codes, self.clusters.freq
@@ -185,9 +185,3 @@ def basis_spans(parts: Sequence[Part]) -> list[slice]:
     """Return where each part's basis lies when the bases stand side by side."""
     ends = np.cumsum([0, *(part.basis.shape[1] for part in parts)])
     return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
-
-
-def _compact(block: Matrix) -> Matrix:
-    if sparse.issparse(block) and block.size > _DENSE_ABOVE * block.shape[0] * block.shape[1]:
-        return dense(block)
-    return block

@@ -1,7 +1,7 @@
 """The full-sample weights with any replicates: held whole, or as moves of clusters."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.common.matrices import LazyRows, Matrix, Rows, blocks, dense, indicator
+from surveymodels.common.progress import progress
 from surveymodels.design.influence import Influence
 
 SETS_AT_ONCE = 128
@@ -46,6 +47,17 @@ class Weights:
         """Return the total of each column of a sparse matrix, under each set."""
         across = columns.T
         return np.array([across @ each for each in (self.counts if on_counts else self.values)])
+
+    def each_set(self, description: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the weights and the counts of each set in turn, and show the progress."""
+        for at in progress(range(self.sets), description):
+            one = slice(at, at + 1)
+            yield self.block(one)[0], self.block(one, on_counts=True)[0]
+
+    def zeros(self) -> np.ndarray:
+        """Return room for a step's weights, if they are within the limit."""
+        check_replicate_size(self.sets - 1, len(self.full))
+        return np.zeros((self.sets, len(self.full)))
 
     def new_array(self) -> np.ndarray:
         """Return all the weights, in an array that the caller may change."""

@@ -107,8 +107,9 @@ class RowFunction:
             values, state = self.evaluate(stack[0], block)
             weight = weights[0][rows]
             grouped.add_products(totals[0], weight[None], values.T)
-            for total, params, own in zip(totals[1:], stack[1:], weights[1:], strict=True):
-                grouped.add_products(total, own[rows][None], self.evaluate(params, block)[0].T)
+            for at in progress(range(1, len(stack)), "Predictions of replicates"):
+                found = self.evaluate(stack[at], block)[0]
+                grouped.add_products(totals[at], weights[at][rows][None], found.T)
             if slopes:
                 left, right = self.slope_block(stack[0], block, state)
                 if summed is None:
@@ -198,6 +199,7 @@ def fitted_total(
         return own + fit.influence(summed(slice(0, 1), slopes=True).slopes)
 
     batches = (
-        flat_totals(summed(sets))[min(sets.start, 1) :] for sets in blocks(len(stack), SETS_AT_ONCE)
+        flat_totals(summed(sets))[min(sets.start, 1) :]
+        for sets in progress(blocks(len(stack), SETS_AT_ONCE), "Totals of replicates")
     )
     return Statistic(np.vstack(list(batches)), influence)

@@ -6,7 +6,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from surveymodels.common.matrices import Matrix, Sparse, block_diagonal, dense, diagonal, indicator
+from surveymodels.common.matrices import (
+    Matrix,
+    Sparse,
+    block_diagonal,
+    dense,
+    dense_if_full,
+    diagonal,
+    indicator,
+)
 
 _MOST_NEIGHBOURS = 40  # a column that meets more usually belongs to the border
 _LARGEST_BLOCK = 64
@@ -32,7 +40,7 @@ def block_axes(information: Matrix, reference: Matrix) -> tuple[np.ndarray, Matr
     rest = np.zeros((len(size), len(border)))
     rest[inner], rest[border] = -(vectors @ slopes), np.eye(len(border))
     # The border's own units come from the reference; a column that has none keeps its length.
-    lengths, turn = np.linalg.eigh(rest.T @ (metric @ rest))
+    lengths, turn = np.linalg.eigh(rest.T @ (dense_if_full(metric) @ rest))
     turn = turn / np.sqrt(np.where(lengths > 1e-12, lengths, 1))
     left, axes = np.linalg.eigh(
         turn.T @ (dense(scaled[border][:, border]) - cross.T @ slopes) @ turn

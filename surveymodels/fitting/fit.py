@@ -70,7 +70,7 @@ class Problem:
     def replicates(self) -> RowSource:
         """The weights of the equation's rows in each replicate, a few replicates at a time."""
         stack, length = self.sample.stack, self.equation.length
-        if self.slots is not None and stack.sets * length < _FEW_TOTALS:
+        if self.slots is not None and stack.sets > 1 and stack.sets * length < _FEW_TOTALS:
             slots = np.full(len(self.sample), -1)
             slots[self.rows] = self.slots
             return stack.totals(indicator(slots, length), on_counts=not self.weighted)[1:]

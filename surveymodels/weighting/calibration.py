@@ -22,7 +22,7 @@ from surveymodels.common.storage import Recipe
 from surveymodels.data.labels import Labels
 from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
-from surveymodels.design.cell_weights import scaled_by_cell, stays_unbuilt
+from surveymodels.design.cell_weights import cell_totals, scaled_by_cell, stays_unbuilt
 from surveymodels.design.extra_variance import Extras, content_key
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.sample import Sample
@@ -47,7 +47,6 @@ from surveymodels.estimation.population import (
 from surveymodels.typing import Columns
 from surveymodels.weighting import distance as distances
 from surveymodels.weighting.auxiliary import Auxiliary
-from surveymodels.weighting.cells import cell_totals
 from surveymodels.weighting.distance import Attempt, Distance
 from surveymodels.weighting.margins import NEEDED, margin_frame
 

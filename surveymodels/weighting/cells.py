@@ -8,11 +8,11 @@ from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
 from surveymodels.data.labels import Labels
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
-from surveymodels.design.cell_weights import scaled_by_cell
+from surveymodels.design.cell_weights import cell_totals, scaled_by_cell
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.sample import Sample
 from surveymodels.design.steps import Change, Step, control_values, in_replicate
-from surveymodels.design.weights import Weights, check_replicate_size
+from surveymodels.design.weights import Weights
 from surveymodels.errors import SurveyError, shown
 from surveymodels.estimation.estimated_totals import as_controls
 from surveymodels.estimation.estimates import Estimates
@@ -33,12 +33,6 @@ def cell_factors(cells: Labels, targets: np.ndarray, current: np.ndarray, fault:
             f"{target:,.10g}. Merge it with a similar cell."
         )
     return np.divide(targets, current, np.zeros(current.shape), where=current != 0)
-
-
-def cell_totals(weights: Weights, cells: Labels, x: np.ndarray | float = 1.0) -> np.ndarray:
-    """Return the total of ``x`` in each cell, under each set of weights."""
-    check_replicate_size(weights.sets - 1, cells.size)
-    return weights.totals(indicator(cells.codes, cells.size, np.broadcast_to(x, len(cells.codes))))
 
 
 def cell_means(

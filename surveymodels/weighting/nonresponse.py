@@ -10,7 +10,7 @@ from surveymodels.common.storage import Recipe
 from surveymodels.data.labels import Labels
 from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
-from surveymodels.design.cell_weights import scaled_by_cell
+from surveymodels.design.cell_weights import cell_totals, scaled_by_cell
 from surveymodels.design.extra_variance import Extras
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.sample import Sample
@@ -24,7 +24,7 @@ from surveymodels.fitting.linear_predictors import LinearPredictors
 from surveymodels.fitting.refit import refit
 from surveymodels.typing import Column, Columns
 from surveymodels.weighting.auxiliary import Auxiliary
-from surveymodels.weighting.cells import cell_factors, cell_means, cell_totals
+from surveymodels.weighting.cells import cell_factors, cell_means
 from surveymodels.weighting.margins import NEEDED
 
 
@@ -82,7 +82,7 @@ class Propensity(Step):
         refits = refit(self._likelihood, before[1:], self._solution, self._reference)
         stack = np.vstack([self._solution.params, refits.params])
         stack[0] = stack[0] if self._solution.converged else np.nan
-        after = np.zeros(weights.values.shape)
+        after = weights.zeros()
         for at, params in enumerate(progress(stack, "Adjusting replicates")):
             if np.isnan(params).any():
                 raise SurveyError(

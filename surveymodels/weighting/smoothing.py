@@ -3,7 +3,6 @@
 import numpy as np
 
 from surveymodels.common.matrices import dense, indicator, inner, scale_rows, symmetric_solver
-from surveymodels.common.progress import progress
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
 from surveymodels.data.namespace import Formula, capture
@@ -53,7 +52,7 @@ class LoessSmoothing(Step):
     def apply(self, weights: Weights) -> np.ndarray:
         values, counts = weights.values[:, self._rows], weights.counts[:, self._rows]
         smoothed, keeps = self._fit(values, counts)
-        after = np.zeros(weights.values.shape)
+        after = weights.zeros()
         after[:, self._rows] = np.where(keeps, values, counts * smoothed)
         return after
 
@@ -88,12 +87,11 @@ class ModelSmoothing(Step):
 
     def apply(self, weights: Weights) -> np.ndarray:
         x, rows = self._auxiliary.x, self._auxiliary.rows
-        after, start = np.zeros(weights.values.shape), np.zeros(x.shape[1])
+        after, start = weights.zeros(), np.zeros(x.shape[1])
         # From the mean weight, which only an intercept can absorb.
-        mean = weights.values[0].sum() / weights.counts[0, rows].sum()
+        mean = weights.full.sum() / weights.block(slice(1), rows, on_counts=True).sum()
         base = mean if (dense(x[:, :1]) == 1).all() else 1.0
-        for at in progress(range(weights.sets), "Smoothing replicates"):
-            values, counts = weights.values[at], weights.counts[at]
+        for at, (values, counts) in enumerate(weights.each_set("Smoothing replicates")):
             found = distance.solve(
                 x, base * counts[rows], x.T @ values[rows], distance.Distance("raking"), start
             )

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import optimize
 
-from surveymodels.common.progress import progress
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
@@ -24,9 +23,8 @@ class Trimming(Step):
         self.description = f"trim ({', '.join(stated)})"
 
     def apply(self, weights: Weights) -> np.ndarray:
-        after = np.zeros(weights.values.shape)
-        for at in progress(range(weights.sets), "Trimming replicates"):
-            values, counts = weights.values[at], weights.counts[at]
+        after = weights.zeros()
+        for at, (values, counts) in enumerate(weights.each_set("Trimming replicates")):
             rows = np.flatnonzero((values != 0) & (counts != 0))
             after[at, rows] = counts[rows] * self._trimmed(
                 values[rows] / counts[rows], counts[rows], at

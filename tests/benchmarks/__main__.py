@@ -1,4 +1,4 @@
-"""Run surveymodels and its peers on one synthetic and print Markdown tables.
+"""Run surveymodels and its peers on simulated surveys, and print Markdown tables.
 
 python -m tests.benchmarks [widths models peers greg scaling tables parquet imports]
 """
@@ -223,6 +223,7 @@ def tables():
         ("clustered, given 2 variables", cases.design(data), names[:2]),
         ("clustered, given 4 variables", cases.design(data), names[:4]),
         ("independent rows", sv.SurveyDesign(data, weights="w"), None),
+        ("independent rows, given 4 variables", sv.SurveyDesign(data, weights="w"), names[:4]),
     ]:
         build = partial(
             sv.LogLinearIPF.from_formula, "~ (a + b + c + d + e)**2", design, given=given

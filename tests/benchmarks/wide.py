@@ -19,8 +19,8 @@ def with_factor(rows, levels):
     return data
 
 
-def fit(data, outcome, **options):
-    formula = f"{outcome} ~ x0 + x1 + C(level)"
+def fit(data, outcome, more="", **options):
+    formula = f"{outcome} ~ x0 + x1 + C(level){more}"
     return sv.SurveyGLM.from_formula(formula, design(data), **options).fit()
 
 
@@ -32,6 +32,11 @@ def linear():
 def logit():
     data = with_factor(20_000, 3000)
     return lambda: fit(data, "binary", **LOGIT).bse
+
+
+def crossed():
+    data = with_factor(20_000, 3000)
+    return lambda: fit(data, "income", " + C(area)").bse
 
 
 def margins():
@@ -51,11 +56,24 @@ def jackknife(psus):
     return lambda: sv.mean(sample().to_replicates("jk1"), "income").se
 
 
+def poststratified_jackknife():
+    data = survey(20_000)
+    counts = 1.1 * data.groupby(["region", "age"])["w"].sum()
+
+    def call():
+        replicated = sv.SurveyDesign(data, weights="w").to_replicates("jk1")
+        return sv.mean(sv.poststratify(replicated, counts), "income").se
+
+    return call
+
+
 CASES = {
     "linear fit, a factor of 3,000 levels, 20,000 rows": linear,
     "logit, the same": logit,
+    "linear fit, that factor and another of 1,000 levels": crossed,
     "`get_margeff`, a factor of 200 levels, 20,000 rows": margins,
     "calibration to 2,000 totals and a mean, 50,000 rows": calibration,
     "jackknife of a mean, 20,000 unclustered rows": partial(jackknife, 20_000),
     "jackknife of a mean, 3,000 PSUs": partial(jackknife, 3000),
+    "jackknife of a mean, 20,000 unclustered rows in 40 post-strata": poststratified_jackknife,
 }

@@ -187,3 +187,10 @@ def test_a_replicate_that_deletes_a_levels_only_row_is_noticed_among_many_rows()
     design = sv.SurveyDesign(data | {"rare": 1.0 * (rows == 3900)}, psu="psu").to_replicates("jk1")
     with pytest.warns(sv.errors.VarianceWarning, match="rare.* in replicates 40"):
         assert np.isfinite(sv.SurveyGLM.from_formula("y ~ x + rare", design).fit().bse["x"])
+
+
+@pytest.mark.parametrize(("cells", "words"), [(10_000, "weighting cells"), (30_000, "60,000 rows")])
+def test_a_step_too_large_for_a_jackknife_is_refused_before_it_starts(cells, words):
+    design = sv.SurveyDesign({"cell": np.arange(60_000) % cells}).to_replicates("jk1")
+    with pytest.raises(SurveyError, match=words):
+        sv.poststratify(design, pd.Series(np.full(cells, 9.0)).rename_axis("cell"))
