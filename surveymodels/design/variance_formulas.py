@@ -24,6 +24,7 @@ from surveymodels.common.progress import progress
 from surveymodels.design.influence import CHUNK_ROWS, Part
 
 _FEW_CLUSTERS = 4096  # up to which all their totals are kept at once
+_TOTALS_AT_ONCE = 2**23
 _FEW_CELLS = 2  # cluster totals for each stored entry, up to which they are summed densely
 
 
@@ -133,7 +134,8 @@ class CentredSquares:
             codes, freq = self.clusters.codes, self.clusters.freq
             yield slice(None), [part.basis_totals(codes, clusters, freq) for part in parts]
             return
-        for chunk in progress(blocks(clusters, CHUNK_ROWS), "Clusters"):
+        at_once = min(CHUNK_ROWS, _TOTALS_AT_ONCE // max(basis_spans(parts)[-1].stop, 1))
+        for chunk in progress(blocks(clusters, at_once), "Clusters"):
             yield chunk, [self.clusters.basis_totals(part, chunk) for part in parts]
 
     def moments(self, parts: Sequence[Part], direct: Matrix | None) -> tuple[Matrix, Matrix]:
