@@ -47,6 +47,15 @@ class TallMatrix(LazyRows):
 RowSource = Matrix | LazyRows  # anything that gives rows when it is indexed
 
 
+class RepeatedRows(LazyRows):
+    """The row of ``patterns`` that each code names. A row of code -1 must be scaled by zero."""
+
+    def __init__(self, patterns: RowSource, codes: np.ndarray) -> None:
+        codes = np.maximum(codes, 0)
+        super().__init__((len(codes), patterns.shape[1]), lambda rows: patterns[codes[rows]])
+        self.patterns, self.codes = patterns, codes
+
+
 class SparseSquare:
     """``root @ root'``, whose products keep to the sparse root; its full columns go to BLAS."""
 

@@ -8,11 +8,13 @@ from scipy import sparse
 from surveymodels.common.matrices import (
     LazyRows,
     Matrix,
+    RepeatedRows,
     Rows,
     RowSource,
     Sparse,
     blocks,
     dense,
+    diagonal,
     indicator,
     inner,
     scale_rows,
@@ -95,6 +97,21 @@ class Part:
             indicator(codes[rows], size, factors[rows]).T @ self.basis[rows]
             for rows in progress(blocks(len(codes), CHUNK_ROWS), "Totalling scores")
         )
+
+    @property
+    def has_few_patterns(self) -> bool:
+        """Whether the basis repeats sparse rows, as the scores of a table's cells are repeated."""
+        basis = self.basis
+        if not isinstance(basis, RepeatedRows):
+            return False
+        return 2 * basis.patterns.shape[0] < basis.shape[0] and sparse.issparse(basis[:1])
+
+    def by_pattern(self) -> tuple[Sparse, Sparse]:
+        """Return two sparse factors of a scaled basis that is sparse or has few patterns."""
+        if not isinstance(self.basis, RepeatedRows):
+            return self.basis_rows(slice(None)), diagonal(np.ones(self.basis.shape[1]))
+        patterns = self.basis.patterns[:]
+        return indicator(self.basis.codes, patterns.shape[0], self.scale), patterns
 
     def expand(self, reduced: Matrix) -> np.ndarray:
         """Turn combinations of basis rows into combinations of influence values."""

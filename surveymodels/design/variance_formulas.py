@@ -19,6 +19,7 @@ from surveymodels.common.matrices import (
     indicator,
     inner,
     scale_rows,
+    weighted_inner,
 )
 from surveymodels.common.progress import progress
 from surveymodels.design.influence import CHUNK_ROWS, Part
@@ -138,33 +139,57 @@ class CentredSquares:
         for chunk in progress(blocks(clusters, at_once), "Clusters"):
             yield chunk, [self.clusters.basis_totals(part, chunk) for part in parts]
 
-    def moments(self, parts: Sequence[Part], direct: Matrix | None) -> tuple[Matrix, Matrix]:
-        share, weight, stratum_weight = self._by_stratum()
-        strata = len(stratum_weight)
+    def _products(
+        self, parts: Sequence[Part], weight: np.ndarray, others: Sequence[Matrix]
+    ) -> list[np.ndarray]:
+        """Return ``T' diag(weight) T``, then each ``other' T``, for the bases' cluster totals T."""
         spans = basis_spans(parts)
-        width = spans[-1].stop
-        totals = None if direct is None else self._totals(direct)
-        gram = np.zeros((width, width))
-        cross = np.zeros((0 if direct is None else direct.shape[1], width))
-        means, sums = np.zeros((2, strata, width))
+        gram = np.zeros((spans[-1].stop,) * 2)
+        products = [np.zeros((other.shape[1], len(gram))) for other in others]
         for chunk, found in self._chunks(parts):
-            to_mean = indicator(self.stratum[chunk], strata, share[chunk])
-            to_sum = indicator(self.stratum[chunk], strata, weight[chunk])
             for i, block in enumerate(found):
                 weighted = scale_rows(block, weight[chunk])
-                means[:, spans[i]] += inner(to_mean, block)
-                sums[:, spans[i]] += inner(to_sum, block)
-                if totals is not None:
-                    cross[:, spans[i]] += inner(totals[chunk], weighted)
+                for product, other in zip(products, others, strict=True):
+                    product[:, spans[i]] += inner(other[chunk], block)
                 for j in range(i + 1):
                     gram[spans[j], spans[i]] += inner(found[j], weighted)
-        gram = np.triu(gram) + np.triu(gram, 1).T
+        return [np.triu(gram) + np.triu(gram, 1).T, *products]
+
+    def moments(self, parts: Sequence[Part], direct: Matrix | None) -> tuple[Matrix, Matrix]:
+        share, weight, stratum_weight = self._by_stratum()
+        to_mean, to_sum = (indicator(self.stratum, len(stratum_weight), w) for w in (share, weight))
+        totals = None if direct is None else self._totals(direct)
+        others = [to_mean, to_sum] + ([] if totals is None else [scale_rows(totals, weight)])
+        is_pooled = self.clusters is None and _can_pool(parts)
+        products = _pooled_products if is_pooled else self._products
+        gram, means, sums, *cross = products(parts, weight, others)
         excess = sums - stratum_weight[:, None] * means
         gram -= sums.T @ means + means.T @ excess
-        if totals is not None:
-            cross -= inner(indicator(self.stratum, strata, weight).T @ totals, means)
-            cross -= inner(indicator(self.stratum, strata, share).T @ totals, excess)
-        return gram, cross
+        if totals is None:
+            return gram, gram[:0]
+        cross[0] -= inner(to_sum.T @ totals, means)
+        cross[0] -= inner(to_mean.T @ totals, excess)
+        return gram, cross[0]
+
+
+def _can_pool(parts: Sequence[Part]) -> bool:
+    few = [part.has_few_patterns for part in parts if not sparse.issparse(part.basis)]
+    return bool(few) and all(few)
+
+
+def _pooled_products(
+    parts: Sequence[Part], weight: np.ndarray, others: Sequence[Matrix]
+) -> list[np.ndarray]:
+    """Return what ``_products`` does for unclustered rows, multiplying each pattern only once."""
+    picks, patterns = zip(*(part.by_pattern() for part in parts), strict=True)
+    picked = sparse.csr_array(sparse.hstack(picks, "csr"))
+    whole = sparse.csr_array(sparse.block_diag(patterns, "csr"))
+    pairs = sparse.csr_array(weighted_inner(picked, weight, picked))
+    gram = sum(
+        inner(dense_if_full(whole[rows]), dense_if_full(pairs[rows] @ whole))
+        for rows in progress(blocks(whole.shape[0]), "Totalling scores")
+    )
+    return [np.asarray(gram), *(inner(picked.T @ other, whole) for other in others)]
 
 
 @dataclass(frozen=True)

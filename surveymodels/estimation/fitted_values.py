@@ -97,6 +97,11 @@ class RowFunction:
 
         ``shares`` adds the moments of the values, as probabilities if they are ``bounded``.
         """
+        if self.is_linear and slopes and len(stack) > 1 and len(np.atleast_2d(weights)) == 1:
+            one = self.sums(
+                stack[:1], x, groups, size, weights, slopes=True, shares=shares, bounded=bounded
+            )
+            return replace(one, totals=moved_linearly(one.totals, one.slopes, stack))
         width, summed = self.width, None
         weights = np.broadcast_to(weights, (len(stack), len(groups)))
         totals = [group_zeros(size, 1, width) for _ in stack]
@@ -142,6 +147,12 @@ class RowFunction:
     ) -> Part:
         """Return each row's values, in the columns of its group."""
         return Part(by_group(self.values(params, x), rows, groups, shape))
+
+
+def moved_linearly(totals: np.ndarray, slopes: Matrix, stack: np.ndarray) -> np.ndarray:
+    """Carry totals at the first parameters of ``stack`` along their slopes to the others."""
+    moves = slopes[:, : stack.shape[1]] @ (stack - stack[0]).T
+    return totals + moves.reshape(len(totals), -1, len(stack)).transpose(0, 2, 1)
 
 
 def by_group(

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import sparse
 from surveymodels.common.matrices import (
     LazyRows,
     Matrix,
+    RepeatedRows,
     Rows,
     RowSource,
     SparseSquare,
@@ -201,12 +202,9 @@ class Fit:
             slots, scale = np.zeros(len(self.sample), dtype=np.intp), np.zeros(len(self.sample))
             slots[self.rows] = np.arange(len(self.rows)) if pooled is None else pooled
             scale[self.rows] = 1
-
-        def take(rows: Rows) -> Matrix:
-            return equation.scores(params, rows if slots is None else slots[rows])
-
         width = equation.size if self._score_map is None else self._score_map.shape[0]
-        basis = LazyRows((len(self.sample), width), take)
+        own = LazyRows((equation.length, width), partial(equation.scores, params))
+        basis = own if slots is None else RepeatedRows(own, slots)
         return Part(basis, scale=scale, on_counts=not self.problem.weighted)
 
     def influence(self, slopes: Matrix) -> Influence:

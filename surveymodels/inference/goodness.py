@@ -9,8 +9,8 @@ from scipy import sparse, special
 from surveymodels.common.display import Tabular
 from surveymodels.common.limits import MAX_MATRIX_ENTRIES
 from surveymodels.common.matrices import (
-    LazyRows,
     Matrix,
+    RepeatedRows,
     blocks,
     dense,
     diagonal,
@@ -134,7 +134,7 @@ class CellTable:
         if self.size <= _MOST_EXACT_CELLS:
             part = Part(members, slopes.T, on_counts=on_counts)
         else:
-            basis = LazyRows((len(used), count), lambda rows: slopes[self._cells[rows]])
+            basis = RepeatedRows(slopes, self._cells)
             part = Part(basis, diagonal(np.ones(count)), scale=used, on_counts=on_counts)
         statistic = Statistic(values, lambda: Influence(part))
         return self.units * fit.sample.covariance(statistic, pd.RangeIndex(count))

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from surveymodels.common.matrices import LazyRows, dense, shifted
+from surveymodels.common.matrices import LazyRows, RepeatedRows, dense, shifted
 from surveymodels.data import syntax
 from surveymodels.data.namespace import Formula
 from surveymodels.data.predictors import learn_matrix
@@ -44,8 +44,7 @@ class Auxiliary:
     @cached_property
     def basis(self) -> LazyRows:
         """``x`` by row of the design; rows without weight must be scaled by zero."""
-        slots = self.slots
-        return LazyRows((self._length, self.x.shape[1]), lambda rows: self.x[slots[rows]])
+        return RepeatedRows(self.x, self.slots)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Place one value for each row of ``x`` among the design's rows."""

@@ -8,6 +8,7 @@ import pandas as pd
 from surveymodels.common.matrices import (
     LazyRows,
     Matrix,
+    RepeatedRows,
     dense,
     diagonal,
     group_totals,
@@ -48,6 +49,7 @@ from surveymodels.typing import Columns
 from surveymodels.weighting import distance as distances
 from surveymodels.weighting.auxiliary import Auxiliary
 from surveymodels.weighting.distance import Attempt, Distance
+from surveymodels.weighting.linear_calibration import calibrate_by_totals, has_many_sets
 from surveymodels.weighting.margins import NEEDED, margin_frame
 
 
@@ -78,10 +80,19 @@ class Calibration(Step):
             totals = cell_totals(weights, Labels(self._cells, pd.RangeIndex(size)))
             found = np.array(list(self._factors(weights, totals)))
             return scaled_by_cell(weights, self._cells, found)
+        if (scaled := self._by_totals(weights)) is not None:
+            return scaled
         after = weights.new_array()
         for at, factors in enumerate(self._factors(weights, map(self._pooled, after))):
             after[at] *= np.append(factors, 0)[self._cells]
         return weights.with_values(after)
+
+    def _by_totals(self, weights: Weights) -> Weights | None:
+        if self._distance != Distance("linear") or not has_many_sets(weights, self._x.shape[1]):
+            return None
+        x = scale_rows(dense(self._by_row(self._x)[:]), 1.0 * (self._cells >= 0))
+        targets = control_values(self.controls, self._targets, weights)
+        return calibrate_by_totals(weights, x, targets)
 
     def _factors(self, weights: Weights, pooled: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Yield the cells' factors under each set of weights, from the cells' weights in it."""
@@ -108,8 +119,7 @@ class Calibration(Step):
         return f"The totals cannot be met{in_replicate(row)}: {misses}. {remedy} or merge some."
 
     def _by_row(self, x: Matrix) -> LazyRows:
-        cells = np.maximum(self._cells, 0)
-        return LazyRows((len(cells), x.shape[1]), lambda rows: x[cells[rows]])
+        return RepeatedRows(x, self._cells)
 
     def control_slopes(self, influence: Influence, size: int, change: Change) -> np.ndarray:
         """Return the coefficients of a regression with the input weights, as R has it."""
@@ -157,6 +167,9 @@ class GeneralizedCalibration(FormulaCalibration):
 
     instruments: np.ndarray
     _solved: tuple[Hashable, np.ndarray, np.ndarray] | None = None
+
+    def _by_totals(self, weights: Weights) -> None:
+        return None
 
     def _solve(self, weights: np.ndarray, targets: np.ndarray, start: np.ndarray) -> Attempt:
         return distances.solve_generalized(

@@ -6,7 +6,7 @@ import numpy as np
 import statsmodels.api as sm
 
 import surveymodels as sv
-from tests.benchmarks.cases import design
+from tests.benchmarks.cases import RHS, design
 from tests.benchmarks.workload import survey
 
 LOGIT = {"family": sm.families.Binomial()}
@@ -67,6 +67,17 @@ def poststratified_jackknife():
     return call
 
 
+def calibrated_jackknife():
+    data, population = survey(20_000), survey(20_000, seed=1)
+    data["w"] *= len(population) / data["w"].sum()
+
+    def call():
+        replicated = sv.SurveyDesign(data, weights="w").to_replicates("jk1")
+        return sv.mean(sv.calibrate(replicated, f"~ {RHS}", population), "income").se
+
+    return call
+
+
 CASES = {
     "linear fit, a factor of 3,000 levels, 20,000 rows": linear,
     "logit, the same": logit,
@@ -76,4 +87,5 @@ CASES = {
     "jackknife of a mean, 20,000 unclustered rows": partial(jackknife, 20_000),
     "jackknife of a mean, 3,000 PSUs": partial(jackknife, 3000),
     "jackknife of a mean, 20,000 unclustered rows in 40 post-strata": poststratified_jackknife,
+    "jackknife of a mean, 20,000 unclustered rows calibrated to 22 totals": calibrated_jackknife,
 }

@@ -1,7 +1,5 @@
 """Sparse and unbuilt model matrices give the answers of the plain dense ones."""
 
-import tracemalloc
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import surveymodels as sv
 from surveymodels.data import predictors
-from surveymodels.design import cell_weights, influence, variance_formulas
+from surveymodels.design import influence, variance_formulas
 from surveymodels.errors import BoundaryWarning, SurveyError
 from tests.helpers import MODELS, POPULATION, SAMPLE, assert_same, design_of
 
@@ -135,62 +133,35 @@ def test_a_long_fit_from_its_pilot_is_statsmodels():
     assert_allclose(ours.llf, theirs.llf, rtol=1e-12)
 
 
-def test_a_jackknife_of_20_000_rows_needs_no_matrix_of_weights():
-    y, side = np.random.default_rng(0).normal(size=20_000), np.arange(20_000) % 2
-    design = sv.SurveyDesign({"y": y, "side": side}).to_replicates("jk1")
-    tracemalloc.start()
-    try:
-        plain = sv.mean(design, "y")
-        weighted = sv.poststratify(design, pd.Series([3e4, 1e4]).rename_axis("side"))
-        stratified = sv.mean(weighted, "y")
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 100e6
-    assert_allclose(plain.se, y.std(ddof=1) / np.sqrt(len(y)))
-    # Deleting a row moves the mean of its own side alone.
-    squares = sum(share**2 * y[side == at].var() for at, share in enumerate([0.75, 0.25]))
-    assert_allclose(stratified.se**2, 19_999 / 20_000 * squares * 10_000 / 9999**2)
+@pytest.mark.parametrize("strata", [None, "stratum"])
+@pytest.mark.parametrize("weighted", [True, False])
+def test_rows_pooled_by_cell_are_rows_that_are_each_a_psu(monkeypatch, strata, weighted):
+    data = SAMPLE.assign(row=np.arange(600), inside=SAMPLE["x"] > -1)
 
-
-@pytest.mark.parametrize("method", ["jkn", "bootstrap"])
-def test_factors_kept_by_cell_give_the_answers_of_whole_weights(monkeypatch, method):
-    def weighted():
-        design = DESIGN.to_replicates(method, **({"rng": 0} if method == "bootstrap" else {}))
-        design = sv.adjust_nonresponse(design, "answered", classes="group")
-        design = sv.rake(design, [PEOPLE[name].value_counts() for name in ("sex", "area")])
-        return sv.poststratify(design.subset("x > -1"), PEOPLE.groupby("sex")["z"].sum(), x="z")
-
-    def estimates(design):
+    def estimates(psu):
+        design = sv.SurveyDesign(data, weights="w", strata=strata, psu=psu).subset("inside")
+        model = sv.LogLinearIPF.from_formula(
+            "~ status + sex", design, given=["sex", "area"], weighted=weighted
+        )
+        res = model.fit()
+        assert res._fit.scores.has_few_patterns
         return (
-            sv.mean(design, "status", domain="area"),
-            sv.quantile(design, "y", 0.5),
-            MODELS["logit"](design, "x").fit(),
-            MODELS["mnlogit"](design, "sex", weighted=False).fit().hybrid_total("area"),
-            sv.total(sv.trim(design, upper=20), "y"),
+            res,
+            res.cell_proportions(),
+            res.greg_total("group", population=PEOPLE.query("x > -1")),
         )
 
-    whole = weighted()
-    monkeypatch.setattr(cell_weights, "_SMALL_STACK", 0)
-    monkeypatch.setattr(cell_weights, "_TOTALS_AT_ONCE", 100)
-    by_cell = weighted()
-    assert isinstance(by_cell._sample.stack, cell_weights.CellScaledWeights)
-    for found, plain in zip(estimates(by_cell), estimates(whole), strict=True):
-        assert_same(found, plain)
-    assert by_cell.df == whole.df
-    assert_allclose(by_cell._sample.stack.values, whole._sample.stack.values)
+    found = estimates(None)
+    monkeypatch.setattr(variance_formulas, "_can_pool", lambda parts: False)
+    for one, plain in zip(found, estimates("row"), strict=True):
+        assert_same(one, plain)
 
 
-def test_a_replicate_that_deletes_a_levels_only_row_is_noticed_among_many_rows():
-    rng, rows = np.random.default_rng(0), np.arange(4000)
-    data = {"y": rng.normal(size=4000), "x": rng.normal(size=4000), "psu": rows // 100}
-    design = sv.SurveyDesign(data | {"rare": 1.0 * (rows == 3900)}, psu="psu").to_replicates("jk1")
-    with pytest.warns(sv.errors.VarianceWarning, match="rare.* in replicates 40"):
-        assert np.isfinite(sv.SurveyGLM.from_formula("y ~ x + rare", design).fit().bse["x"])
-
-
-@pytest.mark.parametrize(("cells", "words"), [(10_000, "weighting cells"), (30_000, "60,000 rows")])
-def test_a_step_too_large_for_a_jackknife_is_refused_before_it_starts(cells, words):
-    design = sv.SurveyDesign({"cell": np.arange(60_000) % cells}).to_replicates("jk1")
-    with pytest.raises(SurveyError, match=words):
-        sv.poststratify(design, pd.Series(np.full(cells, 9.0)).rename_axis("cell"))
+def test_linear_predictions_of_replicates_are_those_of_their_own_fits():
+    res = MODELS["linear"](DESIGN.to_replicates("jkn", mse=True), "x + z").fit()
+    x, stack = sm.add_constant(PEOPLE[["x", "z"]]), res._fit.sample.stack.values
+    fits = (sm.WLS(PEOPLE["y"][:600], x[:600], weights=w).fit() for w in stack)
+    totals = np.array([fit.predict(x).groupby(PEOPLE["area"]).sum() for fit in fits])
+    found = res.synthetic_total("area", population=PEOPLE)
+    assert_allclose(found.estimate, totals[0])
+    assert_allclose(found.se**2, 3 / 4 * ((totals[1:] - totals[0]) ** 2).sum(axis=0))

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from surveymodels.common.matrices import LazyRows, Matrix, RowSource, dense, indicator
 from surveymodels.data.labels import combine_codes
-from surveymodels.estimation.fitted_values import Sums, by_group
+from surveymodels.estimation.fitted_values import Sums, by_group, moved_linearly
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.likelihood import Posterior
 from surveymodels.fitting.areas.quadrature import normal_nodes
@@ -110,8 +110,7 @@ class AreaMean(IndexFunction):
             )
             by_area = sparse.kron(adding, sparse.identity(width)) @ by_area
             whole = sparse.csr_array(sparse.hstack([sparse.csr_array(fixed), by_area], "csr"))
-            moves = whole[:, : stack.shape[1]] @ (stack - stack[0]).T
-            totals = totals + moves.reshape(size, width, -1).transpose(0, 2, 1)
+            totals = moved_linearly(totals, whole, stack)
         moments = (None if part is None else added(part) for part in (found.shares, found.products))
         return Sums(totals, whole, *moments)
 

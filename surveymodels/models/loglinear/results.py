@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
-from surveymodels.common.matrices import LazyRows, dense, diagonal, indicator
+from surveymodels.common.matrices import RepeatedRows, dense, diagonal, indicator
 from surveymodels.common.public import public_methods
 from surveymodels.common.storage import recorded
 from surveymodels.design.influence import Influence, Part
@@ -311,9 +311,7 @@ class LogLinearResults(SurveyResults):
             :, kernel.stratum
         ]
         left, right = kernel.centred(counts[0] / units[0, kernel.stratum])
-        basis = LazyRows(
-            (len(sample), left.shape[1]), lambda rows: left[np.maximum(cells[rows], 0)]
-        )
+        basis = RepeatedRows(left, cells)
         loadings = diagonal(np.ones(kernel.size)) if right is None else dense(right).T
         own = Part(basis, loadings, scale=1.0 * (cells >= 0))
         averaged = Part(
