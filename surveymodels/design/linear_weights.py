@@ -28,7 +28,7 @@ class LinearlyScaledWeights(UnbuiltWeights):
         if on_counts:
             return self._before.totals(columns, on_counts=True)
         found = np.zeros((self.sets, columns.shape[1]))
-        if 4 * columns.shape[1] * self._x.shape[1] > len(self.full):  # nearly a total a row
+        if 4 * columns.shape[1] * self._x.shape[1] > len(self.full):  # then building is faster
             for sets in progress(blocks(self.sets, _FEW_SETS), "Totals"):
                 found[sets] = self.block(sets) @ columns
             return found

@@ -145,7 +145,7 @@ def test_multipliers_kept_by_replicate_give_the_answers_of_whole_weights(monkeyp
     [
         ("~ outlier", {}),
         ("~ x + I(2 * x)", {}),
-        ("~ x + extinct", {}),
+        ("~ extinct", {}),
         ("~ x", {"bounds": (0.2, 3)}),
         ("~ x", {"instruments": "~ y"}),
     ],
