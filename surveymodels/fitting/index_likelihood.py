@@ -14,6 +14,7 @@ from surveymodels.common.matrices import (
     Rows,
     blocks,
     columns_of,
+    dense,
     scale_rows,
     weighted_inner,
 )
@@ -146,7 +147,10 @@ class IndexLikelihood(Likelihood):
                     found = weighted_inner(parts[i], curvature[i, j] * weight, parts[j])
                     products[i, j] = products[i, j] + found if (i, j) in products else found
         information = self._assembled(products)
-        return Derivatives(value, expansion.T @ score, expansion.T @ (expansion.T @ information).T)
+        information = expansion.T @ (expansion.T @ information).T
+        if 2 * information.size > self.size**2:  # one full row of x fills it, as Sum coding's does
+            information = dense(information)
+        return Derivatives(value, expansion.T @ score, information)
 
     def _assembled(self, products: Mapping[tuple[int, int], Matrix]) -> Matrix:
         """Return the symmetric matrix with these blocks on and above its diagonal."""

@@ -33,6 +33,19 @@ def test_a_wide_factor(monkeypatch, name, replicated):
         assert_same(found, plain, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("name", "replicated"), [("linear", True), ("logit", False), ("mnlogit", False)]
+)
+def test_a_wide_factor_whose_effects_add_to_zero(monkeypatch, name, replicated):
+    design = DESIGN.to_replicates("jkn") if replicated else DESIGN
+    expected = answers(name, design, "x + C(level, Sum)")
+    monkeypatch.setattr(predictors, "_MANY_LEVELS", 10)
+    found = answers(name, design, "x + C(level, Sum)")
+    assert found[0]._fit.problem.reference.wide is None
+    for one, plain in zip(found, expected, strict=True):
+        assert_same(one, plain, rtol=1e-6)
+
+
 def test_a_wide_factor_is_still_checked(monkeypatch):
     monkeypatch.setattr(predictors, "_MANY_LEVELS", 10)
     with pytest.raises(SurveyError, match="collinear"):
