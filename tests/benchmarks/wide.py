@@ -39,6 +39,11 @@ def crossed():
     return lambda: fit(data, "income", " + C(area)").bse
 
 
+def sum_coded():
+    sample = design(with_factor(20_000, 3000))
+    return lambda: sv.SurveyGLM.from_formula("income ~ x0 + x1 + C(level, Sum)", sample).fit().bse
+
+
 def margins():
     res = fit(with_factor(20_000, 200), "binary", **LOGIT)
     return lambda: res.get_margeff().se
@@ -82,6 +87,7 @@ CASES = {
     "linear fit, a factor of 3,000 levels, 20,000 rows": linear,
     "logit, the same": logit,
     "linear fit, that factor and another of 1,000 levels": crossed,
+    "linear fit, the first factor with `Sum` coding": sum_coded,
     "`get_margeff`, a factor of 200 levels, 20,000 rows": margins,
     "calibration to 2,000 totals and a mean, 50,000 rows": calibration,
     "jackknife of a mean, 20,000 unclustered rows": partial(jackknife, 20_000),
