@@ -1,6 +1,8 @@
 """A simulated survey, and standard errors computed without the package's influence values."""
 
+import contextlib
 import json
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +60,16 @@ def assert_matches_r(result, name, rtol=1e-6, *, among=R, estimate_rtol=None):
     assert_allclose(values_of(result), expected["estimate"], rtol=estimate_rtol or rtol)
     if "se" in expected:
         assert_allclose(errors_of(result), expected["se"], rtol=rtol)
+
+
+@contextlib.contextmanager
+def peak_memory_under(limit):
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < limit
+    finally:
+        tracemalloc.stop()
 
 
 def _directions(data):

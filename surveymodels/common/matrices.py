@@ -100,9 +100,9 @@ def dense(matrix: Matrix) -> np.ndarray:
     return cast(Sparse, matrix).toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
-def dense_if_full(matrix: Matrix) -> Matrix:
+def dense_if_full(matrix: Matrix, share: float = _DENSE_ABOVE) -> Matrix:
     """Return an ndarray in place of a sparse matrix that has too few zeros to gain by them."""
-    if sparse.issparse(matrix) and matrix.size > _DENSE_ABOVE * matrix.shape[0] * matrix.shape[1]:
+    if sparse.issparse(matrix) and matrix.size > share * matrix.shape[0] * matrix.shape[1]:
         return dense(matrix)
     return matrix
 

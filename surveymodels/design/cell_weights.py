@@ -7,7 +7,7 @@ from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.common.matrices import Matrix, Rows, blocks, indicator
 from surveymodels.common.progress import progress
 from surveymodels.data.labels import Labels
-from surveymodels.design.weights import UnbuiltWeights, Weights, check_replicate_size
+from surveymodels.design.weights import ScaledWeights, UnbuiltWeights, Weights, check_replicate_size
 
 _SMALL_STACK = 2**23  # weights, up to which the array is the faster
 _TOTALS_AT_ONCE = 2**21
@@ -40,24 +40,19 @@ def scaled_by_cell(weights: Weights, cells: np.ndarray, factors: np.ndarray) -> 
     return weights.with_values(scaled.values)
 
 
-class CellScaledWeights(UnbuiltWeights):
+class CellScaledWeights(ScaledWeights):
     """Other weights times the factors of their cells; the last factor, zero, is for cell -1."""
 
     def __init__(self, before: Weights, cells: np.ndarray, factors: np.ndarray) -> None:
-        self._before, self._cells, self._factors = before, cells, factors
-        self.full, self.sets = before.full * factors[0, cells], before.sets
-        self._counts, self.before_steps = before._counts, before.base
+        super().__init__(before)
+        self._cells, self._factors = cells, factors
+        self.full = before.full * factors[0, cells]
 
-    def block(
-        self, sets: slice, rows: Rows = slice(None), *, on_counts: bool = False
-    ) -> np.ndarray:
-        found = self._before.block(sets, rows, on_counts=on_counts)
-        return found if on_counts else found * self._factors[sets].take(self._cells[rows], axis=1)
+    def _row_factors(self, sets: slice, rows: Rows) -> np.ndarray:
+        return self._factors[sets].take(self._cells[rows], axis=1)
 
-    def totals(self, columns: Matrix, *, on_counts: bool = False) -> np.ndarray:
+    def _scaled_totals(self, columns: Matrix) -> np.ndarray:
         """Total each column within each cell under the earlier weights, and scale those totals."""
-        if on_counts:
-            return self._before.totals(columns, on_counts=True)
         entries, size = sparse.coo_array(columns), self._factors.shape[1]
         keys = entries.col.astype(np.int64) * size + self._cells[entries.row] % size
         pairs, places = np.unique(keys, return_inverse=True)
@@ -72,9 +67,7 @@ class CellScaledWeights(UnbuiltWeights):
         return found
 
     def with_weight(self) -> np.ndarray:
-        return (
-            self._before.with_weight() & (np.count_nonzero(self._factors, axis=0) > 0)[self._cells]
-        )
+        return super().with_weight() & (np.count_nonzero(self._factors, axis=0) > 0)[self._cells]
 
     def scaled(self, factors: np.ndarray) -> Weights:
         return CellScaledWeights(self._before.scaled(factors), self._cells, self._factors)

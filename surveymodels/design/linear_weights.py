@@ -4,29 +4,24 @@ import numpy as np
 
 from surveymodels.common.matrices import Matrix, Rows, blocks, scale_rows
 from surveymodels.common.progress import progress
-from surveymodels.design.weights import UnbuiltWeights, Weights
+from surveymodels.design.weights import ScaledWeights, Weights
 
 _FEW_SETS = 16  # whose weights stay in the cache
 
 
-class LinearlyScaledWeights(UnbuiltWeights):
+class LinearlyScaledWeights(ScaledWeights):
     """Other weights times ``coefficients @ x'``, which has a row of coefficients for each set."""
 
     def __init__(self, before: Weights, x: np.ndarray, coefficients: np.ndarray) -> None:
-        self._before, self._x, self._coefficients = before, x, coefficients
-        self.full, self.sets = before.full * (x @ coefficients[0]), before.sets
-        self._counts, self.before_steps = before._counts, before.base
+        super().__init__(before)
+        self._x, self._coefficients = x, coefficients
+        self.full = before.full * (x @ coefficients[0])
 
-    def block(
-        self, sets: slice, rows: Rows = slice(None), *, on_counts: bool = False
-    ) -> np.ndarray:
-        found = self._before.block(sets, rows, on_counts=on_counts)
-        return found if on_counts else found * (self._coefficients[sets] @ self._x[rows].T)
+    def _row_factors(self, sets: slice, rows: Rows) -> np.ndarray:
+        return self._coefficients[sets] @ self._x[rows].T
 
-    def totals(self, columns: Matrix, *, on_counts: bool = False) -> np.ndarray:
+    def _scaled_totals(self, columns: Matrix) -> np.ndarray:
         """Total the columns times each column of ``x`` under the earlier weights, and combine."""
-        if on_counts:
-            return self._before.totals(columns, on_counts=True)
         found = np.zeros((self.sets, columns.shape[1]))
         if 4 * columns.shape[1] * self._x.shape[1] > len(self.full):  # then building is faster
             for sets in progress(blocks(self.sets, _FEW_SETS), "Totals"):
@@ -37,9 +32,6 @@ class LinearlyScaledWeights(UnbuiltWeights):
             totals *= self._coefficients[:, at, None]
             found += totals
         return found
-
-    def with_weight(self) -> np.ndarray:
-        return self._before.with_weight() & self._x.any(axis=1)
 
     def scaled(self, factors: np.ndarray) -> Weights:
         return LinearlyScaledWeights(self._before.scaled(factors), self._x, self._coefficients)

@@ -147,10 +147,11 @@ class CentredSquares:
         gram = np.zeros((spans[-1].stop,) * 2)
         products = [np.zeros((other.shape[1], len(gram))) for other in others]
         for chunk, found in self._chunks(parts):
+            lefts = [other[chunk] for other in others]
             for i, block in enumerate(found):
                 weighted = scale_rows(block, weight[chunk])
-                for product, other in zip(products, others, strict=True):
-                    product[:, spans[i]] += inner(other[chunk], block)
+                for product, left in zip(products, lefts, strict=True):
+                    product[:, spans[i]] += inner(left, block)
                 for j in range(i + 1):
                     gram[spans[j], spans[i]] += inner(found[j], weighted)
         return [np.triu(gram) + np.triu(gram, 1).T, *products]

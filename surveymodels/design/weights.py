@@ -122,6 +122,34 @@ class UnbuiltWeights(Weights):
         return super().with_values(values)
 
 
+class ScaledWeights(UnbuiltWeights):
+    """Other weights times a step's factors, which differ by set. The counts stay as they were."""
+
+    def __init__(self, before: Weights) -> None:
+        self._before, self.sets = before, before.sets
+        self._counts, self.before_steps = before._counts, before.base
+
+    def _row_factors(self, sets: slice, rows: Rows) -> np.ndarray:
+        raise NotImplementedError
+
+    def _scaled_totals(self, columns: Matrix) -> np.ndarray:
+        raise NotImplementedError
+
+    def block(
+        self, sets: slice, rows: Rows = slice(None), *, on_counts: bool = False
+    ) -> np.ndarray:
+        found = self._before.block(sets, rows, on_counts=on_counts)
+        return found if on_counts else found * self._row_factors(sets, rows)
+
+    def totals(self, columns: Matrix, *, on_counts: bool = False) -> np.ndarray:
+        if on_counts:
+            return self._before.totals(columns, on_counts=True)
+        return self._scaled_totals(columns)
+
+    def with_weight(self) -> np.ndarray:
+        return self._before.with_weight()
+
+
 class FactoredWeights(UnbuiltWeights):
     """Each replicate is the full sample times 1 plus some moves.
 

@@ -14,7 +14,7 @@ from surveymodels.common.matrices import (
     Rows,
     blocks,
     columns_of,
-    dense,
+    dense_if_full,
     scale_rows,
     weighted_inner,
 )
@@ -148,9 +148,8 @@ class IndexLikelihood(Likelihood):
                     products[i, j] = products[i, j] + found if (i, j) in products else found
         information = self._assembled(products)
         information = expansion.T @ (expansion.T @ information).T
-        if 2 * information.size > self.size**2:  # one full row of x fills it, as Sum coding's does
-            information = dense(information)
-        return Derivatives(value, expansion.T @ score, information)
+        # One full row of x fills it, as Sum coding's does.
+        return Derivatives(value, expansion.T @ score, dense_if_full(information, share=0.5))
 
     def _assembled(self, products: Mapping[tuple[int, int], Matrix]) -> Matrix:
         """Return the symmetric matrix with these blocks on and above its diagonal."""

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.common.matrices import (
-    LazyRows,
     Matrix,
     RepeatedRows,
     dense,
@@ -90,7 +89,7 @@ class Calibration(Step):
     def _by_totals(self, weights: Weights) -> Weights | None:
         if self._distance != Distance("linear") or not has_many_sets(weights, self._x.shape[1]):
             return None
-        x = scale_rows(dense(self._by_row(self._x)[:]), 1.0 * (self._cells >= 0))
+        x = dense(RepeatedRows(self._x, self._cells)[:])  # a row of cell -1 has no weight
         targets = control_values(self.controls, self._targets, weights)
         return calibrate_by_totals(weights, x, targets)
 
@@ -118,20 +117,18 @@ class Calibration(Step):
         remedy = "Widen the bounds, or drop" if is_bounded else "Check that they agree, or drop"
         return f"The totals cannot be met{in_replicate(row)}: {misses}. {remedy} or merge some."
 
-    def _by_row(self, x: Matrix) -> LazyRows:
-        return RepeatedRows(x, self._cells)
-
     def control_slopes(self, influence: Influence, size: int, change: Change) -> np.ndarray:
         """Return the coefficients of a regression with the input weights, as R has it."""
         x, weights = self._x, change.before * (change.after != 0)
         key = content_key("", weights)
         if self._inverse is None or self._inverse[0] != key:  # every estimate needs the same one
             self._inverse = key, symmetric_solver(inner(x, scale_rows(x, self._pooled(weights))))
-        return influence.project(self._by_row(x), weights, size) @ self._inverse[1]
+        return influence.project(RepeatedRows(x, self._cells), weights, size) @ self._inverse[1]
 
     def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
         slopes = self.control_slopes(influence, size, change)
-        return (influence + Influence(Part(self._by_row(self._x), -slopes))).scaled(change.factor)
+        explained = Part(RepeatedRows(self._x, self._cells), -slopes)
+        return (influence + Influence(explained)).scaled(change.factor)
 
 
 class FormulaCalibration(Calibration):
@@ -186,7 +183,7 @@ class GeneralizedCalibration(FormulaCalibration):
             inverse = distances.scaled_inverse(inner(self._x, scale_rows(z, pooled * slopes)))
             self._solved = key, change.before * np.append(slopes, 0)[self._cells], inverse
         _, weights, inverse = self._solved
-        return influence.project(self._by_row(z), weights, size) @ inverse
+        return influence.project(RepeatedRows(z, self._cells), weights, size) @ inverse
 
     def extra_variance(self, influence: Influence, size: int, change: Change) -> Extras:
         return change.response_error(self.pull_back(influence, size, change), size)

@@ -34,5 +34,5 @@ def calibrate_by_totals(weights: Weights, x: np.ndarray, targets: np.ndarray) ->
     multipliers = np.linalg.solve(squares, gaps[..., None])[..., 0] / size
     if np.abs(1 + x @ multipliers[0]).min() < _LOST_FACTOR:  # as a total of zero gives
         return None
-    kept = np.column_stack([weights.with_weight(), x])
-    return LinearlyScaledWeights(weights, kept, np.insert(multipliers, 0, 1, axis=1))
+    with_one, coefficients = (np.insert(each, 0, 1, axis=1) for each in (x, multipliers))
+    return LinearlyScaledWeights(weights, with_one, coefficients)

@@ -1,7 +1,5 @@
 """Replicates whose weights are never built give the answers of those that are."""
 
-import tracemalloc
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +10,7 @@ from surveymodels.design import cell_weights
 from surveymodels.design.linear_weights import LinearlyScaledWeights
 from surveymodels.errors import SurveyError
 from surveymodels.weighting import linear_calibration
-from tests.helpers import MODELS, POPULATION, SAMPLE, assert_same, design_of
+from tests.helpers import MODELS, POPULATION, SAMPLE, assert_same, design_of, peak_memory_under
 
 PEOPLE, DESIGN = POPULATION, design_of()
 
@@ -20,15 +18,10 @@ PEOPLE, DESIGN = POPULATION, design_of()
 def test_a_jackknife_of_20_000_rows_needs_no_matrix_of_weights():
     y, side = np.random.default_rng(0).normal(size=20_000), np.arange(20_000) % 2
     design = sv.SurveyDesign({"y": y, "side": side}).to_replicates("jk1")
-    tracemalloc.start()
-    try:
+    with peak_memory_under(100e6):
         plain = sv.mean(design, "y")
         weighted = sv.poststratify(design, pd.Series([3e4, 1e4]).rename_axis("side"))
         stratified = sv.mean(weighted, "y")
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 100e6
     assert_allclose(plain.se, y.std(ddof=1) / np.sqrt(len(y)))
     # Deleting a row moves the mean of its own side alone.
     squares = sum(share**2 * y[side == at].var() for at, share in enumerate([0.75, 0.25]))
@@ -89,13 +82,8 @@ def test_a_calibrated_jackknife_of_20_000_rows_is_the_regression_without_each_ro
     y, means = x[:, 1] + rng.normal(size=rows), np.array([1, 1.7])
     design = sv.SurveyDesign({"y": y, "x": x[:, 1]}).to_replicates("jk1", mse=True)
     totals = sv.Population.from_totals({"Intercept": 1e5, "x": 1e5 * means[1]})
-    tracemalloc.start()
-    try:
+    with peak_memory_under(100e6):
         found = sv.mean(sv.calibrate(design, "~ x", totals), "y")
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 100e6
     bread = np.linalg.inv(x.T @ x)
     slopes, leverage = bread @ x.T @ y, ((x @ bread) * x).sum(axis=1)
     changes = x @ bread @ means * (y - x @ slopes) / (1 - leverage)

@@ -1,5 +1,3 @@
-import tracemalloc
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +7,14 @@ from statsmodels.nonparametric.smoothers_lowess import lowess
 import surveymodels as sv
 from surveymodels.errors import DataWarning
 from surveymodels.weighting import loess
-from tests.helpers import MODELS, POPULATION, SAMPLE, assert_matches_replication, design_of
+from tests.helpers import (
+    MODELS,
+    POPULATION,
+    SAMPLE,
+    assert_matches_replication,
+    design_of,
+    peak_memory_under,
+)
 
 INFORMATIVE = SAMPLE.assign(w=SAMPLE["w"] * np.exp(0.3 * np.tanh(SAMPLE["x"])))
 
@@ -60,11 +65,8 @@ def test_a_tiny_sample_keeps_its_weights():
 
 def test_no_square_matrix_is_needed():
     x = np.random.default_rng(0).normal(size=30_000)
-    tracemalloc.start()
-    found = smoothed(x, 5 + x / 2)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 100e6  # one square matrix would be 7,200e6
+    with peak_memory_under(100e6):  # one square matrix would be 7,200e6
+        found = smoothed(x, 5 + x / 2)
     assert_allclose(found, 5 + x / 2, atol=0.01)
 
 
