@@ -102,13 +102,19 @@ def counted(number: float, noun: str) -> str:
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
 
 
+def _closest(name: object, candidates: Iterable[object]) -> list[object]:
+    """Return the candidate that is spelled most like the name, if any is close."""
+    folded = {str(candidate).strip().casefold(): candidate for candidate in candidates}
+    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    return [folded[spelling] for spelling in close]
+
+
 def nearest(name: object, candidates: Iterable[object]) -> str:
     """Return a sentence that offers the closest candidate, or lists them."""
     known = list(candidates)
-    folded = {str(candidate).strip().casefold(): candidate for candidate in known}
-    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    close = _closest(name, known)
     if close:
-        return f"Did you mean {shown(folded[close[0]])}?"
+        return f"Did you mean {shown(close[0])}?"
     return f"The choices are {listing(known, 12)}." if known else "There is none to choose."
 
 
@@ -117,5 +123,5 @@ def check_choice(argument: str, value: object, choices: Iterable[object]) -> Non
     known = list(choices)
     if value not in known:
         hint = nearest(value, known)
-        rest = f" The choices are {listing(known, 12)}." if hint.startswith("Did") else ""
+        rest = f" The choices are {listing(known, 12)}." if _closest(value, known) else ""
         raise SurveyError(f"{argument}={shown(value)} is not known. {hint}{rest}")

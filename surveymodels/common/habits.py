@@ -50,10 +50,8 @@ _KEYWORDS = {
 }
 
 
-def keyword_advice(owner: str, keyword: str) -> str | None:
-    """Return what to do without a keyword; ``owner`` is a method's qualified name, or a class."""
-    is_model = owner.endswith(("GLM", "Logit", "Ordered", "Adapter", "Model", "IPF"))
-    method = "__init__" if is_model else owner.rpartition(".")[2]
+def keyword_advice(method: str, keyword: str) -> str | None:
+    """Return what to do without a keyword. A model's constructor is the method "__init__"."""
     return _by_name(_KEYWORDS.get(method, {})).get(keyword)
 
 

@@ -19,6 +19,18 @@ def number(value: float) -> str:
     return f"{value:,.{int(np.clip(4 - np.floor(np.log10(size)), 0, 6))}f}"
 
 
+class Figure(str):
+    """A number as it is printed, which an exact export gives without thousands separators."""
+
+    @property
+    def ungrouped(self) -> str:
+        return self.replace(",", "")
+
+
+def count_figure(count: float) -> Figure:
+    return Figure(f"{count:,.0f}")
+
+
 def label_text(label: object) -> str:
     """Return a label as one piece of text; that of no name is empty."""
     if isinstance(label, tuple):

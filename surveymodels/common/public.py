@@ -14,12 +14,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
 
-def check_keywords(owner: str, given: Iterable[str], known: Iterable[str]) -> None:
-    """Raise a TypeError that offers the nearest name for an unknown keyword."""
+def check_keywords(owner: str, method: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Raise a TypeError that offers the nearest name for an unknown keyword.
+
+    ``owner`` is printed, and ``method`` chooses the advice for statsmodels' keywords.
+    """
     names = [name for name in known if name not in ("self", "cls")]
     for keyword in given:
         if keyword not in names:
-            hint = keyword_advice(owner, keyword) or nearest(keyword, names)
+            hint = keyword_advice(method, keyword) or nearest(keyword, names)
             raise TypeError(f"{owner}() has no keyword {keyword!r}. {hint}")
 
 
@@ -28,11 +31,13 @@ def public(function: Function) -> Function:
     parameters = inspect.signature(function).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     owner = function.__qualname__.removesuffix(".__init__")
+    is_other_constructor = function.__name__ == "__init__" and "design" not in parameters
+    method = "" if is_other_constructor else function.__name__
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> object:
         if kwargs and not takes_any:
-            check_keywords(owner, kwargs, parameters)
+            check_keywords(owner, method, kwargs, parameters)
         with np.errstate(all="ignore"):
             return function(*args, **kwargs)
 

@@ -3,7 +3,7 @@
 import operator
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
@@ -246,6 +246,14 @@ def locate(values: pd.Index, among: pd.Index) -> np.ndarray:
     values, among = _times_read(values, among), _times_read(among, values)
     positions = {same_label(value): position for position, value in enumerate(among.tolist())}
     return np.array([positions.get(same_label(v), -1) for v in values.tolist()], dtype=np.intp)
+
+
+def unused(name: str, labels: Iterable[object]) -> str:
+    """Return a heading of ours, in brackets if the data have a label that reads the same."""
+    taken = set(map(str, labels))
+    while name in taken:
+        name = f"({name})"
+    return name
 
 
 def variable_name(levels: pd.Index) -> str:

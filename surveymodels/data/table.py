@@ -27,11 +27,13 @@ def no_such_column(name: object, columns: Sequence[Label], source: str) -> Surve
     """Return the error for an unknown column, with the likely cause."""
     names = [str(column) for column in columns]
     hint = nearest(name, columns)
+    is_unsplit = False
     for separator in (";", "\t", "|", ","):
         if any(str(name) in column and column.count(separator) > 1 for column in names):
             hint = f"The header was not split: read the file with sep={separator!r}."
+            is_unsplit = True
     blank = sum(column.startswith("Unnamed: ") for column in names)
-    if len(names) == 1 and "sep=" not in hint:
+    if len(names) == 1 and not is_unsplit:
         hint += " The frame has one column: check sep= and skiprows= where the file is read."
     elif blank >= len(names) / 2 > 0:
         hint = "Most columns have no name: check skiprows=, header= and encoding= for the file."

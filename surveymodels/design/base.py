@@ -10,14 +10,17 @@ from pandas.api import types
 
 from surveymodels.common.display import frame_html, html_block, number
 from surveymodels.common.freezing import snapshot
+from surveymodels.common.page import Figure, count_figure
 from surveymodels.common.public import public_methods
 from surveymodels.common.storage import Recipe, Stored
 from surveymodels.data.conditions import rows_meeting
 from surveymodels.data.table import Table, as_frame
 from surveymodels.design.sample import Sample
-from surveymodels.design.steps import Rescaling, Step
+from surveymodels.design.steps import Step, Subset
 from surveymodels.errors import MissingDataWarning, SurveyError, counted, warn
 from surveymodels.typing import Column, Columns, Frame, Label
+
+_MASK = "a mask"  # what a stored subset has in place of a condition
 
 
 @public_methods
@@ -80,10 +83,10 @@ class Design(Stored):
         keep = values == 1
         if not (keep & self._sample.active).any():
             raise SurveyError("No row with weight meets the condition. Check its values.")
-        return self._restore_subset(keep, condition if isinstance(condition, str) else "a mask")
+        return self._restore_subset(keep, condition if isinstance(condition, str) else _MASK)
 
     def _restore_subset(self, keep: np.ndarray, condition: str) -> Self:
-        step = Rescaling(keep.astype(float), f"subset ({condition})")
+        step = Subset(keep, None if condition == _MASK else condition, self._sample.table.frame)
         return self._after(step, Recipe(self, "_restore_subset", keep, condition))
 
     def assign(self, **columns: Column | Callable[[pd.DataFrame], Column]) -> Self:
@@ -156,16 +159,8 @@ class Design(Stored):
         >>> sv.SurveyDesign(sv.datasets.load_api().cluster, psu="dnum").summary()["PSUs"]
         '15'
         """
-        sample = self._sample
-        facts = {"Rows": f"{len(sample):,}"}
-        units = sample.freq[sample.active].sum()
-        if units != len(sample):
-            facts["Units with weight"] = f"{units:,.0f}"
-        facts["Sum of weights"] = number(sample.weights.sum())
-        facts |= self._facts | {"Design df": f"{self.df:,}"}
-        for position, change in enumerate(sample.history, 1):
-            facts[f"Step {position}"] = change.step.description
-        return pd.Series(facts, dtype=object)
+        facts, steps = design_facts(self)
+        return pd.Series({name: str(fact) for name, fact in (facts | steps).items()}, dtype=object)
 
     def __repr__(self) -> str:
         lines = (f"  {name:<18} {value}" for name, value in self.summary().items())
@@ -188,6 +183,19 @@ class Design(Stored):
 
 
 AnyDesign = TypeVar("AnyDesign", bound=Design)
+
+
+def design_facts(design: Design) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the rows of a design's summary: its sizes, and its steps."""
+    sample = design._sample
+    facts: dict[str, str] = {"Rows": count_figure(len(sample))}
+    units = sample.freq[sample.active].sum()
+    if units != len(sample):
+        facts["Units with weight"] = count_figure(units)
+    facts["Sum of weights"] = Figure(number(sample.weights.sum()))
+    facts |= design._facts | {"Design df": count_figure(design.df)}
+    steps = enumerate(sample.history, 1)
+    return facts, {f"Step {position}": change.step.description for position, change in steps}
 
 
 def sample_of(design: object) -> Sample:

@@ -1,17 +1,17 @@
 """Uncertainty that is not the design's own, carried through sums, ratios and contrasts."""
 
-import hashlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.matrices import Matrix, dense, quadratic_diagonal, row_dots
+from surveymodels.common.matrices import Matrix, dense, indicator, quadratic_diagonal, row_dots
 from surveymodels.design import linearization
-from surveymodels.design.influence import Influence
-from surveymodels.design.variance_formulas import VarianceFormula
+from surveymodels.design.influence import Influence, Part
+from surveymodels.design.sources import Imputations, Source
+from surveymodels.design.variance_formulas import CentredSquares
 
 _FEW_SUMS = 64
 
@@ -30,11 +30,10 @@ class ExtraVariance(Protocol):
     def covariance(self) -> np.ndarray: ...
 
     def degrees(self) -> np.ndarray | None:
-        """Return the degrees of freedom of ``variances``, unless they count as the design's."""
+        """Return the degrees of freedom of ``variances``, if the error has any of its own."""
 
 
-# By source. Errors under one key add before they are squared; the others are independent.
-Extras = Mapping[Hashable, ExtraVariance]
+Extras = Mapping[Source, ExtraVariance]
 
 
 @dataclass(frozen=True)
@@ -62,6 +61,11 @@ class ModelError:
         loadings = self.loadings + other.loadings
         return replace(self, loadings=loadings, shared=self.shared + other.shared)
 
+    def rewritten(self, parts: Matrix, cov: Matrix | None) -> Self:
+        """Return the same error in terms of other errors f, where ``e = parts @ f``."""
+        shared = tuple((outer, inner @ parts) for outer, inner in self.shared)
+        return replace(self, loadings=self.loadings @ parts, cov=cov, shared=shared)
+
     def variances(self) -> np.ndarray:
         total = quadratic_diagonal(self.loadings, self.cov)
         if self.shared:
@@ -85,7 +89,7 @@ class ModelError:
 class SelectionError:
     """The variance of a further selection among the sampled rows, such as by response."""
 
-    formula: VarianceFormula
+    formula: CentredSquares
     contributions: Influence
     length: int
     size: int
@@ -95,7 +99,31 @@ class SelectionError:
         return replace(self, contributions=moved, size=jacobian.shape[0])
 
     def __add__(self, other: Self) -> Self:
-        return replace(self, contributions=self.contributions + other.contributions)
+        if self.formula.equals(other.formula):
+            return replace(self, contributions=self.contributions + other.contributions)
+        # Two adjustments give each unit's selection two variances: standardize it under each.
+        copies = np.maximum(self.formula.copies, other.formula.copies)
+        formula = replace(
+            self.formula, copies=copies, coefficient=np.ones(len(copies)), is_centred=False
+        )
+        contributions = self._standardized() + other._standardized()
+        return replace(self, formula=formula, contributions=contributions)
+
+    def _standardized(self) -> Influence:
+        """Return contributions whose plain sum of squares is the variance."""
+        formula = self.formula
+        terms = self.contributions
+        if formula.is_centred:  # only a formula over rows is
+            units = np.maximum(np.bincount(formula.stratum, formula.copies), 1)
+            strata = indicator(formula.stratum, len(units))
+            totals = sum(
+                terms.project(strata, formula.copies, self.size, on_counts=on_counts)
+                for on_counts in (False, True)
+            )
+            terms += Influence(Part(strata, -totals / units))
+        root = np.sqrt(np.maximum(formula.coefficient, 0)) * (formula.copies > 0)
+        by_row = root if formula.clusters is None else root[formula.clusters.codes]
+        return Influence(*(part.scaled(by_row) for part in terms.parts))
 
     def variances(self) -> np.ndarray:
         return linearization.variances([self.formula], self.contributions, self.length, self.size)
@@ -109,15 +137,17 @@ class SelectionError:
 
 def joined(first: Extras, second: Extras) -> Extras:
     """Return the errors of the sum of two statistics."""
-    return {**first, **{k: first[k] + v if k in first else v for k, v in second.items()}}
+    errors = dict(first)
+    for source, error in second.items():
+        for known in [known for known in errors if known.is_same(source)]:
+            source = known.merged(source)
+            error = errors.pop(known) + error
+        errors[source] = error
+    return errors
 
 
-def content_key(name: str, *arrays: np.ndarray) -> tuple[str, str]:
-    """Name a source by its content, so that it is the same source after it is stored."""
-    digest = hashlib.blake2b(digest_size=12)
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array).data)
-    return name, digest.hexdigest()
+def mapped_errors(extras: Extras, jacobian: Matrix) -> Extras:
+    return {source: error.mapped(jacobian) for source, error in extras.items()}
 
 
 @dataclass(frozen=True)
@@ -128,37 +158,5 @@ class ImputationError(ModelError):
         return np.full(self.loadings.shape[0], self.loadings.shape[1] - 1.0)
 
 
-@np.errstate(all="ignore")
-def combined_degrees(own: np.ndarray, variances: np.ndarray, extras: Extras) -> np.ndarray:
-    """Return Satterthwaite's degrees of freedom; with imputations, Barnard and Rubin's."""
-    counted = [(extra, df) for extra in extras.values() if (df := extra.degrees()) is not None]
-    if not counted:
-        return own
-    total = np.where(variances > 0, variances, np.inf)
-    inverse, left, missing = np.zeros(len(own)), np.ones(len(own)), np.zeros(len(own))
-    for extra, df in counted:
-        share = np.minimum(extra.variances() / total, 1)
-        inverse += np.where(share > 1e-12, share**2 / df, 0)
-        if isinstance(extra, ImputationError):
-            missing += share
-        else:
-            left -= share
-    if any(isinstance(extra, ImputationError) for extra, _ in counted):
-        observed = (own + 1) / (own + 3) * own * np.maximum(1 - missing, 1e-12)
-        # With no variance within imputations, the spread between them is all there is.
-        return 1 / (inverse + np.where(missing < 1 - 1e-9, left**2 / observed, 0))
-    return 1 / (inverse + np.where(left > 1e-12, left**2 / own, 0))
-
-
-@np.errstate(all="ignore")
-def missing_information(variances: np.ndarray, df: np.ndarray, extras: Extras) -> np.ndarray:
-    """Return Rubin's fraction of missing information; 0 for what is not pooled."""
-    between = [e.variances() for e in extras.values() if isinstance(e, ImputationError)]
-    if not between:
-        return np.zeros(len(variances))
-    share = np.sum(between, axis=0) / np.where(variances == 0, 1, variances)
-    return share + (1 - share) * 2 / (df + 3)
-
-
 def is_pooled(extras: Extras) -> bool:
-    return any(isinstance(extra, ImputationError) for extra in extras.values())
+    return any(isinstance(source, Imputations) for source in extras)

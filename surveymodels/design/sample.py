@@ -2,8 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
@@ -13,39 +12,17 @@ from scipy import sparse
 
 from surveymodels.common.matrices import Matrix, indicator
 from surveymodels.data.table import Table
-from surveymodels.design.extra_variance import Extras, SelectionError, content_key, joined
+from surveymodels.design.degrees import CovarianceParts, degrees_of
+from surveymodels.design.extra_variance import Extras, SelectionError, joined
 from surveymodels.design.influence import Influence, Part
+from surveymodels.design.origin import Origin
+from surveymodels.design.sources import SampledOutcomes
 from surveymodels.design.stages import Stage
 from surveymodels.design.statistic import Statistic, Transformation
 from surveymodels.design.steps import Change, Selection, Step
 from surveymodels.design.variance_formulas import CentredSquares
 from surveymodels.design.weights import Weights
 from surveymodels.errors import MissingDataWarning, VarianceWarning, counted, listing, warn
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """A sample as it was declared, which its subsets, weighting steps and new columns share."""
-
-    frame: pd.DataFrame
-    weights: np.ndarray
-
-    @cached_property
-    def key(self) -> Hashable:
-        """Names this sample as a source of error, by its content."""
-        numbers = self.frame.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan)
-        others = self.frame.select_dtypes(exclude="number").iloc[:: 1 + len(self.frame) // 200]
-        text = np.frombuffer(str(others.to_numpy().tolist()).encode(), np.uint8)
-        return content_key("sample", self.weights, numbers, text)
-
-    def has_rows_of(self, other: "Origin") -> bool:
-        """Tell whether both hold the same data, as after storing it or adding columns to it."""
-        narrow, wide = sorted((self.frame, other.frame), key=lambda frame: frame.shape[1])
-        if narrow is wide or narrow.equals(wide):
-            return True
-        if len(narrow) != len(wide) or not narrow.columns.isin(wide.columns).all():
-            return False
-        return np.array_equal(self.weights, other.weights) and narrow.equals(wide[narrow.columns])
 
 
 class Sample:
@@ -90,8 +67,16 @@ class Sample:
         new.stack = step.applied(self.stack)
         for cached in ("active", "df"):
             vars(new).pop(cached, None)
-        shared = self.freq, self.sampled_fraction, self.stack.sets > 1
-        change = Change(step, self.weights.copy(), new.weights.copy(), *shared)
+        change = Change(
+            step,
+            before=self.weights.copy(),
+            after=new.weights.copy(),
+            counts=self.freq,
+            sampled_fraction=self.sampled_fraction,
+            is_replicated=self.stack.sets > 1,
+            survey=self.origin,
+            earlier_selections=sum(each.step.selection is not None for each in self.history),
+        )
         new.history = (*self.history, change)
         if step.selection is not None and self.sampled_fraction.any():
             new.sampled_fraction = self.sampled_fraction * step.chance(change)
@@ -218,7 +203,7 @@ class Sample:
         formula = CentredSquares.of_rows(self.freq, self.sampled_fraction)
         terms = statistic.influence().scaled(self.per_unit(self.weights))
         extra = SelectionError(formula, terms, len(self), statistic.size)
-        return statistic.with_extras({content_key("sampled outcomes", self.origin.weights): extra})
+        return statistic.with_extras({SampledOutcomes(self.origin): extra})
 
     def variances(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
         base = self.before_steps(statistic)
@@ -229,6 +214,21 @@ class Sample:
         base = self.before_steps(statistic)
         extra = sum(extra.covariance() for extra in base.extras.values())
         return self.design_covariance(base, index) + extra
+
+    def degrees_of(
+        self, statistic: Statistic, design_df: np.ndarray, variances: np.ndarray
+    ) -> np.ndarray:
+        """Return the degrees of freedom, which other surveys and imputations change."""
+        return degrees_of(self.before_steps(statistic).extras, self.origin, design_df, variances)
+
+    def covariance_parts(self, statistic: Statistic, df: float | None = None) -> CovarianceParts:
+        """``df`` replaces the design's degrees of freedom, as by those of a domain."""
+        extras = self.before_steps(statistic).extras
+        return CovarianceParts.of(extras, self.origin, self.df if df is None else df)
+
+    def joint_df(self, statistic: Statistic, cov: np.ndarray) -> float:
+        """Return the degrees of freedom of a test of all of a statistic, with its covariance."""
+        return self.covariance_parts(statistic).joint_degrees(cov)
 
     def shares_variance_with(self, other: "Sample") -> bool:
         """Tell whether two samples of the same data have the same design and base weights."""

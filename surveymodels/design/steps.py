@@ -8,12 +8,19 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.common.matrices import Matrix
-from surveymodels.design.extra_variance import Extras, SelectionError, content_key
+from surveymodels.data.definitions import Expression, StepDefinition
+from surveymodels.design.extra_variance import Extras, SelectionError
 from surveymodels.design.influence import Influence
+from surveymodels.design.origin import Origin
+from surveymodels.design.sources import FurtherSelection
 from surveymodels.design.statistic import Statistic
-from surveymodels.design.variance_formulas import CentredSquares, Clusters, VarianceFormula
+from surveymodels.design.variance_formulas import CentredSquares, Clusters
 from surveymodels.design.weights import Weights
 from surveymodels.typing import Label
+
+# Two imputations of a subset share more rows than two random subsets do. If those would share this
+# many, and these share under a tenth as many, they are different groups.
+_LEAST_OVERLAP = 3
 
 
 @dataclass(frozen=True)
@@ -48,15 +55,23 @@ class Change:
     counts: np.ndarray
     sampled_fraction: np.ndarray  # of each row; the design leaves out this share of its own noise
     is_replicated: bool
+    survey: Origin
+    earlier_selections: int
 
     @property
     def factor(self) -> np.ndarray:
         return np.divide(self.after, self.before, np.zeros(len(self.after)), where=self.before != 0)
 
-    def selection_error(self, formula: VarianceFormula, influence: Influence, size: int) -> Extras:
+    def selection_error(self, formula: CentredSquares, influence: Influence, size: int) -> Extras:
         """Return the variance of choosing the rows, from derivatives in the old weights."""
         terms = influence.scaled(unit_weights(self.before, self.counts))
-        source = content_key(self.step.description, self.after)
+        source = FurtherSelection(
+            self.survey,
+            depth=self.earlier_selections,
+            eligible=self.before != 0,
+            chosen=self.after != 0,
+            clusters=formula.clusters,
+        )
         return {source: SelectionError(formula, terms, len(self.after), size)}
 
     def response_error(self, residuals: Influence, size: int) -> Extras:
@@ -70,11 +85,23 @@ class Change:
 class Step:
     """A function from weights to weights, already bound to the design's columns."""
 
-    description: str
+    definition: StepDefinition
     columns: Sequence[Label] = ()  # those that it has read by name
     controls: Statistic | None = None  # its targets, of the base weights, if they are estimates
     adds_variance = False  # whether extra_variance has anything to give
     selection: Selection | None = None  # if the step makes up for units left out at random
+
+    @property
+    def description(self) -> str:
+        return self.definition.description
+
+    def contradicts(self, change: Change, other: Change) -> bool:
+        """Tell whether a step with the same definition did what no imputed value explains."""
+        if self.selection is None or not np.array_equal(change.before != 0, other.before != 0):
+            return False
+        if change.survey.has_rows_of(other.survey):
+            return not np.array_equal(change.after != 0, other.after != 0)
+        return np.count_nonzero(change.after) != np.count_nonzero(other.after)
 
     def apply(self, weights: Weights) -> np.ndarray:
         """Return the new stack of weights, or raise."""
@@ -110,11 +137,35 @@ class Step:
 class Rescaling(Step):
     """Multiplies the weights by fixed factors; 0 and 1 make a subset."""
 
-    def __init__(self, factors: np.ndarray, description: str) -> None:
-        self.factors, self.description = factors, description
+    def __init__(self, factors: np.ndarray, definition: StepDefinition) -> None:
+        self.factors = factors
+        self.definition = definition
 
     def applied(self, weights: Weights) -> Weights:
         return weights.scaled(self.factors)
+
+
+class Subset(Rescaling):
+    """Keeps the rows that meet a condition, or that a mask marks."""
+
+    def __init__(self, keep: np.ndarray, condition: str | None, frame: pd.DataFrame) -> None:
+        self._frame = frame
+        self._inputs: list[Label] = []
+        definition = StepDefinition("subset", "a mask")
+        if condition is not None:
+            expression = Expression.read(condition, frame.columns)
+            self._inputs = [variable.name for variable in expression.variables]
+            definition = StepDefinition("subset", "{condition}", {"condition": expression})
+        super().__init__(keep.astype(float), definition)
+
+    def contradicts(self, change: Change, other: Change) -> bool:
+        step = cast(Subset, other.step)
+        if np.array_equal(self.factors, step.factors):
+            return False
+        if self._inputs and self._frame[self._inputs].equals(step._frame[step._inputs]):
+            return True
+        by_chance = self.factors.sum() * step.factors.mean()
+        return bool(by_chance >= _LEAST_OVERLAP and self.factors @ step.factors < by_chance / 10)
 
 
 def control_values(controls: Statistic | None, fixed: np.ndarray, weights: Weights) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from surveymodels.common.page import count_figure
 from surveymodels.common.public import public_methods
 from surveymodels.common.storage import Recipe
 from surveymodels.data.table import Table
@@ -321,7 +322,10 @@ def _weights_from_fpc(stages: list[Stage]) -> np.ndarray:
 
 def _describe(stages: list[Stage], rule: str, has_joint: bool) -> dict[str, str]:
     first = stages[0]
-    facts = {"Strata": f"{np.count_nonzero(first.size):,}", "PSUs": f"{first.size.sum():,.0f}"}
+    facts: dict[str, str] = {
+        "Strata": count_figure((first.size > 0).sum()),
+        "PSUs": count_figure(first.size.sum()),
+    }
     if len(stages) > 1:
         facts["Stages"] = str(len(stages))
     if first.lonely.any() and not has_joint:

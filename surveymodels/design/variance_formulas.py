@@ -95,6 +95,15 @@ class CentredSquares:
         """Return the sum over rows that vary independently, which is not centred."""
         return cls(None, np.zeros(len(freq), dtype=np.intp), freq, coefficient, False)
 
+    def equals(self, other: "CentredSquares") -> bool:
+        """Tell whether two formulas over the same clusters are one."""
+        return (
+            self.is_centred == other.is_centred
+            and np.array_equal(self.stratum, other.stratum)
+            and np.array_equal(self.copies, other.copies)
+            and np.array_equal(self.coefficient, other.coefficient)
+        )
+
     def _by_stratum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each cluster's share of its stratum and weight, and the strata's weights."""
         size = np.maximum(np.bincount(self.stratum, self.copies), 1)

@@ -3,15 +3,18 @@
 The formulas are under "Small-domain intervals" in docs/formulas.md.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import functools
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from surveymodels.common.matrices import Matrix, Sparse, diagonal, indicator, quadratic_diagonal
-from surveymodels.design.statistic import SmoothMap
+from surveymodels.design.sources import nearly_equal
+from surveymodels.design.statistic import SmoothMap, Transformation
 from surveymodels.estimation import intervals
 from surveymodels.estimation.intervals import Bounds, Limits
 
@@ -22,11 +25,21 @@ _FEW, _AMPLE = 20, 30  # cases of the rarer kind, or degrees of freedom
 class Cells:
     """The model's covariance of some domain totals, and how much sample each domain has."""
 
+    expected: np.ndarray
     covariance: Matrix
     domain: np.ndarray  # of each cell
     evidence: np.ndarray  # of each cell, on the scale of degrees of freedom
     # Before design effects, which differ by class and so would give a domain's size an error.
     unclustered: Matrix | None = None
+    imputation: int | None = None
+
+    def is_same(self, other: "Cells") -> bool:
+        """Tell whether two calls have met the same totals."""
+        return self is other or (
+            self.imputation == other.imputation
+            and nearly_equal(self.expected, other.expected)
+            and nearly_equal(self.covariance.diagonal(), other.covariance.diagonal())
+        )
 
 
 @dataclass(frozen=True)
@@ -35,8 +48,25 @@ class AnticipatedVariance:
     slopes: Mapping[Cells, Sparse]  # of the entries in each set of cells
 
     @classmethod
-    def of(cls, expected: np.ndarray, cells: Cells) -> "AnticipatedVariance":
-        return cls(expected, {cells: diagonal(np.ones(len(expected)))})
+    def of(cls, cells: Cells) -> "AnticipatedVariance":
+        return cls(cells.expected, {cells: diagonal(np.ones(len(cells.expected)))})
+
+    @classmethod
+    def concatenated(cls, parts: Sequence["AnticipatedVariance"]) -> "AnticipatedVariance":
+        ends = np.cumsum([len(part.expected) for part in parts])
+        placed = []
+        for part, end in zip(parts, ends, strict=True):
+            placing = indicator(np.arange(end - len(part.expected), end), ends[-1]).T
+            placed.append(part.mapped(Transformation(placing)))
+        return functools.reduce(operator.add, placed)
+
+    def as_imputation(self, number: int, count: int) -> "AnticipatedVariance":
+        """Return its share of a mean over imputations, which together have only one's evidence."""
+        slopes = {
+            replace(cells, evidence=cells.evidence / count, imputation=number): each / count**0.5
+            for cells, each in self.slopes.items()
+        }
+        return AnticipatedVariance(self.expected / count, slopes)
 
     def moving(self, expected: np.ndarray, jacobian: Matrix) -> "AnticipatedVariance":
         jacobian = sparse.csr_array(jacobian)
@@ -48,7 +78,8 @@ class AnticipatedVariance:
     def __add__(self, other: "AnticipatedVariance") -> "AnticipatedVariance":
         slopes = dict(self.slopes)
         for cells, matrix in other.slopes.items():
-            slopes[cells] = slopes[cells] + matrix if cells in slopes else matrix
+            known = next((known for known in slopes if known.is_same(cells)), cells)
+            slopes[known] = slopes[known] + matrix if known in slopes else matrix
         return AnticipatedVariance(self.expected + other.expected, slopes)
 
     @cached_property
@@ -81,12 +112,21 @@ class AnticipatedVariance:
     def raised(self, own: np.ndarray, anticipated: np.ndarray) -> np.ndarray:
         return own + self.reliance * np.fmax(anticipated - own, 0)
 
-    def errors(self, se: np.ndarray) -> np.ndarray:
-        """Return the standard errors, raised toward the model's where the sample is thin."""
-        return np.sqrt(self.raised(se**2, self.variances))
+    def errors(self, se: np.ndarray, between: np.ndarray) -> np.ndarray:
+        """Return the standard errors, raised toward the model's where the sample is thin.
+
+        ``between`` is the variance due to imputation, which the model's own leaves out.
+        """
+        return np.sqrt(self.raised(se**2, self.variances + between))
 
     def wilson(
-        self, estimate: np.ndarray, se: np.ndarray, df: np.ndarray, bounds: Bounds, alpha: float
+        self,
+        estimate: np.ndarray,
+        se: np.ndarray,
+        df: np.ndarray,
+        between: np.ndarray,
+        bounds: Bounds,
+        alpha: float,
     ) -> Limits:
         """Return Wilson limits at the smaller of the design's and the model's sample size."""
         share, expected = (
@@ -97,7 +137,7 @@ class AnticipatedVariance:
         # A share estimated at or near 0 or 1 says nothing of its own spread.
         spread = np.maximum(self.raised(share * (1 - share), model_spread), model_spread / 4)
         by_design = (se / bounds.ceiling) ** 2 / spread
-        by_model = self.variances / bounds.ceiling**2 / model_spread
+        by_model = (self.variances + between) / bounds.ceiling**2 / model_spread
         reach = intervals.critical(alpha, df) ** 2 * self.raised(by_design, by_model)
         return bounds.limits(intervals.wilson(share, reach))
 

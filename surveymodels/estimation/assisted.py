@@ -1,27 +1,28 @@
 """Model-assisted totals: GREG, hybrid, synthetic and prediction estimators."""
 
 import functools
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol, cast
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
 
 from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.common.matrices import Matrix, RowSource, diagonal, scale_rows
+from surveymodels.data.definitions import ModelDefinition
 from surveymodels.data.labels import Labels, match
 from surveymodels.data.predictors import Predictors
 from surveymodels.data.table import Table
-from surveymodels.design.extra_variance import content_key
+from surveymodels.design.sources import UnsampledOutcomes
 from surveymodels.design.statistic import Statistic, Transformation
 from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError, counted, warn
 from surveymodels.estimation import item_nonresponse, population_checks
 from surveymodels.estimation.anticipated_variance import AnticipatedVariance
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.domain_rows import DomainRows
 from surveymodels.estimation.estimate_index import EstimateIndex
-from surveymodels.estimation.estimates import Estimates
 from surveymodels.estimation.fitted_values import (
     Fitted,
     RowFunction,
@@ -29,7 +30,9 @@ from surveymodels.estimation.fitted_values import (
     fitted_total,
     flat_totals,
 )
+from surveymodels.estimation.interval_rule import IntervalRule
 from surveymodels.estimation.intervals import Bounds
+from surveymodels.estimation.notes import POPULATION_DISAGREES, SYNTHETIC, Note, Notes
 from surveymodels.estimation.outcome_error import OutcomeError
 from surveymodels.estimation.population import (
     Population,
@@ -40,12 +43,15 @@ from surveymodels.estimation.population import (
     survey_total,
 )
 from surveymodels.estimation.population_sums import PopulationSums, population_sums
+from surveymodels.estimation.record import Record
 from surveymodels.estimation.small_domains import Residuals
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.support import Support
 from surveymodels.typing import Domain, Label
 
 _NOT_IN_POPULATION = "Every sampled unit belongs to the population: complete it, or subset."
-_SYNTHETIC = (
+_OVERSAMPLED = Note("more sampled than the population has")
+_FOR_THE_MEAN = Note("the interval is for the model's mean")
+_SYNTHETIC_REMARK = (
     "The interval of a synthetic total is for the model's mean, not for the domain's true total. "
     "Use greg_total or prediction_total for that."
 )
@@ -74,10 +80,22 @@ class Predictions:
     remarks: tuple[str, ...] = ()
     possible: RowFunction | None = None  # 0 for a class that a row cannot have
     least_variance: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # of size, total
+    model: ModelDefinition = field(kw_only=True)
+    options: Mapping[str, object] = field(default_factory=dict, kw_only=True)  # such as of=
+
+    def estimator(self, method: str, **options: object) -> Estimator:
+        options = {**self.options, **options}
+        return Estimator(method, options=options, model=self.model, outcome=self.outcome)
 
     @cached_property
     def _seen(self) -> np.ndarray:
         return ~np.isnan(self.endog)
+
+    @property
+    def _used(self) -> np.ndarray:
+        used = np.zeros(len(self.fit.sample), dtype=bool)
+        used[self.fit.rows] = True
+        return used
 
     @cached_property
     def _residuals(self) -> Residuals:
@@ -98,24 +116,34 @@ class Predictions:
             warn(message, MissingDataWarning)
         return domains
 
-    def _estimates(
+    def _totals(
         self,
         statistic: Statistic,
         domains: pd.Index | None,
-        title: str,
-        rows: DomainRows,
+        estimator: Estimator,
+        support: Support,
         error: Statistic | None = None,
-        **traits: Any,
-    ) -> Estimates:
+    ) -> Record:
         """``error`` is that of an estimated population, whose sizes are then not known."""
         sample = self.fit.sample
-        if error is not None:
-            statistic, sample = sample.before_steps(statistic) + error, sample.without_steps()
-            traits["sizes"] = None
-        kind, title = "count" if self.is_share else "value", f"{title} of {self.outcome}"
-        described = Traits(title, kind, rows, is_total=True, remarks=self.remarks, **traits)
-        entries = EstimateIndex.of(domains, self.classes, self.outcome)
-        return Estimates(sample, statistic, entries, described)
+        record = Record.of(
+            sample,
+            statistic,
+            EstimateIndex.of(domains, self.classes, self.outcome),
+            estimator,
+            kind="count" if self.is_share else "value",
+            is_total=True,
+            support=support,
+            notes=Notes(remarks=self.remarks),
+        )
+        if error is None:
+            return record
+        return replace(
+            record,
+            sample=sample.without_steps(),
+            statistic=sample.before_steps(statistic) + error,
+            support=replace(support, sizes=None),
+        )
 
     def _domain_rows(
         self, rows: np.ndarray, groups: np.ndarray, size: int, spare_df: float = np.inf
@@ -124,22 +152,22 @@ class Predictions:
         cells[rows] = groups
         return DomainRows.of(cells, size, self.mean.width, spare_df)
 
-    def _noting_missing(self, result: Estimates) -> Estimates:
+    def _noting_missing(self, result: Record) -> Record:
         # A model of the response has assumptions of its own for the outcomes that were not seen.
-        is_used = (result._rows.cells[self.fit.rows] >= 0) | ~self._seen
+        is_used = (result.support.rows.cells[self.fit.rows] >= 0) | ~self._seen
         if is_used.sum() == self.fit.sample.active.sum():
             return result
-        return result._noting(item_nonresponse.FLAG, item_nonresponse.REMARK)
+        return result.noting(item_nonresponse.NOTE, item_nonresponse.REMARK)
 
     def sample_total(
         self,
         domain: Domain,
-        title: str,
+        method: str,
         total: Callable[[np.ndarray, int], Statistic],
         rows: np.ndarray | None = None,
         *,
         is_scaled: bool = False,
-    ) -> Estimates:
+    ) -> Record:
         """Return a weighted total by domain; ``is_scaled`` if it allows for missing rows itself."""
         sample, rows = self.fit.sample, self.fit.rows if rows is None else rows
         domains = self.sample_domains(domain, rows)
@@ -149,9 +177,10 @@ class Predictions:
             statistic = item_nonresponse.carried(statistic, sample, rows[domains.codes >= 0])
         index = domains.levels if sample.table.several(domain) else None
         behind = self._domain_rows(rows, domains.codes, domains.size, _SPARE_DF)
-        return self._noting_missing(self._estimates(statistic, index, title, behind))
+        totals = self._totals(statistic, index, self.estimator(method), Support(behind))
+        return self._noting_missing(totals)
 
-    def hybrid(self, domain: Domain) -> Estimates:
+    def hybrid(self, domain: Domain) -> Record:
         fit, sample = self.fit, self.fit.sample
         wider = None
         if len(fit.rows) < sample.active.sum():
@@ -164,7 +193,7 @@ class Predictions:
             return fitted_total(fit, self.mean, x, groups, size, rows=rows)
 
         result = self.sample_total(domain, "Hybrid total", total, rows)
-        groups, totals = result._rows.cells[rows], self._by_value(result._statistic.estimate)
+        groups = result.support.rows.cells[rows]
         weights = sample.weights[rows] * (groups >= 0)
         size = np.bincount(np.maximum(groups, 0), weights) * sample.weights.sum() / weights.sum()
 
@@ -173,7 +202,8 @@ class Predictions:
                 fit.stack[:1], x, np.maximum(groups, 0), len(size), np.abs(weights)
             ).totals[:, 0]
 
-        return result._with(anticipated=self.sampling_zeros(totals, size, possible))
+        zeros = self.sampling_zeros(self._by_value(result.values), size, possible)
+        return result.revised(interval=IntervalRule(anticipated=zeros))
 
     def sampling_zeros(
         self, totals: np.ndarray, size: np.ndarray, possible: Callable[[RowFunction], np.ndarray]
@@ -199,26 +229,20 @@ class Predictions:
 
         return possible
 
-    def synthetic(self, domain: Domain, population: Population) -> Estimates:
+    def synthetic(self, domain: Domain, population: Population) -> Record:
         found = self._population(domain, population, moments=False)
         statistic = self.fit.predicted(flat_totals(found.sums), found.sums.slopes)
         zeros = self.sampling_zeros(
             found.sums.totals[:, 0], found.size, self._possible_in(domain, population)
         )
-        used = np.isin(np.arange(len(self.fit.sample)), self.fit.rows)
-        rows, sizes = DomainRows.whole(used, statistic.size), np.repeat(found.size, self.mean.width)
-        result = self._estimates(
-            statistic,
-            found.index,
-            "Synthetic total",
-            rows,
-            found.error,
-            sizes=sizes,
-            anticipated=zeros,
-        )
-        return result._noting("the interval is for the model's mean", _SYNTHETIC)
+        rows = DomainRows.whole(self._used, statistic.size)
+        support = Support(rows, np.repeat(found.size, self.mean.width))
+        estimator = self.estimator("Synthetic total")
+        result = self._totals(statistic, found.index, estimator, support, found.error)
+        result = result.revised(interval=IntervalRule(anticipated=zeros))
+        return result.noting(_FOR_THE_MEAN, _SYNTHETIC_REMARK)
 
-    def greg(self, domain: Domain, population: Population, known_params: bool) -> Estimates:
+    def greg(self, domain: Domain, population: Population, known_params: bool) -> Record:
         fit, found = self.fit, self._population(domain, population, moments=True)
         groups, size = self._matched(domain, found), len(found.size)
         values, slopes = flat_totals(found.sums), found.sums.slopes
@@ -228,19 +252,20 @@ class Predictions:
             fit, self.mean, self.x, groups, size, factors=-1.0, known_params=known_params
         )
         correction = item_nonresponse.carried(correction, fit.sample, fit.rows[groups >= 0])
-        result = self._over_population(synthetic + correction, found, groups, "GREG", True)
+        estimator = self.estimator("GREG total", known_params=known_params)
+        result = self._over_population(synthetic + correction, found, groups, estimator, True)
         if found.sums.shares is None:
             return result
         allowed: np.ndarray = np.ones(found.sums.shares.shape, dtype=bool)
         if self.possible is not None and (found.sums.shares == 0).any():
             allowed = self._possible_in(domain, population)(self.possible) > 0
         anticipated = self._residuals.anticipate(
-            result._rows, found.size, found.sums, result._se, allowed
+            result.support.rows, found.size, found.sums, result.se, allowed
         )
         bounds = self._bounds(found.size, 0, 0) if found.error is None else None
-        return result._with(anticipated=anticipated, bounds=bounds)
+        return result.revised(interval=IntervalRule(bounds=bounds, anticipated=anticipated))
 
-    def prediction(self, domain: Domain, population: Population) -> Estimates:
+    def prediction(self, domain: Domain, population: Population) -> Record:
         """Add the outcomes that were seen, unweighted, and predictions for all other units."""
         fit, found = self.fit, self._population(domain, population, moments=True)
         if found.error is not None:
@@ -252,11 +277,13 @@ class Predictions:
         statistic = statistic.moved_to(statistic.estimate + seen)
 
         def error(found: PopulationSums, rest: np.ndarray, sums: Sums) -> OutcomeError:
-            identity, cov = (
+            return OutcomeError(
                 diagonal(np.ones(sums.totals[:, 0].size)),
                 self._outcome_covariance(rest, sums),
+                keys=found.keys,
+                contents=np.column_stack([rest, sums.totals[:, 0]]),
+                by_domain=by_domain,
             )
-            return OutcomeError(identity, cov, keys=found.keys, by_domain=by_domain)
 
         def by_domain(names: list[Label]) -> OutcomeError:
             finer = self._population(names, population, moments=True)
@@ -264,21 +291,21 @@ class Predictions:
             return error(finer, *self._unsampled(finer, matched))
 
         if unsampled.shares is not None:
-            whole = np.round(
-                np.log(np.abs([found.size.sum(), *found.sums.totals[:, 0].sum(axis=0)]) + 1), 7
-            )
-            source = content_key("unsampled outcomes", fit.stack[0], whole)
+            whole = np.r_[found.size.sum(), found.sums.totals[:, 0].sum(axis=0)]
+            source = UnsampledOutcomes(fit.sample.origin, fit.stack[0], self._used, whole)
             statistic = statistic.with_extras({source: error(found, rest, unsampled)})
         is_checked = population_checks.is_subset(fit.sample)  # the weights' scale is no matter
-        result = self._over_population(statistic, found, groups, "Prediction", is_checked)
+        estimator = self.estimator("Prediction total")
+        result = self._over_population(statistic, found, groups, estimator, is_checked)
         if unsampled.shares is None:
             remark = "Give the totals a size= to count the variance of the unsampled outcomes."
-            return result._noting("the interval is for the model's mean", remark)
+            return result.noting(_FOR_THE_MEAN, remark)
         zeros = self.sampling_zeros(
             unsampled.totals[:, 0], rest, self._possible_in(domain, population)
         )
         bounds = None if self.mean.is_linear else self._bounds(found.size, seen, found.size - rest)
-        return result._with(is_prediction=True, anticipated=zeros, bounds=bounds)
+        rule = IntervalRule(bounds=bounds, anticipated=zeros, is_prediction=True)
+        return result.revised(interval=rule)
 
     def _predicted_sums(self, sums: Sums) -> Statistic:
         """Return sums of predictions, with their error for the model's own mean."""
@@ -337,34 +364,27 @@ class Predictions:
         statistic: Statistic,
         found: PopulationSums,
         groups: np.ndarray,
-        name: str,
+        estimator: Estimator,
         checks_weights: bool,
-    ) -> Estimates:
+    ) -> Record:
         """Label totals by the population's domains, and check that it suits the sample."""
         sample, width = self.fit.sample, self.mean.width
         rows = self._domain_rows(self.fit.rows, groups, len(found.size))
         sampled = rows.units(sample)[::width]
-        flags = {
-            "no sample: synthetic": np.repeat(sampled == 0, width),
-            "more sampled than the population has": np.repeat(
-                sampled > found.size * (1 + 1e-9), width
-            ),
-        }
-        sizes = np.repeat(found.size, width)
-        result = self._estimates(
-            statistic, found.index, f"{name} total", rows, found.error, flags=flags, sizes=sizes
-        )
-        self._noting_missing(result)
-        if message := population_checks.oversampled(sampled, found.size, found.domains):
-            warn(message, DataWarning)
-            result._with(remarks=(*result._traits.remarks, message))
-        if (
-            checks_weights
-            and found.error is None
-            and (message := population_checks.weights_against_size(sample, found.size.sum()))
-        ):
-            warn(message, DataWarning)
-            result._noting("the sample and the population disagree", message)
+        support = Support(rows, np.repeat(found.size, width))
+        result = self._totals(statistic, found.index, estimator, support, found.error)
+        result = result.marking(SYNTHETIC, np.repeat(sampled == 0, width))
+        result = result.marking(_OVERSAMPLED, np.repeat(sampled > found.size * (1 + 1e-9), width))
+        result = self._noting_missing(result)
+        oversampling = population_checks.oversampled(sampled, found.size, found.domains)
+        if oversampling:
+            warn(oversampling, DataWarning)
+            result = result.revised(notes=result.notes.remarking(oversampling))
+        if checks_weights and found.error is None:
+            disagreement = population_checks.weights_against_size(sample, found.size.sum())
+            if disagreement:
+                warn(disagreement, DataWarning)
+                result = result.noting(POPULATION_DISAGREES, disagreement)
         return result
 
     def _check_size(self, domains: int) -> None:

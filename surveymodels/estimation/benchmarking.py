@@ -15,11 +15,14 @@ from surveymodels.common.matrices import (
     symmetric_solver,
 )
 from surveymodels.data.labels import Labels
-from surveymodels.design.extra_variance import ModelError, content_key
+from surveymodels.design.extra_variance import ModelError
+from surveymodels.design.sources import BenchmarkShift
 from surveymodels.design.statistic import Statistic, Transformation
 from surveymodels.errors import SurveyError, listing
-from surveymodels.estimation.arithmetic import Operand, align, on_one_engine
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.alignment import align
+from surveymodels.estimation.definition import Operation
+from surveymodels.estimation.other_samples import on_one_engine
+from surveymodels.estimation.record import Record
 
 
 class Benchmarking:
@@ -75,7 +78,7 @@ class Benchmarking:
         return own.moving(self(values), lambda: direct) + closing
 
 
-def benchmarked(areas: Operand, targets: Operand) -> Operand:
+def benchmarked(areas: Record, targets: Record) -> Record:
     entries, _, target = align(areas.entries, targets.entries)
     unused = np.setdiff1d(np.arange(targets.statistic.size), target)
     if len(entries.index) != areas.statistic.size or (target < 0).any() or unused.size:
@@ -83,36 +86,34 @@ def benchmarked(areas: Operand, targets: Operand) -> Operand:
             f"The benchmarks ({listing(targets.entries.index)}) must cover these estimates "
             "exactly. Give one for each higher-level entry, and put that level in domain= too."
         )
-    own, traits = areas.statistic.estimate, areas.traits
-    domain = (
-        entries.groups(entries.domain_levels).codes
-        if entries.classes and traits.sizes is not None
-        else None
-    )
-    engine, (first, second) = on_one_engine([areas, targets])
-    if domain is not None and not _can_keep_sums(own, second.statistic.estimate, target, domain):
+    unadjusted = areas.values
+    rule = areas.interval
+    domain = None
+    if entries.classes and areas.support.sizes is not None:
+        domain = entries.groups(entries.domain_levels).codes
+    first, second = on_one_engine([areas, targets])
+    if domain is not None and not _can_keep_sums(unadjusted, second.values, target, domain):
         domain = None
-    function = Benchmarking(target, targets.statistic.size, domain)
-    both = np.r_[own, second.statistic.estimate]
-    is_exact = not targets.sample.variances(targets.statistic, targets.entries.index).any()
-    if traits.is_prediction and not is_exact:
+    function = Benchmarking(target, targets.size, domain)
+    both = np.r_[unadjusted, second.values]
+    if rule.is_prediction and targets.se.any():
         # A predictor's mean squared error grows by the square of any shift away from it.
-        found = function(both[None])[0]
-        shift = ModelError(sparse.csr_array((found - own)[:, None]))
-        statistic = first.statistic.moved_to(found).with_extras(
-            {content_key("shift", found): shift}
-        )
+        adjusted = function(both[None])[0]
+        shift = ModelError(sparse.csr_array((adjusted - unadjusted)[:, None]))
+        source = BenchmarkShift(areas.sample.origin)
+        statistic = first.statistic.moved_to(adjusted).with_extras({source: shift})
     else:
         statistic = function.of(first.statistic, second.statistic)
-    anticipated = traits.anticipated
-    if anticipated is not None and not traits.is_prediction:
-        anticipated = anticipated.moving(anticipated.expected, function.slopes(both)[0])
-    bounds = traits.bounds
-    if bounds is not None:
-        bounds = replace(bounds, floor=np.clip(statistic.estimate, 0, bounds.floor))
-    changes = {"anticipated": anticipated, "bounds": bounds, "simple_variance": None}
-    kept: Traits = replace(first.traits, title=f"Benchmarked, from: {traits.title}", **changes)  # type: ignore[arg-type]
-    return Operand(engine, statistic, entries, kept)
+    if rule.anticipated is not None and not rule.is_prediction:
+        anticipated = rule.anticipated.moving(rule.anticipated.expected, function.slopes(both)[0])
+        rule = replace(rule, anticipated=anticipated)
+    if rule.bounds is not None:
+        floor = np.clip(statistic.estimate, 0, rule.bounds.floor)
+        rule = replace(rule, bounds=replace(rule.bounds, floor=floor))
+    support = replace(first.support, simple_variance=None)
+    result = replace(first, statistic=statistic, support=support, interval=rule)
+    operands = areas.estimand.definition, targets.estimand.definition
+    return result.defined_as(Operation("benchmark", operands))
 
 
 def _can_keep_sums(

@@ -1,6 +1,7 @@
 """Totals, means and ratios from the weights alone."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,17 +13,25 @@ from surveymodels.common.limits import MAX_TABLE_CELLS, check_size
 from surveymodels.common.matrices import Matrix, Sparse, group_totals, indicator
 from surveymodels.common.public import public
 from surveymodels.common.storage import recorded
+from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.sample import Sample
 from surveymodels.design.statistic import Statistic, Transformation
 from surveymodels.errors import SurveyError, listing
 from surveymodels.estimation.arithmetic import side_by_side
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.domain_rows import DomainRows
+from surveymodels.estimation.estimand import Kind
 from surveymodels.estimation.estimate_index import EstimateIndex
 from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.notes import Notes
+from surveymodels.estimation.record import Record
+from surveymodels.estimation.support import Support
 from surveymodels.estimation.variables import Analysis, read_analysis, read_values
 from surveymodels.typing import Column, Columns, Domain
+
+Method = Literal["Total", "Mean", "Ratio"]
+_KIND_OF_INDICATORS: dict[Method, Kind] = {"Total": "count", "Mean": "proportion", "Ratio": "value"}
 
 
 @public
@@ -52,12 +61,9 @@ def total(design: Design, y: Columns = None, *, domain: Domain = None) -> Estima
     sample = sample_of(design)
     if y is None:
         units = pd.Series(np.ones(len(sample)), sample.table.frame.index, name="units")
-        return direct_estimates(sample, "Total", {"y": units}, domain)._with(
-            title="Number of units"
-        )
-    return for_each(
-        sample, y, "Totals", lambda c: direct_estimates(sample, "Total", {"y": c}, domain)
-    )
+        record = direct_record(sample, "Total", {"y": units}, domain)
+        return Estimates(record.estimated_by(Estimator("Total", wording="Number of units")))
+    return for_each(sample, y, lambda column: direct_record(sample, "Total", {"y": column}, domain))
 
 
 @public
@@ -84,9 +90,7 @@ def mean(design: Design, y: Columns, *, domain: Domain = None) -> Estimates:
     {'E': 666.1, 'H': 605.4, 'M': 654.3}
     """
     sample = sample_of(design)
-    return for_each(
-        sample, y, "Means", lambda c: direct_estimates(sample, "Mean", {"y": c}, domain)
-    )
+    return for_each(sample, y, lambda column: direct_record(sample, "Mean", {"y": column}, domain))
 
 
 @public
@@ -114,13 +118,11 @@ def ratio(design: Design, y: Columns, x: Column, *, domain: Domain = None) -> Es
     """
     sample = sample_of(design)
     return for_each(
-        sample, y, "Ratios", lambda c: direct_estimates(sample, "Ratio", {"y": c, "x": x}, domain)
+        sample, y, lambda column: direct_record(sample, "Ratio", {"y": column, "x": x}, domain)
     )
 
 
-def for_each(
-    sample: Sample, columns: Columns, title: str, estimator: Callable[[Column], Estimates]
-) -> Estimates:
+def for_each(sample: Sample, columns: Columns, estimator: Callable[[Column], Record]) -> Estimates:
     """Apply an estimator to one column, or to each of a list with their joint covariance."""
     listed = sample.table.several(
         list(columns)
@@ -130,13 +132,13 @@ def for_each(
     if not listed:
         raise SurveyError("Name at least one column to estimate.")
     if len(listed) == 1 and (listed[0] is columns or not types.is_scalar(listed[0])):
-        return estimator(listed[0])
+        return Estimates(estimator(listed[0]))
     names = pd.Index(
         [sample.table.column(c, f"y{at}").name for at, c in enumerate(listed, 1)], name="variable"
     )
     if names.has_duplicates:
         raise SurveyError(f"{listing(names[names.duplicated()])} is listed twice. List each once.")
-    return Estimates(*side_by_side([estimator(c)._operand for c in listed], names, title))
+    return Estimates(side_by_side([estimator(column) for column in listed], names))
 
 
 def domain_ratio(
@@ -157,13 +159,14 @@ def domain_ratio(
     return totals.mapped(divide), lambda: columns @ divide.jacobian(totals.estimate).T
 
 
-def direct_estimates(
-    sample: Sample, what: str, variables: dict[str, Column], domain: Domain
-) -> Estimates:
+def direct_record(
+    sample: Sample, method: Method, variables: dict[str, Column], domain: Domain
+) -> Record:
     table, y = sample.table, variables["y"]
     analysis = read_analysis(sample, variables, domain)
     codes, count = analysis.domains.codes, analysis.domains.size
-    name = "/".join(str(table.column(v, role).name) for role, v in variables.items())
+    names = [table.column(column, role).name for role, column in variables.items()]
+    name = "/".join(map(str, names))
     if table.kind(y) == "label":
         classes = table.classes(y, "y")
         size = count * classes.size
@@ -177,20 +180,28 @@ def direct_estimates(
             EstimateIndex.of(analysis.index, None, name),
         )
         is_count = bool(((values == 0) | (values == 1)).all())
-    if what == "Total":
+    if method == "Total":
         statistic, influence = sample.total(columns), lambda: columns
     else:
-        x = read_values(sample, variables["x"], "x", analysis) if what == "Ratio" else None
+        x = read_values(sample, variables["x"], "x", analysis) if method == "Ratio" else None
         statistic, influence = domain_ratio(sample, columns, indicator(codes, count, x))
-    traits = Traits(
-        f"{what} of {name}",
-        {"Total": "count", "Mean": "proportion"}.get(what, "value") if is_count else "value",
+    support = Support(
         DomainRows.of(codes, count, statistic.size // count),
-        is_total=what == "Total",
-        remarks=analysis.remarks,
         simple_variance=lambda replace: _simple_variance(sample, analysis, influence(), replace),
     )
-    return Estimates(sample, statistic, entries, traits)
+    record = Record.of(
+        sample,
+        statistic,
+        entries,
+        Estimator(method, outcomes(*names)),
+        kind=_KIND_OF_INDICATORS[method] if is_count else "value",
+        is_total=method == "Total",
+        support=support,
+        notes=Notes(remarks=analysis.remarks),
+    )
+    if method == "Ratio" and is_count:  # units per unit of x, which a total of x makes a count
+        return record.revised(estimand=record.estimand.as_shares("value"))
+    return record
 
 
 def sampled_fraction(

@@ -25,6 +25,19 @@ class DomainRows:
         """Return the rows of estimates that all draw on every row used."""
         return cls.of(np.where(used, 0, -1), 1, entries, np.inf)
 
+    @classmethod
+    def nobody(cls, length: int, entries: int) -> "DomainRows":
+        """Return the rows of known numbers, or of another sample's estimates."""
+        return cls.whole(np.zeros(length, dtype=bool), entries)
+
+    @property
+    def size(self) -> int:
+        return int(self.entries.shape[0])
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.cells >= 0).any()
+
     def mapped(self, matrix: Matrix) -> "DomainRows":
         return replace(self, entries=((abs(matrix) @ self.entries) != 0).astype(float))
 
@@ -38,7 +51,9 @@ class DomainRows:
             for rows, size in zip((self, other), sizes, strict=True)
         )
         entries = sparse.csr_array(((ours + theirs) != 0).astype(float))
-        return DomainRows(both.codes, entries, min(self.spare_df, other.spare_df))
+        is_used = (self.cells >= 0) | (other.cells >= 0)
+        cells = np.where(is_used, both.codes, -1)
+        return DomainRows(cells, entries, min(self.spare_df, other.spare_df))
 
     def own_degrees(self, sample: Sample) -> np.ndarray:
         """Return PSUs less strata among each entry's rows, counted once for entries alike."""

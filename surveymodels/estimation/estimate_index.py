@@ -2,19 +2,23 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from pandas.api import types
 from scipy import sparse
 
 from surveymodels.common.matrices import Matrix, indicator
-from surveymodels.data.labels import Labels, combine_codes, locate, position_of, same_label
-from surveymodels.design.statistic import Transformation
+from surveymodels.data.definitions import Constants, Expression, Variable
+from surveymodels.data.labels import Labels, combine_codes, locate, position_of, same_label, unused
 from surveymodels.errors import SurveyError, listing, nearest, shown
 from surveymodels.typing import Label
+
+# What a level's labels are, unless they are the values that a column has in the sample: names of
+# variables, terms of a model, or a list that was asked for, such as bins.
+Role = Literal["variable", "term", "listed"]
 
 
 def _as_multi(index: pd.Index) -> pd.MultiIndex:
@@ -53,6 +57,8 @@ class EstimateIndex:
 
     index: pd.Index
     classes: int = 0
+    roles: Mapping[Label, Role] = field(default_factory=dict)  # by the level's name
+    omitted: pd.Index | None = None  # entries that a selection has left out
 
     @classmethod
     def of(cls, domains: pd.Index | None, classes: pd.Index | None, name: Label) -> "EstimateIndex":
@@ -60,6 +66,84 @@ class EstimateIndex:
             return cls(pd.Index([name]) if domains is None else domains)
         index = classes if domains is None else product_index(domains, classes)
         return cls(index, classes.nlevels)
+
+    @property
+    def is_single(self) -> bool:
+        """Whether it is one entry that no level names, such as a mean or a selected total."""
+        return len(self.index) == 1 and self.index.names == [None]
+
+    @property
+    def domain_variables(self) -> tuple[Variable, ...]:
+        names = [self.index.names[at] for at in self.domain_levels if self.role(at) is None]
+        return tuple(Variable(name) for name in names if name is not None)
+
+    def role(self, level: int) -> Role | None:
+        return self.roles.get(self.index.names[level], "variable" if self.is_single else None)
+
+    def with_role(self, name: Label, role: Role) -> "EstimateIndex":
+        return replace(self, roles={**self.roles, name: role})
+
+    def has_levels_of(self, other: "EstimateIndex") -> bool:
+        return self.index.names == other.index.names and not self.is_single
+
+    def reordered(self, names: Sequence[Label]) -> "EstimateIndex":
+        """Return the same entries with their levels in another order."""
+        if list(names) == list(self.index.names):
+            return self
+        omitted = None if self.omitted is None else self.omitted.reorder_levels(names)
+        return replace(self, index=self.index.reorder_levels(names), omitted=omitted)
+
+    def as_listed(self) -> "EstimateIndex":
+        """Return the same entries, for estimates that need not be zero where there is none."""
+        if self.is_single:
+            return self
+        return replace(self, roles={**dict.fromkeys(self.index.names, "listed"), **self.roles})
+
+    def with_gaps_of(self, other: "EstimateIndex") -> "EstimateIndex":
+        """Take on what other estimates with such levels have left out."""
+        names = self.index.names
+        roles = {names[at]: role for at in self.levels if (role := other.role(at))}
+        omitted = _appended(self.omitted, other.omitted, names)
+        return replace(self, roles={**roles, **self.roles}, omitted=omitted)
+
+    def leaves_out(self, labels: pd.Index) -> np.ndarray:
+        """Mark the absent entries that were not selected or asked for, and so are not zero."""
+        is_left_out = np.zeros(len(labels), dtype=bool)
+        if self.omitted is not None:
+            is_left_out |= locate(labels, self.omitted.unique()) >= 0
+        for level in self.levels:
+            if self.role(level) is not None:
+                is_left_out |= locate(labels.get_level_values(level), self.index.unique(level)) < 0
+        return is_left_out
+
+    def described(self, labels: Sequence[object]) -> tuple[object, ...]:
+        """Return labels as a definition holds them, where another imputation may rename some.
+
+        A variable is known by its rank among those that the labels name.
+        """
+        if not (self.roles or self.is_single):
+            return tuple(labels)
+        named = {part for label in labels for part in _as_tuple(label)}
+        stand_ins: dict[object, object] = {}
+        for level in self.levels:
+            if self.role(level) == "variable":
+                used = [label for label in self.index.unique(level) if label in named]
+                stand_ins |= {label: ("variable", rank) for rank, label in enumerate(used)}
+            elif self.role(level) == "term":
+                stand_ins |= {label: Expression(label) for label in self.index.unique(level)}
+        return tuple(tuple(stand_ins.get(p, p) for p in _as_tuple(label)) for label in labels)
+
+    def described_key(self, key: object, positions: np.ndarray) -> frozenset[object]:
+        """Describe a selection by the labels that it names; a mask or a slice, by its entries."""
+        labels = key if isinstance(key, list) else [key]
+        parts = [part for label in labels for part in _as_tuple(label)]
+        is_mask = isinstance(key, list) and all(map(types.is_bool, parts))
+        if is_mask or not all(map(types.is_scalar, parts)):
+            labels = self.index[positions].tolist()
+        return frozenset(self.described(labels))
+
+    def constants(self, given: pd.Series) -> Constants:
+        return Constants(self.described(given.index.tolist()), tuple(given.tolist()))
 
     @property
     def levels(self) -> list[int]:
@@ -95,7 +179,11 @@ class EstimateIndex:
     def without(self, dropped: list[int], name: Label = "total") -> tuple[Labels, "EstimateIndex"]:
         """Return the groups, and the entries, that are left when some levels are combined."""
         groups = self.groups([i for i in self.levels if i not in dropped], name)
-        return groups, EstimateIndex(groups.levels, len(set(self.class_levels) - set(dropped)))
+        classes = len(set(self.class_levels) - set(dropped))
+        if set(dropped) == set(self.levels):
+            return groups, EstimateIndex(groups.levels, classes)
+        omitted = None if self.omitted is None else self.omitted.droplevel(sorted(set(dropped)))
+        return groups, EstimateIndex(groups.levels, classes, self.roles, omitted)
 
     def level_of(self, labels: list[Label]) -> int:
         """Find the level that holds all these labels, trying classes before domains."""
@@ -124,7 +212,9 @@ class EstimateIndex:
             lookup[position_of(label, known, "The label")] = weight
         return lookup[codes]
 
-    def factors(self, factors: float | Mapping[Label, float] | pd.Series) -> np.ndarray:
+    def factors(
+        self, factors: float | Mapping[Label, float] | pd.Series, noun: str = "factor"
+    ) -> np.ndarray:
         """Return one factor an entry, from a number or from a mapping by label."""
         if types.is_scalar(factors):
             return np.full(len(self.index), factors, dtype=float)
@@ -139,55 +229,23 @@ class EstimateIndex:
         found = np.append(given.to_numpy(), np.nan)[locate(groups.levels, given.index)]
         if not np.isfinite(found).all():
             raise SurveyError(
-                f"There is no factor for {listing(groups.levels[~np.isfinite(found)])}; those "
+                f"There is no {noun} for {listing(groups.levels[~np.isfinite(found)])}; those "
                 f"given are for {listing(given.index)}. Give a finite one for each."
             )
         return found[groups.codes]
 
-    def contrast(
-        self, weights: Mapping[Label, float] | pd.Series | pd.DataFrame | ArrayLike
-    ) -> tuple[Transformation, "EstimateIndex", np.ndarray]:
-        """Read contrast weights: by label, by position, or a frame with a row a contrast.
-
-        Also marks the contrasts that lack an entry for one of their labels.
-        """
-        if isinstance(weights, pd.DataFrame):
-            found = [self.contrast(row.dropna()) for _, row in weights.iterrows()]
-            matrix = sparse.csr_array(sparse.vstack([each.numerator for each, *_ in found]))
-            lacking = np.concatenate([each[2] for each in found])
-            inner = found[0][1]
-            if matrix.shape[0] == len(weights):
-                return Transformation(matrix), EstimateIndex(weights.index), lacking
-            index = product_index(weights.index, inner.index)
-            return Transformation(matrix), EstimateIndex(index, inner.classes), lacking
-        if not isinstance(weights, pd.Series | Mapping):
-            matrix = np.atleast_2d(np.asarray(weights, dtype=float))
-            if matrix.shape[1] != len(self.index):
-                raise SurveyError(
-                    f"There are {matrix.shape[1]} weights for {len(self.index)} estimates. "
-                    "Give one each, or a dict by label."
-                )
-            names = ["contrast"] if np.ndim(weights) == 1 else range(len(matrix))
-            return (
-                Transformation(sparse.csr_array(matrix)),
-                EstimateIndex(pd.Index(names)),
-                np.zeros(len(matrix), bool),
-            )
-        weights = dict(weights.items())
-        if any(isinstance(label, tuple) for label in weights):
-            each = np.zeros(len(self.index))
-            for label, weight in weights.items():
-                each[position_of(label, self.index, "The entry")] = weight
-            return self.contrast(each)
-        level = self.level_of(list(weights))
-        groups, entries = self.without([level], "contrast")
-        lacking = self.lacking(groups, level, (k for k, weight in weights.items() if weight))
-        return Transformation(summing(groups, self.by_label(level, weights))), entries, lacking
-
-    def lacking(self, groups: Labels, level: int, labels: Iterable[Label]) -> np.ndarray:
-        """Mark the groups that have no entry for one of these labels."""
+    def lacking(
+        self, groups: Labels, level: int, labels: Iterable[Label]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Mark the groups with no entry for one of these labels: no sample, and not selected."""
         wanted = dict.fromkeys(labels, 1.0)
-        return np.bincount(groups.codes, self.by_label(level, wanted)) < len(wanted)
+        is_lacking = np.bincount(groups.codes, self.by_label(level, wanted)) < len(wanted)
+        is_left_out = np.zeros(groups.size, dtype=bool)
+        if self.omitted is not None and is_lacking.any():
+            is_wanted = locate(self.omitted.get_level_values(level), pd.Index(list(wanted))) >= 0
+            short_groups = self.omitted[is_wanted].droplevel(level).unique()
+            is_left_out = is_lacking & (locate(groups.levels, short_groups) >= 0)
+        return is_lacking & ~is_left_out, is_left_out
 
     def incomplete(
         self, groups: Labels, dropped: list[int], needed: Mapping[Label, pd.Index]
@@ -229,7 +287,19 @@ class EstimateIndex:
             raise SurveyError(f"No entry is selected by {shown(key)}.")
         index = found.index.remove_unused_levels() if found.index.nlevels > 1 else found.index
         classes = sum(self.index.names[at] in index.names for at in self.class_levels)
-        return found.to_numpy(), EstimateIndex(index, classes)
+        chosen_positions = found.to_numpy()
+        omitted = self._omitted_beside(chosen_positions, index.names)
+        return chosen_positions, EstimateIndex(index, classes, self.roles, omitted)
+
+    def _omitted_beside(self, positions: np.ndarray, kept: Sequence[Label]) -> pd.Index | None:
+        """Return the entries that a selection leaves out, within the labels that it holds fixed."""
+        omitted = _appended(self.index.delete(positions), self.omitted, self.index.names)
+        fixed = [level for level in self.levels if self.index.names[level] not in kept]
+        if omitted is None or len(self.levels) - len(fixed) != len(kept):
+            return None
+        for level in fixed:
+            omitted = omitted[omitted.get_level_values(level) == self.values(level)[positions[0]]]
+        return omitted.droplevel(fixed) if len(omitted) else None
 
     def dropped_labels(self, position: int, selected: "EstimateIndex") -> list[Label]:
         """Return the labels that a selection holds fixed and no longer shows."""
@@ -242,21 +312,38 @@ class EstimateIndex:
         cls, parts: Sequence["EstimateIndex"], names: pd.Index
     ) -> tuple["EstimateIndex", np.ndarray]:
         """Index several variables by domain, variable and class; also return the entries' order."""
-        has_classes, frames = any(part.classes for part in parts), []
+        has_classes = any(part.classes for part in parts)
+        first = parts[0]
         domains = [
-            name for name in parts[0].index.names[: len(parts[0].domain_levels)] if name is not None
+            name for name in first.index.names[: len(first.domain_levels)] if name is not None
         ]
         class_names = {part.index.names[-1] for part in parts}
-        class_name = class_names.pop() if len(class_names) == 1 else "level"
+        class_name = class_names.pop() if len(class_names) == 1 else unused("level", domains)
+        variable = unused("variable", [*domains, class_name])
+        frames = []
         for name, part in zip(names, parts, strict=True):
             frame = part.index.to_frame(index=False)
             labels = frame.iloc[:, -1].astype(object) if part.classes else ""
-            frame = frame[domains].assign(**{str(names.name): name})
-            frames.append(frame.assign(**{class_name: labels}) if has_classes else frame)
+            frame = frame[domains].assign(**{variable: name})
+            if has_classes:
+                frame[class_name] = labels
+            frames.append(frame)
         frame = pd.concat(frames, ignore_index=True)
         codes, levels = zip(*(pd.factorize(frame[name]) for name in frame), strict=True)
         order = np.lexsort([np.arange(len(frame)), *codes[: len(domains)][::-1]])
         index = pd.MultiIndex(levels, [part[order] for part in codes], names=list(frame))
-        return cls(
-            index if index.nlevels > 1 else index.get_level_values(0), 1 + has_classes
-        ), order
+        flat = index if index.nlevels > 1 else index.get_level_values(0)
+        return cls(flat, 1 + has_classes, {variable: "variable"}), order
+
+
+def _as_tuple(label: object) -> tuple[object, ...]:
+    return label if isinstance(label, tuple) else (label,)
+
+
+def _appended(
+    first: pd.Index | None, second: pd.Index | None, names: Sequence[Label]
+) -> pd.Index | None:
+    parts = [part for part in (first, second) if part is not None and len(part)]
+    if not parts:
+        return None
+    return parts[0].append(parts[1:]).unique().set_names(list(names))

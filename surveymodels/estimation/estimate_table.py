@@ -1,9 +1,8 @@
 """What can be read off a set of estimates: values, errors, intervals, notes and plots."""
 
+import copy
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,15 +15,14 @@ from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.common.public import public_methods
 from surveymodels.common.storage import Stored
 from surveymodels.data.labels import locate
-from surveymodels.design.extra_variance import combined_degrees, is_pooled, missing_information
-from surveymodels.design.sample import Sample, standard_errors
-from surveymodels.design.statistic import Statistic
+from surveymodels.design.degrees import missing_information
+from surveymodels.design.extra_variance import is_pooled
 from surveymodels.errors import SurveyError, check_choice, listing
 from surveymodels.estimation import reliability
-from surveymodels.estimation.domain_rows import DomainRows
-from surveymodels.estimation.estimate_index import EstimateIndex
 from surveymodels.estimation.interval_choice import IntervalChoice
-from surveymodels.estimation.traits import NO_VARIANCE, Traits
+from surveymodels.estimation.notes import Note
+from surveymodels.estimation.record import Record
+from surveymodels.estimation.shown_notes import UNDEFINED, notes_to_show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,27 +32,17 @@ if TYPE_CHECKING:
 class EstimateTable(Stored, Tabular):
     """The part of :class:`Estimates` that derives nothing new."""
 
-    def __init__(
-        self, sample: Sample, statistic: Statistic, entries: EstimateIndex, traits: Traits
-    ) -> None:
-        self._sample, self._statistic = sample, statistic
-        self._entries, self._traits = entries, traits
-        variances = sample.variances(statistic, entries.index)
-        self._se = standard_errors(variances, entries.index, statistic.estimate)
-        if traits.unknown_se is not None:
-            self._se[traits.unknown_se] = np.nan
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._se = record.se  # now, so that any warning comes from the call that estimates
 
     def _series(self, values: ArrayLike, name: str) -> pd.Series:
-        return pd.Series(values, self._entries.index, name=name, copy=True)
-
-    @property
-    def _rows(self) -> DomainRows:
-        return self._traits.rows or DomainRows.whole(self._sample.active, len(self._se))
+        return pd.Series(values, self._record.entries.index, name=name, copy=True)
 
     @property
     def estimate(self) -> pd.Series:
         """The point estimates."""
-        return self._series(self._statistic.estimate, "estimate")
+        return self._series(self._record.values, "estimate")
 
     @property
     def se(self) -> pd.Series:
@@ -64,41 +52,37 @@ class EstimateTable(Stored, Tabular):
     @property
     def n(self) -> pd.Series:
         """The unweighted number of sampled units in each entry's domain."""
-        return self._series(self._rows.units(self._sample), "n").round().astype(int)
+        return self._series(self._record.units(), "n").round().astype(int)
 
     @property
     def cv(self) -> pd.Series:
         """The coefficients of variation: the standard errors over the size of the estimates."""
-        return self._series(self._se / np.abs(self._statistic.estimate), "cv")
-
-    @cached_property
-    def _df(self) -> np.ndarray:
-        own = self._rows.degrees(self._sample).astype(int)
-        return combined_degrees(own, self._se**2, self._sample.before_steps(self._statistic).extras)
+        return self._series(self._se / np.abs(self._record.values), "cv")
 
     @property
     def df(self) -> pd.Series:
         """Degrees of freedom: each domain's own if the estimate is direct, else the design's."""
-        return self._series(self._df, "df")
+        return self._series(self._record.df, "df")
 
     @property
     def frac_miss_info(self) -> pd.Series:
         """The fraction of missing information of pooled estimates; otherwise 0."""
-        found = missing_information(self._se**2, self._df, self._statistic.extras)
-        return self._series(found, "frac_miss_info")
+        record = self._record
+        fractions = missing_information(record.se**2, record.between_variances, record.df)
+        return self._series(fractions, "frac_miss_info")
 
     fmi = frac_miss_info
 
     @property
     def tvalues(self) -> pd.Series:
         """The estimates over the standard errors that their intervals rest on."""
-        return self._series(self._statistic.estimate / self._protected_se, "t")
+        return self._series(self._record.values / self._protected_se, "t")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for the hypothesis of zero, from Student's t on ``df``."""
         tail = special.stdtr(
-            np.where(self._df > 0, self._df, np.nan), -self.tvalues.abs().to_numpy()
+            np.where(self._record.df > 0, self._record.df, np.nan), -self.tvalues.abs().to_numpy()
         )
         return self._series(2 * tail, "pvalue")
 
@@ -108,8 +92,7 @@ class EstimateTable(Stored, Tabular):
 
     @property
     def _intervals(self) -> IntervalChoice:
-        values, units = self._statistic.estimate, lambda: self._rows.units(self._sample)
-        return IntervalChoice(values, self._se, self._df, units, self._traits)
+        return IntervalChoice(self._record)
 
     @property
     def notes(self) -> pd.Series:
@@ -119,40 +102,18 @@ class EstimateTable(Stored, Tabular):
     @property
     def remarks(self) -> list[str]:
         """Cautions about all the entries, in full sentences. They are printed under the table."""
-        return list(self._traits.remarks)
+        return list(self._record.notes.remarks)
 
-    def _flags(self, alpha: float, method: str | None) -> dict[str, np.ndarray]:
-        values, traits = self._statistic.estimate, self._traits
-        flags = {**traits.flags, "undefined": np.isnan(values)}
-        if NO_VARIANCE in flags:
-            flags[NO_VARIANCE] = flags[NO_VARIANCE] & (self._df > 0)
-        choice = self._intervals
-        share = values / choice.wholes
-        is_share = np.isfinite(share)
-        if traits.kind != "value":
-            flags["negative"] = values < -1e-10 * np.nanmax(np.abs(values), initial=0)
-        elif is_share.any():
-            flags["negative"] = flags.get("negative", False) | (share < -1e-10)
-        if is_share.any():
-            flags["above 1" if np.nanmax(choice.wholes) == 1 else "above 100%"] = share > 1 + 1e-10
-            if (method or choice.default) == "wald":
-                lower, upper = np.array(choice.wald(alpha)) / choice.wholes
-                words = "the interval leaves [0, 1]: use method='logit' or 'korn-graubard'"
-                flags[words] = (lower < -1e-10) | (upper > 1 + 1e-10)
-                is_extreme = (np.abs(share - 0.5) > 0.5 - 1e-12) & (self._df > 0)
-                is_open = (
-                    is_extreme & (upper - lower < 1e-10) & (traits.simple_variance is not None)
-                )
-                flags["no case of one kind: use method='korn-graubard'"] = is_open
-        elif traits.bounds is not None:
-            flags["above the domain size"] = values > traits.bounds.ceiling * (1 + 1e-10)
-        return flags | {"no degrees of freedom": ~(self._df > 0)}
+    def _flags(self, alpha: float, method: str | None) -> dict[Note, np.ndarray]:
+        return notes_to_show(self._record, alpha, method)
 
-    def _notes(self, flags: Mapping[str, np.ndarray]) -> pd.Series:
-        notes = np.full(len(self._se), "", dtype=object)
-        for words, marked in flags.items():
-            notes[marked] = [f"{note}; {words}" if note else words for note in notes[marked]]
-        return self._series(notes, "note")
+    def _notes(self, marks: Mapping[Note, np.ndarray]) -> pd.Series:
+        texts = np.full(self._record.size, "", dtype=object)
+        for note, is_marked in marks.items():
+            texts[is_marked] = [
+                f"{text}; {note.text}" if text else note.text for text in texts[is_marked]
+            ]
+        return self._series(texts, "note")
 
     def cov(self) -> pd.DataFrame:
         """Return the covariance matrix, which is built only when asked for.
@@ -164,10 +125,10 @@ class EstimateTable(Stored, Tabular):
         >>> sv.mean(design, "api00", domain="stype").cov().shape
         (3, 3)
         """
-        index = self._entries.index
+        index = self._record.entries.index
         remedy = "Use .se, or reduce the estimates with .sum() or .contrast() first."
         check_size("The entries of cov()", len(index) ** 2, MAX_MATRIX_ENTRIES // 4, remedy)
-        matrix = self._sample.covariance(self._statistic, index)
+        matrix = self._record.sample.covariance(self._record.statistic, index)
         undefined = np.isnan(self._se)
         matrix[undefined], matrix[:, undefined] = np.nan, np.nan
         return pd.DataFrame(matrix, index, index)
@@ -213,7 +174,7 @@ class EstimateTable(Stored, Tabular):
         method = next(iter(methods)) if method is None else method
         check_choice("For these estimates, method", method, methods)
         lower, upper = methods[method](alpha)
-        return pd.DataFrame({"lower": lower, "upper": upper}, self._entries.index)
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._record.entries.index)
 
     def summary_frame(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower``, ``upper``, ``df`` and ``note`` as columns.
@@ -235,7 +196,7 @@ class EstimateTable(Stored, Tabular):
         columns = [self.estimate, self.se, limits, self.df, notes]
         frame = pd.concat([column.reset_index(drop=True) for column in columns], axis=1)
         frame.attrs["interval"] = method or self.interval_method
-        return frame.set_axis(self._entries.index)
+        return frame.set_axis(self._record.entries.index)
 
     def reliability(
         self,
@@ -266,20 +227,21 @@ class EstimateTable(Stored, Tabular):
         >>> sv.mean(design, "awards", domain="stype").reliability().loc[("H", "No"), "reason"]
         'n under 30; effective n under 30; interval 0.30 or wider'
         """
-        values, n, cv = self._statistic.estimate, self.n.to_numpy(), self.cv.to_numpy()
+        values, n, cv = self._record.values, self.n.to_numpy(), self.cv.to_numpy()
         if any(limit is not None for limit in (max_cv, min_n, min_df)):
-            faults = reliability.by_thresholds(cv, n, self._df, max_cv, min_n, min_df)
-        elif np.isfinite(whole := self._intervals.wholes).all():
+            faults = reliability.by_thresholds(cv, n, self._record.df, max_cv, min_n, min_df)
+        elif np.isfinite(whole := self._record.estimand.wholes).all():
             lower, upper = np.array(self._intervals.korn_graubard(0.05, 1)) / whole
             share, se = values / whole, self._se / whole
-            faults = reliability.by_nchs(share, se, n, self._df, (lower, upper))
+            faults = reliability.by_nchs(share, se, n, self._record.df, (lower, upper))
         else:
             raise SurveyError(
                 "The NCHS standard is for proportions. Give max_cv=, min_n= or min_df= for others."
             )
-        reason = self._notes(faults | {"undefined": np.isnan(values + self._se)}).to_numpy()
+        marks = {Note(words): is_marked for words, is_marked in faults.items()}
+        reason = self._notes(marks | {UNDEFINED: np.isnan(values + self._se)}).to_numpy()
         columns = {"estimate": values, "n": n, "cv": cv, "reliable": reason == "", "reason": reason}
-        return pd.DataFrame(columns, self._entries.index)
+        return pd.DataFrame(columns, self._record.entries.index)
 
     def design_effects(self, replace: bool = False) -> pd.Series:
         """Return the variance over that of a simple random sample with the domain's size.
@@ -299,9 +261,10 @@ class EstimateTable(Stored, Tabular):
         >>> sv.mean(design, "api00").design_effects().round(1).tolist()
         [9.5]
         """
-        if self._traits.simple_variance is None:
+        simple_variance = self._record.support.simple_variance
+        if simple_variance is None:
             raise SurveyError("Design effects belong to the results of total, mean and ratio.")
-        return self._series(self._se**2 / self._traits.simple_variance(replace), "design_effect")
+        return self._series(self._se**2 / simple_variance(replace), "design_effect")
 
     def compare(self, reference: "EstimateTable") -> pd.DataFrame:
         """Set these estimates beside others, usually direct ones, entry by entry.
@@ -324,7 +287,7 @@ class EstimateTable(Stored, Tabular):
         >>> res.hybrid_total("stype").compare(sv.total(design, "band", domain="stype")).shape
         (9, 6)
         """
-        index, other = self._entries.index, reference._entries.index
+        index, other = self._record.entries.index, record_of(reference).entries.index
         at = locate(index, other)
         if index.names != other.names or (at < 0).all():
             raise SurveyError(
@@ -332,7 +295,7 @@ class EstimateTable(Stored, Tabular):
                 f"{list(other.names)}, with no entry in common. Use the same domains."
             )
         base, base_se = (np.append(v, np.nan)[at] for v in (reference.estimate, reference.se))
-        columns = {"estimate": self._statistic.estimate, "se": self._se}
+        columns = {"estimate": self._record.values, "se": self._se}
         columns["relative_error"] = self._se / np.abs(base)
         columns |= {"reference_estimate": base, "reference_se": base_se}
         return pd.DataFrame(columns | {"reference_relative_error": base_se / np.abs(base)}, index)
@@ -354,38 +317,49 @@ class EstimateTable(Stored, Tabular):
         >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
         >>> ax = sv.mean(design, "awards", domain="stype").plot()
         """
-        label = f"{self._traits.title} ({100 * (1 - alpha):g}% interval)"
         return plotting.dot_plot(
-            self.summary_frame(alpha, method), self._entries.classes, label, ax
+            self.summary_frame(alpha, method),
+            self._record.entries.classes,
+            self._axis_label(alpha),
+            ax,
         )
 
-    def _with(self, **traits: Any) -> Self:
-        """Set traits that depend on the standard errors, before the user sees the object."""
-        self._traits = replace(self._traits, **traits)
-        return self
-
-    def _noting(self, flag: str, remark: str) -> Self:
-        self._traits = self._traits.noting(flag, remark, len(self._se))
-        return self
+    def _axis_label(self, alpha: float) -> str:
+        return f"{self._record.estimand.title} ({100 * (1 - alpha):g}% interval)"
 
     def _fingerprint(self) -> np.ndarray:
-        return np.r_[self._statistic.estimate[:: 1 + len(self._se) // 500], np.nansum(self._se)]
+        return np.r_[self._record.values[:: 1 + len(self._se) // 500], np.nansum(self._se)]
 
     def _differs_from_stored(self, message: str) -> None:
         super()._differs_from_stored(message)
-        self._noting("not as it was saved", message)
+        self._record = self._record.noting(Note("not as it was saved"), message)
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
         flags, notes = self._flags(0.05, None), self.remarks
-        general = [words for words in self._traits.flags if flags[words].all()]
+        general = [note for note in self._record.notes.marks if flags[note].all()]
         if general and len(self._se) > 1:  # said once, not in every row
-            notes.insert(0, f"Every entry: {'; '.join(general)}.")
-            flags = {words: marked for words, marked in flags.items() if words not in general}
+            notes.insert(0, f"Every entry: {'; '.join(note.text for note in general)}.")
+            flags = {note: is_marked for note, is_marked in flags.items() if note not in general}
         frame = self.summary_frame().assign(note=self._notes(flags).to_numpy())
         frame = frame if (frame["note"] != "").any() else frame.drop(columns="note")
-        if is_pooled(self._statistic.extras):
+        if is_pooled(self._record.statistic.extras):
             frame.insert(5, "fmi", self.frac_miss_info.to_numpy())
-        is_rounding = self._se < 1e-14 * np.abs(self._statistic.estimate)  # of a known quantity
+        is_rounding = self._se < 1e-14 * np.abs(self._record.values)  # of a known quantity
         frame["se"] = np.where(is_rounding, 0.0, self._se)
         name = self._intervals.printed_name
-        return f"{self._traits.title}, with 95% {name} intervals", frame, notes
+        return f"{self._record.estimand.title}, with 95% {name} intervals", frame, notes
+
+
+Result = TypeVar("Result", bound=EstimateTable)
+
+
+def record_of(estimates: EstimateTable) -> Record:
+    """Return all that some estimates know. Other modules read nothing else of them."""
+    return estimates._record
+
+
+def with_record(estimates: Result, record: Record) -> Result:
+    """Return estimates of the same class, such as margins, that hold another record."""
+    twin = copy.copy(estimates)
+    EstimateTable.__init__(twin, record)
+    return twin

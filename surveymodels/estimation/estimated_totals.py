@@ -10,48 +10,49 @@ from scipy import sparse
 
 from surveymodels.data.predictors import Predictors
 from surveymodels.design.sample import Sample
+from surveymodels.design.sources import Sampling
 from surveymodels.design.statistic import Statistic, Transformation
 from surveymodels.errors import DataWarning, SurveyError, listing, warn
+from surveymodels.estimation.estimate_table import record_of
 from surveymodels.estimation.estimates import Estimates
 from surveymodels.estimation.known_totals import KnownTotals
-from surveymodels.estimation.other_samples import seen_from, warn_if_nested
+from surveymodels.estimation.other_samples import check_same_imputations, seen_from, warn_if_nested
 from surveymodels.typing import Label
 
 
 def as_controls(host: Sample, estimates: Estimates) -> Statistic:
     """Return estimates as a function of the host's base weights; another sample is independent."""
-    title = estimates._traits.title
-    is_multiplied = title.startswith(("Scaled", "Times")) or ") * (" in title
-    if not (estimates._traits.is_total or is_multiplied):
+    record = record_of(estimates)
+    if record.estimand.size_power not in (1, None):
         raise SurveyError(
-            f"Control totals must be totals, not {title!r}. Multiply means or shares by the "
-            "population's size."
+            f"Control totals must be totals, not {record.estimand.title!r}. Multiply means or "
+            "shares by the population's size."
         )
-    warn_if_nested(host, estimates._sample)
-    return seen_from(host, estimates._sample, estimates._statistic, estimates._rows)
+    warn_if_nested(host, record.sample)
+    controls, _ = seen_from(host, record.sample, record.statistic, record.support.rows)
+    check_same_imputations([Sampling(host.origin)], controls.extras)
+    return controls
 
 
 def warn_unless_counts(estimates: Estimates, remedy: str) -> None:
-    traits = estimates._traits
-    if traits.kind == "value" and traits.title.startswith("Total of"):
-        warn(f"{traits.title!r} is read as a number of units. {remedy}", DataWarning)
+    estimand = record_of(estimates).estimand
+    if estimand.is_amount.any() and estimand.size_power in (1, None):
+        warn(f"{estimand.title!r} is read as a number of units. {remedy}", DataWarning)
 
 
 def by_variable(given: Estimates | Sequence[Estimates]) -> dict[Label, Estimates]:
     """Key the results of ``sv.total`` by variable, as ``Population.from_totals`` takes them."""
     found = {}
     for estimates in [given] if isinstance(given, Estimates) else given:
-        index = estimates._entries.index
-        if index.names[0] == "variable":
+        record = record_of(estimates)
+        index = record.entries.index
+        if index.names == [None]:
+            found["Intercept" if record.estimand.counts_units else index[0]] = estimates
+        elif record.entries.role(0) == "variable":
             for name in index.get_level_values(0).unique():
                 found[name] = estimates[name]
         elif index.nlevels == 1:
-            if index.name is not None:
-                warn_unless_counts(estimates, "For its totals by level, use poststratify with x=.")
-                found[index.name] = estimates
-            else:
-                is_size = estimates._traits.title == "Number of units"
-                found["Intercept" if is_size else index[0]] = estimates
+            found[index.name] = estimates
         else:
             raise SurveyError(
                 f"Control totals by {listing(index.names)} need one variable. Join those columns "
@@ -65,6 +66,9 @@ class EstimatedTotals(KnownTotals):
 
     def __init__(self, totals: Mapping[Label, object], size: float | None) -> None:
         self._estimates = {name: v for name, v in totals.items() if isinstance(v, Estimates)}
+        for name, estimates in self._estimates.items():
+            if record_of(estimates).entries.index.names == [name]:
+                warn_unless_counts(estimates, "For its totals by level, use poststratify with x=.")
         self._numbers = {**totals, **{name: _numbers(v) for name, v in self._estimates.items()}}
         self._size = size
         super().__init__(self._numbers, size)
@@ -73,7 +77,7 @@ class EstimatedTotals(KnownTotals):
         """Return the totals of the model matrix, which are linear in the estimates."""
         own, parts = self.of_columns(predictors)[0], []
         for name, estimates in self._estimates.items():
-            values, slopes = estimates._statistic.estimate, []
+            values, slopes = record_of(estimates).values, []
             for at, step in enumerate(np.where(values == 0, 1, np.abs(values))):
                 moved = _numbers(estimates, step * (np.arange(len(values)) == at))
                 changed = KnownTotals(self._numbers | {name: moved}, self._size, checks=False)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from surveymodels.estimation import intervals
+from surveymodels.estimation.interval_rule import LOGIT
 from surveymodels.estimation.intervals import Limits
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.record import Record
 
 _PRINTED_NAMES = {
     "wald": "Wald",
@@ -22,30 +24,29 @@ _PRINTED_NAMES = {
 
 @dataclass(frozen=True)
 class IntervalChoice:
-    values: np.ndarray
-    se: np.ndarray
-    df: np.ndarray
-    units: Callable[[], np.ndarray]
-    traits: Traits
+    record: Record
 
     @property
     def methods(self) -> dict[str, Callable[[float], Limits]]:
         """Each interval as a function of alpha, the default first."""
-        traits, values, se = self.traits, self.values, self.se
-        own, anticipated, bounds = traits.own_interval, traits.anticipated, traits.bounds
-        found: dict[str, Callable[[float], Limits]] = {}
-        if own is not None:
-            found[own[0]] = lambda alpha: own[1](se, alpha)
-        if traits.is_prediction:
-            found["prediction"] = self._prediction
-        elif anticipated is not None:
-            if bounds is not None:
-                found["wilson"] = lambda a: anticipated.wilson(values, se, self.df, bounds, a)
-            found["anticipated"] = self._anticipated
-        found["wald"] = self.wald
-        if np.isfinite(self.wholes).all():
-            found |= {"logit": self.logit, "korn-graubard": self.korn_graubard}
-        return found
+        record = self.record
+        rule = record.interval
+        methods: dict[str, Callable[[float], Limits]] = {}
+        if rule.special is not None:
+            methods[rule.special.name] = partial(rule.special.limits, record.precision)
+        if rule.is_prediction:
+            methods["prediction"] = self._prediction
+        elif rule.anticipated is not None:
+            if rule.bounds is not None:
+                given = record.values, record.se, record.df, record.between_variances, rule.bounds
+                methods["wilson"] = partial(rule.anticipated.wilson, *given)
+            methods["anticipated"] = self._anticipated
+        methods["wald"] = self.wald
+        wholes = record.estimand.wholes
+        if np.isfinite(wholes).all():
+            methods["logit"] = partial(LOGIT.scaled(wholes).limits, record.precision)
+            methods["korn-graubard"] = self.korn_graubard
+        return methods
 
     @property
     def default(self) -> str:
@@ -56,43 +57,38 @@ class IntervalChoice:
         return _PRINTED_NAMES.get(self.default, self.default)
 
     @property
-    def wholes(self) -> np.ndarray:
-        return self.traits.wholes_of(len(self.values))
-
-    @property
     def protected_se(self) -> np.ndarray:
-        anticipated = self.traits.anticipated
-        return self.se if anticipated is None else anticipated.errors(self.se)
+        record = self.record
+        anticipated = record.interval.anticipated
+        if anticipated is None:
+            return record.se
+        return anticipated.errors(record.se, record.between_variances)
 
     def wald(self, alpha: float) -> Limits:
-        return intervals.wald(self.values, self.se, self.df, alpha)
+        return intervals.wald(self.record.values, self.record.se, self.record.df, alpha)
 
     def korn_graubard(self, alpha: float, most: float = np.inf) -> Limits:
         """``most`` bounds the effective sample size, as a multiple of the actual one."""
-        whole, units = self.wholes, self.units()
+        record = self.record
+        wholes = record.estimand.wholes
+        units = record.units()
         lower, upper = intervals.korn_graubard(
-            self.values / whole, self.se / whole, self.df, units, alpha, most * units
+            record.values / wholes, record.se / wholes, record.df, units, alpha, most * units
         )
-        return lower * whole, upper * whole
-
-    def logit(self, alpha: float) -> Limits:
-        whole = self.wholes
-        share = self.values / whole
-        inside = (share > 1e-12) & (share < 1 - 1e-12)
-        limits = whole * np.array(intervals.logit(share, self.se / whole, self.df, alpha))
-        lower, upper = np.where(inside, limits, self.korn_graubard(alpha))
-        return lower, upper
+        return lower * wholes, upper * wholes
 
     def _anticipated(self, alpha: float) -> Limits:
-        values, kind = self.values, self.traits.kind
-        lower, upper = intervals.wald(values, self.protected_se, self.df, alpha)
+        values = self.record.values
+        kind = self.record.estimand.kind
+        lower, upper = intervals.wald(values, self.protected_se, self.record.df, alpha)
         lower = lower if kind == "value" else np.maximum(lower, np.minimum(values, 0))
         return lower, np.minimum(upper, np.maximum(values, 1)) if kind == "proportion" else upper
 
     def _prediction(self, alpha: float) -> Limits:
-        bounds, values = self.traits.bounds, self.values
+        record = self.record
+        bounds = record.interval.bounds
         if bounds is None:
-            return intervals.wald(values, self.protected_se, self.df, alpha)
-        margin = intervals.critical(alpha, self.df) * self.protected_se
+            return intervals.wald(record.values, self.protected_se, record.df, alpha)
+        margin = intervals.critical(alpha, record.df) * self.protected_se
         room = np.where(bounds.ceiling > bounds.floor, bounds.ceiling - bounds.floor, np.inf)
-        return bounds.limits(intervals.beta(bounds.share(values), margin / room, alpha))
+        return bounds.limits(intervals.beta(bounds.share(record.values), margin / room, alpha))

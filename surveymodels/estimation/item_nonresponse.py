@@ -9,8 +9,9 @@ from surveymodels.data.table import Table
 from surveymodels.design.sample import Sample
 from surveymodels.design.statistic import Statistic
 from surveymodels.errors import SurveyError
+from surveymodels.estimation.notes import Note
 
-FLAG = "assumes values are missing at random"
+NOTE = Note("assumes values are missing at random")
 REMARK = (
     "The totals assume that values are missing at random overall: complete rows carry the weight "
     "of the others. If response differs between groups, call sv.adjust_nonresponse first."

@@ -10,19 +10,27 @@ from scipy import sparse
 from surveymodels.common.matrices import Matrix, diagonal, group_totals, indicator
 from surveymodels.common.public import public
 from surveymodels.common.storage import recorded
+from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.sample import Sample
 from surveymodels.design.statistic import Statistic, stacked
 from surveymodels.errors import SurveyError, VarianceWarning, listing, warn
 from surveymodels.estimation import intervals
 from surveymodels.estimation.arithmetic import side_by_side
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.direct import for_each
 from surveymodels.estimation.domain_rows import DomainRows
 from surveymodels.estimation.estimate_index import EstimateIndex
 from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.interval_rule import IntervalRule, OnScale, Precision
+from surveymodels.estimation.notes import NEGATIVE, Note, Notes
+from surveymodels.estimation.record import Record
+from surveymodels.estimation.support import Support
 from surveymodels.estimation.variables import Analysis, read_analysis, read_values
 from surveymodels.typing import Column, Columns, Domain
+
+_BEYOND_ONE = Note("beyond 1 in size")
+_TWO_UNITS = Note("two units are always on a line")
 
 
 @public
@@ -53,7 +61,7 @@ def variance(design: Design, y: Columns, *, domain: Domain = None) -> Estimates:
     [133.0]
     """
     sample = sample_of(design)
-    return for_each(sample, y, "Variances", lambda column: _variance(sample, column, domain))
+    return for_each(sample, y, lambda column: _variance(sample, column, domain))
 
 
 @public
@@ -93,10 +101,8 @@ def correlation(
     names = pd.Index([f"{a.name}, {b.name}" for a, b in pairs], name="variable")
     if names.has_duplicates:
         raise SurveyError(f"{listing(names[names.duplicated()])} is listed twice. List each once.")
-    found = [_correlation(sample, a, b, domain) for a, b in pairs]
-    if len(found) == 1:
-        return found[0]
-    return Estimates(*side_by_side([each._operand for each in found], names, "Correlations"))
+    records = [_correlation(sample, a, b, domain) for a, b in pairs]
+    return Estimates(records[0] if len(records) == 1 else side_by_side(records, names))
 
 
 def _named(sample: Sample, columns: Columns, role: str) -> list[pd.Series]:
@@ -141,43 +147,45 @@ def _by_domain(slopes: Sequence[np.ndarray]) -> Callable[[], Matrix]:
     return lambda: sparse.csr_array(sparse.hstack(parts, format="csr"))
 
 
-def _warn_if_undefined(title: str, statistic: Statistic, entries: EstimateIndex, why: str) -> None:
-    if (undefined := np.isnan(statistic.estimate)).any():
+def _warn_if_undefined(record: Record, why: str) -> None:
+    undefined = record.entries.index[np.isnan(record.values)]
+    if len(undefined):
         warn(
-            f"{title} is undefined for {listing(entries.index[undefined])}: {why}. "
+            f"{record.estimand.title} is undefined for {listing(undefined)}: {why}. "
             "Use larger domains, or check the column.",
             VarianceWarning,
         )
 
 
-def _variance(sample: Sample, y: Column, domain: Domain) -> Estimates:
+def _variance(sample: Sample, y: Column, domain: Domain) -> Record:
     analysis, name = read_analysis(sample, {"y": y}, domain), sample.table.column(y, "y").name
     values = _centred(sample, y, analysis)
     rows = DomainRows.of(analysis.domains.codes, analysis.domains.size, 1)
     units, squares = rows.units(sample), _covariance(sample, values, values, analysis)
     factor = np.where(units > 1, units / (units - 1), np.nan)
     statistic = squares.moving(squares.values * factor, _by_domain([factor]))
-    entries = EstimateIndex.of(analysis.index, None, name)
-    flags = {"negative": statistic.estimate < 0}  # which negative weights can make it
-
-    def on_log_scale(se: np.ndarray, alpha: float) -> intervals.Limits:
-        found, df = statistic.estimate, rows.degrees(sample)
-        logs = intervals.wald(np.log(found), se / found, df, alpha)
-        lower, upper = np.where(found > 0, np.exp(logs), intervals.wald(found, se, df, alpha))
-        return lower, upper
-
-    traits = Traits(
-        f"Variance of {name}",
-        rows=rows,
-        flags=flags,
-        remarks=analysis.remarks,
-        own_interval=("log", on_log_scale),
+    record = Record.of(
+        sample,
+        statistic,
+        EstimateIndex.of(analysis.index, None, name),
+        Estimator("Variance", outcomes(name)),
+        support=Support(rows),
+        interval=IntervalRule(OnScale("log", _log_limits)),
+        # Negative weights can make it negative.
+        notes=Notes({NEGATIVE: statistic.estimate < 0}, analysis.remarks),
     )
-    _warn_if_undefined(traits.title, statistic, entries, "it needs two sampled units")
-    return Estimates(sample, statistic, entries, traits)
+    _warn_if_undefined(record, "it needs two sampled units")
+    return record
 
 
-def _correlation(sample: Sample, x: pd.Series, y: pd.Series, domain: Domain) -> Estimates:
+def _log_limits(precision: Precision, alpha: float) -> intervals.Limits:
+    variances, se, df, _ = precision
+    logs = intervals.wald(np.log(variances), se / variances, df, alpha)
+    lower, upper = np.where(variances > 0, np.exp(logs), intervals.wald(variances, se, df, alpha))
+    return lower, upper
+
+
+def _correlation(sample: Sample, x: pd.Series, y: pd.Series, domain: Domain) -> Record:
     analysis = read_analysis(sample, {"x": x, "y": y}, domain)
     a, b = (_centred(sample, column, analysis) for column in (x, y))
     moments = stacked([_covariance(sample, *pair, analysis) for pair in ((a, b), (a, a), (b, b))])
@@ -188,24 +196,26 @@ def _correlation(sample: Sample, x: pd.Series, y: pd.Series, domain: Domain) -> 
     slopes = [1 / spread[0], -found / (2 * first[0]), -found / (2 * second[0])]
     statistic = moments.moving(values, _by_domain(slopes))
     rows = DomainRows.of(analysis.domains.codes, analysis.domains.size, 1)
-
-    def fisher(se: np.ndarray, alpha: float) -> intervals.Limits:
-        df = rows.degrees(sample)
-        z = intervals.wald(np.arctanh(found), se / (1 - found**2), df, alpha)
-        plain = intervals.wald(found, se, df, alpha)
-        lower, upper = np.where(np.abs(found) < 1 - 1e-12, np.tanh(z), plain)
-        return lower, upper
-
-    entries = EstimateIndex.of(analysis.index, None, f"{x.name}, {y.name}")
-    traits = Traits(
-        f"Correlation of {x.name} and {y.name}",
-        rows=rows,
-        flags={
-            "beyond 1 in size": np.abs(found) > 1 + 1e-10,  # which negative weights can make it
-            "two units are always on a line": (rows.units(sample) == 2) & np.isfinite(found),
-        },
-        remarks=analysis.remarks,
-        own_interval=("fisher", fisher),
+    marks = {
+        _BEYOND_ONE: np.abs(found) > 1 + 1e-10,  # which negative weights can make it
+        _TWO_UNITS: (rows.units(sample) == 2) & np.isfinite(found),
+    }
+    record = Record.of(
+        sample,
+        statistic,
+        EstimateIndex.of(analysis.index, None, f"{x.name}, {y.name}"),
+        Estimator("Correlation", outcomes(x.name, y.name), wording="{method} of {0} and {1}"),
+        support=Support(rows),
+        interval=IntervalRule(OnScale("fisher", _fisher_limits)),
+        notes=Notes(marks, analysis.remarks),
     )
-    _warn_if_undefined(traits.title, statistic, entries, "one of them does not vary")
-    return Estimates(sample, statistic, entries, traits)
+    _warn_if_undefined(record, "one of them does not vary")
+    return record
+
+
+def _fisher_limits(precision: Precision, alpha: float) -> intervals.Limits:
+    correlations, se, df, _ = precision
+    z = intervals.wald(np.arctanh(correlations), se / (1 - correlations**2), df, alpha)
+    plain = intervals.wald(correlations, se, df, alpha)
+    lower, upper = np.where(np.abs(correlations) < 1 - 1e-12, np.tanh(z), plain)
+    return lower, upper

@@ -7,17 +7,23 @@ from typing import Generic, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
+from surveymodels.estimation.definition import Sign
 from surveymodels.estimation.smooth_function import SeriesFunction
 from surveymodels.typing import Label
 
 Numbers: TypeAlias = float | pd.Series | Mapping[Label, float]
 Result = TypeVar("Result")
 
-_SIGNS: dict[np.ufunc, str] = {np.add: "+", np.subtract: "-", np.multiply: "*", np.true_divide: "/"}
+_SIGNS: dict[np.ufunc, Sign] = {
+    np.add: "+",
+    np.subtract: "-",
+    np.multiply: "*",
+    np.true_divide: "/",
+}
 
 
 class Operators(Generic[Result]):
-    def _combined(self, sign: str, other: object, is_reflected: bool = False) -> Result:
+    def _combined(self, sign: Sign, other: object, is_reflected: bool = False) -> Result:
         raise NotImplementedError
 
     def apply(self, function: SeriesFunction) -> Result:

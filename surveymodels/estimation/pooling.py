@@ -1,184 +1,127 @@
 """Rubin's rules for estimates from multiple imputations or plausible values."""
 
-import re
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from surveymodels.design.extra_variance import ExtraVariance, ImputationError
-from surveymodels.design.replicated_sample import ReplicatedSample
-from surveymodels.design.sample import Sample
+from surveymodels.common.matrices import diagonal
+from surveymodels.data.renaming import differ_in_a_count
+from surveymodels.design.extra_variance import Extras, ExtraVariance, ImputationError, joined
+from surveymodels.design.origin import Origin
+from surveymodels.design.sources import Imputations, Sampling, Source
 from surveymodels.design.statistic import Statistic
-from surveymodels.design.steps import Rescaling
-from surveymodels.errors import DataWarning, SurveyError, listing, shown, warn
+from surveymodels.errors import SurveyError
+from surveymodels.estimation.estimand import Estimand
+from surveymodels.estimation.estimate_table import record_of
 from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.other_samples import SampleError, agreement
-from surveymodels.estimation.traits import Traits
-
-
-@dataclass(frozen=True)
-class WithinImputation(SampleError):
-    """One imputation's share of the mean design variance, on the design's degrees of freedom."""
-
-    def degrees(self) -> None:  # type: ignore[override]
-        return None
-
-
-_NAME = re.compile(r"[^\W\d][\w.]*")
-
-
-def _without_counts(text: object) -> str:
-    """Drop the digits within names, as in PV1MATH, and keep those that are numbers."""
-    return _NAME.sub(lambda name: re.sub(r"\d+", "", name[0]), str(text))
-
-
-def differ_in_a_number(names: Iterable[object]) -> bool:
-    """Tell whether some names are the same, but for a count as in PV1MATH and PV2MATH."""
-    return len(set(map(_without_counts, names))) == 1
-
-
-def _structure(sample: Sample) -> np.ndarray:
-    """Return what imputation cannot change in a design, whatever the order of its rows."""
-    parts = [np.sort(part) for stage in sample.stages for part in (stage.size, stage.fraction)]
-    if isinstance(sample, ReplicatedSample):
-        parts += [sample.coefficients, np.array([sample.mse])]
-    return np.concatenate([[len(sample)], *parts])
-
-
-def _steps(sample: Sample) -> list[str]:
-    """Describe the steps. Their numbers can follow from imputed values; a subset's do not."""
-    return [
-        _without_counts(step.description)
-        if isinstance(step, Rescaling)
-        else re.sub(r"[\d.,]+", "", step.description)
-        for step in (change.step for change in sample.history)
-    ]
-
-
-def check_same_sample(samples: Sequence[Sample]) -> None:
-    first, ours = samples[0], _structure(samples[0])
-    for number, other in enumerate(samples[1:], 2):
-        theirs, size = _structure(other), other.origin.weights.sum()
-        is_alike = len(ours) == len(theirs) and np.allclose(ours, theirs)
-        if not (is_alike and np.isclose(size, first.origin.weights.sum(), 0.01)):
-            raise SurveyError(
-                f"Item {number} is from another design than item 1. Pool the same analysis of "
-                "several completions of one sample."
-            )
-        if _steps(other) != _steps(first):
-            raise SurveyError(
-                f"Item {number} has other subsets or weighting steps than item 1. If a subset's "
-                "limit differs between imputations, give it as a mask."
-            )
-    frames = first.origin.frame, samples[1].origin.frame
-    shares = [] if frames[0] is frames[1] else agreement(*frames)
-    if len(shares) > 2 and max(shares) < 0.1:
-        warn(
-            "Items 1 and 2 agree in no numeric column, so they look like different samples. "
-            "Rubin's rules are for completions of one sample; if these are, sort their rows alike.",
-            DataWarning,
-        )
-
-
-def _name_the_variable(labels: Sequence[object], titles: Sequence[str]) -> bool:
-    """Tell whether two labels differ only in words that name each item's own variable."""
-    ours, theirs = (set(re.findall(r"\w+", str(label))) for label in labels)
-    named = [set(re.findall(r"\w+", title)) for title in titles]
-    return ours != theirs and ours - theirs <= named[0] and theirs - ours <= named[1]
-
-
-def _check_alike(items: Sequence[Estimates]) -> None:
-    def described(item: Estimates) -> tuple[object, ...]:
-        estimator = re.sub(r"( of |(?<=Predicted) )[^()]*?(?=\)|$)", "", item._traits.title)
-        entries = item._entries
-        return (
-            _without_counts(estimator),
-            item._traits.is_total,
-            entries.classes,
-            entries.index.nlevels,
-        )
-
-    first = items[0]
-    for number, other in enumerate(items[1:], 2):
-        titles = first._traits.title, other._traits.title
-        if described(other) != described(first):
-            raise SurveyError(
-                f"Item {number} ({titles[1]}) is not the same kind of estimate as item 1 "
-                f"({titles[0]}). Only the variable's name may differ."
-            )
-        ours, theirs = first._entries.index, other._entries.index
-        for level in range(ours.nlevels):
-            a, b = ours.get_level_values(level), theirs.get_level_values(level)
-            is_name = a.name in (None, "variable", "term") and len(a) == len(b)
-            labels_agree = a.tolist() == b.tolist() or (
-                is_name
-                and all(
-                    differ_in_a_number(pair) or _name_the_variable(pair, titles)
-                    for pair in zip(a, b, strict=True)
-                )
-            )
-            if not labels_agree or not (
-                level in first._entries.class_levels or differ_in_a_number([a.name, b.name])
-            ):
-                raise SurveyError(
-                    f"Item {number} has {shown(b.name or 'entries')} = {listing(b.unique())}, and "
-                    f"item 1 has {shown(a.name or 'entries')} = {listing(a.unique())}. Pool the "
-                    "same entries."
-                )
+from surveymodels.estimation.interval_rule import IntervalRule
+from surveymodels.estimation.notes import Notes
+from surveymodels.estimation.other_samples import SampleError, is_imputed
+from surveymodels.estimation.record import Record
+from surveymodels.estimation.same_analysis import in_order_of_first
+from surveymodels.estimation.support import Support
 
 
 def by_imputation(estimates: Estimates) -> list[Estimates]:
     """Split estimates of several numbered variables, such as PV1MATH to PV10MATH."""
-    index = estimates._entries.index
-    names = index.unique("variable") if "variable" in index.names else []
-    return [estimates[name] for name in names] if differ_in_a_number(names) else [estimates]
+    entries = record_of(estimates).entries
+    for level in entries.levels:
+        names = entries.index.unique(level)
+        if entries.role(level) == "variable" and len(names) > 1 and differ_in_a_count(names):
+            return [estimates[name] for name in names]
+    return [estimates]
 
 
-def pool_estimates(items: Sequence[Estimates]) -> Estimates:
-    _check_alike(items)
-    check_same_sample([item._sample for item in items])
-    count, first = len(items), items[0]
-    values = np.array([item._statistic.estimate for item in items])
-    source = first._sample.origin.key
-    spread = (values - values.mean(axis=0)).T * np.sqrt((1 + 1 / count) / (count - 1))
-    extras: dict[Hashable, ExtraVariance] = {
-        (source, count): ImputationError(np.nan_to_num(spread))
+def mean_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of the rows, and S such that ``S S'`` is the covariance that they add."""
+    count = len(values)
+    # Rounding must not give imputations that agree a spread.
+    mean = values[0] + (values - values[0]).mean(axis=0)
+    return mean, (values - mean).T * np.sqrt((1 + 1 / count) / (count - 1))
+
+
+def pool_records(records: Sequence[Record]) -> Record:
+    if any(is_imputed(each.sample.origin, each.statistic.extras) for each in records):
+        raise SurveyError("Some items are pooled already. Pool all the imputations at once.")
+    records = [record.marking_zero_df() for record in in_order_of_first(records)]
+    first = records[0]
+    imputations = Imputations(first.sample.origin, tuple(each.sample.origin for each in records))
+    estimate, spread = mean_and_spread(np.array([each.values for each in records]))
+    extras = {
+        imputations: ImputationError(np.nan_to_num(spread)),
+        **_errors_within(records, imputations),
     }
-    for number, item in enumerate(items):
-        share = item._sample.before_steps(item._statistic).scaled(count**-0.5)
-        own = Statistic(share.values, share.influence)
-        extras[source, count, number] = WithinImputation(
-            item._sample.without_steps(), own, item._rows
-        )
-        extras |= {(source, number, key): extra for key, extra in share.extras.items()}
-    every = [item._traits for item in items]
-    flags = {
-        k: np.any([t.flags.get(k, np.zeros(values.shape[1], bool)) for t in every], axis=0)
-        for t in every
-        for k in t.flags
-    }
-    unknown = np.any([np.isnan(item._se) for item in items], axis=0)
-    traits: Traits = replace(
-        first._traits,
-        title=f"{first._traits.title}, pooled over {count} imputations",
-        rows=min((item._rows for item in items), key=lambda rows: (rows.cells >= 0).sum()),
-        flags=flags,
-        remarks=tuple(dict.fromkeys(remark for traits in every for remark in traits.remarks)),
-        unknown_se=unknown,
-        own_interval=None,
-        simple_variance=None,
+    smallest = min(records, key=lambda each: ((each.support.rows.cells >= 0).sum(), *each.units()))
+    notes = functools.reduce(operator.or_, (each.notes for each in records))
+    return Record(
+        first.sample.without_steps(),
+        Statistic.constant(estimate, first.sample.stack.sets, extras),
+        first.entries,
+        Estimand.pooled([each.estimand for each in records]),
+        Support.pooled([each.support for each in records], smallest.support.rows),
+        IntervalRule.pooled(
+            [each.interval for each in records], [each.precision for each in records]
+        ),
+        notes | Notes(unknown_se=np.any([np.isnan(each.se) for each in records], axis=0)),
     )
-    simple = [t.simple_variance for t in every if t.simple_variance]
-    if len(simple) == count:
-        traits = replace(traits, simple_variance=lambda r: np.mean([s(r) for s in simple], axis=0))
-    if traits.bounds is not None:  # what was seen differs between imputations
-        floors, ceilings = zip(
-            *((t.bounds.floor, t.bounds.ceiling) for t in every if t.bounds), strict=True
-        )
-        bounds = replace(
-            traits.bounds, floor=np.min(floors, axis=0), ceiling=np.max(ceilings, axis=0)
-        )
-        traits = replace(traits, bounds=bounds)
-    statistic = Statistic.constant(values.mean(axis=0), first._sample.stack.sets, extras)
-    return Estimates(first._sample.without_steps(), statistic, first._entries, traits)
+
+
+def _errors_of(record: Record) -> Extras:
+    """Return every error of one imputation, its design's first."""
+    base = record.sample.before_steps(record.statistic)
+    of_design = Statistic(base.values, base.influence)
+    error = SampleError(record.sample.without_steps(), of_design, record.support.rows)
+    return {Sampling(record.sample.origin): error, **base.extras}
+
+
+def _errors_within(records: Sequence[Record], imputations: Imputations) -> Extras:
+    """Return errors whose variances add to the mean of the imputations' variances.
+
+    Another survey, which every imputation has met, keeps its mean error under its own name, and so
+    its covariance with other estimates. Only the deviations from that mean belong to an imputation.
+    """
+    count = len(records)
+    errors = [_errors_of(record) for record in records]
+    shared = [
+        source
+        for source in errors[0]
+        if not imputations.includes(source.survey)
+        and all(any(map(source.is_same, each)) for each in errors[1:])
+    ]
+
+    def scaled(error: ExtraVariance, factor: float) -> ExtraVariance:
+        return error.mapped(diagonal(np.full(records[0].size, factor)))
+
+    mean: Extras = {}
+    for each in errors:
+        of_shared = [source for source in each if any(map(source.is_same, shared))]
+        mean = joined(mean, {source: scaled(each[source], 1 / count) for source in of_shared})
+    less_mean = {source: scaled(error, -1) for source, error in mean.items()}
+    within: dict[Source, ExtraVariance] = dict(mean)
+    first_surveys = _surveys(errors[0])
+    for number, each in enumerate(errors):
+        surveys = _surveys(each)
+        for source, error in joined(each, less_mean).items():
+            survey = _counterpart(source.survey, surveys, first_surveys)
+            name = replace(source, survey=survey).in_imputation(imputations, number)
+            within[name] = scaled(error, count**-0.5)
+    return within
+
+
+def _surveys(errors: Extras) -> list[Origin]:
+    surveys: list[Origin] = []
+    for source in errors:
+        if not any(map(source.survey.has_rows_of, surveys)):
+            surveys.append(source.survey)
+    return surveys
+
+
+def _counterpart(survey: Origin, surveys: list[Origin], first_surveys: list[Origin]) -> Origin:
+    """Return the first imputation's completion of a survey, so that it counts once for the df."""
+    if any(map(survey.has_rows_of, first_surveys)) or len(surveys) != len(first_surveys):
+        return survey
+    pairs = zip(surveys, first_surveys, strict=True)
+    return next(first for each, first in pairs if each.has_rows_of(survey))

@@ -335,7 +335,7 @@ def survey_total(
     else:
         placed = by_group(found, rows, groups, (len(sample), size * found.shape[1]))
     total = sample.total(placed)
-    return seen_from(host, sample, total, DomainRows.whole(sample.active, total.size))
+    return seen_from(host, sample, total, DomainRows.whole(sample.active, total.size))[0]
 
 
 def estimated_column_totals(

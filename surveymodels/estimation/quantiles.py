@@ -9,18 +9,26 @@ from scipy import sparse
 from surveymodels.common.matrices import group_totals, indicator
 from surveymodels.common.public import public
 from surveymodels.common.storage import recorded
-from surveymodels.data.labels import Labels
+from surveymodels.data.definitions import outcomes
+from surveymodels.data.labels import Labels, unused
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.sample import Sample
 from surveymodels.errors import SurveyError, VarianceWarning, check_choice, listing, warn
 from surveymodels.estimation import intervals
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.direct import domain_ratio, for_each
 from surveymodels.estimation.domain_rows import DomainRows
 from surveymodels.estimation.estimate_index import EstimateIndex
 from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.interval_rule import IntervalRule, Woodruff
+from surveymodels.estimation.notes import Note, Notes
+from surveymodels.estimation.record import Record
+from surveymodels.estimation.support import Support
 from surveymodels.estimation.variables import read_analysis, read_values
 from surveymodels.typing import Column, Columns, Domain
+
+_TOO_FEW = Note("too few rows for an interval")
+_TIED = Note("tied values")
 
 
 class _Distributions:
@@ -90,14 +98,12 @@ def quantile(
     """
     check_choice("method", method, ("inverted_cdf", "linear"))
     sample = sample_of(design)
-    return for_each(
-        sample, y, "Quantiles", lambda c: _quantiles(sample, c, q, domain, method == "linear")
-    )
+    return for_each(sample, y, lambda c: _quantiles(sample, c, q, domain, method == "linear"))
 
 
 def _quantiles(
     sample: Sample, y: Column, q: float | Sequence[float], domain: Domain, interpolated: bool
-) -> Estimates:
+) -> Record:
     wanted = np.atleast_1d(np.asarray(q, dtype=float))
     if not ((wanted >= 0) & (wanted <= 1)).all() or not wanted.size:
         raise SurveyError(f"q={q} must lie between 0 and 1; the median is 0.5.")
@@ -113,13 +119,12 @@ def _quantiles(
     where = row, codes[row] * len(wanted) + which
     below = sparse.csr_array((np.ones(len(row)), where), shape=(len(sample), len(found)))
     shares, _ = domain_ratio(sample, below, indicator(codes, count))
-    classes = pd.Index(wanted, name="quantile") if np.ndim(q) or domain is None else None
-    entries, behind = (
-        EstimateIndex.of(analysis.index, classes, name),
-        DomainRows.of(codes, count, len(wanted)),
-    )
+    level = unused("quantile", analysis.domains.levels.names)
+    classes = pd.Index(wanted, name=level) if np.ndim(q) or domain is None else None
+    entries = EstimateIndex.of(analysis.index, classes, name).with_role(level, "listed")
+    behind = DomainRows.of(codes, count, len(wanted))
     share_se = np.sqrt(np.maximum(sample.variances(shares, entries.index), 0))
-    df = behind.degrees(sample)
+    df = sample.degrees_of(shares, behind.degrees(sample), share_se**2)
     # Where nothing was left to chance, as in a stratum taken whole.
     is_known = np.repeat(
         group_totals(1 - sample.sampled_fraction[None], codes, count)[0] == 0, len(wanted)
@@ -141,13 +146,15 @@ def _quantiles(
             "its interval runs past the data. Use larger domains or a less extreme q.",
             VarianceWarning,
         )
-    traits = Traits(
-        f"Quantile of {name}",
-        rows=behind,
-        flags={"too few rows for an interval": unknown, "tied values": (slope == 0) & ~is_known},
-        remarks=analysis.remarks,
-        unknown_se=unknown,
-        own_interval=("woodruff", lambda _, alpha: limits(alpha)),
+    options = {"q": frozenset(wanted.tolist()), "interpolated": interpolated}
+    return Record.of(
+        sample,
+        shares.scaled(-np.where(unknown, 0, slope)).moved_to(found),
+        entries,
+        Estimator("Quantile", outcomes(name), options),
+        support=Support(behind),
+        interval=IntervalRule(Woodruff(lambda alpha: np.array(limits(alpha)))),
+        notes=Notes(
+            {_TOO_FEW: unknown, _TIED: (slope == 0) & ~is_known}, analysis.remarks, unknown
+        ),
     )
-    statistic = shares.scaled(-np.where(unknown, 0, slope)).moved_to(found)
-    return Estimates(sample, statistic, entries, traits)

@@ -89,8 +89,9 @@ class Residuals:
         covariance = _moved_from_others(
             totals, size, unseen * size[:, None] ** 2 * unseen / _UNSEEN
         )
-        cells = Cells(covariance, np.arange(totals.size) // totals.shape[1], np.zeros(totals.size))
-        return AnticipatedVariance.of(totals.ravel(), cells)
+        domain = np.arange(totals.size) // totals.shape[1]
+        cells = Cells(totals.ravel(), covariance, domain, np.zeros(totals.size))
+        return AnticipatedVariance.of(cells)
 
     def anticipate(
         self,
@@ -126,8 +127,9 @@ class Residuals:
         inflation = diagonal(np.sqrt(effects))
         by_psus = np.where(drawn < 1, np.inf, psu_evidence(rows.own_degrees(sample), sample.df))
         evidence = np.minimum(cases, np.maximum(by_psus, 0.5))
-        cells = Cells(inflation @ covariance @ inflation, domain, evidence, covariance)
-        return AnticipatedVariance.of(expected.ravel(), cells)
+        clustered = inflation @ covariance @ inflation
+        cells = Cells(expected.ravel(), clustered, domain, evidence, covariance)
+        return AnticipatedVariance.of(cells)
 
 
 def _is_separated(shares: np.ndarray) -> np.ndarray:

@@ -81,14 +81,16 @@ def likelihood_ratio(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
     constraints = np.linalg.qr(embedding * size[:, None], mode="complete")[0][:, -count:].T * size
     sample, weights = full.sample, full.problem.full[full.rows]
     per_unit = sample.freq[full.rows].sum() / weights.sum() / scale
-    cov = sample.covariance(full.combinations(constraints), pd.RangeIndex(count))
+    tested = full.combinations(constraints)
+    cov = sample.covariance(tested, pd.RangeIndex(count))
+    df = sample.joint_df(tested, cov)
     effects = relative_eigenvalues(
         cov, constraints @ full.solution.bread @ constraints.T / per_unit
     )
     gain = weights @ (_row_terms(full, full.solution.params) - terms)
     statistic = max(float(2 * gain * per_unit), 0.0)
-    pvalue = saddlepoint_pvalue(statistic, effects, sample.df)
-    return RaoScottTest(statistic, effects, count, sample.df, pvalue)
+    pvalue = saddlepoint_pvalue(statistic, effects, df)
+    return RaoScottTest(statistic, effects, count, df, pvalue)
 
 
 def score_test(problem: Problem, params: np.ndarray, tested: np.ndarray) -> RaoScottTest:
@@ -112,10 +114,12 @@ def score_test(problem: Problem, params: np.ndarray, tested: np.ndarray) -> RaoS
     whitened = (vectors[:, keep] * np.sqrt(per_unit / values[keep])).T @ efficient
     at_null = Solution(params, information, unit, unit, unit[:, :0], found.value, True, 0)
     score = sample.linear(whitened @ found.score, Fit(problem, at_null).influence(whitened))
-    effects = np.linalg.eigvalsh(sample.covariance(score, pd.RangeIndex(score.size)))[::-1].clip(0)
+    cov = sample.covariance(score, pd.RangeIndex(score.size))
+    df = sample.joint_df(score, cov)
+    effects = np.linalg.eigvalsh(cov)[::-1].clip(0)
     statistic = float(score.estimate @ score.estimate)
-    pvalue = saddlepoint_pvalue(statistic, effects, sample.df)
-    return RaoScottTest(statistic, effects, score.size, sample.df, pvalue, title)
+    pvalue = saddlepoint_pvalue(statistic, effects, df)
+    return RaoScottTest(statistic, effects, score.size, df, pvalue, title)
 
 
 def weighted_against_unweighted(fit: Fit) -> ContrastResults:
@@ -146,4 +150,7 @@ def vanishing_test(sample: Sample, difference: Statistic, yardstick: Statistic) 
             "parameters at once. Test a smaller model."
         )
     rotated = vectors[:, keep].T @ (difference.estimate[usable] / size)
-    return wald_f(rotated, np.diag(values[keep]), sample.df)
+    rotation = np.zeros((keep.sum(), difference.size))
+    rotation[:, usable] = vectors[:, keep].T / size
+    df = sample.covariance_parts(difference).mapped(rotation).joint_degrees(np.diag(values[keep]))
+    return wald_f(rotated, np.diag(values[keep]), df)

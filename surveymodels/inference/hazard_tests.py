@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from surveymodels.design.statistic import Statistic
 from surveymodels.common.limits import MAX_CLASSES, check_size
 from surveymodels.common.matrices import dense, indicator, quadratic_diagonal
 from surveymodels.data.labels import Labels
@@ -26,14 +27,14 @@ ALL_TERMS = "All terms"
 _ROUNDING = 1e-9
 
 
-def _score_covariance(
+def _score_total(
     sample: Sample, rows: np.ndarray, scores: np.ndarray, *, weighted: bool = True
-) -> np.ndarray:
-    """Return the design's covariance of a score, from its derivatives in the rows' weights."""
+) -> Statistic:
+    """Return the error of a score, from its derivatives in the rows' weights."""
     placed, size = np.zeros((len(sample), scores.shape[1])), scores.shape[1]
     placed[rows] = scores
     part = Part(placed, sparse.csr_array(np.eye(size)), on_counts=not weighted)
-    return sample.covariance(sample.linear(np.zeros(size), Influence(part)), pd.RangeIndex(size))
+    return sample.linear(np.zeros(size), Influence(part))
 
 
 def log_rank(sample: Sample, rows: np.ndarray, sets: RiskSets, groups: Labels) -> ContrastResults:
@@ -68,7 +69,9 @@ def log_rank(sample: Sample, rows: np.ndarray, sets: RiskSets, groups: Labels) -
             f"The design's {df} degrees of freedom cannot compare {groups.size} domains. "
             "Merge some."
         )
-    return wald_f(weights @ scores, _score_covariance(sample, rows, scores), df)
+    total = _score_total(sample, rows, scores)
+    cov = sample.covariance(total, pd.RangeIndex(total.size))
+    return wald_f(weights @ scores, cov, sample.covariance_parts(total, df).joint_degrees(cov))
 
 
 def _timing(model: PartialLikelihood, transform: str) -> np.ndarray:
@@ -109,14 +112,18 @@ def proportional_hazards(
     can_drift = whole - quadratic_diagonal(shared, fit.solution.bread) > _ROUNDING * whole
     can_drift &= np.ptp(timing) > 0
     total = model.weights @ scores
-    cov = _score_covariance(fit.sample, fit.rows, scores, weighted=fit.problem.weighted)
+    error = _score_total(fit.sample, fit.rows, scores, weighted=fit.problem.weighted)
+    cov = fit.sample.covariance(error, pd.RangeIndex(error.size))
+    parts = fit.sample.covariance_parts(error)
     found = {}
     for name, places in {**terms, ALL_TERMS: np.arange(model.size)}.items():
         tested = places[can_drift[places]]
         try:
             if not tested.size:
                 raise SurveyError("It varies among those at risk at only one event time.")
-            test = wald_f(total[tested], cov[np.ix_(tested, tested)], fit.sample.df)
+            tested_cov = cov[np.ix_(tested, tested)]
+            df = parts.mapped(indicator(tested, model.size)).joint_degrees(tested_cov)
+            test = wald_f(total[tested], tested_cov, df)
             found[name] = [test.statistic, float(test.pvalue), test.df_num, test.df_denom]
         except SurveyError as error:
             warn(f"{name!r} is not tested. {error}", VarianceWarning)

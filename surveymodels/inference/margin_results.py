@@ -63,14 +63,16 @@ class Margins(Estimates):
         frame.insert(2, "t", self.tvalues.to_numpy())
         frame.insert(3, "pvalue", self.pvalues.to_numpy())
         return SummaryTable(
-            f"{self._traits.title}, with {100 * (1 - alpha):g}% intervals", frame, self.remarks
+            f"{self._record.estimand.title}, with {100 * (1 - alpha):g}% intervals",
+            frame,
+            self.remarks,
         )
 
     def plot_profile(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
         """Draw the margins against the first variable, with a line for each other entry."""
         frame, at = self.summary_frame(alpha), self._first_variable
         wide = {name: _by_line(frame[name], at) for name in ("estimate", "lower", "upper")}
-        label = f"{self._traits.title} ({100 * (1 - alpha):g}% interval)"
+        label = self._axis_label(alpha)
         ax = plotting.line_plot(wide["estimate"], label, ax, (wide["lower"], wide["upper"]))
         values = wide["estimate"].index
         if values.dtype.kind in "iu" and len(values) <= _MOST_TICKS:  # which may be codes

@@ -2,7 +2,9 @@
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+import numbers
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
@@ -13,17 +15,22 @@ from scipy import sparse
 
 from surveymodels.common.matrices import RowSource, dense, diagonal, indicator, scale_rows
 from surveymodels.common.progress import progress
+from surveymodels.data.definitions import Constants, Crossed, Variable
 from surveymodels.data.labels import Labels
 from surveymodels.data.table import Table
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.statistic import Statistic, Transformation, stacked
 from surveymodels.errors import SurveyError, nearest
 from surveymodels.estimation.assisted import Predictions
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.domain_rows import DomainRows
-from surveymodels.estimation.estimate_index import EstimateIndex, product_index
+from surveymodels.estimation.estimand import Kind
+from surveymodels.estimation.estimate_index import EstimateIndex, Role, product_index
 from surveymodels.estimation.fitted_values import RowFunction, by_group, fitted_total, flat_totals
+from surveymodels.estimation.notes import Notes
+from surveymodels.estimation.record import Record
 from surveymodels.estimation.smooth_function import first_difference
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.support import Support
 from surveymodels.fitting.index_function import IndexFunction, LogResponse, ShiftedFunction
 from surveymodels.fitting.user_mean import UserMean
 from surveymodels.inference.margin_results import Margins
@@ -65,8 +72,9 @@ class Averages:
             dict(zip(variables, each, strict=True))
             for each in itertools.product(*(level.tolist() for level in levels))
         ]
-        kind = "proportion" if self._predictions.is_share else "value"
-        return self._estimates([self._at_each(settings)], index, "Predictive margins", kind)
+        kind: Kind = "proportion" if self._predictions.is_share else "value"
+        estimator = self._estimator("Predictive margins", variables=Crossed.of(variables))
+        return self._estimates([self._at_each(settings)], index, "listed", estimator, kind)
 
     def effects(
         self, variables: Sequence[Label] | None, dummy: bool, at: str, method: str
@@ -99,7 +107,14 @@ class Averages:
             raise SurveyError("The model has no covariates, so it has no marginal effects.")
         title = "Average marginal effects" if at == "overall" else f"Marginal effects at the {at}"
         title += "" if method == "dydx" else f" ({method})"
-        return self._estimates(found, pd.Index(terms, name="term"), title, "value")
+        estimator = self._estimator(title, at=at, scale=method)
+        return self._estimates(found, pd.Index(terms, name="term"), "term", estimator, "value")
+
+    def _estimator(self, method: str, **options: object) -> Estimator:
+        fixed = frozenset(_described(name, value) for name, value in self._fixed.items())
+        return self._predictions.estimator(
+            method, fixed=fixed, is_conditional=self._is_conditional, **options
+        )
 
     def _check(self, name: Label) -> None:
         if name not in self._covariates:
@@ -266,10 +281,16 @@ class Averages:
         return found + fit.sample.linear(np.zeros(found.size), moves)
 
     def _estimates(
-        self, parts: list[Statistic], index: pd.Index | None, title: str, kind: str
+        self,
+        parts: list[Statistic],
+        index: pd.Index | None,
+        role: Role,
+        estimator: Estimator,
+        kind: Kind,
     ) -> Margins:
         predictions, statistic, domains = self._predictions, stacked(parts), self._domains
         sample, width = predictions.fit.sample, self._mean.width
+        roles = dict.fromkeys([] if index is None else index.names, role)
         cells = np.full(len(sample), -1)
         cells[predictions.fit.rows] = domains.codes
         rows = DomainRows.of(cells, domains.size, statistic.size // domains.size, np.inf)
@@ -284,13 +305,26 @@ class Averages:
                 levels = product_index(levels.set_names(names), index)
             index = levels
         entries = EstimateIndex.of(index, predictions.classes, predictions.outcome)
-        traits = Traits(
-            f"{title} of {predictions.outcome}", kind, rows, remarks=predictions.remarks
+        record = Record.of(
+            sample,
+            statistic,
+            replace(entries, roles=roles),
+            estimator,
+            kind=kind,
+            support=Support(rows),
+            notes=Notes(remarks=predictions.remarks),
         )
-        found = Margins(sample, statistic, entries, traits)
+        found = Margins(record)
         first = domains.levels.nlevels * self._has_domains
         found._first_variable = first if first < len(entries.domain_levels) else 0
         return found
+
+
+def _described(name: Label, value: object) -> tuple[Variable, Hashable]:
+    """Describe a covariate's setting. A number may be the mean of an imputed variable."""
+    if isinstance(value, numbers.Real):
+        return Variable(name), Constants.of_size(float(value))
+    return Variable(name), value if isinstance(value, str) else None
 
 
 def _median(values: np.ndarray, weights: np.ndarray) -> float:

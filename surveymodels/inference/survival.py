@@ -7,8 +7,10 @@ from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.common.public import public, public_methods
 from surveymodels.common.storage import recorded
+from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.errors import SurveyError
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.domain_rows import DomainRows
 from surveymodels.estimation.estimate_index import EstimateIndex
 from surveymodels.estimation.variables import read_analysis
@@ -33,7 +35,7 @@ class KaplanMeier(SurvivalCurves):
     @property
     def at_risk(self) -> pd.Series:
         """The unweighted number of sampled units under observation just before each time."""
-        sets, freq = self._sets, self._sample.freq[self._used]
+        sets, freq = self._sets, self._curves.sample.freq[self._used]
         times, rank = np.unique(self._times, return_inverse=True)
 
         def reaching(ends: np.ndarray) -> np.ndarray:
@@ -72,7 +74,7 @@ class KaplanMeier(SurvivalCurves):
         compared = domains.levels if level is None else [domains.level(level)]
         groups, strata = domains.groups(compared).take(codes), domains.without(compared)[0]
         sets = RiskSets(self._sets.follow_up, strata.codes[codes])
-        return log_rank(self._sample, self._used, sets, groups)
+        return log_rank(self._curves.sample, self._used, sets, groups)
 
 
 @public
@@ -136,7 +138,7 @@ def survival(
         sets.last_times(weights != 0),
         sets.times,
         names["time"],
-        "Kaplan-Meier survival",
+        Estimator("Kaplan-Meier survival", outcomes(*names.values()), wording="{method}"),
         analysis.remarks + follow_up.warn_of_negative_risk_sets(sets, weights),
     )
     return KaplanMeier(curves, at, rows, sets)

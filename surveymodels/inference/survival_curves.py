@@ -15,10 +15,14 @@ from surveymodels.design.sample import Sample
 from surveymodels.design.statistic import Statistic, Transformation
 from surveymodels.errors import SurveyError
 from surveymodels.estimation import intervals
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.domain_rows import DomainRows
 from surveymodels.estimation.estimate_index import EstimateIndex
 from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.interval_rule import IntervalRule, OnScale, Precision
+from surveymodels.estimation.notes import Note, Notes
+from surveymodels.estimation.record import Record
+from surveymodels.estimation.support import Support
 from surveymodels.inference.follow_up import read_times
 from surveymodels.typing import Label
 
@@ -28,6 +32,10 @@ if TYPE_CHECKING:
 MOST_TIMES = 1000
 THINNED_TIMES = 200
 _MOST_DRAWN = 30
+_LATE = Note("after the end of follow-up")
+_NO_EVENT = Note("no event yet, so no interval")
+_NOBODY_LEFT = Note("nobody left, so no interval")
+_NO_RATIO = Note("no finite hazard ratio")
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,7 @@ class Curves:
     ends: np.ndarray  # of each curve's follow-up
     event_times: np.ndarray
     time_name: Label
-    title: str
+    estimator: Estimator
     remarks: tuple[str, ...]
 
     def default_times(self) -> np.ndarray:
@@ -53,8 +61,9 @@ class Curves:
         return times if len(times) else np.unique(self.ends)
 
 
-def log_log(share: np.ndarray, se: np.ndarray, df: np.ndarray, alpha: float) -> intervals.Limits:
+def log_log(precision: Precision, alpha: float) -> intervals.Limits:
     """Return Wald limits for log(-log S), as probabilities. There are none at 0 and 1."""
+    share, se, df, _ = precision
     share = np.where((share > 0) & (share < 1), share, np.nan)
     hazard = -np.log(share)
     low, high = intervals.wald(np.log(hazard), se / (share * hazard), df, alpha)
@@ -78,24 +87,29 @@ class SurvivalCurves(Estimates):
         values, remarks = statistic.estimate, curves.remarks
         if at is None and (every := len(np.unique(curves.event_times))) > len(times):
             remarks += (f"These are {len(times)} of {every:,} event times; at= gives any others.",)
-        flags = {
-            "after the end of follow-up": is_late,
-            "no event yet, so no interval": values == 1,
-            "nobody left, so no interval": values == 0,
-        }
+        marks = {_LATE: is_late, _NO_EVENT: values == 1, _NOBODY_LEFT: values == 0}
         if unknown is not None:
-            flags["no finite hazard ratio"] = unknown = unknown[order]
+            unknown = unknown[order]
+            marks[_NO_RATIO] = unknown
         by_curve = indicator(np.repeat(np.arange(count), len(times)), count)
         rows = replace(curves.rows, entries=by_curve @ curves.rows.entries)
-        traits = Traits(
-            curves.title, "proportion", rows, flags=flags, remarks=remarks, unknown_se=unknown
-        )
         is_one_time = at is not None and not np.ndim(at) and curves.labels is not None
         index = None if is_one_time else pd.Index(times, name=curves.time_name)
         entries = EstimateIndex.of(curves.labels, index, curves.time_name)
-        super().__init__(curves.sample, statistic, entries, traits)
-        df = self._df
-        self._with(own_interval=("log-log", lambda se, alpha: log_log(values, se, df, alpha)))
+        estimator = curves.estimator
+        if is_one_time:  # which the index then does not show
+            estimator = replace(estimator, options={**estimator.options, "at": float(times[0])})
+        record = Record.of(
+            curves.sample,
+            statistic,
+            entries.with_role(curves.time_name, "listed"),
+            estimator,
+            kind="proportion",
+            support=Support(rows),
+            interval=IntervalRule(OnScale("log-log", log_log)),
+            notes=Notes(marks, remarks, unknown),
+        )
+        super().__init__(record)
 
     def plot(
         self, alpha: float = 0.05, method: str | None = None, ax: "Axes | None" = None
@@ -133,7 +147,7 @@ class SurvivalCurves(Estimates):
             ax.fill_between(edges, lower, upper, color=colour, alpha=0.15, linewidth=0)
         ax.set(
             xlabel=plotting.text(curves.time_name),
-            ylabel=plotting.text(f"{curves.title} ({100 * (1 - alpha):g}% interval)"),
+            ylabel=plotting.text(self._axis_label(alpha)),
         )
         ax.set_xlim(left=0)
         ax.set_ylim(bottom=max(ax.get_ylim()[0], -0.02))

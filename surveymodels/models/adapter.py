@@ -83,6 +83,7 @@ class SurveyAdapter(SurveyLikelihoodModel):
         }
         self._offsets, constants = _split_arguments(self._options)
         self._model_class = model
+        self._named_arguments = {k: v for k, v in constants.items() if np.isscalar(v)}
         _check_offsets(model, self._offsets)
         super().__init__(
             endog, exog, design=design, population=population, weighted=weighted, formulas=formulas
@@ -177,6 +178,10 @@ class SurveyAdapter(SurveyLikelihoodModel):
             build_mean=lambda: own_mean(self.predict, frame, equation, self.weighted, slice(None)),
             build_other=other,
             facts={"Likelihood": self._model_class.__name__},
+            options={
+                "likelihood": self._model_class.__qualname__,
+                "arguments": self._named_arguments,
+            },
             ratio_name=_ratio_name(self._wrapped),
             offsets=dict(zip(self._offsets, frame.required, strict=True)),
             **self._identity(),

@@ -72,6 +72,7 @@ class SurveyOrdered(SurveyLikelihoodModel):
             parameters=parameters,
             area_loadings=-np.ones((len(levels) - 1, 1)),
             facts={"Link": self.distr, "Order": " < ".join(map(str, levels))},
+            options={"link": self.distr, "order": tuple(levels)},
             ratio_name="odds_ratio" if self.distr == "logit" else None,
             **self._identity(),
         )

@@ -1,7 +1,7 @@
 """Pooling estimates or fits over multiple imputations."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, cast, overload
 
 import numpy as np
@@ -9,32 +9,29 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common.matrices import quadratic_diagonal, symmetric_solver
+from surveymodels.common.matrices import indicator, symmetric_solver
+from surveymodels.common.page import count_figure
 from surveymodels.common.public import public, public_methods
 from surveymodels.common.storage import Recipe
-from surveymodels.design.extra_variance import (
-    Extras,
-    ImputationError,
-    combined_degrees,
-    is_pooled,
-    missing_information,
-)
+from surveymodels.data.renaming import Renaming
+from surveymodels.design.degrees import CovariancePart, CovarianceParts, missing_information
 from surveymodels.errors import SurveyError, listing
+from surveymodels.estimation.estimate_table import record_of, with_record
 from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.pooling import (
-    by_imputation,
-    check_same_sample,
-    differ_in_a_number,
-    pool_estimates,
+from surveymodels.estimation.pooling import by_imputation, mean_and_spread, pool_records
+from surveymodels.estimation.same_analysis import (
+    NAMES_MAY_DIFFER,
+    check_same_design,
+    check_same_steps,
+    is_permutation,
 )
 from surveymodels.estimation.wald_test import wald_f
-from surveymodels.inference.margin_results import Margins
 from surveymodels.models.results import SurveyResults
 from surveymodels.models.results.coefficients import Heading
 from surveymodels.models.results.hypotheses import WaldTests
 from surveymodels.typing import Frame
 
-_DEFINING_FACTS = ("Family, link", "Ties", "Delayed entry", "Baseline hazards")
+_NO_SPREAD = 1e-12  # a smaller increase in variance is rounding error
 
 
 @public_methods
@@ -58,34 +55,17 @@ class PooledResults(WaldTests):
 
     def __init__(self, results: Sequence[SurveyResults]) -> None:
         self.results, first = list(results), results[0]
-        for number, other in enumerate(results[1:], 2):
-            names = first._parameters.names, other._parameters.names
-            agree = len(names[0]) == len(names[1]) and all(map(_same_term, *names))
-            kinds = [
-                (
-                    type(r.model),
-                    r._spec.weighted,
-                    r._spec.link.__class__,
-                    [r._spec.facts.get(fact) for fact in _DEFINING_FACTS],
-                    r._fit.has_area_effects,
-                )
-                for r in (first, other)
-            ]
-            if not agree or kinds[0] != kinds[1]:
-                raise SurveyError(
-                    f"Item {number} ({other._spec.title}) is not the same model as item 1 "
-                    f"({first._spec.title}). Only the names of imputed variables may differ."
-                )
-        check_same_sample([each._fit.sample for each in results])
-        values = np.array([each._values for each in results])
-        super().__init__(first.model, first._parameters, values.mean(axis=0))
-        self._lost, self._ratio_name = (
-            np.any([each._lost for each in results], axis=0),
-            first._ratio_name,
-        )
-        self._within = np.mean([each._cov for each in results], axis=0)
-        self._spread = (values - self._values).T * np.sqrt(
-            (1 + 1 / len(values)) / (len(values) - 1)
+        check_same_design([each._fit.sample for each in results])
+        orders = [_parameter_order(first, each, number) for number, each in enumerate(results, 1)]
+        ordered = list(zip(results, orders, strict=True))
+        values, self._spread = mean_and_spread(np.array([each._values[at] for each, at in ordered]))
+        super().__init__(first.model, first._parameters, values)
+        self._has_one_order = all(np.array_equal(order, orders[0]) for order in orders)
+        self._lost = np.any([each._lost[at] for each, at in ordered], axis=0)
+        self._ratio_name = first._ratio_name
+        self._within = np.mean([each._cov[np.ix_(at, at)] for each, at in ordered], axis=0)
+        self._parts_within = CovarianceParts.averaged(
+            [each._covariance_parts.mapped(indicator(at, len(at))) for each, at in ordered]
         )
         self._set_covariance(self._within + self._spread @ self._spread.T)
         self._cautions = list(dict.fromkeys(note for each in results for note in each._cautions))
@@ -99,32 +79,25 @@ class PooledResults(WaldTests):
         """The design's degrees of freedom, before the imputations are allowed for."""
         return min(each.df_resid for each in self.results)
 
-    def _degrees(self, matrix: np.ndarray) -> np.ndarray:
-        """Return Barnard and Rubin's degrees of freedom for each combination."""
-        variances = quadratic_diagonal(matrix, np.nan_to_num(self._cov))
-        own = np.full(len(matrix), self.df_resid)
-        return combined_degrees(own, variances, {"": ImputationError(matrix @ self._spread)})
+    @cached_property
+    def _covariance_parts(self) -> CovarianceParts:
+        spread = np.nan_to_num(self._spread)
+        between = CovariancePart(spread @ spread.T, len(self.results) - 1, is_between=True)
+        return CovarianceParts(self.df_resid, [*self._parts_within.parts, between])
 
     @property
     def df(self) -> pd.Series | pd.DataFrame:
         """Each coefficient's degrees of freedom, by Barnard and Rubin."""
-        return self._parameters.shaped(self._degrees(np.eye(len(self._values))))
+        return self._parameters.shaped(np.asarray(self._coefficient_df, dtype=float))
 
     @property
     def frac_miss_info(self) -> pd.Series | pd.DataFrame:
         """Each coefficient's fraction of missing information."""
-        df, extras = self._degrees(np.eye(len(self._values))), {"": ImputationError(self._spread)}
-        return self._parameters.shaped(missing_information(self._bse**2, df, cast(Extras, extras)))
+        between = (self._spread**2).sum(axis=1)
+        df = np.asarray(self._coefficient_df)
+        return self._parameters.shaped(missing_information(self._bse**2, between, df))
 
     fmi = frac_miss_info
-
-    @property
-    def _reference_df(self) -> np.ndarray | float:
-        return self._degrees(np.eye(len(self._values))) if self.use_t else 1e15
-
-    def _test_df(self, matrix: np.ndarray) -> np.ndarray | float:
-        found = self._degrees(matrix)
-        return float(found[0]) if len(found) == 1 else found
 
     def _joint_test(
         self, matrix: np.ndarray, difference: np.ndarray, cov: np.ndarray, adjust: bool, use_f: bool
@@ -133,14 +106,13 @@ class PooledResults(WaldTests):
         count = len(matrix)
         if count == 1:
             found = wald_f(difference, cov, self.df_resid, adjust=False, use_f=use_f)
-            df = float(self._degrees(matrix)[0])  # which can be below 1
+            df = self._test_df(matrix)  # which can be below 1
             return ContrastResults(F=found.statistic, df_num=1, df_denom=df) if use_f else found
         within, spread = matrix @ np.nan_to_num(self._within) @ matrix.T, matrix @ self._spread
-        increase = max(float(np.trace(spread.T @ symmetric_solver(within) @ spread)) / count, 1e-12)
-        found = wald_f(
-            difference, (1 + increase) * within, self.df_resid, adjust=adjust, use_f=use_f
-        )
-        if not use_f:
+        increase = float(np.trace(spread.T @ symmetric_solver(within) @ spread)) / count
+        df = self._parts_within.mapped(matrix).joint_degrees(within)
+        found = wald_f(difference, (1 + increase) * within, df, adjust=adjust, use_f=use_f)
+        if not use_f or increase < _NO_SPREAD:
             return found
         free = count * (len(self.results) - 1)
         between = (
@@ -158,7 +130,7 @@ class PooledResults(WaldTests):
         facts = {"Outcome": first.facts["Outcome"], **self.results[0]._spec.facts}
         facts |= {
             "Imputations": str(len(self.results)),
-            "Units used": f"{self.nobs:,.0f}",
+            "Units used": count_figure(self.nobs),
             "Converged": "yes" if self.converged else "NO",
             "Largest FMI": f"{np.nanmax(np.asarray(self.frac_miss_info)):.2f}",
             "Least df": f"{np.nanmin(np.asarray(self.df)):.1f}",
@@ -166,11 +138,8 @@ class PooledResults(WaldTests):
         return first._replace(title=f"Pooled {first.title}", facts=facts)
 
     def _pooled(self, method: str, /, *args: object, **kwargs: object) -> Estimates:
-        found = [getattr(each, method)(*args, **kwargs) for each in self.results]
-        pooled = pool_estimates(found)
-        pooled = type(found[0])(*pooled._operand)
-        if isinstance(pooled, Margins):
-            pooled._first_variable = found[0]._first_variable
+        estimates = [getattr(each, method)(*args, **kwargs) for each in self.results]
+        pooled = with_record(estimates[0], pool_records(list(map(record_of, estimates))))
         pooled._recipe = Recipe(self, method, *args, **kwargs)
         return pooled
 
@@ -178,8 +147,40 @@ class PooledResults(WaldTests):
         self, exog: Frame | ArrayLike | None = None, **options: Any
     ) -> pd.Series | pd.DataFrame:
         """Return the mean of the fits' predictions; see :meth:`SurveyResults.predict`."""
-        found = [each.predict(exog, **options) for each in self.results]
-        return sum((each.to_numpy() for each in found[1:]), found[0]) / len(found)
+        self._check_model_matrix(exog, **options)
+        predictions = [each.predict(exog, **options) for each in self.results]
+        first = predictions[0]
+        others = (self._aligned(at, predictions[at], first) for at in range(1, len(predictions)))
+        return sum(others, first) / len(predictions)
+
+    def _aligned(
+        self, at: int, predictions: pd.Series | pd.DataFrame, first: pd.Series | pd.DataFrame
+    ) -> np.ndarray:
+        """Return one fit's predictions in the order of the first fit's rows and classes."""
+        if isinstance(first, pd.DataFrame) and set(first.columns) == set(predictions.columns):
+            predictions = predictions[first.columns]
+        is_shared = predictions.index.isin(first.index)
+        # Imputations that were stacked in one frame have the same rows under other labels.
+        has_same_rows = np.array_equal(self.results[0]._fit.rows, self.results[at]._fit.rows)
+        if predictions.index.equals(first.index) or (has_same_rows and not is_shared.any()):
+            return predictions.to_numpy()
+        if len(predictions) == len(first) and predictions.index.is_unique and is_shared.all():
+            return predictions.loc[first.index].to_numpy()
+        raise SurveyError(
+            f"Fit {at + 1} uses other rows than fit 1, such as "
+            f"{listing(first.index.symmetric_difference(predictions.index, sort=False))}, so their "
+            "fitted values cannot be averaged. Pass the rows to predict, as in predict(data)."
+        )
+
+    def _check_model_matrix(
+        self, exog: object = None, transform: object = True, **options: object
+    ) -> None:
+        is_matrix = exog is not None and (not transform or isinstance(exog, np.ndarray | list))
+        if is_matrix and not self._has_one_order:
+            raise SurveyError(
+                "The fits have their terms in different orders, so no model matrix suits them all. "
+                "Pass a DataFrame of the variables."
+            )
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the exponentiated coefficients of pooled Cox models, with limits and p-values."""
@@ -187,6 +188,7 @@ class PooledResults(WaldTests):
 
     def get_prediction(self, *args: object, **kwargs: object) -> Estimates:
         """Pool :meth:`SurveyResults.get_prediction` over the fits."""
+        self._check_model_matrix(*args, **kwargs)
         return self._pooled("get_prediction", *args, **kwargs)
 
     def get_margeff(self, *args: object, **kwargs: object) -> Estimates:
@@ -217,10 +219,19 @@ class PooledResults(WaldTests):
         return f"<{len(self.results)} pooled results of {self.model!r}; see .summary()>"
 
 
-def _same_term(one: str, other: str) -> bool:
-    """Let the variables' names differ in a count, but not their levels."""
-    levels = [re.findall(r"\[.*?\]", name) for name in (one, other)]
-    return levels[0] == levels[1] and differ_in_a_number([one, other])
+def _parameter_order(first: SurveyResults, other: SurveyResults, number: int) -> np.ndarray:
+    """Return where another fit has each of the first's parameters, if it is the same analysis."""
+    definitions = first._spec.definition, other._spec.definition
+    renaming = Renaming.between(*definitions)
+    names = other._parameters.names
+    order = renaming.term_positions(first._parameters.names, names)
+    if not (renaming.matches(*definitions) and is_permutation(order, len(names))):
+        raise SurveyError(
+            f"Item {number} ({other._spec.title}) is not the same model as item 1 "
+            f"({first._spec.title}): its terms, levels or options differ. {NAMES_MAY_DIFFER}"
+        )
+    check_same_steps(first._fit.sample.history, other._fit.sample.history, renaming, number)
+    return order
 
 
 @overload
@@ -264,9 +275,7 @@ def pool(
         raise SurveyError("Pooling needs the results of at least two imputations.")
     found: Estimates | PooledResults
     if all(isinstance(item, Estimates) for item in listed):
-        if any(is_pooled(item._statistic.extras) for item in listed):
-            raise SurveyError("Some items are pooled already. Pool all the imputations at once.")
-        found = pool_estimates(cast(list[Estimates], listed))
+        found = Estimates(pool_records([record_of(cast(Estimates, item)) for item in listed]))
     elif all(isinstance(item, SurveyResults) for item in listed):
         found = PooledResults(cast(list[SurveyResults], listed))
     else:

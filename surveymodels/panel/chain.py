@@ -25,10 +25,8 @@ def benchmark_levels(benchmark: Benchmark, cells: pd.Index | None) -> np.ndarray
         raise SurveyError(
             "benchmark must be a Series by cell, or one number if there are no cells."
         )
-    try:
-        levels = EstimateIndex(pd.Index([0]) if cells is None else cells).factors(benchmark)
-    except SurveyError as error:
-        raise SurveyError(str(error).replace("factor", "benchmark")) from None
+    entries = EstimateIndex(pd.Index([0]) if cells is None else cells)
+    levels = entries.factors(benchmark, "benchmark")
     if not (levels > 0).all():
         raise SurveyError(f"A benchmark must be positive, not {listing(levels[~(levels > 0)])}.")
     return levels

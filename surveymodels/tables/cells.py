@@ -1,9 +1,9 @@
 """What the tables share: classes read once, logit intervals, and numbers as a paper has them."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,12 @@ import pandas as pd
 from surveymodels.data.labels import Labels
 from surveymodels.design.sample import Sample
 from surveymodels.errors import SurveyError, SurveyWarning
-from surveymodels.estimation.estimates import Estimates
+from surveymodels.estimation.interval_rule import LOGIT
+from surveymodels.estimation.record import Record
 from surveymodels.typing import Column
 
-Shares = TypeVar("Shares", bound=Estimates)
-
 NO_VALUE = "n/a"
+LEAST_PVALUE = 0.001  # that is printed
 
 
 @contextmanager
@@ -43,17 +43,9 @@ def as_column(sample: Sample, labels: Labels) -> pd.Series:
     return labels.to_series().set_axis(sample.table.frame.index)
 
 
-def with_logit_intervals(shares: Shares) -> Shares:
+def with_logit_intervals(shares: Record) -> Record:
     """Make the logit interval the default, also of selections and multiples."""
-    return shares._with(own_interval=("logit", lambda _, alpha: shares._intervals.logit(alpha)))
-
-
-def unused(name: str, labels: Iterable[object]) -> str:
-    """Return a heading of ours, in brackets if the data have a label that reads the same."""
-    taken = set(map(str, labels))
-    while name in taken:
-        name = f"({name})"
-    return name
+    return shares.revised(interval=replace(shares.interval, special=LOGIT))
 
 
 def fixed(value: float, decimals: int) -> str:
@@ -76,4 +68,4 @@ def decimals_for(size: float, digits: int) -> int:
 
 
 def pvalue_text(pvalue: float) -> str:
-    return "<0.001" if pvalue < 0.001 else fixed(pvalue, 3)
+    return f"<{LEAST_PVALUE}" if pvalue < LEAST_PVALUE else fixed(pvalue, 3)

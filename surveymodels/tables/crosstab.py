@@ -1,6 +1,6 @@
 """Two-way tables."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,28 +10,30 @@ from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.common import plotting
 from surveymodels.common.limits import check_size
-from surveymodels.common.matrices import indicator
 from surveymodels.common.page import Block, Page
 from surveymodels.common.public import public, public_methods
 from surveymodels.common.storage import recorded
-from surveymodels.data.labels import Labels
+from surveymodels.data.definitions import outcomes
+from surveymodels.data.labels import Labels, unused
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.sample import Sample
-from surveymodels.design.statistic import Transformation
 from surveymodels.errors import (
     DataWarning,
     MissingDataWarning,
     SurveyError,
-    VarianceWarning,
     check_choice,
     listing,
 )
-from surveymodels.estimation.direct import direct_estimates
+from surveymodels.estimation.definition import Estimator
+from surveymodels.estimation.direct import Method, direct_record
 from surveymodels.estimation.estimate_index import EstimateIndex, product_index
 from surveymodels.estimation.estimates import Estimates
+from surveymodels.estimation.notes import Notes
+from surveymodels.estimation.record import Record
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.tables.association import association, cell_codes, cell_counts, f_statistic
 from surveymodels.tables.cells import (
+    LEAST_PVALUE,
     as_column,
     decimals_for,
     fixed,
@@ -39,7 +41,6 @@ from surveymodels.tables.cells import (
     percent,
     pvalue_text,
     read_classes,
-    unused,
     with_logit_intervals,
 )
 from surveymodels.typing import Column, Label
@@ -49,8 +50,13 @@ if TYPE_CHECKING:
 
 MAX_CELLS = 20_000
 
-_HEADINGS = {
+_METHODS = {
     "counts": "Estimated counts",
+    "index": "Row proportions",
+    "columns": "Column proportions",
+    "all": "Proportions of the total",
+}
+_HEADINGS = _METHODS | {
     "index": "Row percentages",
     "columns": "Column percentages",
     "all": "Percentages of the total",
@@ -66,16 +72,16 @@ class _Layout:
     columns: Labels
     within: str  # a key of _HEADINGS
 
-    def direct(self, classes: Labels, domains: Labels | None = None) -> Estimates:
-        what = "Total" if self.within == "counts" else "Mean"
+    def direct(self, classes: Labels, domains: Labels | None = None) -> Record:
+        method: Method = "Total" if self.within == "counts" else "Mean"
         domain = None if domains is None else as_column(self.sample, domains)
         with ignoring(MissingDataWarning, DataWarning):
-            found = direct_estimates(
-                self.sample, what, {"y": as_column(self.sample, classes)}, domain
+            found = direct_record(
+                self.sample, method, {"y": as_column(self.sample, classes)}, domain
             )
         return found if self.within == "counts" else with_logit_intervals(found)
 
-    def cells(self) -> tuple[Estimates, np.ndarray]:
+    def cells(self) -> tuple[Record, np.ndarray]:
         """Return the cells, and the positions that read them row by row."""
         rows, columns = self.rows, self.columns
         order = np.arange(rows.size * columns.size)
@@ -104,7 +110,9 @@ class Crosstab(Estimates):
     def counts(self) -> pd.DataFrame:
         """The unweighted number of sampled units in each cell."""
         rows, columns = self._layout.rows, self._layout.columns
-        return pd.DataFrame(cell_counts(self._sample, rows, columns), rows.levels, columns.levels)
+        return pd.DataFrame(
+            cell_counts(self._layout.sample, rows, columns), rows.levels, columns.levels
+        )
 
     @cached_property
     def _with_totals(self) -> pd.DataFrame:
@@ -114,7 +122,7 @@ class Crosstab(Estimates):
         whole = Labels(np.minimum(rows.codes, 0), pd.Index(["all"], name="all"))
 
         def summary(classes: Labels) -> pd.DataFrame:
-            return layout.direct(classes).summary_frame().reset_index(drop=True)
+            return Estimates(layout.direct(classes)).summary_frame().reset_index(drop=True)
 
         def ones(count: int) -> pd.DataFrame:
             known = {"estimate": 1.0, "se": 0.0, "lower": 1.0, "upper": 1.0, "note": ""}
@@ -171,15 +179,17 @@ class Crosstab(Estimates):
         self, alpha: float = 0.05, method: str | None = None, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw the cells with their intervals, in a colour for each column; return the axes."""
-        label = f"{self._traits.title} ({100 * (1 - alpha):g}% interval)"
-        return plotting.dot_plot(self.summary_frame(alpha, method), 1, label, ax)
+        return plotting.dot_plot(self.summary_frame(alpha, method), 1, self._axis_label(alpha), ax)
 
     def _test_notes(self, exact: bool = False) -> list[str]:
         if (test := self.test) is None:
             return self._cautions
         first, second, f, p = test.df_effective, test.df_denom, f_statistic(test), test.pvalue
-        result = f"F({first:.2f}, {second:.2f}) = {f:.2f}, p = {pvalue_text(p)}"
-        result = f"F({first}, {second}) = {f}, p = {p}" if exact else result.replace("= <", "< ")
+        if exact:
+            result = f"F({first}, {second}) = {f}, p = {p}"
+        else:
+            shown = f"< {LEAST_PVALUE}" if p < LEAST_PVALUE else f"= {pvalue_text(p)}"
+            result = f"F({first:.2f}, {second:.2f}) = {f:.2f}, p {shown}"
         return [f"Rao-Scott test of independence: {result}.", *self._cautions]
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
@@ -216,7 +226,7 @@ class Crosstab(Estimates):
 
     def _exact_page(self) -> Page:
         notes = [*self._test_notes(exact=True), *self.remarks]
-        return Page(self._traits.title, [Block(self._with_totals)], notes)
+        return Page(self._record.estimand.title, [Block(self._with_totals)], notes)
 
 
 def _and_total(labels: Labels) -> pd.Index:
@@ -274,18 +284,13 @@ def crosstab(
 
     layout = _Layout(sample, rows, columns, within)
     cells, order = layout.cells()
-    heading = _HEADINGS[within].replace("ercentages", "roportions")
-    traits = replace(
-        cells._traits.selected(order, len(order)),
-        title=f"{heading} of {rows.name} by {columns.name}",
-        remarks=(report,) if report else (),
-    )
     # Column shares have their domain last, which an index of domains and then classes cannot say.
     classes = {"all": 2, "columns": 0}.get(within, 1)
-    statistic = cells._statistic.mapped(Transformation(indicator(order, len(order))))
     entries = EstimateIndex(product_index(rows.levels, columns.levels), classes)
-    with ignoring(VarianceWarning):  # the cells have given them
-        table = Crosstab(sample, statistic, entries, traits)
+    variables = outcomes(rows.name, columns.name)
+    estimator = Estimator(_METHODS[within], variables, wording="{method} of {0} by {1}")
+    record = cells.selected(order, entries).estimated_by(estimator)
+    table = Crosstab(record.revised(notes=Notes(remarks=(report,) if report else ())))
     table._layout = layout
     table.test, table._cautions = association(design, rows, columns) if test else (None, [])
     return table

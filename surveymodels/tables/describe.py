@@ -11,12 +11,12 @@ from surveymodels.common.limits import MAX_CLASSES, check_size
 from surveymodels.common.page import Block, Page, label_text
 from surveymodels.common.public import public, public_methods
 from surveymodels.common.storage import Stored, recorded
-from surveymodels.data.labels import Labels
+from surveymodels.data.labels import Labels, unused
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.sample import Sample
 from surveymodels.errors import SurveyError, check_choice, listing, nearest, shown
 from surveymodels.estimation.moments import listed_columns
-from surveymodels.tables.cells import NO_VALUE, decimals_for, fixed, percent, pvalue_text, unused
+from surveymodels.tables.cells import NO_VALUE, decimals_for, fixed, percent, pvalue_text
 from surveymodels.tables.characteristics import TEST_COLUMNS, Characteristic, Test
 from surveymodels.typing import Columns, Domain, Label
 

@@ -13,6 +13,7 @@ from surveymodels.common.limits import MAX_TABLE_CELLS, check_size
 from surveymodels.common.matrices import indicator
 from surveymodels.common.public import public, public_methods
 from surveymodels.common.storage import recorded
+from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.statistic import Transformation
 from surveymodels.errors import (
@@ -23,11 +24,15 @@ from surveymodels.errors import (
     counted,
     warn,
 )
+from surveymodels.estimation.definition import Estimator
+from surveymodels.estimation.derivations import multiplied
 from surveymodels.estimation.direct import domain_ratio
 from surveymodels.estimation.domain_rows import DomainRows
 from surveymodels.estimation.estimate_index import EstimateIndex
 from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.notes import Notes
+from surveymodels.estimation.record import Record
+from surveymodels.estimation.support import Support
 from surveymodels.estimation.variables import read_analysis, read_values
 from surveymodels.tables.cells import ignoring, with_logit_intervals
 from surveymodels.typing import Column, Domain
@@ -54,16 +59,17 @@ class _Curves(Estimates):
 
     @property
     def _domains(self) -> pd.Index:
-        return self._entries.groups(self._entries.domain_levels).levels
+        entries = self._record.entries
+        return entries.groups(entries.domain_levels).levels
 
     def _labelled(self, ax: "Axes", handles: Sequence["Artist"], alpha: float) -> "Axes":
         ax.set(
-            xlabel=plotting.text(self._entries.index.names[-1]),
+            xlabel=plotting.text(self._record.entries.index.names[-1]),
             ylabel=f"{self._height} ({100 * (1 - alpha):g}% interval)",
         )
         plotting.plain_numbers(ax.xaxis)
         plotting.plain_numbers(ax.yaxis)
-        if self._entries.domain_levels:
+        if self._record.entries.domain_levels:
             plotting.legend(ax, handles, self._domains, tuple(self._domains.names))
         return ax
 
@@ -91,7 +97,7 @@ class Histogram(_Curves):
                 handles += ax.plot(x, np.r_[0, height.repeat(2), 0])
                 band, color = (lower.repeat(2), upper.repeat(2)), handles[-1].get_color()
                 ax.fill_between(x[1:-1], *band, color=color, alpha=0.12, linewidth=0)
-        ax.set_ylim(bottom=np.nanmin(self._statistic.estimate, initial=0))
+        ax.set_ylim(bottom=np.nanmin(self._record.values, initial=0))
         return self._labelled(ax, handles, alpha)
 
 
@@ -218,25 +224,26 @@ def histogram(
     cells = indicator(np.where(inside, codes * size + place, -1), count * size)
     is_count = stat == "count"
     labels = pd.IntervalIndex.from_breaks(edges, closed="left", name=name)
-    found = Estimates(
-        sample,
-        sample.total(cells)
-        if is_count
-        else domain_ratio(sample, cells, indicator(codes, count))[0],
-        EstimateIndex.of(analysis.index, labels, name),
-        Traits(
-            "",
-            "count" if is_count else "proportion",
-            DomainRows.of(codes, count, size),
-            is_total=is_count,
-            remarks=remarks,
-        ),
+    heights = (
+        sample.total(cells) if is_count else domain_ratio(sample, cells, indicator(codes, count))[0]
     )
-    found = found if is_count else with_logit_intervals(found)
-    with ignoring(VarianceWarning):  # they have been given once
-        if stat == "density":
-            found = found._scaled(np.tile(1 / np.diff(edges), count), "Density")
-        result = Histogram(*found._operand)._with(title=f"Histogram of {name} ({stat})")
+    wording = "{method} of {outcome} ({stat})"
+    record = Record.of(
+        sample,
+        heights,
+        EstimateIndex.of(analysis.index, labels, name).with_role(name, "listed"),
+        Estimator("Histogram", outcomes(name), {"stat": stat}, wording=wording),
+        kind="count" if is_count else "proportion",
+        is_total=is_count,
+        support=Support(DomainRows.of(codes, count, size)),
+        notes=Notes(remarks=remarks),
+    )
+    if not is_count:
+        record = with_logit_intervals(record)
+    if stat == "density":
+        with ignoring(VarianceWarning):  # the result gives them
+            record = multiplied(record, np.tile(1 / np.diff(edges), count))
+    result = Histogram(record)
     result._places, result._height = edges, stat
     return result
 
@@ -298,17 +305,18 @@ def ecdf(
         sparse.csr_array(sparse.kron(sparse.identity(count), sparse.csr_array(block), "csr"))
         for block in (np.tri(size, size + 1), np.ones((size, size + 1)))
     )
-    result = DistributionFunction(
+    record = Record.of(
         sample,
         sample.total(indicator(place, count * (size + 1))).mapped(Transformation(below, whole)),
-        EstimateIndex.of(analysis.index, pd.Index(points, name=name), name),
-        Traits(
-            f"Distribution function of {name}",
-            "proportion",
-            DomainRows.of(codes, count, size),
-            remarks=analysis.remarks,
+        EstimateIndex.of(analysis.index, pd.Index(points, name=name), name).with_role(
+            name, "listed"
         ),
+        Estimator("Distribution function", outcomes(name)),
+        kind="proportion",
+        support=Support(DomainRows.of(codes, count, size)),
+        notes=Notes(remarks=analysis.remarks),
     )
+    result = DistributionFunction(with_logit_intervals(record))
     result._places, result._height = points, "share at or below"
     result._has_every_step = bool(np.isin(values[keep], points).all())
-    return with_logit_intervals(result)
+    return result

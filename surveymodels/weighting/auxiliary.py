@@ -6,6 +6,7 @@ import numpy as np
 
 from surveymodels.common.matrices import LazyRows, RepeatedRows, dense, shifted
 from surveymodels.data import syntax
+from surveymodels.data.definitions import Expression, Variable
 from surveymodels.data.namespace import Formula
 from surveymodels.data.predictors import learn_matrix
 from surveymodels.design.sample import Sample
@@ -35,6 +36,10 @@ class Auxiliary:
             mean, spread = some.mean(axis=0), some.std(axis=0)
             self.shift[1:] = np.where(np.abs(mean) > 100 * spread, mean, 0)[1:]
             self.x = shifted(self.x, self.shift) if self.shift.any() else self.x
+
+    @property
+    def expression(self) -> Expression:
+        return Expression(self.formula, tuple(map(Variable, self.predictors.columns)))
 
     @property
     def slots(self) -> np.ndarray:

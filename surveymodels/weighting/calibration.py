@@ -1,6 +1,6 @@
 """Calibration to known totals."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,12 @@ from surveymodels.common.matrices import (
 from surveymodels.common.progress import progress
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
+from surveymodels.data.definitions import Crossed, StepDefinition
 from surveymodels.data.labels import Labels
 from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
 from surveymodels.design.cell_weights import cell_totals, scaled_by_cell, stays_unbuilt
-from surveymodels.design.extra_variance import Extras, content_key
+from surveymodels.design.extra_variance import Extras
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.sample import Sample
 from surveymodels.design.statistic import Statistic, Transformation
@@ -65,7 +66,7 @@ class Calibration(Step):
     ) -> None:
         self._x, self._cells, self._targets = x, cells, targets
         self._names, self._distance = names, distance
-        self._inverse: tuple[Hashable, np.ndarray] | None = None
+        self._inverse: tuple[Change, np.ndarray] | None = None
 
     def _pooled(self, weights: np.ndarray) -> np.ndarray:
         return group_totals(weights[None], self._cells, self._x.shape[0])[0]
@@ -120,9 +121,9 @@ class Calibration(Step):
     def control_slopes(self, influence: Influence, size: int, change: Change) -> np.ndarray:
         """Return the coefficients of a regression with the input weights, as R has it."""
         x, weights = self._x, change.before * (change.after != 0)
-        key = content_key("", weights)
-        if self._inverse is None or self._inverse[0] != key:  # every estimate needs the same one
-            self._inverse = key, symmetric_solver(inner(x, scale_rows(x, self._pooled(weights))))
+        if self._inverse is None or self._inverse[0] is not change:  # every estimate needs it
+            products = inner(x, scale_rows(x, self._pooled(weights)))
+            self._inverse = change, symmetric_solver(products)
         return influence.project(RepeatedRows(x, self._cells), weights, size) @ self._inverse[1]
 
     def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
@@ -150,7 +151,8 @@ class FormulaCalibration(Calibration):
             auxiliary.x, auxiliary.slots, totals - self._shift * totals[0], names, distance
         )
         self._columns, self.columns = auxiliary.names, auxiliary.predictors.columns
-        self.description = f"calibrate ({distance.method}: {auxiliary.formula})"
+        arguments = {"distance": distance, "formula": auxiliary.expression}
+        self.definition = StepDefinition("calibrate", "{distance.method}: {formula}", arguments)
 
     def margins(self, weights: np.ndarray) -> pd.DataFrame:
         achieved = self._x.T @ self._pooled(weights)
@@ -163,7 +165,7 @@ class GeneralizedCalibration(FormulaCalibration):
     """The factors depend on ``instruments``, which has a row and a column for each of ``x``."""
 
     instruments: np.ndarray
-    _solved: tuple[Hashable, np.ndarray, np.ndarray] | None = None
+    _solved: tuple[Change, np.ndarray, np.ndarray] | None = None
 
     def _by_totals(self, weights: Weights) -> None:
         return None
@@ -175,13 +177,13 @@ class GeneralizedCalibration(FormulaCalibration):
 
     def control_slopes(self, influence: Influence, size: int, change: Change) -> np.ndarray:
         """Return the coefficients of an instrumental regression, which is the exact derivative."""
-        z, key = self.instruments, content_key("", change.before)
-        if self._solved is None or self._solved[0] != key:  # every estimate needs the same
+        z = self.instruments
+        if self._solved is None or self._solved[0] is not change:  # every estimate needs it
             pooled = self._pooled(change.before)
             found = self._solve(pooled, self._targets, np.zeros(len(self._targets)))
             slopes = self._distance(z @ found.multipliers)[2]
             inverse = distances.scaled_inverse(inner(self._x, scale_rows(z, pooled * slopes)))
-            self._solved = key, change.before * np.append(slopes, 0)[self._cells], inverse
+            self._solved = change, change.before * np.append(slopes, 0)[self._cells], inverse
         _, weights, inverse = self._solved
         return influence.project(RepeatedRows(z, self._cells), weights, size) @ inverse
 
@@ -270,12 +272,18 @@ def calibrate(
     else:
         step = GeneralizedCalibration(*shared, distance)
         source = auxiliary
+        wording = step.definition.wording
         if instruments is not None:
             instruments = capture(instruments, sample.table.frame.columns)
             source = _read_instruments(sample, auxiliary, instruments)
             step.adds_variance = bool(sample.sampled_fraction.any())
             step.selection = Selection(None, np.ones(len(sample)))
-            step.description = f"{step.description[:-1]}; instruments {instruments})"
+            wording += "; instruments {instruments}"
+        clusters = Crossed.of(columns_named(sample.table, c=same_within))
+        arguments = {"instruments": source.expression, "same_within": clusters}
+        step.definition = StepDefinition(
+            "calibrate", wording, {**step.definition.arguments, **arguments}
+        )
         step.instruments = (
             dense(source.x) if same_within is None else _cluster_means(sample, source, same_within)
         )

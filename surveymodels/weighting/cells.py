@@ -6,6 +6,7 @@ import pandas as pd
 from surveymodels.common.matrices import group_totals, indicator
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
+from surveymodels.data.definitions import StepDefinition, Variable
 from surveymodels.data.labels import Labels
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
 from surveymodels.design.cell_weights import cell_totals, scaled_by_cell
@@ -14,7 +15,8 @@ from surveymodels.design.sample import Sample
 from surveymodels.design.steps import Change, Step, control_values, in_replicate
 from surveymodels.design.weights import Weights
 from surveymodels.errors import SurveyError, shown
-from surveymodels.estimation.estimated_totals import as_controls
+from surveymodels.estimation.estimate_table import record_of
+from surveymodels.estimation.estimated_totals import as_controls, warn_unless_counts
 from surveymodels.estimation.estimates import Estimates
 from surveymodels.typing import Column
 from surveymodels.weighting.margins import NEEDED, Margin, whole_sample
@@ -47,8 +49,9 @@ def cell_means(
 class Poststratification(Step):
     """Scales each cell so that its weighted count, or total of ``x``, is the known one."""
 
-    def __init__(self, margin: Margin, x: np.ndarray | float, description: str) -> None:
-        self._margin, self._x, self.description = margin, x, description
+    def __init__(self, margin: Margin, x: np.ndarray | float, definition: StepDefinition) -> None:
+        self._margin, self._x = margin, x
+        self.definition = definition
         self.columns, self.controls = list(margin.cells.levels.names), margin.estimated
 
     def applied(self, weights: Weights) -> Weights:
@@ -75,18 +78,22 @@ def poststratification(
 ) -> Poststratification:
     """Build the step from a Series of totals, or from one total for the whole sample."""
     values = 1.0 if x is None else sample.table.finite(x, "x", NEEDED, sample.active)
-    if isinstance(totals, Estimates) and totals._entries.index.names == [None]:
-        margin = Margin(
-            whole_sample(sample), totals._statistic.estimate, as_controls(sample, totals)
-        )
+    if isinstance(totals, Estimates) and record_of(totals).entries.index.names == [None]:
+        if x is None:
+            warn_unless_counts(totals, "To meet a variable's total, use poststratify with x=.")
+        margin = Margin(whole_sample(sample), record_of(totals).values, as_controls(sample, totals))
     elif not np.isscalar(totals):
         margin = Margin.read(sample, totals, signed=x is not None)
     elif 0 < abs(totals) < np.inf and (x is not None or totals > 0):  # type: ignore[operator,arg-type]
         margin = Margin(whole_sample(sample), np.array([totals], dtype=float))
     else:
         raise SurveyError(f"The total must be a positive number, not {totals!r}.")
-    what = "counts" if x is None else f"totals of {sample.table.column(x, 'x').name}"
-    step = Poststratification(margin, values, f"poststratify ({what} by {margin.name})")
+    arguments: dict[str, object] = {"cells": margin.variables, "totals": margin.known_totals}
+    wording = "counts by {cells}"
+    if x is not None:
+        arguments["x"] = Variable(sample.table.column(x, "x").name)
+        wording = "totals of {x} by {cells}"
+    step = Poststratification(margin, values, StepDefinition("poststratify", wording, arguments))
     step.columns = [*step.columns, *columns_named(sample.table, x=x)]
     return step
 
@@ -148,5 +155,5 @@ def normalize(design: AnyDesign, total: float | None = None) -> AnyDesign:
     sample = sample_of(design)
     target = sample.freq[sample.weights != 0].sum() if total is None else float(total)
     step = poststratification(sample, target, None)
-    step.description = f"normalize (to {target:,.10g})"
+    step.definition = StepDefinition("normalize", "to {sum:,.10g}", figures={"sum": target})
     return design._after(step, Recipe(None, "normalize", design, total))

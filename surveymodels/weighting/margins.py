@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.common.matrices import indicator
+from surveymodels.data.definitions import Constants, Crossed
 from surveymodels.data.labels import Labels, locate
 from surveymodels.design.sample import Sample
 from surveymodels.design.statistic import Statistic, Transformation
@@ -31,7 +32,8 @@ class Margin:
             if not signed:
                 warn_unless_counts(totals, "To meet a variable's totals, use poststratify with x=.")
             known = cls.read(sample, totals.estimate, signed=signed)
-            choice = indicator(locate(known.cells.levels, totals._entries.index), len(totals._se))
+            index = totals.estimate.index
+            choice = indicator(locate(known.cells.levels, index), len(index))
             return replace(
                 known, estimated=as_controls(sample, totals).mapped(Transformation(choice))
             )
@@ -46,10 +48,19 @@ class Margin:
         return cls(cells, align_margin(read_margin(totals, signed=signed), cells.levels))
 
     @property
+    def variables(self) -> Crossed:
+        return Crossed.of(self.cells.levels.names, if_none="total")
+
+    @property
     def name(self) -> str:
-        return (
-            " x ".join(str(name) for name in self.cells.levels.names if name is not None) or "total"
-        )
+        return str(self.variables)
+
+    @property
+    def known_totals(self) -> Constants | None:
+        """The targets, unless they are estimates, which may differ between imputations."""
+        if self.estimated is not None:
+            return None
+        return Constants(tuple(self.cells.levels), tuple(self.targets), is_signed=False)
 
     def report(self, weights: np.ndarray) -> pd.DataFrame:
         achieved = np.bincount(self.cells.codes + 1, weights, self.cells.size + 1)[1:]

@@ -7,6 +7,7 @@ from surveymodels.common.matrices import indicator
 from surveymodels.common.progress import progress
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
+from surveymodels.data.definitions import Crossed, StepDefinition
 from surveymodels.data.labels import Labels
 from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
@@ -33,8 +34,8 @@ class WeightingClasses(Step):
         self._classes, self._responded = classes, responded
         self.selection = sample.selection(responded)
         self.adds_variance = bool(sample.sampled_fraction.any())
-        names = [str(name) for name in classes.levels.names if name is not None]
-        self.description = f"adjust_nonresponse (classes: {' x '.join(names) or 'one'})"
+        arguments = {"classes": Crossed.of(classes.levels.names, if_none="one")}
+        self.definition = StepDefinition("adjust_nonresponse", "classes: {classes}", arguments)
 
     def applied(self, weights: Weights) -> Weights:
         classes, kept = self._classes, weights.scaled(self._responded)
@@ -71,7 +72,8 @@ class Propensity(Step):
         self._solution, self._reference = problem.solve(None, 100), problem.reference
         self.columns, self.selection = auxiliary.predictors.columns, sample.selection(responded)
         self.adds_variance = bool(sample.sampled_fraction.any())
-        self.description = f"adjust_nonresponse (propensity: {formula})"
+        arguments = {"formula": auxiliary.expression}
+        self.definition = StepDefinition("adjust_nonresponse", "propensity: {formula}", arguments)
 
     def _probabilities(self, params: np.ndarray) -> np.ndarray:
         return 1 / (1 + np.exp(-(self._auxiliary.x @ params)))

@@ -10,6 +10,7 @@ from surveymodels.common.limits import MAX_PARAMETERS, check_size
 from surveymodels.common.matrices import indicator
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
+from surveymodels.data.definitions import StepDefinition
 from surveymodels.data.labels import combine_codes
 from surveymodels.design.base import AnyDesign, sample_of
 from surveymodels.design.statistic import Statistic, stacked
@@ -40,7 +41,12 @@ class Raking(Calibration):
             self.controls = stacked(
                 [m.estimated or Statistic.constant(m.targets, sets) for m in margins]
             )
-        self.description = f"rake ({', '.join(margin.name for margin in margins)})"
+        self.definition = StepDefinition(
+            "rake",
+            "{names}",
+            {"margins": tuple((margin.variables, margin.known_totals) for margin in margins)},
+            figures={"names": ", ".join(margin.name for margin in margins)},
+        )
 
     def _solve(self, weights: np.ndarray, targets: np.ndarray, start: np.ndarray) -> Attempt:
         """Fit proportionally, and let Newton finish if the margins are too alike for that."""

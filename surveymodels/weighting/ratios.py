@@ -5,12 +5,15 @@ import pandas as pd
 
 from surveymodels.common.public import public
 from surveymodels.common.storage import recorded
+from surveymodels.data.definitions import StepDefinition, outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.sample import Sample
 from surveymodels.design.steps import Rescaling
 from surveymodels.errors import check_choice
-from surveymodels.estimation.direct import direct_estimates
+from surveymodels.estimation.definition import Estimator
+from surveymodels.estimation.direct import direct_record
 from surveymodels.estimation.estimates import Estimates
+from surveymodels.estimation.notes import Notes
 from surveymodels.estimation.variables import read_analysis
 from surveymodels.typing import Column, Columns, Domain
 from surveymodels.weighting.cells import poststratification
@@ -54,12 +57,16 @@ def ratio_total(
     """
     sample = sample_of(design)
     analysis = read_analysis(sample, {"y": y, "x": x}, None)
-    sample = sample.after(Rescaling(1.0 * analysis.keep, "complete rows"))
+    sample = sample.after(Rescaling(1.0 * analysis.keep, StepDefinition("complete rows")))
     sample = sample.after(poststratification(sample, totals, x))
-    result = direct_estimates(sample, "Total", {"y": y}, domain)
-    kind = "Combined" if np.isscalar(totals) else "Separate"
-    title = f"{kind} ratio estimate of the total of {sample.table.column(y, 'y').name}"
-    return result._with(title=title, remarks=analysis.remarks + result._traits.remarks)
+    record = direct_record(sample, "Total", {"y": y}, domain)
+    estimator = Estimator(
+        "Combined ratio estimate" if np.isscalar(totals) else "Separate ratio estimate",
+        outcomes(sample.table.column(y, "y").name, sample.table.column(x, "x").name),
+        wording="{method} of the total of {0}",
+    )
+    notes = Notes(remarks=analysis.remarks) | record.notes
+    return Estimates(record.estimated_by(estimator).revised(notes=notes))
 
 
 class SequentialRatio(Estimates):
@@ -131,15 +138,21 @@ def sequential_ratio(
     margin = Margin.read(adjusted, totals)
     if method == "printed":
         shares = np.append(margin.targets / margin.targets.sum(), 0)[margin.cells.codes]
-        final = adjusted.after(Rescaling(shares, "population shares"))
+        final = adjusted.after(Rescaling(shares, StepDefinition("population shares")))
     else:
         final = adjusted.after(
             poststratification(adjusted, totals, x if totals_of == "x" else None)
         )
-    found = direct_estimates(final, "Ratio", {"y": y, "x": x}, None)
-    result = SequentialRatio(final, found._statistic, found._entries, found._traits)
+    estimator = Estimator(
+        "Sequentially weighted",
+        outcomes(base.table.column(y, "y").name, base.table.column(x, "x").name),
+        {"variant": method},
+        wording="{method} ({variant}): Ratio of {outcome}",
+    )
+    record = direct_record(final, "Ratio", {"y": y, "x": x}, None)
+    result = SequentialRatio(record.estimated_by(estimator))
     result.stage_weights = _stage_weights([base, adjusted, final], values, method == "printed")
-    return result._with(title=f"Sequentially weighted ({method}): {found._traits.title}")
+    return result
 
 
 def _stage_weights(stages: list[Sample], x: np.ndarray, is_printed: bool) -> pd.DataFrame:

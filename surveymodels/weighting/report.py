@@ -36,6 +36,7 @@ class WeightReport(Exportable):
     steps: pd.DataFrame
     margins: pd.DataFrame
     weights: pd.DataFrame
+    _short_names: tuple[str, ...] = ()  # of the stages, for the plot
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the spread of the weights, over their mean, at each stage; return the axes.
@@ -45,8 +46,9 @@ class WeightReport(Exportable):
         ax : Axes, optional
         """
         ax = plotting.axes(ax, height=1.4 + 0.55 * len(self.steps))
+        names = self._short_names or self.weights.columns
         labels = []
-        for at, ((name, column), (_, row)) in enumerate(
+        for at, ((_, column), (_, row)) in enumerate(
             zip(self.weights.items(), self.steps.iterrows(), strict=True)
         ):
             ends = (
@@ -55,7 +57,7 @@ class WeightReport(Exportable):
             ax.plot(ends[[0, 4]], [at, at], "|-", color="C0", linewidth=1)
             ax.plot(ends[[1, 3]], [at, at], color="C0", linewidth=9, solid_capstyle="butt")
             ax.plot(ends[2], at, "k|", markersize=14)
-            labels.append(f"{plotting.text(name.partition(' (')[0])}\nVIF {row['vif']:.3f}")
+            labels.append(f"{plotting.text(names[at])}\nVIF {row['vif']:.3f}")
         ax.set_yticks(range(len(labels)), labels)
         ax.set(
             ylim=(len(labels) - 0.5, -0.5),
@@ -124,4 +126,7 @@ def weight_report(design: Design) -> WeightReport:
     table["level"] = [
         ", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in table["level"]
     ]
-    return WeightReport(pd.DataFrame(rows, weights.columns), table.set_index(columns[:3]), weights)
+    methods = ["base", *(change.step.definition.method for change in sample.history)]
+    short_names = tuple(f"{number} {method}" for number, method in enumerate(methods))
+    steps = pd.DataFrame(rows, weights.columns)
+    return WeightReport(steps, table.set_index(columns[:3]), weights, short_names)

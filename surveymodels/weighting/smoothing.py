@@ -5,6 +5,7 @@ import numpy as np
 from surveymodels.common.matrices import dense, indicator, inner, scale_rows, symmetric_solver
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
+from surveymodels.data.definitions import StepDefinition, Variable
 from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
 from surveymodels.design.influence import Influence, Part
@@ -34,8 +35,15 @@ class LoessSmoothing(Step):
                 DataWarning,
             )
         self._span = span or loess.best_span(self._x, sample.weights[rows] / self._freq, self._freq)
-        self.description = (
-            f"smooth_weights (on {sample.table.column(on, 'on').name}, span {self._span:g})"
+        self.definition = StepDefinition(
+            "smooth_weights",
+            "on {on}, span {span:g}",
+            {
+                "on": Variable(sample.table.column(on, "on").name),
+                "given span": span,
+                "guard": guard,
+            },
+            figures={"span": self._span},
         )
 
     def _fit(self, values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,7 +91,8 @@ class ModelSmoothing(Step):
     def __init__(self, sample: Sample, formula: Formula) -> None:
         self._auxiliary = Auxiliary(sample, formula)
         self.columns = self._auxiliary.predictors.columns
-        self.description = f"smooth_weights ({formula})"
+        arguments = {"formula": self._auxiliary.expression}
+        self.definition = StepDefinition("smooth_weights", "{formula}", arguments)
 
     def apply(self, weights: Weights) -> np.ndarray:
         x, rows = self._auxiliary.x, self._auxiliary.rows

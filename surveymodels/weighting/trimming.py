@@ -5,6 +5,7 @@ from scipy import optimize
 
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
+from surveymodels.data.definitions import StepDefinition, Variable
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.steps import Change, Step, in_replicate, unit_weights
@@ -19,8 +20,14 @@ class Trimming(Step):
     def __init__(self, lower: float, upper: float) -> None:
         self._lower, self._upper = lower, upper
         limits = {"at least": lower, "at most": upper}
-        stated = [f"{words} {limit:g}" for words, limit in limits.items() if np.isfinite(limit)]
-        self.description = f"trim ({', '.join(stated)})"
+        sides = tuple(side for side, limit in limits.items() if np.isfinite(limit))
+        stated = ", ".join(f"{side} {limits[side]:g}" for side in sides)
+        self.definition = StepDefinition("trim", "{stated}", {"sides": sides}, {"stated": stated})
+
+    def contradicts(self, change: Change, other: Change) -> bool:
+        """Limits may follow from the weights, so they can differ only if the weights do."""
+        has_same_weights = np.array_equal(change.before, other.before)
+        return has_same_weights and not np.allclose(change.after, other.after, rtol=1e-9, atol=0)
 
     def apply(self, weights: Weights) -> np.ndarray:
         after = weights.zeros()
@@ -110,7 +117,8 @@ def winsorized(units: np.ndarray, counts: np.ndarray, residuals: np.ndarray) -> 
 
 class Winsorization(Step):
     def __init__(self, y: np.ndarray, x: np.ndarray, name: Label) -> None:
-        self._y, self._x, self.description = y, x, f"winsorize ({name})"
+        self._y, self._x = y, x
+        self.definition = StepDefinition("winsorize", "{y}", {"y": Variable(name)})
 
     def _residuals(self, weights: np.ndarray) -> np.ndarray:
         return self._y - (weights @ self._y / (weights @ self._x))[..., None] * self._x

@@ -7,6 +7,7 @@ import numpy as np
 from surveymodels.common.matrices import group_totals, indicator
 from surveymodels.common.public import public
 from surveymodels.common.storage import Recipe
+from surveymodels.data.definitions import Crossed, StepDefinition
 from surveymodels.data.labels import Labels
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
 from surveymodels.design.cell_weights import scaled_by_cell
@@ -35,7 +36,12 @@ class SecondPhase(Step):
         self.selection = self._units = sample.selection(selected)
         self.adds_variance = strata is not None or bool(sample.sampled_fraction.any())
         how = "known probabilities" if strata is None else f"strata: {strata.size:,}"
-        self.description = f"second phase ({sample.freq @ selected:,.0f} units, {how})"
+        self.definition = StepDefinition(
+            "second phase",
+            "{units:,.0f} units, {how}",
+            {"strata": None if strata is None else Crossed.of(strata.levels.names)},
+            figures={"units": sample.freq @ selected, "how": how},
+        )
 
     def _sizes(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the expected and the actual number selected in each stratum, under each set."""

@@ -1,7 +1,6 @@
 """A fit with area effects: the influence of each row, and the error of predictions."""
 
 import copy
-from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -23,13 +22,15 @@ from surveymodels.common.matrices import (
     indicator,
     quadratic_diagonal,
 )
-from surveymodels.design.extra_variance import ExtraVariance, ModelError, content_key
+from surveymodels.design.extra_variance import ExtraVariance, ModelError
 from surveymodels.design.influence import CHUNK_ROWS, Influence, Part
+from surveymodels.design.sources import AreaEffects, Source
 from surveymodels.design.statistic import Statistic
 from surveymodels.errors import NotInModelError
 from surveymodels.estimation.fitted_values import by_group
 from surveymodels.fitting.areas.clustering import clustering_effects
 from surveymodels.fitting.areas.likelihood import AreaLikelihood, index_information
+from surveymodels.fitting.areas.unsampled import UnsampledAreaError
 from surveymodels.fitting.areas.working_model import AreaPosterior, WorkingModel
 from surveymodels.fitting.equation import Likelihood
 from surveymodels.fitting.fit import Fit, Problem
@@ -48,11 +49,12 @@ class AreaFit(Fit):
         marginal: AreaLikelihood,
         params: np.ndarray,
         scales: np.ndarray,
+        areas: pd.Index,
     ) -> None:
         super().__init__(problem, solution)
         self.marginal, self.all_params, self._scales = marginal, params, scales
         _, root, self.dispersion = marginal.split(params)
-        self._source = content_key("area effects", np.round(params, 8))
+        self._areas = areas
         self.unsampled: pd.Index = pd.Index([])
         chunks = [
             (
@@ -234,6 +236,11 @@ class AreaFit(Fit):
         bread = working.bread(shrunk)[0]
         return self._part(self._score_rows(shrunk)), bread, bread @ between @ bread
 
+    @cached_property
+    def _sampled_areas(self) -> AreaEffects:
+        used = self._slots >= 0
+        return AreaEffects(self.sample.origin, self.all_params, used, "sampled areas", self._areas)
+
     def predicted(self, values: np.ndarray, slopes: Matrix) -> Statistic:
         """Give functions of the effects their mean squared error of prediction."""
         posterior, (part, bread, between) = self._posterior, self._fixed_error
@@ -241,17 +248,16 @@ class AreaFit(Fit):
         influence = Influence(replace(part, loadings=fixed, bread=bread))
         own = self.sample.under_model(self.sample.linear(values[0], influence))
         direct = dense(sparse.csr_array(slopes)[:, : self.equation.size])
-        extras: dict[Hashable, ExtraVariance] = {
-            (self._source, "fixed"): ModelError(fixed, between),
-            (self._source, "sampled"): ModelError(sampled, self._area_cov),
-            (self._source, "variance"): ModelError(
-                direct @ posterior.fixed + sampled @ posterior.effects
-            ),
+        by_variance = direct @ posterior.fixed + sampled @ posterior.effects
+        source = self._sampled_areas
+        extras: dict[Source, ExtraVariance] = {
+            source: ModelError(sampled, self._area_cov),
+            replace(source, part="coefficients"): ModelError(fixed, between),
+            replace(source, part="variance"): ModelError(by_variance),
         }
         if others.nnz:
-            count = others.shape[1] // len(self.cov)
-            cov = block_diagonal(np.broadcast_to(posterior.cov, (count, *self.cov.shape)))
-            extras[self._source, tuple(self.unsampled)] = ModelError(others, cov)
+            unsampled = UnsampledAreaError.of(others, self.unsampled, posterior.cov)
+            extras[replace(source, part="unsampled areas")] = unsampled
         return own.with_extras(extras)
 
     def absorbed_variances(self, slopes: Matrix) -> np.ndarray:

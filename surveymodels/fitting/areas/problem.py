@@ -149,4 +149,6 @@ class AreaProblem:
             converged=solution.converged,
             iterations=solution.iterations,
         )
-        return AreaFit(self.fixed, fixed, self.likelihood, solution.params, self.scales)
+        return AreaFit(
+            self.fixed, fixed, self.likelihood, solution.params, self.scales, self.areas.levels
+        )

@@ -1,5 +1,6 @@
 """Results of a model with area effects."""
 
+import copy
 import functools
 from dataclasses import replace
 from typing import TYPE_CHECKING, NoReturn, cast
@@ -12,18 +13,25 @@ from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.common import plotting
 from surveymodels.common.display import number
-from surveymodels.common.matrices import indicator
+from surveymodels.common.matrices import RowSource, indicator
+from surveymodels.common.page import count_figure
 from surveymodels.common.public import public_methods
 from surveymodels.common.storage import recorded
 from surveymodels.data.labels import Labels, locate, position_of
 from surveymodels.data.table import Table
+from surveymodels.design.statistic import Statistic
 from surveymodels.errors import SurveyError
 from surveymodels.estimation.assisted import Predictions
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.domain_rows import DomainRows
 from surveymodels.estimation.estimate_index import EstimateIndex
+from surveymodels.estimation.estimate_table import record_of
 from surveymodels.estimation.estimates import Estimates
+from surveymodels.estimation.fitted_values import RowFunction
+from surveymodels.estimation.interval_rule import IntervalRule
 from surveymodels.estimation.population import Population, PopulationLike
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.record import Record
+from surveymodels.estimation.support import Support
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.mean import AreaMean, RowsWithArea
 from surveymodels.fitting.index_function import IndexFunction
@@ -32,10 +40,13 @@ from surveymodels.models.areas.check import AreaCheck, check_against_direct
 from surveymodels.models.areas.totals import AreaPredictors, over_all_areas
 from surveymodels.models.base.specification import Specification
 from surveymodels.models.results import SurveyResults
+from surveymodels.models.results.predictions import predicted_rows
 from surveymodels.typing import Domain, Frame, Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_ANY_AREA = "\0 any area"
 
 
 @public_methods
@@ -96,11 +107,15 @@ class AreaResults(SurveyResults):
         areas = np.full(len(fit.sample), -1)
         areas[fit.rows] = cast(Labels, self._spec.frame.areas).codes
         rows = DomainRows.of(areas, len(self._areas), len(fit.cov), np.inf)
-        traits = Traits(f"Effects of {self._areas.name}", rows=rows, is_prediction=True)
-        statistic = fit.predicted(fit.effects.reshape(1, -1), slopes)
-        return Estimates(
-            fit.sample, statistic, EstimateIndex.of(self._areas, classes, None), traits
+        record = Record.of(
+            fit.sample,
+            fit.predicted(fit.effects.reshape(1, -1), slopes),
+            EstimateIndex.of(self._areas, classes, None),
+            Estimator("Effects", model=self._spec.definition, outcome=str(self._areas.name)),
+            support=Support(rows),
+            interval=IntervalRule(is_prediction=True),
         )
+        return Estimates(record)
 
     @property
     def llf(self) -> float:
@@ -126,7 +141,7 @@ class AreaResults(SurveyResults):
     def _facts(self) -> dict[str, str]:
         deviations = ", ".join(map(number, np.sqrt(self._fit.cov.diagonal())))
         return super()._facts() | {
-            "Areas sampled": f"{len(self._areas):,}",
+            "Areas sampled": count_figure(len(self._areas)),
             "SD of area effects": deviations,
         }
 
@@ -134,7 +149,25 @@ class AreaResults(SurveyResults):
         table = super()._new_table(exog)
         if self._areas.name in table.frame.columns:
             return table
-        return table.with_columns({self._areas.name: np.full(len(table), "\0 any area")})
+        return table.with_columns({self._areas.name: np.full(len(table), _ANY_AREA)})
+
+    def _row_statistic(
+        self, function: RowFunction, x: RowSource, exog: Frame | ArrayLike | None, rows: np.ndarray
+    ) -> Statistic:
+        """Give each area that has no sample an effect of its own, under its label."""
+        if exog is None or not isinstance(x, RowsWithArea):
+            return super()._row_statistic(function, x, exog, rows)
+        labels = self._new_table(exog).labels(self._areas.name).take(rows).observed()
+        is_new = locate(labels.levels, self._areas) < 0
+        unsampled = labels.levels[is_new & (labels.levels != _ANY_AREA)]
+        places = np.where(
+            is_new, len(self._areas) + len(unsampled), locate(labels.levels, self._areas)
+        )
+        places[locate(unsampled, labels.levels)] = len(self._areas) + np.arange(len(unsampled))
+        mean = copy.copy(cast(AreaMean, function))
+        mean.unsampled = len(unsampled) + 1
+        by_label = RowsWithArea(x[:][:, :-1], places[labels.codes])
+        return predicted_rows(self._fit.with_unsampled(unsampled), mean, by_label, len(rows))
 
     def _over(self, population: Population, *, with_sample: bool) -> Predictions:
         return over_all_areas(self._predictions, population, with_sample)
@@ -165,7 +198,7 @@ class AreaResults(SurveyResults):
         order = self._areas[np.argsort(-self._fit.effects.sum(axis=1), kind="stable")]
         table = effects.summary_frame(alpha).loc[order]
         label = f"area effect ({100 * (1 - alpha):g}% interval)"
-        ax = plotting.dot_plot(table, effects._entries.classes, label, ax)
+        ax = plotting.dot_plot(table, record_of(effects).entries.classes, label, ax)
         ax.axvline(0, color="0.4", linewidth=1)
         return ax
 

@@ -93,7 +93,7 @@ class FormulaModel(Stored):
         """
         own = _constructor_keywords(cls)
         known = [*sorted(own), *_DESIGN_KEYWORDS, "missing"]
-        check_keywords(f"{cls.__name__}.from_formula", keywords, known)
+        check_keywords(f"{cls.__name__}.from_formula", "from_formula", keywords, known)
         design = _described(data, {k: keywords.pop(k) for k in _DESIGN_KEYWORDS if k in keywords})
         if subset is not None and "subset" in own:
             keywords["subset"] = subset

@@ -173,6 +173,7 @@ class SurveyEstimatingModel(FormulaModel, Model):
         """Return the fields of a specification that every model fills alike."""
         return {
             "title": type(self).__name__ + (f": {self.formula}" if self.formula else ""),
+            "kind": type(self).__qualname__,
             "frame": self._frame,
             "weighted": self.weighted,
             "population": None if self.population is None else as_population(self.population),

@@ -22,7 +22,7 @@ class FitOptions(TypedDict, total=False):
 
 
 def check_fit_options(options: FitOptions) -> None:
-    check_keywords("fit", options, FitOptions.__annotations__)
+    check_keywords("fit", "fit", options, FitOptions.__annotations__)
     check_choice("method", str(options.get("method", "newton")).lower(), _METHODS)
     tol = options.get("tol")
     if tol is not None and not 0 <= tol < 1:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from statsmodels.genmod.families.links import Link
 
 from surveymodels.common.matrices import indicator
+from surveymodels.data.definitions import Expression, ModelDefinition, Variable
 from surveymodels.data.labels import Labels
 from surveymodels.design.statistic import Statistic
 from surveymodels.errors import NotInModelError
@@ -29,6 +30,8 @@ class Specification:
     """A model's outcome and rows, parameter names, estimating function and mean."""
 
     title: str
+    kind: str  # the model's class
+    options: Mapping[str, object] = field(default_factory=dict)  # that make it another model
     frame: ModelFrame
     parameters: Parameters
     equation: EstimatingEquation
@@ -51,6 +54,26 @@ class Specification:
         frame, names = self.frame, self.parameters.names
         shared = self.equation, self.patterns, self.weighted, names, self.allows_aliasing
         return Problem(frame.sample, frame.rows, *shared)
+
+    @cached_property
+    def definition(self) -> ModelDefinition:
+        frame = self.frame
+        outcome = Expression.of_outcome(frame.outcome.name, frame.whole.frame.columns)
+        area = None if frame.areas is None else Variable(frame.areas.name)
+        offsets = {role: Variable(name) for role, name in self.offsets.items()}
+        values = frame.outcome.values
+        has_event = (
+            isinstance(values, Labels) and values.size == 2 and self.parameters.table is None
+        )
+        event = cast(Labels, values).levels[1] if has_event else 1
+        return ModelDefinition(
+            self.kind,
+            outcome,
+            frozenset(map(Expression, self.parameters.terms)),
+            frozenset(map(Variable, [*frame.predictors.columns, *frame.required])),
+            self.weighted,
+            {**self.options, "area": area, "offsets": offsets, "event": event},
+        )
 
     def solve(self, start: np.ndarray | None, maxiter: int, tol: float | None = None) -> Solution:
         return self.problem.solve(start, maxiter, tol)

@@ -6,7 +6,9 @@ from typing import Unpack, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from surveymodels.common.page import count_figure
 from surveymodels.common.public import public_methods
+from surveymodels.data.definitions import Crossed, Variable
 from surveymodels.design.base import Design
 from surveymodels.errors import check_choice
 from surveymodels.fitting.categorical import LinearIndicators
@@ -85,18 +87,25 @@ class SurveyCox(SurveyEstimatingModel):
         groups = np.zeros(len(frame.rows), dtype=np.intp) if baseline is None else baseline.codes
         sets, freq = RiskSets(frame.follow_up, groups), frame.sample.freq[frame.rows]
         weights = frame.row_weights(self.weighted)
-        facts = {"Events": f"{freq[sets.event].sum():,.0f}", "Ties": self.ties.capitalize()}
+        facts = {"Events": count_figure(freq[sets.event].sum()), "Ties": self.ties.capitalize()}
         if frame.follow_up.entry is not None:
             facts["Delayed entry"] = str(frame.required[1])
         if baseline is not None:
             by = ", ".join(map(str, baseline.levels.names))
             facts["Baseline hazards"] = f"{baseline.size:,}, by {by}"
+        options = {
+            "status": Variable(frame.required[0], is_outcome=True),
+            "entry": None if frame.follow_up.entry is None else Variable(frame.required[1]),
+            "baseline": None if baseline is None else Crossed.of(baseline.levels.names),
+            "ties": self.ties,
+        }
         predictor = LinearPredictors.of(np.arange(frame.width)[None])
         return CoxSpecification(
             parameters=Parameters.of_columns(frame),
             equation=PartialLikelihood(frame.x, sets, weights, freq, efron=self.ties == "efron"),
             build_mean=lambda: IndexFunction(predictor, LinearIndicators(1)),
             facts=facts,
+            options=options,
             ratio_name="hazard_ratio",
             baseline=baseline,
             **self._identity(),

@@ -12,6 +12,7 @@ from surveymodels.common.public import public_methods
 from surveymodels.common.storage import recorded
 from surveymodels.data.labels import match
 from surveymodels.errors import DataWarning, SurveyError, listing
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.domain_rows import DomainRows
 from surveymodels.estimation.fitted_values import RowFunction
 from surveymodels.fitting.fit import Fit
@@ -216,7 +217,7 @@ class CoxResults(SurveyResults):
             sets.last_times(spec.row_weights != 0)[groups],
             sets.follow_up.time[sets.event & np.isin(sets.groups, groups)],
             spec.frame.outcome.name,
-            "Predicted survival",
+            Estimator("Predicted survival", model=spec.definition, wording="{method}"),
             (*spec.frame.remarks, *self._cautions),
         )
         return SurvivalCurves(curves, at)

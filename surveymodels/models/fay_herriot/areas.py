@@ -9,6 +9,7 @@ from surveymodels.data.labels import Labels, match
 from surveymodels.data.table import Table, as_frame
 from surveymodels.design.base import read_table
 from surveymodels.errors import SurveyError
+from surveymodels.estimation.estimate_table import record_of
 from surveymodels.estimation.estimates import Estimates
 from surveymodels.typing import Column, Frame, Label
 
@@ -30,8 +31,9 @@ def of_frame(data: Frame, variance: Column) -> AreaData:
 
 def of_estimates(means: Estimates, covariates: Frame | None, outcome: Label) -> AreaData:
     """Join direct estimates to the covariates, which may list areas that have no sample."""
-    index, sample = means._entries.index, means._sample
-    if means._entries.classes or None in index.names:
+    record = record_of(means)
+    index = record.entries.index
+    if record.entries.classes or None in index.names:
         raise SurveyError(
             "Give the estimates of one number by area, as sv.mean(design, y, domain=area) does. "
             "Select a class first, as in means['yes']."
@@ -57,14 +59,12 @@ def of_estimates(means: Estimates, covariates: Frame | None, outcome: Label) -> 
         "Add a row for it.",
     )
 
-    variances, units = means._se**2, means.n.to_numpy()
-    cells = means._rows.cells
-    left = (
-        means._rows.entries
-        @ group_totals(1 - sample.sampled_fraction[None], cells, means._rows.entries.shape[1])[0]
-    )
+    variances, units = record.se**2, means.n.to_numpy()
+    rows = record.support.rows
+    unsampled = 1 - record.sample.sampled_fraction
+    left = rows.entries @ group_totals(unsampled[None], rows.cells, rows.entries.shape[1])[0]
     # One unit, one PSU, or answers that are all alike show no variance, though there is some.
-    is_pooled = (left > 0) & ~((variances > 1e-20 * np.nanmax(variances)) & (means._df > 0))
+    is_pooled = (left > 0) & ~((variances > 1e-20 * np.nanmax(variances)) & (record.df > 0))
     known = ~is_pooled & (left > 0)
     if is_pooled.any() and not known.any():
         raise SurveyError("No area has a sampling variance. Use (1 | area) on the units instead.")
@@ -78,7 +78,5 @@ def of_estimates(means: Estimates, covariates: Frame | None, outcome: Label) -> 
         return found
 
     # The outcome names the estimates, even if the covariates have a column of that name.
-    table = Table(frame, "the covariates").with_columns(
-        {outcome: placed(means._statistic.estimate, np.nan)}
-    )
+    table = Table(frame, "the covariates").with_columns({outcome: placed(record.values, np.nan)})
     return AreaData(table, placed(variances, np.nan), placed(units, 0), placed(is_pooled, False))

@@ -1,5 +1,6 @@
 """Results of an area-level fit."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,17 +8,24 @@ import pandas as pd
 
 from surveymodels.common import plotting
 from surveymodels.common.display import number
+from surveymodels.common.page import Figure, count_figure
 from surveymodels.common.public import public_methods
 from surveymodels.common.storage import recorded
+from surveymodels.data.definitions import Expression, ModelDefinition
 from surveymodels.design.base import sample_of
-from surveymodels.design.extra_variance import Extras, content_key
+from surveymodels.design.extra_variance import Extras
+from surveymodels.design.sources import AreaEffects
 from surveymodels.design.statistic import Statistic
 from surveymodels.design.survey import SurveyDesign
 from surveymodels.errors import SurveyError
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.domain_rows import DomainRows
 from surveymodels.estimation.estimate_index import EstimateIndex
 from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.interval_rule import IntervalRule
+from surveymodels.estimation.notes import SYNTHETIC, Note, Notes
+from surveymodels.estimation.record import Record
+from surveymodels.estimation.support import Support
 from surveymodels.fitting.areas import area_level
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.fay_herriot.areas import AreaData
@@ -27,6 +35,9 @@ from surveymodels.typing import Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_EXACT = Note("no sampling variance: taken as exact")
+_BORROWED = Note("sampling variance pooled")
 
 
 @public_methods
@@ -112,30 +123,38 @@ class FayHerriotResults(WaldTests):
         ``se`` is the root of the second-order mean squared error.
         """
         areas, index = self._areas, self._areas.table.frame.index
-        estimate, *errors = area_level.predict(self._fit, self._y, self._x, areas.variances)
-        extras: Extras = {
-            (content_key("area level", estimate), at): e for at, e in enumerate(errors)
-        }
+        estimate, by_coefficients, by_effects = area_level.predict(
+            self._fit, self._y, self._x, areas.variances
+        )
         # The areas stand in as the sample, which lends only its size and degrees of freedom.
         units = 1 * self._seen if areas.units is None else areas.units
         sample = sample_of(SurveyDesign({"estimate": estimate, "units": units}, freq="units"))
-        flags = {
-            "no sample: synthetic": ~self._seen,
-            "no sampling variance: taken as exact": self._seen & (areas.variances == 0),
+        params = np.r_[self._fit.params, self._fit.variance]
+        effects = AreaEffects(sample.origin, params, self._seen, "sampled areas", index)
+        extras: Extras = {
+            replace(effects, part="coefficients"): by_coefficients,
+            effects: by_effects,
         }
+        marks = {SYNTHETIC: ~self._seen, _EXACT: self._seen & (areas.variances == 0)}
         if areas.is_pooled is not None:
-            flags["sampling variance pooled"] = areas.is_pooled
-        rows = DomainRows.of(np.arange(len(index)), len(index), 1, np.inf)
-        traits = Traits(
-            f"EBLUP of {self._outcome}",
-            rows=rows,
-            flags=flags,
-            remarks=self._remarks,
-            is_prediction=True,
+            marks[_BORROWED] = areas.is_pooled
+        record = Record.of(
+            sample,
+            Statistic.constant(estimate, 1, extras),
+            EstimateIndex(index),
+            Estimator("EBLUP", model=self._definition, outcome=self._outcome),
+            support=Support(DomainRows.of(np.arange(len(index)), len(index), 1, np.inf)),
+            interval=IntervalRule(is_prediction=True),
+            notes=Notes(marks, self._remarks),
         )
-        return Estimates(
-            sample, Statistic.constant(estimate, 1, extras), EstimateIndex(index), traits
-        )
+        return Estimates(record)
+
+    @property
+    def _definition(self) -> ModelDefinition:
+        columns = self._areas.table.frame.columns
+        terms = frozenset(Expression.read(term, columns) for term in self._parameters.terms)
+        outcome = Expression.of_outcome(self._outcome, columns)
+        return ModelDefinition("FayHerriot", outcome, terms=terms)
 
     @property
     def _remarks(self) -> tuple[str, ...]:
@@ -159,9 +178,9 @@ class FayHerriotResults(WaldTests):
 
     def _heading(self) -> Heading:
         facts = {"Outcome": self._outcome, "Method": "REML"}
-        facts["SD of area effects"] = number(np.sqrt(self._fit.variance))
-        sizes = pd.Series({"Areas": f"{len(self._y):,}", "With an estimate": f"{self.nobs:,.0f}"})
-        return Heading(self._title, facts, sizes, self._remarks)
+        facts["SD of area effects"] = Figure(number(np.sqrt(self._fit.variance)))
+        sizes = {"Areas": count_figure(len(self._y)), "With an estimate": count_figure(self.nobs)}
+        return Heading(self._title, facts, sizes, self._remarks, steps={})
 
     def __repr__(self) -> str:
         return f"<Results of {self._title}; see .summary()>"

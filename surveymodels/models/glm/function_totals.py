@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from surveymodels.common.matrices import Matrix, diagonal, indicator
+from surveymodels.data.definitions import Function
 from surveymodels.design.statistic import Statistic, Transformation
 from surveymodels.estimation.assisted import Predictions
 from surveymodels.estimation.fitted_values import Sums
@@ -59,6 +60,7 @@ def of_function(
         "outcome": f"{name}({linear.outcome})",
         "is_share": bool(np.isin(np.r_[values, probe], (0, 1)).all()),
         "log_sigma": log_sigma,
+        "options": {"of": Function.of(function)},
     }
     return FunctionPredictions(
         **{f.name: getattr(linear, f.name) for f in fields(linear)} | changes

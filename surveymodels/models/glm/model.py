@@ -145,6 +145,11 @@ class SurveyGLM(SurveyLikelihoodModel):
             patterns=patterns,
             build_mean=lambda: IndexFunction(predictors, kernel),
             facts={"Family, link": f"{type(family).__name__}, {link}"},
+            options={
+                "family": type(family).__name__,
+                "link": (type(family.link).__name__.lower(), getattr(family.link, "power", None)),
+                "variance power": getattr(family, "var_power", None),
+            },
             link=family.link if kernel.width == 1 else None,
             ratio_name={"logit": "odds_ratio", "log": "rate_ratio"}.get(link),
             offsets=dict(

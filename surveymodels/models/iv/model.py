@@ -1,5 +1,6 @@
 """Two-stage least squares."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from typing import ClassVar, Unpack, cast
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from surveymodels.common.matrices import scale_rows
 from surveymodels.common.public import public_methods
+from surveymodels.data.definitions import Expression
 from surveymodels.design.base import Design
 from surveymodels.errors import SurveyError, listing
 from surveymodels.fitting.categorical import LinearIndicators
@@ -101,7 +103,14 @@ class SurveyIV(SurveyEstimatingModel):
         z = np.column_stack([x[:, ~frame.is_endogenous], excluded])
         equation = TwoStage(frame.outcome.endog, x, z, weights)
         equation.to_public = predictor.to_public
+        columns = frame.whole.frame.columns
+        endogenous = itertools.compress(frame.names, frame.is_endogenous)
+        options = {
+            "endogenous": frozenset(map(Expression, endogenous)),
+            "instruments": frozenset(Expression.read(z, columns) for z in frame.instrument_names),
+        }
         specification = IVSpecification(
+            options=options,
             parameters=Parameters.of_columns(frame),
             equation=equation,
             build_mean=lambda: IndexFunction(predictor, LinearIndicators(1)),

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from surveymodels.common.page import count_figure
 from surveymodels.common.public import public, public_methods
 from surveymodels.data.syntax import quoted
 from surveymodels.design.base import Design, sample_of
@@ -117,7 +118,7 @@ class LogLinearIPF(SurveyLikelihoodModel):
             equation=table,
             patterns=frame.cells,
             build_mean=lambda: Conditional(table, specification.problem.reference.null),
-            facts=({"Given": given} if given else {}) | {"Cells": f"{structure.size:,}"},
+            facts=({"Given": given} if given else {}) | {"Cells": count_figure(structure.size)},
             allows_aliasing=True,
             possible=self._possible,
             possible_classes=None

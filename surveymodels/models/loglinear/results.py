@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,13 @@ from surveymodels.design.influence import Influence, Part
 from surveymodels.design.statistic import Statistic, Transformation
 from surveymodels.errors import SurveyError, VarianceWarning, listing
 from surveymodels.estimation.anticipated_variance import AnticipatedVariance
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.estimate_index import EstimateIndex
 from surveymodels.estimation.estimates import Estimates
 from surveymodels.estimation.fitted_values import fitted_total, flat_totals
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.interval_rule import IntervalRule
+from surveymodels.estimation.notes import Note, Notes
+from surveymodels.estimation.record import Record
 from surveymodels.fitting.loglinear.conditional import Conditional
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
 from surveymodels.fitting.loglinear.structure import Structure
@@ -29,6 +32,9 @@ from surveymodels.inference.goodness import CellTable, GoodnessOfFit
 from surveymodels.models.loglinear.specification import TableSpecification
 from surveymodels.models.results import SurveyResults
 from surveymodels.typing import Domain, Label
+
+_NOT_ESTIMABLE = Note("not estimable")
+_POOR_FIT = Note("the model fails its test of fit")
 
 
 @public_methods
@@ -72,10 +78,18 @@ class LogLinearResults(SurveyResults):
     def _fitted_shares(self) -> np.ndarray:
         return self._kernel.fitted(self._fit.solution.params, self._table.observed)
 
-    def _by_cell(self, statistic: Statistic, classes: int, title: str, **traits: Any) -> Estimates:
-        entries = EstimateIndex(self._spec.frame.structure.index(), classes)
-        described = Traits(title, "proportion", remarks=self._spec.frame.remarks, **traits)
-        return Estimates(self._fit.sample, statistic, entries, described)
+    def _by_cell(
+        self, statistic: Statistic, classes: int, method: str, zeros: AnticipatedVariance | None
+    ) -> Record:
+        return Record.of(
+            self._fit.sample,
+            statistic,
+            EstimateIndex(self._spec.frame.structure.index(), classes),
+            Estimator(method, model=self._spec.definition, wording="{method}"),
+            kind="proportion",
+            interval=IntervalRule(anticipated=zeros),
+            notes=Notes(remarks=self._spec.frame.remarks),
+        )
 
     def _sampling_zeros(self, cells: np.ndarray, strata: np.ndarray) -> AnticipatedVariance | None:
         possible = self._spec.possible.reshape(len(strata), -1)
@@ -112,8 +126,8 @@ class LogLinearResults(SurveyResults):
 
         classes = len(self._spec.frame.structure.shape)
         zeros = self._sampling_zeros(shares[0], self._kernel.stratum_totals(shares[0]))
-        title = "Fitted cell proportions"
-        return self._by_cell(Statistic(shares, influence), classes, title, anticipated=zeros)
+        statistic = Statistic(shares, influence)
+        return Estimates(self._by_cell(statistic, classes, "Fitted cell proportions", zeros))
 
     @recorded
     def conditional_probabilities(self) -> Estimates:
@@ -139,22 +153,21 @@ class LogLinearResults(SurveyResults):
         values = np.where(unknown, np.nan, flat_totals(sums))
         statistic = Statistic(values, lambda: fit.influence(sums.slopes))
         classes = len(structure.shape) - structure.given
-        flags = {"not estimable": unknown}
         zeros = self._sampling_zeros(np.nan_to_num(values[0]), 1.0 * mean.estimable)
-        title = "Conditional probabilities"
-        return self._by_cell(statistic, classes, title, flags=flags, anticipated=zeros)
+        record = self._by_cell(statistic, classes, "Conditional probabilities", zeros)
+        return Estimates(record.marking(_NOT_ESTIMABLE, unknown))
 
     @recorded
     def hybrid_total(self, domain: Domain = None) -> Estimates:
         """Return :meth:`SurveyResults.hybrid_total`, with a note if the model fails :meth:`gof`."""
         result = self._predictions.hybrid(domain)
         if self._fit_pvalue < 0.05:
-            result._noting(
-                "the model fails its test of fit",
+            result = result.noting(
+                _POOR_FIT,
                 f"The model fails its test of fit (p = {self._fit_pvalue:.2g}), so these totals "
                 "may be biased by more than their intervals show. Add terms, or use direct_total.",
             )
-        return result
+        return Estimates(result)
 
     @cached_property
     def _fit_pvalue(self) -> float:
@@ -183,7 +196,7 @@ class LogLinearResults(SurveyResults):
         def total(groups: np.ndarray, size: int) -> Statistic:
             return predictions.observed(groups, size)
 
-        return predictions.sample_total(domain, "Horvitz-Thompson total", total)
+        return Estimates(predictions.sample_total(domain, "Horvitz-Thompson total", total))
 
     def gof(self) -> GoodnessOfFit:  # type: ignore[override]
         """Test the model against the saturated one.

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from surveymodels.data.definitions import Expression, ModelDefinition, Variable
 from surveymodels.data.labels import Labels
 from surveymodels.fitting.loglinear import ipf
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
@@ -19,6 +20,21 @@ class TableSpecification(Specification):
     frame: TableFrame
     equation: TableLikelihood
     possible: np.ndarray  # the cells that are not structural zeros
+
+    @cached_property
+    def definition(self) -> ModelDefinition:
+        structure = self.frame.structure
+        return ModelDefinition(
+            self.kind,
+            None,
+            frozenset(map(Expression, self.parameters.terms)),
+            frozenset(map(Variable, structure.names)),
+            self.weighted,
+            {
+                "given": frozenset(map(Variable, structure.names[: structure.given])),
+                "structural zeros": int((~self.possible).sum()),
+            },
+        )
 
     def solve(self, start: np.ndarray | None, maxiter: int, tol: float | None = None) -> Solution:
         problem, table, sweeps = self.problem, self.equation, 0

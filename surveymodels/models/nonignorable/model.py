@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pandas.api import types
 
+from surveymodels.common.page import count_figure
 from surveymodels.common.public import public_methods
 from surveymodels.common.storage import recorded
 from surveymodels.data import syntax
@@ -110,9 +111,10 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         facts = {
             "Outcome model": self.outcome,
             "Response": self.response,
-            "Nonrespondents": f"{absent:,.0f}",
+            "Nonrespondents": count_figure(absent),
         }
-        described = cast(Described, {**self._identity(), "facts": facts})
+        options = {"outcome": self.outcome, "effects": self._effects}
+        described = cast(Described, {**self._identity(), "facts": facts, "options": options})
         response = ResponseTerms(self._options["response"], frame.table, _column_of(frame))
         if isinstance(self._effects, float):
             return specify_normal(response, self._effects, described)

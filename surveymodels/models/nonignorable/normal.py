@@ -56,7 +56,7 @@ class NormalSpecification(SelectionSpecification):
         if self.inverse is not None:
             if base is not None:
                 raise SurveyError(f"The formula gives the base, in {name!r}. Leave base= out.")
-            return replace(self, original=self.inverse)
+            return self._on_scale(self.inverse)
         if base is not None and not 1 < base < np.inf:
             raise SurveyError(f"base={base} must be the base of the logarithm, such as 10.")
         rate = 1.0 if base is None else float(np.log(base))
@@ -65,7 +65,10 @@ class NormalSpecification(SelectionSpecification):
                 f"{name!r} reaches {largest:,.6g}, so it is no logarithm. Its totals are on the "
                 "original scale already."
             )
-        return replace(self, original=Exponential(rate))
+        return self._on_scale(Exponential(rate))
+
+    def _on_scale(self, original: Exponential) -> "NormalSpecification":
+        return replace(self, original=original, options={**self.options, "scale": original})
 
     @cached_property
     def mean(self) -> RowFunction:
@@ -141,7 +144,7 @@ class NormalSpecification(SelectionSpecification):
         groups = np.zeros(len(x), dtype=np.intp)
         misfit = fitted_total(fit, function, x, groups, 1, on_counts=not self.weighted)
         cov = fit.sample.covariance(misfit, pd.Index(["skew", "tails"]))
-        return wald_f(misfit.estimate, cov, fit.sample.df)
+        return wald_f(misfit.estimate, cov, fit.sample.joint_df(misfit, cov))
 
     def outlier(self, fit: Fit) -> tuple[Label, float] | None:
         """Return the label and standardized residual of the farthest row, if it is too far.

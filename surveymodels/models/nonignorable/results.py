@@ -321,12 +321,11 @@ class NonignorableResults(SurveyResults):
             The default is the model's.
         """
         if poststrata is not None:
-            return self._predictions.poststratified(
-                domain, poststrata, self._population(population)
-            )
+            known = self._population(population)
+            return Estimates(self._predictions.poststratified(domain, poststrata, known))
         if population is not None:
             warn("population= is not used without poststrata=. Give that too.", DataWarning)
-        return self._predictions.imputed(domain)
+        return Estimates(self._predictions.imputed(domain))
 
     @recorded
     def response_weighted_total(self, domain: Domain = None) -> Estimates:
@@ -339,7 +338,7 @@ class NonignorableResults(SurveyResults):
         """
         total = partial(self._spec.response_weighted_total, self._fit)
         count = partial(self._spec.response_weighted_count, self._fit)
-        return self._predictions.response_weighted(domain, total, count)
+        return Estimates(self._predictions.response_weighted(domain, total, count))
 
     def ignorability_test(self) -> ContrastResults:
         """Return the Wald test that response does not depend on the outcome.

@@ -27,6 +27,8 @@ class Described(TypedDict):
     """The fields of a specification that do not depend on the kind of outcome."""
 
     title: str
+    kind: str
+    options: dict[str, object]
     frame: ModelFrame
     weighted: bool
     population: Population | None

@@ -1,12 +1,13 @@
 """The totals that allow for nonresponse, where some rows may also lack a covariate or domain."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from surveymodels.common.matrices import group_totals, indicator
+from surveymodels.data.definitions import Crossed
 from surveymodels.data.labels import Labels, combine_codes, locate, recode
 from surveymodels.design.sample import Sample
 from surveymodels.design.statistic import Statistic, Transformation, stacked
@@ -14,14 +15,16 @@ from surveymodels.errors import DataWarning, SurveyError, listing, warn
 from surveymodels.estimation import item_nonresponse, population_checks
 from surveymodels.estimation.assisted import Predictions
 from surveymodels.estimation.estimate_index import EstimateIndex
-from surveymodels.estimation.estimates import Estimates
 from surveymodels.estimation.fitted_values import RowFunction
 from surveymodels.estimation.known_totals import align_margin
+from surveymodels.estimation.notes import POPULATION_DISAGREES, Note, Notes
 from surveymodels.estimation.population import Population, population_margin
+from surveymodels.estimation.record import Record
 from surveymodels.estimation.small_domains import Residuals
 from surveymodels.typing import Domain, Label
 
 _TOLERABLE_BIAS = 0.4  # in standard errors, at which a 95% interval covers 93%
+_BIASED = Note("biased by the nonrespondents")
 
 
 @dataclass(frozen=True)
@@ -62,31 +65,30 @@ class ResponsePredictions(Predictions):
         if has_domain.any() and not has_domain[self._seen].any():
             raise SurveyError(f"The domain {domain!r} is missing for every respondent. Fill it in.")
 
-    def greg(self, domain: Domain, population: Population, known_params: bool) -> Estimates:
+    def greg(self, domain: Domain, population: Population, known_params: bool) -> Record:
         self._check_both_kinds(domain)
         return super().greg(domain, population, known_params)
 
-    def hybrid(self, domain: Domain) -> Estimates:
+    def hybrid(self, domain: Domain) -> Record:
         self._check_both_kinds(domain)
         return super().hybrid(domain)
 
-    def prediction(self, domain: Domain, population: Population) -> Estimates:
+    def prediction(self, domain: Domain, population: Population) -> Record:
         """Equation 4.2 predicts a nonrespondent like any unit outside the sample.
 
         Classes keep to it, and say when that matters. A normal outcome imputes them instead.
         """
         result = super().prediction(domain, population)
-        shift = self._nonrespondents_shift(domain, result._entries)
+        shift = self._nonrespondents_shift(domain, result.entries)
         if self.classes is None:
-            whole = result._statistic + shift
-            return Estimates(result._sample, whole, result._entries, result._traits)
-        if (np.abs(shift.estimate) > _TOLERABLE_BIAS * result._se + 1e-6).any():
+            return replace(result, statistic=result.statistic + shift)
+        if (np.abs(shift.estimate) > _TOLERABLE_BIAS * result.se + 1e-6).any():
             message = (
                 "prediction_total predicts nonrespondents as if they had not been sampled, and "
                 f"here that moves a total by {np.abs(shift.estimate).max():,.3g}, as the sample is "
                 "a large part of the population. Use greg_total or imputed_total."
             )
-            result._noting("biased by the nonrespondents", message)
+            return result.noting(_BIASED, message)
         return result
 
     def _nonrespondents_shift(self, domain: Domain, entries: EstimateIndex) -> Statistic:
@@ -106,22 +108,22 @@ class ResponsePredictions(Predictions):
         )
         return given - plain
 
-    def imputed(self, domain: Domain) -> Estimates:
+    def imputed(self, domain: Domain) -> Record:
         self._check_both_kinds(domain)
-        sample, title = self.fit.sample, "Imputed total"
+        sample, method = self.fit.sample, "Imputed total"
         if self._has_domain(domain).all():
-            return self.sample_total(domain, title, self.observed)
+            return self.sample_total(domain, method, self.observed)
         whole = sample.table.groups(None, "poststrata").take(self.fit.rows)
 
         def total(groups: np.ndarray, size: int) -> Statistic:
             everyone = sample.total(indicator(np.where(sample.active, 0, -1), 1))
             return self._by_strata(groups, size, whole, np.ones(1)).times(everyone)
 
-        return self.sample_total(domain, title, total, is_scaled=True)
+        return self.sample_total(domain, method, total, is_scaled=True)
 
     def poststratified(
         self, domain: Domain, poststrata: Label | Sequence[Label], population: Population
-    ) -> Estimates:
+    ) -> Record:
         self._check_both_kinds(domain)
         sample, rows = self.fit.sample, self.fit.rows
         table, used = sample.table, np.zeros(len(sample), dtype=bool)
@@ -133,10 +135,12 @@ class ResponsePredictions(Predictions):
         def total(groups: np.ndarray, size: int) -> Statistic:
             return self._by_strata(groups, size, strata.take(rows), known)
 
-        result = self.sample_total(domain, "Post-stratified imputed total", total, is_scaled=True)
+        method = "Post-stratified imputed total"
+        result = self.sample_total(domain, method, total, is_scaled=True)
+        result = result.estimated_by(self.estimator(method, cells=Crossed.of(strata.levels.names)))
         for message in _disagreements(sample, strata, known):
             warn(message, DataWarning)
-            result._noting("the sample and the population disagree", message)
+            result = result.noting(POPULATION_DISAGREES, message)
         return result
 
     def _by_strata(
@@ -186,11 +190,11 @@ class ResponsePredictions(Predictions):
         domain: Domain,
         total: Callable[[np.ndarray, int], Statistic],
         count: Callable[[np.ndarray], Statistic],
-    ) -> Estimates:
+    ) -> Record:
         """Respondents stand for everyone already, so only their own missing domains are carried."""
-        fit, title, has_domain = self.fit, "Response-weighted total", self._has_domain(domain)
+        fit, method, has_domain = self.fit, "Response-weighted total", self._has_domain(domain)
         if has_domain.all():
-            return self.sample_total(domain, title, total)
+            return self.sample_total(domain, method, total)
         seen, is_short = self._seen, not has_domain[self._seen].all()
 
         def carried(own: np.ndarray, size: int) -> Statistic:
@@ -201,10 +205,10 @@ class ResponsePredictions(Predictions):
                 found = found.times(count(seen).times(count(groups >= 0).inverse()))
             return item_nonresponse.carried(found, fit.sample, fit.rows)
 
-        result = self.sample_total(domain, title, carried, fit.rows[seen], is_scaled=True)
+        result = self.sample_total(domain, method, carried, fit.rows[seen], is_scaled=True)
         if is_short or len(fit.rows) < fit.sample.active.sum():
             return result
-        return result._with(flags={}, remarks=self.remarks)  # nothing was carried
+        return result.revised(notes=Notes(remarks=self.remarks))  # nothing was carried
 
 
 def _divided(top: Statistic, bottom: Statistic, at: np.ndarray) -> Statistic:

@@ -1,7 +1,7 @@
 """Named coefficients with a covariance: what a fit, a pooled fit and an area-level fit share."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import IO, NamedTuple, NoReturn, Self
 
@@ -14,6 +14,7 @@ from statsmodels.base.model import LikelihoodModelResults, Model
 from surveymodels.common.habits import RESULTS_MEMBERS, missing_attribute
 from surveymodels.common.public import public_methods
 from surveymodels.common.storage import Stored
+from surveymodels.design.degrees import CovarianceParts
 from surveymodels.design.sample import standard_errors
 from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, warn
 from surveymodels.estimation import intervals
@@ -27,8 +28,9 @@ class Heading(NamedTuple):
 
     title: str
     facts: dict[str, str]
-    design: pd.Series
+    design: Mapping[str, str]
     notes: Sequence[str]
+    steps: Mapping[str, str]
 
 
 @public_methods
@@ -87,7 +89,7 @@ class Coefficients(Stored, LikelihoodModelResults):
 
     @property
     def pvalues(self) -> pd.Series | pd.DataFrame:
-        """Two-sided p-values, from Student's t on the design's degrees of freedom."""
+        """Two-sided p-values, from Student's t; see ``df_resid``."""
         return self._parameters.shaped(self._pvalues)
 
     @property
@@ -96,7 +98,18 @@ class Coefficients(Stored, LikelihoodModelResults):
 
     @property
     def _reference_df(self) -> np.ndarray | float:
-        return self.df_resid if self.use_t else 1e15
+        return self._coefficient_df if self.use_t else 1e15
+
+    @cached_property
+    def _covariance_parts(self) -> CovarianceParts:
+        return CovarianceParts(self.df_resid)
+
+    @cached_property
+    def _coefficient_df(self) -> np.ndarray | float:
+        """The design's degrees of freedom, unless other surveys or imputations add variance."""
+        if not self._covariance_parts.parts:
+            return self.df_resid
+        return self._covariance_parts.degrees(np.eye(len(self._values)), self._cov)
 
     @property
     def df_model(self) -> int:
@@ -244,7 +257,8 @@ class Coefficients(Stored, LikelihoodModelResults):
             table = table.set_axis(self._parameters.renamed(xname))
         table = table if self.use_t else table.rename(columns={"t": "z"})
         facts = heading.facts | ({} if yname is None else {"Outcome": yname})
-        notes = [*heading.notes, *self._cautions]
+        steps = (f"{name}: {step}" for name, step in heading.steps.items())
+        notes = [*steps, *heading.notes, *self._cautions]
         return summarize(title or heading.title, facts, heading.design, table, alpha, notes)
 
     def summary2(
@@ -257,11 +271,10 @@ class Coefficients(Stored, LikelihoodModelResults):
         float_format: str = "%.4f",
     ) -> SecondSummary:
         """Return :meth:`summary` in statsmodels' second form, whose ``tables`` are DataFrames."""
-        heading, table, found = self._heading(), self.summary_frame(alpha), SecondSummary()
-        facts = (
-            heading.facts | ({} if yname is None else {"Outcome": yname}) | heading.design.to_dict()
-        )
-        found.add_dict({f"{name}:": value for name, value in facts.items()})
+        heading, table = self._heading(), self.summary_frame(alpha)
+        facts = heading.facts | ({} if yname is None else {"Outcome": yname})
+        found = SecondSummary()
+        found.add_facts({**facts, **heading.design, **heading.steps})
         kind: str = "t" if self.use_t else "z"
         ends = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         index = self._parameters.index if xname is None else self._parameters.renamed(xname)

@@ -9,7 +9,10 @@ from statsmodels.base.model import Model
 
 from surveymodels.common.display import number
 from surveymodels.common.matrices import blocks, dense, inner, scale_rows
+from surveymodels.common.page import count_figure
 from surveymodels.common.public import public_methods
+from surveymodels.design.base import design_facts
+from surveymodels.design.degrees import CovarianceParts
 from surveymodels.design.statistic import Statistic
 from surveymodels.errors import (
     BoundaryWarning,
@@ -48,6 +51,13 @@ class ResultsCore(WaldTests):
         self._set_covariance(self._covariance(fit.params()))
 
     @cached_property
+    def _covariance_parts(self) -> CovarianceParts:
+        sample = self._fit.sample
+        if not sample.has_variance_beyond_weights:
+            return CovarianceParts(self.df_resid)
+        return sample.covariance_parts(self._fit.params())
+
+    @cached_property
     def _predictions(self) -> Predictions:
         spec = self._spec
         return Predictions(
@@ -63,6 +73,7 @@ class ResultsCore(WaldTests):
             spec.is_share,
             (*spec.frame.remarks, *([] if self.converged else ["The model did not converge."])),
             spec.possible_classes,
+            model=spec.definition,
         )
 
     def _facts(self) -> dict[str, str]:
@@ -77,14 +88,15 @@ class ResultsCore(WaldTests):
     def _heading(self) -> Heading:
         spec = self._spec
         facts = self._facts() | {
-            "Units used": f"{self.nobs:,.0f}",
-            "Dropped (missing)": f"{self.n_dropped:,.0f}",
+            "Units used": count_figure(self.nobs),
+            "Dropped (missing)": count_figure(self.n_dropped),
             "Weighted fit": "yes" if spec.weighted else "no",
             "Converged": "yes" if self.converged else "NO",
         }
-        return Heading(
-            spec.title, facts | self._measures(), spec.frame.design.summary(), spec.frame.remarks
-        )
+        if self._covariance_parts.parts:
+            facts["Least df"] = f"{np.nanmin(self._coefficient_df):.1f}"
+        design, steps = design_facts(spec.frame.design)
+        return Heading(spec.title, facts | self._measures(), design, spec.frame.remarks, steps)
 
     def _boundary_message(self) -> str:
         return (
@@ -101,7 +113,10 @@ class ResultsCore(WaldTests):
 
     @property
     def df_resid(self) -> int:
-        """The design's degrees of freedom; the parameters are not subtracted."""
+        """The design's degrees of freedom; the parameters are not subtracted.
+
+        Tests and limits use them, unless the weights meet another survey's totals.
+        """
         return self._fit.sample.df
 
     @property

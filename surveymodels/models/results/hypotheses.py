@@ -44,12 +44,16 @@ class WaldTests(Coefficients):
         return matrix, part @ self._values[used], null, part @ cov @ part.T
 
     def _test_df(self, matrix: np.ndarray) -> np.ndarray | float:
-        return self.df_resid
+        if not self._covariance_parts.parts:
+            return self.df_resid
+        df = self._covariance_parts.degrees(matrix, self._cov)
+        return float(df[0]) if len(df) == 1 else df
 
     def _joint_test(
         self, matrix: np.ndarray, difference: np.ndarray, cov: np.ndarray, adjust: bool, use_f: bool
     ) -> ContrastResults:
-        return wald_f(difference, cov, self.df_resid, adjust=adjust, use_f=use_f)
+        df = self._covariance_parts.mapped(matrix).joint_degrees(cov)
+        return wald_f(difference, cov, df, adjust=adjust, use_f=use_f)
 
     def t_test(
         self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None

@@ -2,11 +2,13 @@
 
 import numbers
 from collections.abc import Mapping
+from functools import partial
 from typing import cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from statsmodels.genmod.families.links import Link
 
 from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.common.matrices import RowSource
@@ -14,6 +16,7 @@ from surveymodels.common.public import public_methods
 from surveymodels.common.storage import recorded
 from surveymodels.data.labels import Labels
 from surveymodels.data.table import Table, as_frame
+from surveymodels.design.statistic import Statistic
 from surveymodels.errors import (
     MissingDataWarning,
     SurveyError,
@@ -23,11 +26,14 @@ from surveymodels.errors import (
     warn,
 )
 from surveymodels.estimation import intervals
+from surveymodels.estimation.definition import Estimator
 from surveymodels.estimation.estimate_index import EstimateIndex
 from surveymodels.estimation.estimates import Estimates
 from surveymodels.estimation.fitted_values import RowFunction, flat_totals
-from surveymodels.estimation.traits import Traits
+from surveymodels.estimation.interval_rule import IntervalRule, OnScale, Precision
+from surveymodels.estimation.record import Record
 from surveymodels.fitting.categorical import Cumulative, LinearIndicators
+from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.index_function import IndexFunction
 from surveymodels.models.results.core import ResultsCore
 from surveymodels.typing import Column, Frame
@@ -210,23 +216,46 @@ class PredictionMethods(ResultsCore):
         x, index, rows = self._rows_of(exog, transform, {"offset": offset, "exposure": exposure})
         if not len(rows):
             raise SurveyError("No row has all the covariates. Fill them in.")
-        fit, spec, count = self._fit, self._spec, len(rows)
-        entries = count * function.width * max(len(fit.stack), len(self._values))
+        fit, spec = self._fit, self._spec
+        entries = len(rows) * function.width * max(len(fit.stack), len(self._values))
         check_size("Rows times parameters", entries, MAX_MATRIX_ENTRIES, "Predict fewer rows.")
-        sums = function.sums(fit.stack, x, np.arange(count), count, np.ones(count), slopes=True)
-        statistic = fit.predicted(flat_totals(sums), sums.slopes)
         link = spec.link if function is spec.mean else None
-
-        def limits(se: np.ndarray, alpha: float) -> intervals.Limits:
-            mean, df = statistic.estimate, np.asarray(self.df_resid)
-            if link is not None:
-                ends = intervals.wald(link(mean), se * np.abs(link.deriv(mean)), df, alpha)
-                lower, upper = np.sort([link.inverse(end) for end in ends], axis=0)
-                return lower, upper
-            is_probability = function is spec.mean and spec.is_share and not function.is_linear
-            return (intervals.logit if is_probability else intervals.wald)(mean, se, df, alpha)
-
-        traits = Traits(f"Predicted {spec.event}", own_interval=("link", limits))
-        return PredictedMeans(
-            fit.sample, statistic, EstimateIndex.of(index[rows], labels, None), traits
+        is_probability = function is spec.mean and spec.is_share and not function.is_linear
+        estimator = Estimator(
+            "Predicted",
+            options={"which": "mean" if function is spec.mean else which},
+            model=spec.definition,
+            wording="{method} {outcome}",
+            outcome=spec.event,
         )
+        by_row = EstimateIndex.of(index[rows], labels, None)
+        record = Record.of(
+            fit.sample,
+            self._row_statistic(function, x, exog, rows),
+            by_row.with_role(index.name, "listed"),
+            estimator,
+            interval=IntervalRule(OnScale("link", partial(_link_limits, link, is_probability))),
+        )
+        return PredictedMeans(record)
+
+    def _row_statistic(
+        self, function: RowFunction, x: RowSource, exog: Frame | ArrayLike | None, rows: np.ndarray
+    ) -> Statistic:
+        """Return a function's values, where ``x`` encodes these rows of ``exog``."""
+        return predicted_rows(self._fit, function, x, len(rows))
+
+
+def predicted_rows(fit: Fit, function: RowFunction, x: RowSource, count: int) -> Statistic:
+    sums = function.sums(fit.stack, x, np.arange(count), count, np.ones(count), slopes=True)
+    return fit.predicted(flat_totals(sums), sums.slopes)
+
+
+def _link_limits(
+    link: Link | None, is_probability: bool, precision: Precision, alpha: float
+) -> intervals.Limits:
+    mean, se, df, _ = precision
+    if link is None:
+        return (intervals.logit if is_probability else intervals.wald)(mean, se, df, alpha)
+    ends = intervals.wald(link(mean), se * np.abs(link.deriv(mean)), df, alpha)
+    lower, upper = np.sort([link.inverse(end) for end in ends], axis=0)
+    return lower, upper

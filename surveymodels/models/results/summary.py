@@ -1,9 +1,8 @@
 """The printed summary of a fit."""
 
 import itertools
-import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 from statsmodels.iolib import summary2
@@ -13,9 +12,7 @@ from statsmodels.iolib.table import SimpleTable
 from surveymodels.common.export import Exportable
 from surveymodels.common.export_csv import page_csv
 from surveymodels.common.export_latex import page_latex, tabular
-from surveymodels.common.page import Block, Page, number, page_html
-
-_GROUPED_NUMBER = re.compile(r"-?\d{1,3}(,\d{3})+(\.\d+)?")
+from surveymodels.common.page import Block, Figure, Page, number, page_html
 
 
 class SummaryPart(SimpleTable):
@@ -88,6 +85,14 @@ class SurveySummary(Exportable, Summary):
 class SecondSummary(Exportable, summary2.Summary):
     """statsmodels' second layout, whose ``tables`` are DataFrames, with our exports."""
 
+    _ungrouped: Mapping[str, str] = {}
+
+    def add_facts(self, facts: Mapping[str, str]) -> None:
+        # statsmodels keeps plain text, so which facts are numbers is noted here.
+        figures = (fact for fact in facts.values() if isinstance(fact, Figure))
+        self._ungrouped = {figure: figure.ungrouped for figure in figures}
+        self.add_dict({f"{name}:": fact for name, fact in facts.items()})
+
     def _page(self) -> Page:
         pairs = zip(self.tables, self.settings, strict=True)
         blocks = [Block(table, not settings["header"]) for table, settings in pairs]
@@ -95,7 +100,11 @@ class SecondSummary(Exportable, summary2.Summary):
 
     def _exact_page(self) -> Page:
         page = self._page()
-        blocks = [Block(b.frame.map(_ungrouped), True) if b.is_facts else b for b in page.blocks]
+
+        def exact(facts: Block) -> Block:
+            return Block(facts.frame.map(lambda fact: self._ungrouped.get(fact, fact)), True)
+
+        blocks = [exact(block) if block.is_facts else block for block in page.blocks]
         return Page(page.title, blocks, page.notes)
 
     def as_latex(self, label: str = "") -> str:
@@ -103,25 +112,20 @@ class SecondSummary(Exportable, summary2.Summary):
 
 
 def _ungrouped(fact: object) -> object:
-    """Take the thousands separators out of a fact that is a number."""
-    is_number = isinstance(fact, str) and _GROUPED_NUMBER.fullmatch(fact)
-    return str(fact).replace(",", "") if is_number else fact
+    return fact.ungrouped if isinstance(fact, Figure) else fact
 
 
 def summarize(
     title: str,
     facts: dict[str, str],
-    design: pd.Series,
+    design: Mapping[str, str],
     table: pd.DataFrame,
     alpha: float,
     notes: Sequence[str],
 ) -> SurveySummary:
-    steps = {name: step for name, step in design.items() if name.startswith("Step")}
-    notes = [*(f"{name}: {step}" for name, step in steps.items()), *notes]
-    pairs = itertools.zip_longest(
-        facts.items(), design.drop(list(steps)).items(), fillvalue=("", "")
-    )
-    head = pd.DataFrame([[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs])
+    pairs = itertools.zip_longest(facts.items(), design.items(), fillvalue=("", ""))
+    rows = [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs]
+    head = pd.DataFrame(rows, dtype=object)
     kind = "z" if "z" in table else "t"
     columns = {
         "coef": ("estimate", number),

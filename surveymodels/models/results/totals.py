@@ -66,7 +66,8 @@ class TotalMethods(ResultsCore):
         """
         check_choice("variance", variance, ("linearized", "residual"))
         known = self._population(population)
-        return self._over(known, with_sample=True).greg(domain, known, variance == "residual")
+        predictions = self._over(known, with_sample=True)
+        return Estimates(predictions.greg(domain, known, variance == "residual"))
 
     @recorded
     def hybrid_total(self, domain: Domain = None) -> Estimates:
@@ -86,7 +87,7 @@ class TotalMethods(ResultsCore):
         >>> res.hybrid_total().estimate.sum().round().item()
         6194.0
         """
-        return self._predictions.hybrid(domain)
+        return Estimates(self._predictions.hybrid(domain))
 
     @recorded
     def synthetic_total(
@@ -108,7 +109,7 @@ class TotalMethods(ResultsCore):
         171
         """
         known = self._population(population)
-        return self._over(known, with_sample=False).synthetic(domain, known)
+        return Estimates(self._over(known, with_sample=False).synthetic(domain, known))
 
     @recorded
     def prediction_total(
@@ -141,6 +142,6 @@ class TotalMethods(ResultsCore):
         """
         known = self._population(population)
         predictions = self._over(known, with_sample=True)
-        return (predictions if of is None else self._of_function(predictions, of)).prediction(
-            domain, known
-        )
+        if of is not None:
+            predictions = self._of_function(predictions, of)
+        return Estimates(predictions.prediction(domain, known))
