@@ -7,11 +7,8 @@ from typing import Protocol, Self
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.matrices import Matrix, dense, indicator, quadratic_diagonal, row_dots
-from surveymodels.design import linearization
-from surveymodels.design.influence import Influence, Part
+from surveymodels.common.matrices import Matrix, dense, quadratic_diagonal, row_dots
 from surveymodels.design.sources import Imputations, Source
-from surveymodels.design.variance_formulas import CentredSquares
 
 _FEW_SUMS = 64
 
@@ -80,56 +77,6 @@ class ModelError:
     def covariance(self) -> np.ndarray:
         whole = sum((outer @ inner for outer, inner in self.shared), self.loadings)
         return dense((whole if self.cov is None else whole @ self.cov) @ whole.T)
-
-    def degrees(self) -> np.ndarray | None:
-        return None
-
-
-@dataclass(frozen=True)
-class SelectionError:
-    """The variance of a further selection among the sampled rows, such as by response."""
-
-    formula: CentredSquares
-    contributions: Influence
-    length: int
-    size: int
-
-    def mapped(self, jacobian: Matrix) -> Self:
-        moved = self.contributions.mapped(jacobian)
-        return replace(self, contributions=moved, size=jacobian.shape[0])
-
-    def __add__(self, other: Self) -> Self:
-        if self.formula.equals(other.formula):
-            return replace(self, contributions=self.contributions + other.contributions)
-        # Two adjustments give each unit's selection two variances: standardize it under each.
-        copies = np.maximum(self.formula.copies, other.formula.copies)
-        formula = replace(
-            self.formula, copies=copies, coefficient=np.ones(len(copies)), is_centred=False
-        )
-        contributions = self._standardized() + other._standardized()
-        return replace(self, formula=formula, contributions=contributions)
-
-    def _standardized(self) -> Influence:
-        """Return contributions whose plain sum of squares is the variance."""
-        formula = self.formula
-        terms = self.contributions
-        if formula.is_centred:  # only a formula over rows is
-            units = np.maximum(np.bincount(formula.stratum, formula.copies), 1)
-            strata = indicator(formula.stratum, len(units))
-            totals = sum(
-                terms.project(strata, formula.copies, self.size, on_counts=on_counts)
-                for on_counts in (False, True)
-            )
-            terms += Influence(Part(strata, -totals / units))
-        root = np.sqrt(np.maximum(formula.coefficient, 0)) * (formula.copies > 0)
-        by_row = root if formula.clusters is None else root[formula.clusters.codes]
-        return Influence(*(part.scaled(by_row) for part in terms.parts))
-
-    def variances(self) -> np.ndarray:
-        return linearization.variances([self.formula], self.contributions, self.length, self.size)
-
-    def covariance(self) -> np.ndarray:
-        return linearization.covariance([self.formula], self.contributions, self.length, self.size)
 
     def degrees(self) -> np.ndarray | None:
         return None

@@ -13,9 +13,10 @@ from scipy import sparse
 from surveymodels.common.matrices import Matrix, indicator
 from surveymodels.data.table import Table
 from surveymodels.design.degrees import CovarianceParts, degrees_of
-from surveymodels.design.extra_variance import Extras, SelectionError, joined
+from surveymodels.design.extra_variance import Extras, joined
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.origin import Origin
+from surveymodels.design.selection_error import SelectionError
 from surveymodels.design.sources import SampledOutcomes
 from surveymodels.design.stages import Stage
 from surveymodels.design.statistic import Statistic, Transformation
@@ -202,7 +203,7 @@ class Sample:
             return statistic
         formula = CentredSquares.of_rows(self.freq, self.sampled_fraction)
         terms = statistic.influence().scaled(self.per_unit(self.weights))
-        extra = SelectionError(formula, terms, len(self), statistic.size)
+        extra = SelectionError.of(formula, terms, len(self), statistic.size)
         return statistic.with_extras({SampledOutcomes(self.origin): extra})
 
     def variances(self, statistic: Statistic, index: pd.Index) -> np.ndarray:

@@ -9,9 +9,10 @@ import pandas as pd
 
 from surveymodels.common.matrices import Matrix
 from surveymodels.data.definitions import Expression, StepDefinition
-from surveymodels.design.extra_variance import Extras, SelectionError
+from surveymodels.design.extra_variance import Extras
 from surveymodels.design.influence import Influence
 from surveymodels.design.origin import Origin
+from surveymodels.design.selection_error import SelectionError
 from surveymodels.design.sources import FurtherSelection
 from surveymodels.design.statistic import Statistic
 from surveymodels.design.variance_formulas import CentredSquares, Clusters
@@ -72,7 +73,7 @@ class Change:
             chosen=self.after != 0,
             clusters=formula.clusters,
         )
-        return {source: SelectionError(formula, terms, len(self.after), size)}
+        return {source: SelectionError.of(formula, terms, len(self.after), size)}
 
     def response_error(self, residuals: Influence, size: int) -> Extras:
         """Return the part of the variance due to response that the fpc takes out."""

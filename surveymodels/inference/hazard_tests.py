@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from surveymodels.design.statistic import Statistic
 from surveymodels.common.limits import MAX_CLASSES, check_size
 from surveymodels.common.matrices import dense, indicator, quadratic_diagonal
 from surveymodels.data.labels import Labels
 from surveymodels.design.influence import Influence, Part
 from surveymodels.design.sample import Sample
+from surveymodels.design.statistic import Statistic
 from surveymodels.errors import SurveyError, VarianceWarning, check_choice, listing, warn
 from surveymodels.estimation.domain_rows import DomainRows
 from surveymodels.estimation.wald_test import wald_f

@@ -28,7 +28,7 @@ class ReducedForm:
     coefficients: np.ndarray  # variables by instruments
     cov: np.ndarray  # variables, instruments, variables, instruments
     partial_rsquared: np.ndarray  # of each variable
-    df: int
+    df: float
 
     @classmethod
     def of(cls, fit: Fit, variables: np.ndarray, z: np.ndarray, names: list[str]) -> "ReducedForm":
@@ -52,12 +52,13 @@ class ReducedForm:
         if np.isnan(joint.estimate).any():
             raise SurveyError(f"The instruments {listing(names)} are nearly collinear. Drop one.")
         cov = sample.covariance(joint, pd.Index(names * len(statistics))).reshape(shape * 2)
+        df = sample.joint_df(joint, cov.reshape(joint.size, -1))
         inverse = symmetric_solver(scale_rows(z, np.abs(weights)).T @ z)[-count:, -count:]
         rotation = linalg.solve_triangular(np.linalg.cholesky(inverse), np.eye(count), lower=True)
         coefficients = joint.estimate.reshape(shape) @ rotation.T
         explained = (coefficients**2).sum(axis=1)
         cov = np.einsum("ia,uavb,jb->uivj", rotation, cov, rotation, optimize=True)
-        return cls(coefficients, cov, explained / (explained + unexplained), sample.df)
+        return cls(coefficients, cov, explained / (explained + unexplained), df)
 
     def _combined(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return mix @ self.coefficients, self._cross(mix, mix)

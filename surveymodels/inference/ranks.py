@@ -30,7 +30,7 @@ class RankTest(Tabular):
     ----------
     statistic : float
         For two groups t, which is positive if the second ranks higher; for more, F.
-    df_num, df_denom : int
+    df_num, df_denom : int or float
         The groups less one, and the design's degrees of freedom less that.
     pvalue : float
     mean_ranks : Series
@@ -40,7 +40,7 @@ class RankTest(Tabular):
 
     statistic: float
     df_num: int
-    df_denom: int
+    df_denom: float
     pvalue: float
     mean_ranks: pd.Series
     title: str
@@ -88,7 +88,7 @@ def rank_test(design: Design, y: Column, group: Columns) -> RankTest:
             f"{listing(groups.levels)}. Check group= and any subset."
         )
     check_size(f"The groups of {by!r}", count, MAX_CLASSES, "Give y first, and then the group.")
-    df = _degrees(sample, analysis, by)
+    design_df = _degrees(sample, analysis, by)
     ranks = _mid_ranks(sample, y, analysis)
     means, influence = domain_ratio(
         sample, indicator(groups.codes, count, ranks), indicator(groups.codes, count)
@@ -98,6 +98,8 @@ def rank_test(design: Design, y: Column, group: Columns) -> RankTest:
     later = np.arange(1, count)
     gaps = linear.mapped(Transformation(indicator(later, count) - indicator(0 * later, count)))
     cov = sample.covariance(gaps, groups.levels[1:])
+    # The denominator below takes one more away than a Wald F does.
+    df = max(sample.covariance_parts(gaps, design_df).joint_degrees(cov), count)
     try:
         wald = wald_f(gaps.estimate, cov * (np.trace(cov) > 1e-24), df, use_f=False)
     except SurveyError:

@@ -41,15 +41,15 @@ class RaoScottTest(Tabular):
         The weights of the chi-square variables that the statistic is a sum of.
     df : int
         The number of restrictions.
-    df_denom : int
-        The design's degrees of freedom.
+    df_denom : int or float
+        The design's degrees of freedom, combined with those of any survey that gave it totals.
     pvalue : float
     """
 
     statistic: float
     design_effects: np.ndarray
     df: int
-    df_denom: int
+    df_denom: float
     pvalue: float
     title: str = "Rao-Scott working likelihood-ratio test"
 

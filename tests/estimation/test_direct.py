@@ -7,6 +7,7 @@ from scipy import stats
 import surveymodels as sv
 from surveymodels.design import influence
 from surveymodels.errors import SurveyError, VarianceWarning
+from surveymodels.estimation.estimate_table import record_of
 from tests.helpers import (
     SAMPLE,
     R,
@@ -137,6 +138,6 @@ def test_low_rank_and_sparse_influence_values_agree(monkeypatch):
 
     sparse_result = shares()
     monkeypatch.setattr(influence, "_MOST_FILL", 0)
-    assert shares()._statistic.influence().parts[0].loadings is not None
+    assert record_of(shares()).statistic.influence().parts[0].loadings is not None
     assert_same(shares(), sparse_result)
     assert_allclose(shares().cov(), sparse_result.cov(), atol=1e-14)
