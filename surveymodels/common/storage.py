@@ -21,6 +21,7 @@ import numpy as np
 
 from surveymodels.common import earlier_formats
 from surveymodels.common.freezing import frozen, snapshot
+from surveymodels.common.later_refusals import waiving_refusals
 from surveymodels.common.portable import Attributes, Reduced, portable
 from surveymodels.common.public import Function
 from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, warn
@@ -92,7 +93,14 @@ def restore(
         return earlier_formats.checked_fit(owner, args, quietly)
     if version == 1 and name.endswith("from_formula"):
         args = earlier_formats.without_outcome_contrast(args)
-    return quietly(call, *args, **kwargs)
+    with waiving_refusals() as reasons:
+        rebuilt = quietly(call, *args, **kwargs)
+    if reasons:
+        cast(Stored, rebuilt)._differs_from_stored(
+            f"This {type(rebuilt).__name__} was saved from a call that this release refuses, so do "
+            f"not rely on it. {reasons[0]}"
+        )
+    return rebuilt
 
 
 def recorded(function: Function) -> Function:

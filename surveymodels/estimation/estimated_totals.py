@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from surveymodels.common.later_refusals import refuse_unless_loading
 from surveymodels.data.predictors import Predictors
 from surveymodels.design.sample import Sample
 from surveymodels.design.sources import Sampling
@@ -24,7 +25,7 @@ def as_controls(host: Sample, estimates: Estimates) -> Statistic:
     """Return estimates as a function of the host's base weights; another sample is independent."""
     record = record_of(estimates)
     if record.estimand.size_power not in (1, None):
-        raise SurveyError(
+        refuse_unless_loading(
             f"Control totals must be totals, not {record.estimand.title!r}. Multiply means or "
             "shares by the population's size."
         )

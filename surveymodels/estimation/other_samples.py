@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from surveymodels.common.later_refusals import refuse_unless_loading
 from surveymodels.common.matrices import Matrix
 from surveymodels.design.extra_variance import Extras, joined
 from surveymodels.design.origin import Origin, agreement
@@ -158,7 +159,7 @@ def check_same_imputations(first: Iterable[Source], second: Iterable[Source]) ->
     """Estimates of one sample must be pooled over the same imputations, or none of them."""
     for one, other in itertools.product(first, second):
         if _is_imputed_otherwise(one, other) or _is_imputed_otherwise(other, one):
-            raise SurveyError(
+            refuse_unless_loading(
                 "The estimates are of one sample, but are not pooled over the same imputations. "
                 "Combine them within each imputation, and pool the results."
             )

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from surveymodels.common.later_refusals import refuse_unless_loading
 from surveymodels.data.definitions import Constants, StepDefinition
 from surveymodels.data.labels import locate
 from surveymodels.data.renaming import Renaming, leaves
@@ -40,11 +41,12 @@ def in_order_of_first(records: Sequence[Record]) -> list[Record]:
         renaming = _renaming_between(first, other, number)
         positions = _positions(first.entries, other.entries, renaming)
         if positions is None:
-            raise SurveyError(
+            refuse_unless_loading(
                 f"Item {number} has the entries {listing(other.entries.index)}, and item 1 has "
                 f"{listing(first.entries.index)}. Pool the same entries: select those that every "
                 "imputation has."
             )
+            positions = np.arange(first.size)
         is_in_order = np.array_equal(positions, np.arange(first.size))
         ordered.append(other if is_in_order else other.selected(positions, first.entries))
     return ordered
@@ -93,7 +95,7 @@ def check_same_steps(
             "; ".join(change.step.description for change in steps) or "none"
             for steps in (other, first)
         ]
-        raise SurveyError(
+        refuse_unless_loading(
             f"Item {number} has other subsets or weighting steps ({described[0]}) than item 1 "
             f"({described[1]}), or they keep other rows or set other limits. Apply the same to "
             "every imputation. If a subset's limit follows from imputed values, give it as a mask."
@@ -138,17 +140,19 @@ def _renaming_between(first: Record, other: Record, number: int) -> Renaming:
     titles = f"Item {number} ({other.estimand.title})", f"item 1 ({first.estimand.title})"
     kinds = set(map(Renaming().key, estimators_of(one)))
     if kinds != set(map(renaming.key, estimators_of(two))):
-        raise SurveyError(
+        refuse_unless_loading(
             f"{titles[0]} is not the same kind of estimate as {titles[1]}: its estimator, "
-            f"variables, model or domains differ. Pool the same entries. {NAMES_MAY_DIFFER}"
+            f"variables, model or domains differ. {NAMES_MAY_DIFFER}"
         )
+        return renaming
     shapes = _Shapes()
     numbers = shapes.numbered(one, Renaming()), shapes.numbered(two, renaming)
     if numbers[0][id(one)] != numbers[1][id(two)]:
-        raise SurveyError(
+        refuse_unless_loading(
             f"{titles[0]} is not the same kind of estimate as {titles[1]}: other labels, numbers "
             "or operations went into it. Pool the same entries, derived in the same way."
         )
+        return renaming
     pairs = list(_paired_estimators(one, two, *numbers))
     if _is_plain_sum(one):  # as from a loop over subsets, which may come in any order
         sides = zip(zip(*pairs, strict=True), numbers, strict=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
+from surveymodels.common.later_refusals import refuse_unless_loading
 from surveymodels.common.matrices import indicator, symmetric_solver
 from surveymodels.common.page import count_figure
 from surveymodels.common.public import public, public_methods
@@ -177,7 +178,7 @@ class PooledResults(WaldTests):
     ) -> None:
         is_matrix = exog is not None and (not transform or isinstance(exog, np.ndarray | list))
         if is_matrix and not self._has_one_order:
-            raise SurveyError(
+            refuse_unless_loading(
                 "The fits have their terms in different orders, so no model matrix suits them all. "
                 "Pass a DataFrame of the variables."
             )
@@ -226,10 +227,11 @@ def _parameter_order(first: SurveyResults, other: SurveyResults, number: int) ->
     names = other._parameters.names
     order = renaming.term_positions(first._parameters.names, names)
     if not (renaming.matches(*definitions) and is_permutation(order, len(names))):
-        raise SurveyError(
+        refuse_unless_loading(
             f"Item {number} ({other._spec.title}) is not the same model as item 1 "
             f"({first._spec.title}): its terms, levels or options differ. {NAMES_MAY_DIFFER}"
         )
+        return np.arange(len(names))
     check_same_steps(first._fit.sample.history, other._fit.sample.history, renaming, number)
     return order
 

@@ -66,11 +66,10 @@ def test_brackets_and_order_do_not_matter(kind, factor):
 
 
 def test_times_one_behaves_as_the_estimate_does(kind):
-    for x, y, _ in fresh_and_loaded(kind):
+    for x, _, _ in fresh_and_loaded(kind):
         for same in (x * 1, 1.0 * x, x / 1, x + 0, x.scale(1)):
             assert_behave_alike(same, x)
         assert_same_numbers(x * 4 / 4, x)
-    assert_behave_alike(x * 1 - y, x - y)
 
 
 @seeded

@@ -1,4 +1,6 @@
-"""Pooling matches terms and entries by name, and refuses what differs in more than imputed values."""
+"""Pooling matches terms and entries by name, and refuses what is another analysis."""
+
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
+from surveymodels.common.later_refusals import waiving_refusals
 from surveymodels.errors import DataWarning, SurveyError
 from tests.helpers import FAMILIES, POPULATION, SAMPLE, assert_same, design_of
 
@@ -75,6 +78,14 @@ def test_other_analyses_are_refused(difference):
     assert_same(sv.pool([first, again]), first)
     with pytest.raises(SurveyError, match="Item 2"):
         sv.pool([first, other])
+
+
+@pytest.mark.parametrize("difference", ["instruments", "subset's value", "selection"])
+def test_a_stored_pool_of_other_analyses_opens_with_a_warning(difference):
+    with waiving_refusals():  # as the releases did that accepted it
+        pooled = sv.pool([UNLIKE[difference](k) for k in (0, 1)])
+    with pytest.warns(DataWarning, match="a call that this release refuses.*Item 2"):
+        assert_same(pickle.loads(pickle.dumps(pooled)), pooled)
 
 
 def test_other_known_totals_give_a_warning():
