@@ -284,6 +284,8 @@ def imputations(draws):
         return res.conf_int().assign(estimate=res.params, se=res.bse).loc[["x"]]
 
     _run("Five imputations, slope", draws, draw, {"pooled": regression}, slope)
+    median = {"pooled": lambda d: sv.pool(sv.quantile(d, names, 0.5))}
+    _run("Five imputations, median", draws, draw, median, PEOPLE["y"].median())
 
 
 def main(draws):
