@@ -115,7 +115,7 @@ def test_the_covariance_under_two_adjustments_has_the_standard_errors_on_its_dia
     )
     cov = (one - other).cov()
     assert_allclose(np.sqrt(np.diag(cov)), (one - other).se)
-    assert np.sqrt(cov.sum(axis=None)) == pytest.approx((one - other).sum().se.item(), rel=0.05)
+    assert np.sqrt(cov.to_numpy().sum()) == pytest.approx((one - other).sum().se.item(), rel=0.05)
 
 
 def test_other_respondents_have_no_known_covariance():
