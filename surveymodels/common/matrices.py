@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -128,6 +128,12 @@ def indicator(codes: np.ndarray, width: int, values: np.ndarray | None = None) -
     else:
         parts = data[present], codes[present], np.r_[0, np.cumsum(present)]
     return sparse.csr_array(parts, shape=(len(codes), width), copy=True)
+
+
+def placement(sizes: Sequence[int], part: int) -> Sparse:
+    """Return the matrix that puts one of some vectors in its place when they are joined."""
+    start = sum(sizes[:part])
+    return sparse.csr_array(indicator(np.arange(start, start + sizes[part]), sum(sizes)).T)
 
 
 def scale_rows(matrix: Matrix, factors: np.ndarray) -> Matrix:

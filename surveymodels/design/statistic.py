@@ -8,7 +8,7 @@ from typing import Protocol, Self
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.matrices import Matrix, diagonal, indicator, scale_rows
+from surveymodels.common.matrices import Matrix, diagonal, placement, scale_rows
 from surveymodels.design.extra_variance import Extras, joined
 from surveymodels.design.influence import Influence
 
@@ -111,15 +111,11 @@ class Statistic:
 
 def stacked(statistics: Sequence[Statistic]) -> Statistic:
     """Join statistics into one vector, keeping their covariance."""
-    ends = np.cumsum([statistic.size for statistic in statistics])
-
-    def placed(statistic: Statistic, end: int) -> Statistic:
-        def place() -> Matrix:
-            return sparse.csr_array(indicator(np.arange(end - statistic.size, end), ends[-1]).T)
-
-        return statistic.moving(statistic.values, place)
-
-    parts = list(map(placed, statistics, ends))
+    sizes = [statistic.size for statistic in statistics]
+    parts = [
+        statistic.moving(statistic.values, functools.partial(placement, sizes, at))
+        for at, statistic in enumerate(statistics)
+    ]
     return Statistic(
         np.hstack([statistic.values for statistic in statistics]),
         lambda: sum((part.influence() for part in parts), Influence()),

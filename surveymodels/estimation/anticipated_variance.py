@@ -12,7 +12,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.matrices import Matrix, Sparse, diagonal, indicator, quadratic_diagonal
+from surveymodels.common.matrices import (
+    Matrix,
+    Sparse,
+    diagonal,
+    indicator,
+    placement,
+    quadratic_diagonal,
+)
 from surveymodels.design.sources import nearly_equal
 from surveymodels.design.statistic import SmoothMap, Transformation
 from surveymodels.estimation import intervals
@@ -53,11 +60,10 @@ class AnticipatedVariance:
 
     @classmethod
     def concatenated(cls, parts: Sequence["AnticipatedVariance"]) -> "AnticipatedVariance":
-        ends = np.cumsum([len(part.expected) for part in parts])
-        placed = []
-        for part, end in zip(parts, ends, strict=True):
-            placing = indicator(np.arange(end - len(part.expected), end), ends[-1]).T
-            placed.append(part.mapped(Transformation(placing)))
+        sizes = [len(part.expected) for part in parts]
+        placed = (
+            part.mapped(Transformation(placement(sizes, at))) for at, part in enumerate(parts)
+        )
         return functools.reduce(operator.add, placed)
 
     def as_imputation(self, number: int, count: int) -> "AnticipatedVariance":

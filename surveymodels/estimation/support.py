@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.matrices import Matrix, indicator
+from surveymodels.common.matrices import Matrix, indicator, placement
 from surveymodels.estimation.domain_rows import DomainRows
 from surveymodels.typing import Label
 
@@ -54,11 +54,8 @@ class Support:
 
     @classmethod
     def concatenated(cls, parts: Sequence["Support"]) -> "Support":
-        ends = np.cumsum([part.rows.size for part in parts])
-        placed = []
-        for part, end in zip(parts, ends, strict=True):
-            places = np.arange(end - part.rows.size, end)
-            placed.append(part.rows.mapped(indicator(places, ends[-1]).T))
+        lengths = [part.rows.size for part in parts]
+        placed = (part.rows.mapped(placement(lengths, at)) for at, part in enumerate(parts))
         return cls(
             functools.reduce(operator.or_, placed),
             sizes=_joint_sizes(parts, np.concatenate),
