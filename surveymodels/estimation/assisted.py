@@ -91,12 +91,6 @@ class Predictions:
     def _seen(self) -> np.ndarray:
         return ~np.isnan(self.endog)
 
-    @property
-    def _used(self) -> np.ndarray:
-        used = np.zeros(len(self.fit.sample), dtype=bool)
-        used[self.fit.rows] = True
-        return used
-
     @cached_property
     def _residuals(self) -> Residuals:
         fit, fitted = self.fit, functools.partial(self.mean.values, self.fit.stack[0], self.x)
@@ -235,7 +229,7 @@ class Predictions:
         zeros = self.sampling_zeros(
             found.sums.totals[:, 0], found.size, self._possible_in(domain, population)
         )
-        rows = DomainRows.whole(self._used, statistic.size)
+        rows = DomainRows.whole(self.fit.is_used, statistic.size)
         support = Support(rows, np.repeat(found.size, self.mean.width))
         estimator = self.estimator("Synthetic total")
         result = self._totals(statistic, found.index, estimator, support, found.error)
@@ -292,7 +286,7 @@ class Predictions:
 
         if unsampled.shares is not None:
             whole = np.r_[found.size.sum(), found.sums.totals[:, 0].sum(axis=0)]
-            source = UnsampledOutcomes(fit.sample.origin, fit.stack[0], self._used, whole)
+            source = UnsampledOutcomes(fit.sample.origin, fit.stack[0], fit.is_used, whole)
             statistic = statistic.with_extras({source: error(found, rest, unsampled)})
         is_checked = population_checks.is_subset(fit.sample)  # the weights' scale is no matter
         estimator = self.estimator("Prediction total")

@@ -30,6 +30,10 @@ class Fitted(Protocol):
     has_area_effects: bool
 
     @property
+    def is_used(self) -> np.ndarray:
+        """The same rows, as a mask."""
+
+    @property
     def stack(self) -> np.ndarray:
         """The parameters under each set of weights."""
 

@@ -157,6 +157,13 @@ class Fit:
 
     has_area_effects = False
 
+    @cached_property
+    def is_used(self) -> np.ndarray:
+        """The rows of the fit, as a mask over the design's."""
+        is_used = np.zeros(len(self.sample), dtype=bool)
+        is_used[self.rows] = True
+        return is_used
+
     @property
     def public_params(self) -> np.ndarray:
         return self.equation.public(self.solution.params)

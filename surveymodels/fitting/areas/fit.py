@@ -238,8 +238,9 @@ class AreaFit(Fit):
 
     @cached_property
     def _sampled_areas(self) -> AreaEffects:
-        used = self._slots >= 0
-        return AreaEffects(self.sample.origin, self.all_params, used, "sampled areas", self._areas)
+        return AreaEffects(
+            self.sample.origin, self.all_params, self.is_used, "sampled areas", self._areas
+        )
 
     def predicted(self, values: np.ndarray, slopes: Matrix) -> Statistic:
         """Give functions of the effects their mean squared error of prediction."""

@@ -207,13 +207,11 @@ class CoxResults(SurveyResults):
         if not np.isfinite(x).all():
             raise SurveyError("exog has a value that is missing or infinite. Fill it in.")
         groups, sets = self._baselines_of(exog, rows), spec.equation.sets
-        used = np.zeros(len(fit.sample), dtype=bool)
-        used[fit.rows] = True
         curves = Curves(
             fit.sample,
             lambda times: predicted_survival(fit, x, groups, times),
             index[rows],
-            DomainRows.whole(used, len(rows)),
+            DomainRows.whole(fit.is_used, len(rows)),
             sets.last_times(spec.row_weights != 0)[groups],
             sets.follow_up.time[sets.event & np.isin(sets.groups, groups)],
             spec.frame.outcome.name,

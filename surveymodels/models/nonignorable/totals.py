@@ -126,9 +126,8 @@ class ResponsePredictions(Predictions):
     ) -> Record:
         self._check_both_kinds(domain)
         sample, rows = self.fit.sample, self.fit.rows
-        table, used = sample.table, np.zeros(len(sample), dtype=bool)
-        used[rows] = True
-        strata = table.complete_groups(poststrata, "poststrata", "Fill it in.", used)
+        table = sample.table
+        strata = table.complete_groups(poststrata, "poststrata", "Fill it in.", self.fit.is_used)
         margin = population_margin(population, table.several(poststrata))
         known = align_margin(margin, strata.levels)
 
