@@ -21,8 +21,10 @@ class Origin:
     def has_rows_of(self, other: "Origin") -> bool:
         """Tell whether both hold the same data, as after storing it or adding columns to it."""
         narrow, wide = sorted((self.frame, other.frame), key=lambda frame: frame.shape[1])
-        if narrow is wide or narrow.equals(wide):
+        if narrow is wide:
             return True
+        if narrow.columns.equals(wide.columns):
+            return narrow.equals(wide)
         if not np.array_equal(self.weights, other.weights):
             return False
         is_shared = narrow.columns.isin(wide.columns)

@@ -158,11 +158,10 @@ class AreaResults(SurveyResults):
         if exog is None or not isinstance(x, RowsWithArea):
             return super()._row_statistic(function, x, exog, rows)
         labels = self._new_table(exog).labels(self._areas.name).take(rows).observed()
-        is_new = locate(labels.levels, self._areas) < 0
+        places = locate(labels.levels, self._areas)
+        is_new = places < 0
         unsampled = labels.levels[is_new & (labels.levels != _ANY_AREA)]
-        places = np.where(
-            is_new, len(self._areas) + len(unsampled), locate(labels.levels, self._areas)
-        )
+        places[is_new] = len(self._areas) + len(unsampled)
         places[locate(unsampled, labels.levels)] = len(self._areas) + np.arange(len(unsampled))
         mean = copy.copy(cast(AreaMean, function))
         mean.unsampled = len(unsampled) + 1
