@@ -93,10 +93,6 @@ def joined(first: Extras, second: Extras) -> Extras:
     return errors
 
 
-def mapped_errors(extras: Extras, jacobian: Matrix) -> Extras:
-    return {source: error.mapped(jacobian) for source, error in extras.items()}
-
-
 @dataclass(frozen=True)
 class ImputationError(ModelError):
     """The spread between imputations, of which there is one for each column of the loadings."""
