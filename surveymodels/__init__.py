@@ -2,19 +2,18 @@
 
 from surveymodels import datasets, errors, simulation
 from surveymodels import typing as typing
-from surveymodels.common.moved import register_earlier_paths
-from surveymodels.data.files.read import read_data
 from surveymodels.design.base import Design
 from surveymodels.design.replicate import ReplicateDesign
 from surveymodels.design.survey import SurveyDesign
-from surveymodels.estimation.direct import mean, ratio, total
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.moments import correlation, variance
-from surveymodels.estimation.population import Population
-from surveymodels.estimation.quantiles import quantile
+from surveymodels.estimation.direct.moments import correlation, variance
+from surveymodels.estimation.direct.quantiles import quantile
+from surveymodels.estimation.direct.totals_and_means import mean, ratio, total
+from surveymodels.estimation.population.population import Population
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.inference.margin_results import Margins
 from surveymodels.inference.ranks import rank_test
 from surveymodels.inference.survival import survival
+from surveymodels.io.read import read_data
 from surveymodels.models.adapter import SurveyAdapter
 from surveymodels.models.areas.results import AreaResults
 from surveymodels.models.base.estimating import SurveyEstimatingModel
@@ -36,6 +35,7 @@ from surveymodels.models.pooled import PooledResults, pool
 from surveymodels.models.results import SurveyResults
 from surveymodels.panel.estimator import link_relative
 from surveymodels.panel.results import LinkRelativeResults
+from surveymodels.persistence.stored_paths import register_stored_paths
 from surveymodels.tables.crosstab import crosstab
 from surveymodels.tables.describe import describe
 from surveymodels.tables.distribution import ecdf, histogram
@@ -49,7 +49,7 @@ from surveymodels.weighting.smoothing import smooth_weights
 from surveymodels.weighting.trimming import trim, winsorize
 from surveymodels.weighting.two_phase import two_phase
 
-register_earlier_paths(__name__)
+register_stored_paths()
 
 __version__ = "0.2.0"
 

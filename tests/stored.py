@@ -14,7 +14,7 @@ import patsy
 from scipy import stats
 
 import surveymodels as sv
-from surveymodels.common.storage import FORMAT_VERSION
+from surveymodels.persistence.storage import FORMAT_VERSION
 from tests.helpers import FAMILIES, MODELS, POPULATION, SAMPLE, design_of, loglinear
 
 FOLDER = Path(__file__).parent / "reference"

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from surveymodels.common.freezing import frozen
-from surveymodels.common.portable import Reduced, portable
 from surveymodels.errors import outside_frame
+from surveymodels.persistence.freezing import frozen
+from surveymodels.persistence.portable import Reduced, portable
 from surveymodels.typing import Label
 
 

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from surveymodels.data.columns.labels import locate
 from surveymodels.data.definitions import Constants, Crossed, Expression, Variable
-from surveymodels.data.labels import locate
 from surveymodels.typing import Label
 
 _COUNT = re.compile(r"\d+")

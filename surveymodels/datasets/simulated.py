@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from surveymodels.common.public import public
+from surveymodels.errors.public_calls import public
 
 _STATUS_COUNTS = {"employed": 17_373, "unemployed": 4_433, "inactive": 9_029}
 _AGE_CLASSES = ["15-24", "25-34", "35-44", "45-54", "55-64"]

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from surveymodels.common.display import frame_html, html_block, number
-from surveymodels.common.freezing import snapshot
-from surveymodels.common.page import Figure, count_figure
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import Recipe, Stored
-from surveymodels.data.conditions import rows_meeting
-from surveymodels.data.table import Table, as_frame
-from surveymodels.design.sample import Sample
-from surveymodels.design.steps import Step, Subset
-from surveymodels.errors import MissingDataWarning, SurveyError, counted, warn
+from surveymodels.data.columns.table import Table, as_frame
+from surveymodels.data.query.conditions import rows_meeting
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.weights.steps import Step, Subset
+from surveymodels.display.page import Figure, count_figure
+from surveymodels.display.tabular import frame_html, html_block, number
+from surveymodels.errors import MissingDataWarning, SurveyError, warn
+from surveymodels.errors.messages import counted
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.persistence.freezing import snapshot
+from surveymodels.persistence.storage import Recipe, Stored
 from surveymodels.typing import Column, Columns, Frame, Label
 
 _MASK = "a mask"  # what a stored subset has in place of a condition

@@ -5,18 +5,19 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymodels.common.matrices import Matrix
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import Recipe
-from surveymodels.data.table import Table
-from surveymodels.design import shipped
+from surveymodels.data.columns.table import Table
 from surveymodels.design.base import Design, columns_named, read_table
-from surveymodels.design.linearized_sample import LinearizedSample
-from surveymodels.design.replicate_rank import ReplicateRank
-from surveymodels.design.replicated_sample import ReplicatedSample
-from surveymodels.design.replication import Scheme
-from surveymodels.design.weights import FactoredWeights, Weights
-from surveymodels.errors import SurveyError, check_choice
+from surveymodels.design.replicates import supplied_weights
+from surveymodels.design.replicates.rank import ReplicateRank
+from surveymodels.design.replicates.schemes import Scheme
+from surveymodels.design.samples.linearized import LinearizedSample
+from surveymodels.design.samples.replicated import ReplicatedSample
+from surveymodels.design.weights.stack import FactoredWeights, Weights
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import check_choice
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.linalg.matrices import Matrix
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Frame
 
 _METHODS = ("brr", "fay", "jk1", "jk2", "jkn", "bootstrap", "sdr", "other")
@@ -65,7 +66,7 @@ class ReplicateDesign(Design):
         data: Frame,
         *,
         weights: Column,
-        repweights: shipped.ReplicateWeights,
+        repweights: supplied_weights.ReplicateWeights,
         method: str,
         rho: float | None = None,
         scale: float | None = None,
@@ -77,13 +78,13 @@ class ReplicateDesign(Design):
         if df is not None and not (df >= 1 and float(df).is_integer()):
             raise SurveyError(f"df={df} must be a whole number, at least 1.")
         table = read_table(data)
-        columns = shipped.replicate_columns(table, weights, repweights)
-        stack = shipped.read_stack(table, weights, columns)
+        columns = supplied_weights.replicate_columns(table, weights, repweights)
+        stack = supplied_weights.read_stack(table, weights, columns)
         self._used = columns_named(table, weights=weights, repweights=columns)
         count = len(stack) - 1
-        coefficients = shipped.coefficients(method, count, rho, scale, rscales)
+        coefficients = supplied_weights.coefficients(method, count, rho, scale, rscales)
         if scale is None and rscales is None:
-            shipped.warn_if_another_method(stack, coefficients, method)
+            supplied_weights.warn_if_another_method(stack, coefficients, method)
 
         def counts() -> np.ndarray:
             return np.divide(stack, stack[0], np.zeros(stack.shape), where=stack[0] != 0)

@@ -7,19 +7,20 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymodels.common.page import count_figure
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import Recipe
-from surveymodels.data.table import Table
-from surveymodels.design import replication
+from surveymodels.data.columns.table import Table
 from surveymodels.design.base import Design, columns_named, read_table, read_weights
-from surveymodels.design.declaration import one_value_a_row, read_stages
-from surveymodels.design.hadamard import hadamard
-from surveymodels.design.linearized_sample import LinearizedSample
 from surveymodels.design.replicate import ReplicateDesign, replicate_sample
-from surveymodels.design.stages import LONELY_RULES, Stage
-from surveymodels.design.variance_formulas import JointProbabilities, VarianceFormula
-from surveymodels.errors import SurveyError, VarianceWarning, check_choice, warn
+from surveymodels.design.replicates import schemes
+from surveymodels.design.replicates.hadamard import hadamard
+from surveymodels.design.samples.declaration import one_value_a_row, read_stages
+from surveymodels.design.samples.linearized import LinearizedSample
+from surveymodels.design.samples.stages import LONELY_RULES, Stage
+from surveymodels.design.variance.formulas import JointProbabilities, VarianceFormula
+from surveymodels.display.page import count_figure
+from surveymodels.errors import SurveyError, VarianceWarning, warn
+from surveymodels.errors.messages import check_choice
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Columns, Frame, Seed
 
 
@@ -207,10 +208,10 @@ class SurveyDesign(Design):
                     [rng.integers(0, 2, (count, len(self._joint)), np.int8)], mse
                 )
             return self._restore_draws(
-                [replication.draw_bootstrap(level, count, rng) for level in self._levels], mse
+                [schemes.draw_bootstrap(level, count, rng) for level in self._levels], mse
             )
         if self._joint is not None:
-            replication.check_rho(fay)
+            schemes.check_rho(fay)
 
             def balanced(count: int) -> np.ndarray:
                 return 1.0 * hadamard(max(count + 1, replicates or 2))[:, 1 : count + 1]
@@ -219,37 +220,37 @@ class SurveyDesign(Design):
                 return -np.eye(count)  # raising a weight instead understates a ratio's variance
 
             signs, most = (deleting, 1.0) if method.startswith("jk") else (balanced, 1 - fay)
-            scheme = replication.of_kernel(_kernel(self._joint), method, signs, most)
+            scheme = schemes.of_kernel(_kernel(self._joint), method, signs, most)
         elif method == "jk2":
-            scheme = replication.paired_jackknife(self._levels)
+            scheme = schemes.paired_jackknife(self._levels)
         elif method.startswith("jk"):
-            scheme = replication.jackknife(self._levels, method)
+            scheme = schemes.jackknife(self._levels, method)
         else:
-            scheme = replication.half_samples(self._levels, fay, replicates or 2)
+            scheme = schemes.half_samples(self._levels, fay, replicates or 2)
         recipe = Recipe(self, "to_replicates", method, replicates=replicates, rho=rho, mse=mse)
         return self._replicated(scheme, mse, recipe)
 
     @property
-    def _levels(self) -> list[replication.Level]:
+    def _levels(self) -> list[schemes.Level]:
         sample = cast(LinearizedSample, self._sample)
-        return replication.levels_of(sample.stages, self._lonely_psu, sample.unit_weights)
+        return schemes.levels_of(sample.stages, self._lonely_psu, sample.unit_weights)
 
     def _restore_draws(self, draws: list[np.ndarray], mse: bool) -> ReplicateDesign:
         # The draws are stored, since a seed gives other numbers in another NumPy.
         if self._joint is None:
-            scheme = replication.bootstrap(self._levels, draws)
+            scheme = schemes.bootstrap(self._levels, draws)
         else:
-            scheme = replication.of_kernel(
+            scheme = schemes.of_kernel(
                 _kernel(self._joint), "bootstrap", lambda count: 2.0 * draws[0][:, :count] - 1, 1
             )
         return self._replicated(scheme, mse, Recipe(self, "_restore_draws", draws, mse))
 
     def _restore_bootstrap(self, draws: np.ndarray, mse: bool) -> ReplicateDesign:
         """Rebuild a bootstrap of format 1, which has the first stage alone."""
-        scheme = replication.bootstrap(self._levels[:1], [draws], damps=False)
+        scheme = schemes.bootstrap(self._levels[:1], [draws], damps=False)
         return self._replicated(scheme, mse, Recipe(self, "_restore_bootstrap", draws, mse))
 
-    def _replicated(self, scheme: replication.Scheme, mse: bool, recipe: Recipe) -> ReplicateDesign:
+    def _replicated(self, scheme: schemes.Scheme, mse: bool, recipe: Recipe) -> ReplicateDesign:
         design = object.__new__(ReplicateDesign)
         design._sample = replicate_sample(cast(LinearizedSample, self._sample), scheme, mse)
         design._facts = self._facts | {"Variance": scheme.description}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surveymodels.common.matrices import Matrix, Rows, dense
+from surveymodels.linalg.matrices import Matrix, Rows, dense
 
 
 class Derivatives(NamedTuple):

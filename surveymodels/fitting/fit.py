@@ -9,7 +9,17 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.matrices import (
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.design.weights.stack import SETS_AT_ONCE
+from surveymodels.errors import ConvergenceWarning, SurveyError, warn
+from surveymodels.errors.messages import listing
+from surveymodels.fitting.equation import EstimatingEquation, Likelihood
+from surveymodels.fitting.solving.refit import Refits, refit
+from surveymodels.fitting.solving.roots import find_root
+from surveymodels.fitting.solving.solver import Reference, Solution, maximize
+from surveymodels.linalg.matrices import (
     LazyRows,
     Matrix,
     RepeatedRows,
@@ -21,15 +31,6 @@ from surveymodels.common.matrices import (
     group_totals,
     indicator,
 )
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.sample import Sample
-from surveymodels.design.statistic import Statistic
-from surveymodels.design.weights import SETS_AT_ONCE
-from surveymodels.errors import ConvergenceWarning, SurveyError, listing, warn
-from surveymodels.fitting.equation import EstimatingEquation, Likelihood
-from surveymodels.fitting.refit import Refits, refit
-from surveymodels.fitting.roots import find_root
-from surveymodels.fitting.solver import Reference, Solution, maximize
 from surveymodels.typing import Label
 
 _PILOT_ROWS = 20_000

@@ -8,16 +8,16 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common.matrices import symmetric_solver
-from surveymodels.design.sample import Sample
-from surveymodels.design.statistic import Statistic
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.wald_test import wald_f
+from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.fitting.equation import Likelihood
 from surveymodels.fitting.fit import Fit, Problem
-from surveymodels.fitting.index_likelihood import IndexLikelihood
-from surveymodels.fitting.solver import Solution
+from surveymodels.fitting.indexed.likelihood import IndexLikelihood
+from surveymodels.fitting.solving.solver import Solution
 from surveymodels.inference.significance import RaoScottTest, saddlepoint_pvalue
+from surveymodels.linalg.matrices import symmetric_solver
 
 _NOT_NESTED = (
     "The restricted model is not nested in this one. Call lr_test on the larger fit, with the "

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pandas.api import types
 
-from surveymodels.data.table import Table
-from surveymodels.errors import DataWarning, SurveyError, listing, shown, warn
-from surveymodels.fitting.risk_sets import FollowUp, RiskSets
+from surveymodels.data.columns.table import Table
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.messages import listing, shown
+from surveymodels.fitting.survival.risk_sets import FollowUp, RiskSets
 from surveymodels.typing import Column, Label
 
 

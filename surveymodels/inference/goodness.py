@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from surveymodels.common.display import Tabular
-from surveymodels.common.limits import MAX_MATRIX_ENTRIES
-from surveymodels.common.matrices import (
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.display.tabular import Tabular
+from surveymodels.errors.limits import MAX_MATRIX_ENTRIES
+from surveymodels.fitting.fit import Fit
+from surveymodels.linalg.matrices import (
     Matrix,
     RepeatedRows,
     blocks,
@@ -20,9 +23,6 @@ from surveymodels.common.matrices import (
     scale_rows,
     symmetric_solver,
 )
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.statistic import Statistic
-from surveymodels.fitting.fit import Fit
 
 _MOST_EXACT_CELLS = 2000
 _TOTALS_AT_ONCE = 2**23

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common.matrices import indicator
-from surveymodels.design.statistic import Transformation
+from surveymodels.design.variance.statistic import Transformation
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.assisted import Predictions
-from surveymodels.estimation.fitted_values import fitted_total
+from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.population.fitted_values import fitted_total
 from surveymodels.inference.comparison import vanishing_test
+from surveymodels.linalg.matrices import indicator
 
 _LEAST_VARIANCE = 5
 

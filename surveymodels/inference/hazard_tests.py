@@ -8,19 +8,20 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from surveymodels.common.limits import MAX_CLASSES, check_size
-from surveymodels.common.matrices import dense, indicator, quadratic_diagonal
-from surveymodels.data.labels import Labels
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.sample import Sample
-from surveymodels.design.statistic import Statistic
-from surveymodels.errors import SurveyError, VarianceWarning, check_choice, listing, warn
-from surveymodels.estimation.domain_rows import DomainRows
-from surveymodels.estimation.wald_test import wald_f
-from surveymodels.fitting.cumulative_hazard import log_survival_steps
+from surveymodels.data.columns.labels import Labels
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.errors import SurveyError, VarianceWarning, warn
+from surveymodels.errors.limits import MAX_CLASSES, check_size
+from surveymodels.errors.messages import check_choice, listing
+from surveymodels.estimation.intervals.wald_test import wald_f
+from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.partial_likelihood import PartialLikelihood
-from surveymodels.fitting.risk_sets import RiskSets
+from surveymodels.fitting.survival.cumulative_hazard import log_survival_steps
+from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
+from surveymodels.fitting.survival.risk_sets import RiskSets
+from surveymodels.linalg.matrices import dense, indicator, quadratic_diagonal
 
 TRANSFORMS = "km", "rank", "identity", "log"
 ALL_TERMS = "All terms"

@@ -7,13 +7,14 @@ import pandas as pd
 from scipy import linalg, special
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common.matrices import indicator, scale_rows, symmetric_solver
-from surveymodels.design.statistic import Transformation, stacked
-from surveymodels.errors import SurveyError, listing
-from surveymodels.estimation.wald_test import wald_f
+from surveymodels.design.variance.statistic import Transformation, stacked
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.fitting.coupled import CoupledProblem
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.two_stage import TwoStage
+from surveymodels.fitting.instruments.two_stage import TwoStage
+from surveymodels.linalg.matrices import indicator, scale_rows, symmetric_solver
 
 _EXACT = 1e-12  # the unexplained share below which a first stage has no error
 

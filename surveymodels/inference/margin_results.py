@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from surveymodels.common import plotting
-from surveymodels.common.display import Tabular
-from surveymodels.common.public import public_methods
-from surveymodels.estimation.estimates import Estimates
+from surveymodels.display import plotting
+from surveymodels.display.tabular import Tabular
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.results.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

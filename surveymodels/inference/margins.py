@@ -13,27 +13,33 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from surveymodels.common.matrices import RowSource, dense, diagonal, indicator, scale_rows
-from surveymodels.common.progress import progress
+from surveymodels.data.columns.labels import Labels
+from surveymodels.data.columns.table import Table
 from surveymodels.data.definitions import Constants, Crossed, Variable
-from surveymodels.data.labels import Labels
-from surveymodels.data.table import Table
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.statistic import Statistic, Transformation, stacked
-from surveymodels.errors import SurveyError, nearest
-from surveymodels.estimation.assisted import Predictions
-from surveymodels.estimation.definition import Estimator
-from surveymodels.estimation.domain_rows import DomainRows
-from surveymodels.estimation.estimand import Kind
-from surveymodels.estimation.estimate_index import EstimateIndex, Role, product_index
-from surveymodels.estimation.fitted_values import RowFunction, by_group, fitted_total, flat_totals
-from surveymodels.estimation.notes import Notes
-from surveymodels.estimation.record import Record
-from surveymodels.estimation.smooth_function import first_difference
-from surveymodels.estimation.support import Support
-from surveymodels.fitting.index_function import IndexFunction, LogResponse, ShiftedFunction
-from surveymodels.fitting.user_mean import UserMean
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.statistic import Statistic, Transformation, stacked
+from surveymodels.display.progress import progress
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import nearest
+from surveymodels.estimation.algebra.smooth_function import first_difference
+from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.population.fitted_values import (
+    RowFunction,
+    by_group,
+    fitted_total,
+    flat_totals,
+)
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.domain_rows import DomainRows
+from surveymodels.estimation.records.estimand import Kind
+from surveymodels.estimation.records.estimate_index import EstimateIndex, Role, product_index
+from surveymodels.estimation.records.notes import Notes
+from surveymodels.estimation.records.record import Record
+from surveymodels.estimation.records.support import Support
+from surveymodels.fitting.indexed.function import IndexFunction, LogResponse, ShiftedFunction
+from surveymodels.fitting.user.mean import UserMean
 from surveymodels.inference.margin_results import Margins
+from surveymodels.linalg.matrices import RowSource, dense, diagonal, indicator, scale_rows
 from surveymodels.typing import Domain, Label
 
 AT = "overall", "mean", "median", "zero"

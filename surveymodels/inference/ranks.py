@@ -6,19 +6,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from surveymodels.common.display import Tabular
-from surveymodels.common.limits import MAX_CLASSES, check_size
-from surveymodels.common.matrices import indicator
-from surveymodels.common.public import public
 from surveymodels.design.base import Design, sample_of
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.sample import Sample
-from surveymodels.design.statistic import Transformation
-from surveymodels.errors import SurveyError, listing, shown
-from surveymodels.estimation.direct import domain_ratio
-from surveymodels.estimation.domain_rows import DomainRows
-from surveymodels.estimation.variables import Analysis, read_analysis, read_values
-from surveymodels.estimation.wald_test import wald_f
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.statistic import Transformation
+from surveymodels.display.tabular import Tabular
+from surveymodels.errors import SurveyError
+from surveymodels.errors.limits import MAX_CLASSES, check_size
+from surveymodels.errors.messages import listing, shown
+from surveymodels.errors.public_calls import public
+from surveymodels.estimation.direct.totals_and_means import domain_ratio
+from surveymodels.estimation.direct.variables import Analysis, read_analysis, read_values
+from surveymodels.estimation.intervals.wald_test import wald_f
+from surveymodels.estimation.records.domain_rows import DomainRows
+from surveymodels.linalg.matrices import indicator
 from surveymodels.typing import Column, Columns
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from surveymodels.common.display import Tabular
+from surveymodels.display.tabular import Tabular
 
 
 def saddlepoint_pvalue(statistic: float, effects: np.ndarray, df: float) -> float:

@@ -5,20 +5,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common.public import public, public_methods
-from surveymodels.common.storage import recorded
 from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.definition import Estimator
-from surveymodels.estimation.domain_rows import DomainRows
-from surveymodels.estimation.estimate_index import EstimateIndex
-from surveymodels.estimation.variables import read_analysis
-from surveymodels.fitting.cumulative_hazard import Grid, kaplan_meier
-from surveymodels.fitting.risk_sets import RiskSets
+from surveymodels.errors.public_calls import public, public_methods
+from surveymodels.estimation.direct.variables import read_analysis
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.domain_rows import DomainRows
+from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.fitting.survival.cumulative_hazard import Grid, kaplan_meier
+from surveymodels.fitting.survival.risk_sets import RiskSets
 from surveymodels.inference import follow_up
 from surveymodels.inference.hazard_tests import log_rank
 from surveymodels.inference.survival_curves import Curves, SurvivalCurves
+from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Domain, Label
 
 

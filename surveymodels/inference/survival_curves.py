@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surveymodels.common import plotting
-from surveymodels.common.matrices import indicator
-from surveymodels.common.public import public_methods
-from surveymodels.design.sample import Sample
-from surveymodels.design.statistic import Statistic, Transformation
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.statistic import Statistic, Transformation
+from surveymodels.display import plotting
 from surveymodels.errors import SurveyError
-from surveymodels.estimation import intervals
-from surveymodels.estimation.definition import Estimator
-from surveymodels.estimation.domain_rows import DomainRows
-from surveymodels.estimation.estimate_index import EstimateIndex
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.interval_rule import IntervalRule, OnScale, Precision
-from surveymodels.estimation.notes import Note, Notes
-from surveymodels.estimation.record import Record
-from surveymodels.estimation.support import Support
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.intervals import confidence
+from surveymodels.estimation.intervals.rule import IntervalRule, OnScale, Precision
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.domain_rows import DomainRows
+from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.estimation.records.notes import Note, Notes
+from surveymodels.estimation.records.record import Record
+from surveymodels.estimation.records.support import Support
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.inference.follow_up import read_times
+from surveymodels.linalg.matrices import indicator
 from surveymodels.typing import Label
 
 if TYPE_CHECKING:
@@ -61,12 +61,12 @@ class Curves:
         return times if len(times) else np.unique(self.ends)
 
 
-def log_log(precision: Precision, alpha: float) -> intervals.Limits:
+def log_log(precision: Precision, alpha: float) -> confidence.Limits:
     """Return Wald limits for log(-log S), as probabilities. There are none at 0 and 1."""
     share, se, df, _ = precision
     share = np.where((share > 0) & (share < 1), share, np.nan)
     hazard = -np.log(share)
-    low, high = intervals.wald(np.log(hazard), se / (share * hazard), df, alpha)
+    low, high = confidence.wald(np.log(hazard), se / (share * hazard), df, alpha)
     return np.exp(-np.exp(high)), np.exp(-np.exp(low))
 
 

@@ -11,15 +11,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
-from surveymodels.common.public import public_methods
 from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.fitted_values import RowFunction
-from surveymodels.estimation.population import PopulationLike
-from surveymodels.fitting.user_equation import UserFunctions
-from surveymodels.fitting.user_likelihood import UserLikelihood
-from surveymodels.fitting.user_mean import UserMean
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.estimation.population.population import PopulationLike
+from surveymodels.fitting.user.equation import UserFunctions
+from surveymodels.fitting.user.likelihood import UserLikelihood
+from surveymodels.fitting.user.mean import UserMean
 from surveymodels.models.base.frame import ModelFrame, Source, read_with_offsets
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.parameters import INTERCEPT, Parameters, frame_terms

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymodels.common.public import public_methods
-from surveymodels.data.labels import position_of
+from surveymodels.data.columns.labels import position_of
 from surveymodels.design.base import Design
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.population import PopulationLike
-from surveymodels.fitting.categorical import Multinomial
-from surveymodels.fitting.linear_predictors import LinearPredictors
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.population.population import PopulationLike
+from surveymodels.fitting.indexed.categorical import Multinomial
+from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.results import AreaResults
 from surveymodels.models.base.frame import ModelFrame, Source, read_frame
 from surveymodels.models.base.indexed import class_places, specify_classes

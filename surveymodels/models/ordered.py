@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surveymodels.common.public import public_methods
 from surveymodels.design.base import Design
-from surveymodels.errors import DataWarning, check_choice, listing, warn
-from surveymodels.estimation.population import PopulationLike
-from surveymodels.fitting.categorical import Cumulative
-from surveymodels.fitting.linear_predictors import LinearPredictors
+from surveymodels.errors import DataWarning, warn
+from surveymodels.errors.messages import check_choice, listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.population.population import PopulationLike
+from surveymodels.fitting.indexed.categorical import Cumulative
+from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.results import AreaResults
 from surveymodels.models.base.frame import ModelFrame, Source, read_frame
 from surveymodels.models.base.indexed import specify_classes

@@ -9,27 +9,32 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common.later_refusals import refuse_unless_loading
-from surveymodels.common.matrices import indicator, symmetric_solver
-from surveymodels.common.page import count_figure
-from surveymodels.common.public import public, public_methods
-from surveymodels.common.storage import Recipe
 from surveymodels.data.renaming import Renaming
-from surveymodels.design.degrees import CovariancePart, CovarianceParts, missing_information
-from surveymodels.errors import SurveyError, listing
-from surveymodels.estimation.estimate_table import record_of, with_record
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.pooling import by_imputation, mean_and_spread, pool_records
-from surveymodels.estimation.same_analysis import (
+from surveymodels.design.variance.degrees import (
+    CovariancePart,
+    CovarianceParts,
+    missing_information,
+)
+from surveymodels.display.page import count_figure
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public, public_methods
+from surveymodels.estimation.imputations.pooling import by_imputation, mean_and_spread, pool_records
+from surveymodels.estimation.imputations.same_analysis import (
     NAMES_MAY_DIFFER,
     check_same_design,
     check_same_steps,
     is_permutation,
 )
-from surveymodels.estimation.wald_test import wald_f
+from surveymodels.estimation.intervals.wald_test import wald_f
+from surveymodels.estimation.results.estimate_table import record_of, with_record
+from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.linalg.matrices import indicator, symmetric_solver
 from surveymodels.models.results import SurveyResults
 from surveymodels.models.results.coefficients import Heading
 from surveymodels.models.results.hypotheses import WaldTests
+from surveymodels.persistence.later_refusals import refuse_unless_loading
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Frame
 
 _NO_SPREAD = 1e-12  # a smaller increase in variance is rounding error

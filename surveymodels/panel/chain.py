@@ -8,10 +8,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.matrices import group_totals
-from surveymodels.data.labels import Labels
-from surveymodels.errors import SurveyError, listing
-from surveymodels.estimation.estimate_index import EstimateIndex, product_index
+from surveymodels.data.columns.labels import Labels
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.estimation.records.estimate_index import EstimateIndex, product_index
+from surveymodels.linalg.matrices import group_totals
 from surveymodels.panel.spread import Spread
 from surveymodels.typing import Label
 

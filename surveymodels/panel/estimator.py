@@ -6,19 +6,20 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.matrices import group_totals
-from surveymodels.common.progress import progress
-from surveymodels.common.public import public
-from surveymodels.common.storage import Recipe
-from surveymodels.data.table import Table, as_frame
+from surveymodels.data.columns.table import Table, as_frame
 from surveymodels.design.replicate import ReplicateDesign
-from surveymodels.errors import MissingDataWarning, SurveyError, check_choice, listing, warn
+from surveymodels.display.progress import progress
+from surveymodels.errors import MissingDataWarning, SurveyError, warn
+from surveymodels.errors.messages import check_choice, listing
+from surveymodels.errors.public_calls import public
+from surveymodels.linalg.matrices import group_totals
 from surveymodels.panel.chain import Benchmark, Chain, benchmark_levels
 from surveymodels.panel.matching import Matched, PanelRows
 from surveymodels.panel.resampling import HalfSamplePlan, Resampling, resampling_of, unit_design
 from surveymodels.panel.results import LinkRelativeResults
 from surveymodels.panel.spread import Spread, measure
 from surveymodels.panel.treatment import Link, Options, treat
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Columns, Frame, Seed
 
 _METHODS = ("unweighted", "weighted", "robust", "smoothed")

@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from surveymodels.design.influence import Influence
-from surveymodels.design.sample import Sample
-from surveymodels.design.statistic import Statistic
-from surveymodels.errors import VarianceWarning, listing, warn
-from surveymodels.estimation.intervals import critical
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.influence import Influence
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.errors import VarianceWarning, warn
+from surveymodels.errors.messages import listing
+from surveymodels.estimation.intervals.confidence import critical
 from surveymodels.panel.chain import Chain
 from surveymodels.panel.treatment import Options
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surveymodels.data.labels import Labels, combine_codes
-from surveymodels.data.table import Table
+from surveymodels.data.columns.labels import Labels, combine_codes
+from surveymodels.data.columns.table import Table
 from surveymodels.design.base import read_weights
 from surveymodels.panel.periods import read_periods
 from surveymodels.typing import Column, Columns

@@ -7,9 +7,10 @@ import string
 import numpy as np
 import pandas as pd
 
-from surveymodels.data.labels import Labels, recode
-from surveymodels.data.table import Table
-from surveymodels.errors import DataWarning, SurveyError, listing, shown, warn
+from surveymodels.data.columns.labels import Labels, recode
+from surveymodels.data.columns.table import Table
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.messages import listing, shown
 from surveymodels.typing import Column
 
 _ISO = re.compile(r"\d{4}(-\d\d(-\d\d)?|Q[1-4])?")

@@ -6,13 +6,13 @@ from typing import Protocol, TypedDict
 import numpy as np
 import pandas as pd
 
-from surveymodels.data.table import Table
+from surveymodels.data.columns.table import Table
 from surveymodels.design.base import sample_of
 from surveymodels.design.replicate import ReplicateDesign
-from surveymodels.design.replicated_sample import ReplicatedSample
-from surveymodels.design.sample import Sample
+from surveymodels.design.samples.replicated import ReplicatedSample
+from surveymodels.design.samples.sample import Sample
 from surveymodels.design.survey import SurveyDesign
-from surveymodels.design.weights import Weights, check_replicate_size
+from surveymodels.design.weights.stack import Weights, check_replicate_size
 from surveymodels.errors import SurveyError
 from surveymodels.panel.matching import PanelRows
 from surveymodels.typing import Column, Columns

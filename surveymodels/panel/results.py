@@ -6,20 +6,21 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from surveymodels.common import plotting
-from surveymodels.common.display import Tabular
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import Stored, recorded
-from surveymodels.data.labels import Labels, factorize, locate, position_of
-from surveymodels.data.numbers import to_numbers
-from surveymodels.design.influence import Influence
-from surveymodels.design.sample import Sample
-from surveymodels.design.statistic import Statistic
-from surveymodels.errors import SurveyError, check_choice, listing
-from surveymodels.estimation.estimate_index import EstimateIndex
+from surveymodels.data.columns.labels import Labels, factorize, locate, position_of
+from surveymodels.data.columns.numbers import to_numbers
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.influence import Influence
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.display import plotting
+from surveymodels.display.tabular import Tabular
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import check_choice, listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.panel.chain import Benchmark, Chain, benchmark_levels
 from surveymodels.panel.intervals import Borrowing
 from surveymodels.panel.treatment import Options
+from surveymodels.persistence.storage import Stored, recorded
 from surveymodels.typing import Label
 
 if TYPE_CHECKING:

@@ -5,14 +5,15 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.public import public
-from surveymodels.common.storage import Recipe
-from surveymodels.data.labels import Labels, combine_codes
-from surveymodels.data.table import Table, as_frame
+from surveymodels.data.columns.labels import Labels, combine_codes
+from surveymodels.data.columns.table import Table, as_frame
 from surveymodels.design.base import sample_of
 from surveymodels.design.survey import SurveyDesign
-from surveymodels.errors import SurveyError, shown
-from surveymodels.estimation.estimate_index import EstimateIndex
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import shown
+from surveymodels.errors.public_calls import public
+from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Columns, Frame, Label, Seed
 
 _FILL_IN = "Every unit of the frame needs one."

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import pandas as pd
 
-from surveymodels.common import plotting
-from surveymodels.common.display import Tabular
-from surveymodels.common.progress import progress
-from surveymodels.common.public import public, public_methods
-from surveymodels.data.labels import locate
-from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, check_choice, listing, warn
-from surveymodels.estimation.estimates import Estimates
+from surveymodels.data.columns.labels import locate
+from surveymodels.display import plotting
+from surveymodels.display.progress import progress
+from surveymodels.display.tabular import Tabular
+from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, warn
+from surveymodels.errors.messages import check_choice, listing
+from surveymodels.errors.public_calls import public, public_methods
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.typing import Label, Seed
 
 if TYPE_CHECKING:

@@ -2,20 +2,14 @@
 
 import numpy as np
 
-from surveymodels.common.matrices import group_totals
-from surveymodels.data.labels import Labels
+from surveymodels.data.columns.labels import Labels
 from surveymodels.design.base import Design, sample_of
-from surveymodels.design.sample import Sample
-from surveymodels.errors import (
-    DataWarning,
-    MissingDataWarning,
-    SurveyError,
-    VarianceWarning,
-    listing,
-    warn,
-)
-from surveymodels.estimation.domain_rows import DomainRows
+from surveymodels.design.samples.sample import Sample
+from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError, VarianceWarning, warn
+from surveymodels.errors.messages import listing
+from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.inference.goodness import GoodnessOfFit
+from surveymodels.linalg.matrices import group_totals
 from surveymodels.models.loglinear.model import independence_test
 from surveymodels.tables.cells import as_column, ignoring
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from surveymodels.data.labels import Labels
-from surveymodels.design.sample import Sample
+from surveymodels.data.columns.labels import Labels
+from surveymodels.design.samples.sample import Sample
 from surveymodels.errors import SurveyError, SurveyWarning
-from surveymodels.estimation.interval_rule import LOGIT
-from surveymodels.estimation.record import Record
+from surveymodels.estimation.intervals.rule import LOGIT
+from surveymodels.estimation.records.record import Record
 from surveymodels.typing import Column
 
 NO_VALUE = "n/a"

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.limits import MAX_CLASSES, check_size
-from surveymodels.common.matrices import group_totals
-from surveymodels.data.labels import Labels, locate
+from surveymodels.data.columns.labels import Labels, locate
 from surveymodels.design.base import Design, sample_of
 from surveymodels.errors import (
     DataWarning,
@@ -17,11 +15,13 @@ from surveymodels.errors import (
     VarianceWarning,
     warn,
 )
-from surveymodels.estimation.direct import mean
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.moments import variance
-from surveymodels.estimation.quantiles import quantile
+from surveymodels.errors.limits import MAX_CLASSES, check_size
+from surveymodels.estimation.direct.moments import variance
+from surveymodels.estimation.direct.quantiles import quantile
+from surveymodels.estimation.direct.totals_and_means import mean
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.inference.ranks import rank_test
+from surveymodels.linalg.matrices import group_totals
 from surveymodels.tables.association import association, f_statistic
 from surveymodels.tables.cells import as_column, ignoring, read_classes
 

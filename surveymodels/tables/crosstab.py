@@ -8,29 +8,24 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common import plotting
-from surveymodels.common.limits import check_size
-from surveymodels.common.page import Block, Page
-from surveymodels.common.public import public, public_methods
-from surveymodels.common.storage import recorded
+from surveymodels.data.columns.labels import Labels, unused
 from surveymodels.data.definitions import outcomes
-from surveymodels.data.labels import Labels, unused
 from surveymodels.design.base import Design, sample_of
-from surveymodels.design.sample import Sample
-from surveymodels.errors import (
-    DataWarning,
-    MissingDataWarning,
-    SurveyError,
-    check_choice,
-    listing,
-)
-from surveymodels.estimation.definition import Estimator
-from surveymodels.estimation.direct import Method, direct_record
-from surveymodels.estimation.estimate_index import EstimateIndex, product_index
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.notes import Notes
-from surveymodels.estimation.record import Record
+from surveymodels.design.samples.sample import Sample
+from surveymodels.display import plotting
+from surveymodels.display.page import Block, Page
+from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError
+from surveymodels.errors.limits import check_size
+from surveymodels.errors.messages import check_choice, listing
+from surveymodels.errors.public_calls import public, public_methods
+from surveymodels.estimation.direct.totals_and_means import Method, direct_record
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.estimate_index import EstimateIndex, product_index
+from surveymodels.estimation.records.notes import Notes
+from surveymodels.estimation.records.record import Record
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.inference.goodness import GoodnessOfFit
+from surveymodels.persistence.storage import recorded
 from surveymodels.tables.association import association, cell_codes, cell_counts, f_statistic
 from surveymodels.tables.cells import (
     LEAST_PVALUE,

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.display import Tabular
-from surveymodels.common.limits import MAX_CLASSES, check_size
-from surveymodels.common.page import Block, Page, label_text
-from surveymodels.common.public import public, public_methods
-from surveymodels.common.storage import Stored, recorded
-from surveymodels.data.labels import Labels, unused
+from surveymodels.data.columns.labels import Labels, unused
 from surveymodels.design.base import Design, sample_of
-from surveymodels.design.sample import Sample
-from surveymodels.errors import SurveyError, check_choice, listing, nearest, shown
-from surveymodels.estimation.moments import listed_columns
+from surveymodels.design.samples.sample import Sample
+from surveymodels.display.page import Block, Page, label_text
+from surveymodels.display.tabular import Tabular
+from surveymodels.errors import SurveyError
+from surveymodels.errors.limits import MAX_CLASSES, check_size
+from surveymodels.errors.messages import check_choice, listing, nearest, shown
+from surveymodels.errors.public_calls import public, public_methods
+from surveymodels.estimation.direct.moments import listed_columns
+from surveymodels.persistence.storage import Stored, recorded
 from surveymodels.tables.cells import NO_VALUE, decimals_for, fixed, percent, pvalue_text
 from surveymodels.tables.characteristics import TEST_COLUMNS, Characteristic, Test
 from surveymodels.typing import Columns, Domain, Label

@@ -8,32 +8,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from surveymodels.common import plotting
-from surveymodels.common.limits import MAX_TABLE_CELLS, check_size
-from surveymodels.common.matrices import indicator
-from surveymodels.common.public import public, public_methods
-from surveymodels.common.storage import recorded
 from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
-from surveymodels.design.statistic import Transformation
-from surveymodels.errors import (
-    DataWarning,
-    SurveyError,
-    VarianceWarning,
-    check_choice,
-    counted,
-    warn,
-)
-from surveymodels.estimation.definition import Estimator
-from surveymodels.estimation.derivations import multiplied
-from surveymodels.estimation.direct import domain_ratio
-from surveymodels.estimation.domain_rows import DomainRows
-from surveymodels.estimation.estimate_index import EstimateIndex
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.notes import Notes
-from surveymodels.estimation.record import Record
-from surveymodels.estimation.support import Support
-from surveymodels.estimation.variables import read_analysis, read_values
+from surveymodels.design.variance.statistic import Transformation
+from surveymodels.display import plotting
+from surveymodels.errors import DataWarning, SurveyError, VarianceWarning, warn
+from surveymodels.errors.limits import MAX_TABLE_CELLS, check_size
+from surveymodels.errors.messages import check_choice, counted
+from surveymodels.errors.public_calls import public, public_methods
+from surveymodels.estimation.algebra.derivations import multiplied
+from surveymodels.estimation.direct.totals_and_means import domain_ratio
+from surveymodels.estimation.direct.variables import read_analysis, read_values
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.domain_rows import DomainRows
+from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.estimation.records.notes import Notes
+from surveymodels.estimation.records.record import Record
+from surveymodels.estimation.records.support import Support
+from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.linalg.matrices import indicator
+from surveymodels.persistence.storage import recorded
 from surveymodels.tables.cells import ignoring, with_logit_intervals
 from surveymodels.typing import Column, Domain
 

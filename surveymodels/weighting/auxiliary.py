@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from surveymodels.common.matrices import LazyRows, RepeatedRows, dense, shifted
-from surveymodels.data import syntax
 from surveymodels.data.definitions import Expression, Variable
+from surveymodels.data.formula import syntax
+from surveymodels.data.formula.predictors import learn_matrix
 from surveymodels.data.namespace import Formula
-from surveymodels.data.predictors import learn_matrix
-from surveymodels.design.sample import Sample
+from surveymodels.design.samples.sample import Sample
 from surveymodels.errors import SurveyError
+from surveymodels.linalg.matrices import LazyRows, RepeatedRows, dense, shifted
 from surveymodels.weighting.margins import NEEDED
 
 

@@ -5,7 +5,28 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.matrices import (
+from surveymodels.data.columns.labels import Labels
+from surveymodels.data.definitions import Crossed, StepDefinition
+from surveymodels.data.namespace import Formula, capture
+from surveymodels.design.base import AnyDesign, columns_named, sample_of
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.extra_variance import Extras
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.statistic import Statistic, Transformation
+from surveymodels.design.weights.cell_scaled import cell_totals, scaled_by_cell, stays_unbuilt
+from surveymodels.design.weights.stack import Weights
+from surveymodels.design.weights.steps import Change, Selection, Step, control_values, in_replicate
+from surveymodels.display.progress import progress
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.messages import check_choice, counted, listing, shown
+from surveymodels.errors.public_calls import public
+from surveymodels.estimation.population.population import (
+    PopulationLike,
+    as_population,
+    column_totals,
+    estimated_column_totals,
+)
+from surveymodels.linalg.matrices import (
     Matrix,
     RepeatedRows,
     dense,
@@ -16,35 +37,7 @@ from surveymodels.common.matrices import (
     scale_rows,
     symmetric_solver,
 )
-from surveymodels.common.progress import progress
-from surveymodels.common.public import public
-from surveymodels.common.storage import Recipe
-from surveymodels.data.definitions import Crossed, StepDefinition
-from surveymodels.data.labels import Labels
-from surveymodels.data.namespace import Formula, capture
-from surveymodels.design.base import AnyDesign, columns_named, sample_of
-from surveymodels.design.cell_weights import cell_totals, scaled_by_cell, stays_unbuilt
-from surveymodels.design.extra_variance import Extras
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.sample import Sample
-from surveymodels.design.statistic import Statistic, Transformation
-from surveymodels.design.steps import Change, Selection, Step, control_values, in_replicate
-from surveymodels.design.weights import Weights
-from surveymodels.errors import (
-    DataWarning,
-    SurveyError,
-    check_choice,
-    counted,
-    listing,
-    shown,
-    warn,
-)
-from surveymodels.estimation.population import (
-    PopulationLike,
-    as_population,
-    column_totals,
-    estimated_column_totals,
-)
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Columns
 from surveymodels.weighting import distance as distances
 from surveymodels.weighting.auxiliary import Auxiliary

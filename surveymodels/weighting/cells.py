@@ -3,21 +3,22 @@
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.matrices import group_totals, indicator
-from surveymodels.common.public import public
-from surveymodels.common.storage import Recipe
+from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import StepDefinition, Variable
-from surveymodels.data.labels import Labels
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
-from surveymodels.design.cell_weights import cell_totals, scaled_by_cell
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.sample import Sample
-from surveymodels.design.steps import Change, Step, control_values, in_replicate
-from surveymodels.design.weights import Weights
-from surveymodels.errors import SurveyError, shown
-from surveymodels.estimation.estimate_table import record_of
-from surveymodels.estimation.estimated_totals import as_controls, warn_unless_counts
-from surveymodels.estimation.estimates import Estimates
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.weights.cell_scaled import cell_totals, scaled_by_cell
+from surveymodels.design.weights.stack import Weights
+from surveymodels.design.weights.steps import Change, Step, control_values, in_replicate
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import shown
+from surveymodels.errors.public_calls import public
+from surveymodels.estimation.population.estimated_totals import as_controls, warn_unless_counts
+from surveymodels.estimation.results.estimate_table import record_of
+from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.linalg.matrices import group_totals, indicator
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column
 from surveymodels.weighting.margins import NEEDED, Margin, whole_sample
 

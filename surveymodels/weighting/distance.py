@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from surveymodels.common.matrices import Matrix, inner, scale_rows, symmetric_solver
+from surveymodels.linalg.matrices import Matrix, inner, scale_rows, symmetric_solver
 
 TOLERANCE = 1e-9  # the largest relative gap that counts as met
 

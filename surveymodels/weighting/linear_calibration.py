@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.matrices import scale_rows
-from surveymodels.common.progress import progress
-from surveymodels.design.cell_weights import stays_unbuilt
-from surveymodels.design.linear_weights import LinearlyScaledWeights
-from surveymodels.design.weights import Weights
+from surveymodels.design.weights.cell_scaled import stays_unbuilt
+from surveymodels.design.weights.linearly_scaled import LinearlyScaledWeights
+from surveymodels.design.weights.stack import Weights
+from surveymodels.display.progress import progress
+from surveymodels.linalg.matrices import scale_rows
 
 _SETS_FOR_A_COLUMN = 50  # below which later estimates are faster from an array of weights
 _NEARLY_SINGULAR = 1e-6

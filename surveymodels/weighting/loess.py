@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surveymodels.common.matrices import blocks, group_totals
+from surveymodels.linalg.matrices import blocks, group_totals
 
 SPANS = (0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0)
 MOST_EXACT = 10_000

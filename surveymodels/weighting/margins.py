@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.matrices import indicator
+from surveymodels.data.columns.labels import Labels, locate
 from surveymodels.data.definitions import Constants, Crossed
-from surveymodels.data.labels import Labels, locate
-from surveymodels.design.sample import Sample
-from surveymodels.design.statistic import Statistic, Transformation
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.estimated_totals import as_controls, warn_unless_counts
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.known_totals import align_margin, read_margin
+from surveymodels.estimation.population.estimated_totals import as_controls, warn_unless_counts
+from surveymodels.estimation.population.known_totals import align_margin, read_margin
+from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.linalg.matrices import indicator
 from surveymodels.typing import Label
 
 NEEDED = "Every row with weight needs it: impute it, or give 'unknown' its own level."

@@ -3,26 +3,27 @@
 import numpy as np
 from statsmodels.genmod.families import Binomial
 
-from surveymodels.common.matrices import indicator
-from surveymodels.common.progress import progress
-from surveymodels.common.public import public
-from surveymodels.common.storage import Recipe
+from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Crossed, StepDefinition
-from surveymodels.data.labels import Labels
 from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
-from surveymodels.design.cell_weights import cell_totals, scaled_by_cell
-from surveymodels.design.extra_variance import Extras
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.sample import Sample
-from surveymodels.design.steps import Change, Step, in_replicate
-from surveymodels.design.weights import Weights
-from surveymodels.errors import SurveyError, listing
-from surveymodels.fitting.families import Logistic
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.extra_variance import Extras
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.weights.cell_scaled import cell_totals, scaled_by_cell
+from surveymodels.design.weights.stack import Weights
+from surveymodels.design.weights.steps import Change, Step, in_replicate
+from surveymodels.display.progress import progress
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public
 from surveymodels.fitting.fit import Problem
-from surveymodels.fitting.index_likelihood import IndexLikelihood
-from surveymodels.fitting.linear_predictors import LinearPredictors
-from surveymodels.fitting.refit import refit
+from surveymodels.fitting.indexed.families import Logistic
+from surveymodels.fitting.indexed.likelihood import IndexLikelihood
+from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
+from surveymodels.fitting.solving.refit import refit
+from surveymodels.linalg.matrices import indicator
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Columns
 from surveymodels.weighting.auxiliary import Auxiliary
 from surveymodels.weighting.cells import cell_factors, cell_means

@@ -6,17 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from surveymodels.common.limits import MAX_PARAMETERS, check_size
-from surveymodels.common.matrices import indicator
-from surveymodels.common.public import public
-from surveymodels.common.storage import Recipe
+from surveymodels.data.columns.labels import combine_codes
 from surveymodels.data.definitions import StepDefinition
-from surveymodels.data.labels import combine_codes
 from surveymodels.design.base import AnyDesign, sample_of
-from surveymodels.design.statistic import Statistic, stacked
-from surveymodels.errors import SurveyError, shown
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.known_totals import check_equal_sums
+from surveymodels.design.variance.statistic import Statistic, stacked
+from surveymodels.errors import SurveyError
+from surveymodels.errors.limits import MAX_PARAMETERS, check_size
+from surveymodels.errors.messages import shown
+from surveymodels.errors.public_calls import public
+from surveymodels.estimation.population.known_totals import check_equal_sums
+from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.linalg.matrices import indicator
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Label
 from surveymodels.weighting.calibration import Calibration
 from surveymodels.weighting.distance import Attempt, Distance

@@ -3,18 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.public import public
-from surveymodels.common.storage import recorded
 from surveymodels.data.definitions import StepDefinition, outcomes
 from surveymodels.design.base import Design, sample_of
-from surveymodels.design.sample import Sample
-from surveymodels.design.steps import Rescaling
-from surveymodels.errors import check_choice
-from surveymodels.estimation.definition import Estimator
-from surveymodels.estimation.direct import direct_record
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.notes import Notes
-from surveymodels.estimation.variables import read_analysis
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.weights.steps import Rescaling
+from surveymodels.errors.messages import check_choice
+from surveymodels.errors.public_calls import public
+from surveymodels.estimation.direct.totals_and_means import direct_record
+from surveymodels.estimation.direct.variables import read_analysis
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.notes import Notes
+from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Columns, Domain
 from surveymodels.weighting.cells import poststratification
 from surveymodels.weighting.margins import NEEDED, Margin

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from surveymodels.common import plotting
-from surveymodels.common.display import frame_text
-from surveymodels.common.export import Exportable
-from surveymodels.common.page import Block, Page, page_html
-from surveymodels.common.public import public, public_methods
 from surveymodels.design.base import Design, sample_of
+from surveymodels.display import plotting
+from surveymodels.display.export import Exportable
+from surveymodels.display.page import Block, Page, page_html
+from surveymodels.display.tabular import frame_text
+from surveymodels.errors.public_calls import public, public_methods
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from surveymodels.common.matrices import dense, indicator, inner, scale_rows, symmetric_solver
-from surveymodels.common.public import public
-from surveymodels.common.storage import Recipe
 from surveymodels.data.definitions import StepDefinition, Variable
 from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.sample import Sample
-from surveymodels.design.steps import Change, Step, in_replicate, unit_weights
-from surveymodels.design.weights import Weights
-from surveymodels.errors import DataWarning, SurveyError, counted, warn
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.weights.stack import Weights
+from surveymodels.design.weights.steps import Change, Step, in_replicate, unit_weights
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.messages import counted
+from surveymodels.errors.public_calls import public
+from surveymodels.linalg.matrices import dense, indicator, inner, scale_rows, symmetric_solver
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column
 from surveymodels.weighting import distance, loess
 from surveymodels.weighting.auxiliary import Auxiliary

@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import optimize
 
-from surveymodels.common.public import public
-from surveymodels.common.storage import Recipe
 from surveymodels.data.definitions import StepDefinition, Variable
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.steps import Change, Step, in_replicate, unit_weights
-from surveymodels.design.weights import Weights
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.weights.stack import Weights
+from surveymodels.design.weights.steps import Change, Step, in_replicate, unit_weights
 from surveymodels.errors import SurveyError
+from surveymodels.errors.public_calls import public
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Label
 
 

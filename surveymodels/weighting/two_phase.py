@@ -4,21 +4,22 @@ from typing import cast
 
 import numpy as np
 
-from surveymodels.common.matrices import group_totals, indicator
-from surveymodels.common.public import public
-from surveymodels.common.storage import Recipe
+from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Crossed, StepDefinition
-from surveymodels.data.labels import Labels
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
-from surveymodels.design.cell_weights import scaled_by_cell
-from surveymodels.design.declaration import one_value_a_row
-from surveymodels.design.extra_variance import Extras
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.sample import Sample
-from surveymodels.design.steps import Change, Step
-from surveymodels.design.variance_formulas import CentredSquares
-from surveymodels.design.weights import Weights
-from surveymodels.errors import DataWarning, SurveyError, listing, warn
+from surveymodels.design.samples.declaration import one_value_a_row
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.extra_variance import Extras
+from surveymodels.design.variance.formulas import CentredSquares
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.weights.cell_scaled import scaled_by_cell
+from surveymodels.design.weights.stack import Weights
+from surveymodels.design.weights.steps import Change, Step
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public
+from surveymodels.linalg.matrices import group_totals, indicator
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Columns
 from surveymodels.weighting.cells import cell_factors
 from surveymodels.weighting.margins import NEEDED

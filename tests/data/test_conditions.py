@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import surveymodels as sv
-from surveymodels.data.conditions import Condition
-from surveymodels.data.table import Table
+from surveymodels.data.columns.table import Table
+from surveymodels.data.query.conditions import Condition
 from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError
 
 DATES = pd.to_datetime(["2020-01-31", "2020-06-01", "2021-03-01", None])

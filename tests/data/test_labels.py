@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from surveymodels.data import short_text
-from surveymodels.data.labels import Labels, combine_codes, factorize
+from surveymodels.data.columns import short_text
+from surveymodels.data.columns.labels import Labels, combine_codes, factorize
 
 ROWS = 40_000
 TEXTS = st.text("aB1 \0é\u0301€", max_size=3).filter(lambda text: len(text.encode()) <= 8)

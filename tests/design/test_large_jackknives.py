@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
-from surveymodels.design import cell_weights
-from surveymodels.design.linear_weights import LinearlyScaledWeights
+from surveymodels.design.weights import cell_scaled
+from surveymodels.design.weights.linearly_scaled import LinearlyScaledWeights
 from surveymodels.errors import SurveyError
 from surveymodels.weighting import linear_calibration
 from tests.helpers import MODELS, POPULATION, SAMPLE, assert_same, design_of, peak_memory_under
@@ -46,10 +46,10 @@ def test_factors_kept_by_cell_give_the_answers_of_whole_weights(monkeypatch, met
         )
 
     whole = weighted()
-    monkeypatch.setattr(cell_weights, "_SMALL_STACK", 0)
-    monkeypatch.setattr(cell_weights, "_TOTALS_AT_ONCE", 100)
+    monkeypatch.setattr(cell_scaled, "_SMALL_STACK", 0)
+    monkeypatch.setattr(cell_scaled, "_TOTALS_AT_ONCE", 100)
     by_cell = weighted()
-    assert isinstance(by_cell._sample.stack, cell_weights.CellScaledWeights)
+    assert isinstance(by_cell._sample.stack, cell_scaled.CellScaledWeights)
     for found, plain in zip(estimates(by_cell), estimates(whole), strict=True):
         assert_same(found, plain)
     assert by_cell.df == whole.df
@@ -72,7 +72,7 @@ def test_a_step_too_large_for_a_jackknife_is_refused_before_it_starts(cells, wor
 
 
 def leave_weights_unbuilt(monkeypatch):
-    monkeypatch.setattr(cell_weights, "_SMALL_STACK", 0)
+    monkeypatch.setattr(cell_scaled, "_SMALL_STACK", 0)
     monkeypatch.setattr(linear_calibration, "_SETS_FOR_A_COLUMN", 0)
 
 

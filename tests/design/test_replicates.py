@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
-from surveymodels.design.hadamard import hadamard
+from surveymodels.design.replicates.hadamard import hadamard
 from surveymodels.errors import ConvergenceWarning, SurveyError, VarianceWarning
 from tests.helpers import (
     FAMILIES,

@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import surveymodels as sv
-from surveymodels.design import influence
+from surveymodels.design.variance import influence
 from surveymodels.errors import SurveyError, VarianceWarning
-from surveymodels.estimation.estimate_table import record_of
+from surveymodels.estimation.results.estimate_table import record_of
 from tests.helpers import (
     SAMPLE,
     R,

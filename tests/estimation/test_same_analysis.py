@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
-from surveymodels.common.later_refusals import waiving_refusals
 from surveymodels.errors import DataWarning, SurveyError
+from surveymodels.persistence.later_refusals import waiving_refusals
 from tests.helpers import FAMILIES, POPULATION, SAMPLE, assert_same, design_of
 
 NOISE = np.random.RandomState(5).normal(size=(4, 600))

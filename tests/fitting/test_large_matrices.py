@@ -7,8 +7,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
-from surveymodels.data import predictors
-from surveymodels.design import influence, variance_formulas
+from surveymodels.data.formula import predictors
+from surveymodels.design.variance import formulas, influence
 from surveymodels.errors import BoundaryWarning, SurveyError
 from tests.helpers import MODELS, POPULATION, SAMPLE, assert_same, design_of
 
@@ -130,8 +130,8 @@ def test_shares_whose_denominators_fan_out(monkeypatch, calibrated):
 
 def test_many_clusters(monkeypatch):
     expected = answers("mnlogit", DESIGN, "x")
-    monkeypatch.setattr(variance_formulas, "_FEW_CLUSTERS", 0)
-    monkeypatch.setattr(variance_formulas, "CHUNK_ROWS", 5)
+    monkeypatch.setattr(formulas, "_FEW_CLUSTERS", 0)
+    monkeypatch.setattr(formulas, "CHUNK_ROWS", 5)
     for found, plain in zip(answers("mnlogit", DESIGN, "x"), expected, strict=True):
         assert_same(found, plain)
 
@@ -165,7 +165,7 @@ def test_rows_pooled_by_cell_are_rows_that_are_each_a_psu(monkeypatch, strata, w
         )
 
     found = estimates(None)
-    monkeypatch.setattr(variance_formulas, "_can_pool", lambda parts: False)
+    monkeypatch.setattr(formulas, "_can_pool", lambda parts: False)
     for one, plain in zip(found, estimates("row"), strict=True):
         assert_same(one, plain)
 

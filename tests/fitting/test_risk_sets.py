@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from surveymodels.fitting.risk_sets import FollowUp, RiskSets
+from surveymodels.fitting.survival.risk_sets import FollowUp, RiskSets
 
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)

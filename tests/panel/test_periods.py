@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
-from surveymodels.common.storage import Recipe
 from surveymodels.errors import DataWarning, SurveyError
 from surveymodels.panel.estimator import restore_panel
+from surveymodels.persistence.storage import Recipe
 
 COLUMNS = {"unit": "unit", "period": "t", "value": "y", "weights": "w"}
 MONTHS = pd.period_range("2020-10", periods=5, freq="M")

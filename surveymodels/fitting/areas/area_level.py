@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from surveymodels.common.matrices import diagonal
-from surveymodels.design.extra_variance import ModelError
+from surveymodels.design.variance.extra_variance import ModelError
+from surveymodels.linalg.matrices import diagonal
 
 
 class AreaLevelFit(NamedTuple):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from surveymodels.common.matrices import indicator
-from surveymodels.data.labels import combine_codes
-from surveymodels.fitting.solver import Reference
+from surveymodels.data.columns.labels import combine_codes
+from surveymodels.fitting.solving.solver import Reference
+from surveymodels.linalg.matrices import indicator
 
 
 def clustering_effects(

@@ -9,7 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from surveymodels.common.matrices import (
+from surveymodels.design.variance.extra_variance import ExtraVariance, ModelError
+from surveymodels.design.variance.influence import CHUNK_ROWS, Influence, Part
+from surveymodels.design.variance.sources import AreaEffects, Source
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.errors import NotInModelError
+from surveymodels.estimation.population.fitted_values import by_group
+from surveymodels.fitting.areas.clustering import clustering_effects
+from surveymodels.fitting.areas.likelihood import AreaLikelihood, index_information
+from surveymodels.fitting.areas.unsampled import UnsampledAreaError
+from surveymodels.fitting.areas.working_model import AreaPosterior, WorkingModel
+from surveymodels.fitting.equation import Likelihood
+from surveymodels.fitting.fit import Fit, Problem
+from surveymodels.fitting.solving.solver import Solution
+from surveymodels.linalg.matrices import (
     LazyRows,
     Matrix,
     Rows,
@@ -22,19 +35,6 @@ from surveymodels.common.matrices import (
     indicator,
     quadratic_diagonal,
 )
-from surveymodels.design.extra_variance import ExtraVariance, ModelError
-from surveymodels.design.influence import CHUNK_ROWS, Influence, Part
-from surveymodels.design.sources import AreaEffects, Source
-from surveymodels.design.statistic import Statistic
-from surveymodels.errors import NotInModelError
-from surveymodels.estimation.fitted_values import by_group
-from surveymodels.fitting.areas.clustering import clustering_effects
-from surveymodels.fitting.areas.likelihood import AreaLikelihood, index_information
-from surveymodels.fitting.areas.unsampled import UnsampledAreaError
-from surveymodels.fitting.areas.working_model import AreaPosterior, WorkingModel
-from surveymodels.fitting.equation import Likelihood
-from surveymodels.fitting.fit import Fit, Problem
-from surveymodels.fitting.solver import Solution
 
 
 class AreaFit(Fit):

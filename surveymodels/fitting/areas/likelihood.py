@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from surveymodels.common.matrices import dense
-from surveymodels.data.labels import Labels
+from surveymodels.data.columns.labels import Labels
 from surveymodels.fitting.areas.quadrature import nodes_an_axis, normal_nodes
 from surveymodels.fitting.equation import Derivatives, Likelihood
-from surveymodels.fitting.index_likelihood import IndexLikelihood
+from surveymodels.fitting.indexed.likelihood import IndexLikelihood
+from surveymodels.linalg.matrices import dense
 
 _CHUNK = 400_000  # rows times nodes times pairs of linear predictors
 

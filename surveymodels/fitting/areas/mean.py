@@ -5,13 +5,13 @@ import functools
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.matrices import LazyRows, Matrix, RowSource, dense, indicator
-from surveymodels.data.labels import combine_codes
-from surveymodels.estimation.fitted_values import Sums, by_group, moved_linearly
+from surveymodels.data.columns.labels import combine_codes
+from surveymodels.estimation.population.fitted_values import Sums, by_group, moved_linearly
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.likelihood import Posterior
 from surveymodels.fitting.areas.quadrature import normal_nodes
-from surveymodels.fitting.index_function import IndexFunction
+from surveymodels.fitting.indexed.function import IndexFunction
+from surveymodels.linalg.matrices import LazyRows, Matrix, RowSource, dense, indicator
 
 
 class AreaMean(IndexFunction):

@@ -7,14 +7,15 @@ from typing import cast
 import numpy as np
 from scipy import linalg
 
-from surveymodels.common.limits import check_size
-from surveymodels.data.labels import Labels
-from surveymodels.errors import BoundaryWarning, SurveyError, listing, shown, warn
+from surveymodels.data.columns.labels import Labels
+from surveymodels.errors import BoundaryWarning, SurveyError, warn
+from surveymodels.errors.limits import check_size
+from surveymodels.errors.messages import listing, shown
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.likelihood import AreaLikelihood
 from surveymodels.fitting.fit import Problem
-from surveymodels.fitting.index_likelihood import IndexLikelihood
-from surveymodels.fitting.solver import Reference, Solution, maximize
+from surveymodels.fitting.indexed.likelihood import IndexLikelihood
+from surveymodels.fitting.solving.solver import Reference, Solution, maximize
 
 _WIDEST = 10  # on the scale of a logit or a logarithm
 _MOST_EFFECTS = 11  # the quadrature and the covariance grow steeply with them

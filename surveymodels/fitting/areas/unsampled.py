@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from surveymodels.common.matrices import Matrix, block_diagonal, indicator
-from surveymodels.data.labels import locate
-from surveymodels.design.extra_variance import ModelError
+from surveymodels.data.columns.labels import locate
+from surveymodels.design.variance.extra_variance import ModelError
+from surveymodels.linalg.matrices import Matrix, block_diagonal, indicator
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,12 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.matrices import Matrix, indicator
-from surveymodels.data.labels import combine_codes
-from surveymodels.design.influence import Part
-from surveymodels.errors import SurveyError, listing
-from surveymodels.estimation.fitted_values import MOST_PAIRED_CLASSES, RowFunction, Sums
+from surveymodels.data.columns.labels import combine_codes
+from surveymodels.design.variance.influence import Part
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.estimation.population.fitted_values import MOST_PAIRED_CLASSES, RowFunction, Sums
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
+from surveymodels.linalg.matrices import Matrix, indicator
 
 
 class Conditional(RowFunction):

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import optimize, sparse
 
-from surveymodels.common.progress import progress
+from surveymodels.display.progress import progress
 from surveymodels.errors import SurveyError
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
 from surveymodels.fitting.loglinear.structure import Structure
-from surveymodels.fitting.solver import Reference
+from surveymodels.fitting.solving.solver import Reference
 
 
 def fit_margins(

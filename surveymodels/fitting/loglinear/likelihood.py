@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.matrices import Matrix, Rows, indicator, inner, scale_rows
 from surveymodels.fitting.equation import Derivatives, Likelihood
 from surveymodels.fitting.loglinear.structure import Structure
+from surveymodels.linalg.matrices import Matrix, Rows, indicator, inner, scale_rows
 
 _MOST_STRATUM_COLUMNS = 2000
 

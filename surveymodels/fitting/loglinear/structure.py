@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from surveymodels.common.limits import (
+from surveymodels.data.columns.labels import position_of
+from surveymodels.errors import SurveyError
+from surveymodels.errors.limits import (
     MAX_MATRIX_ENTRIES,
     MAX_PARAMETERS,
     MAX_TABLE_CELLS,
     check_size,
 )
-from surveymodels.common.matrices import Matrix, indicator
-from surveymodels.data.labels import position_of
-from surveymodels.errors import SurveyError, nearest
+from surveymodels.errors.messages import nearest
+from surveymodels.linalg.matrices import Matrix, indicator
 from surveymodels.typing import Label
 
 Axes = tuple[int, ...]

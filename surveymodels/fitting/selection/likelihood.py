@@ -5,9 +5,9 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from surveymodels.fitting.categorical import ClassModel, diagonal_stack
 from surveymodels.fitting.equation import Derivatives
-from surveymodels.fitting.index_likelihood import Distribution, IndexLikelihood, Response
+from surveymodels.fitting.indexed.categorical import ClassModel, diagonal_stack
+from surveymodels.fitting.indexed.likelihood import Distribution, IndexLikelihood, Response
 
 
 class Selection(Distribution):

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, optimize, special
 
-from surveymodels.common.matrices import block_diagonal, dense
+from surveymodels.linalg.matrices import block_diagonal, dense
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from surveymodels.common.matrices import dense
-from surveymodels.fitting.index_likelihood import Distribution
+from surveymodels.fitting.indexed.likelihood import Distribution
 from surveymodels.fitting.selection.likelihood import JointLikelihood
+from surveymodels.linalg.matrices import dense
 
 # The trapezoid rule, whose error of about exp(-80 / steepness) beats Gauss-Hermite's here.
 NODES = np.linspace(-8, 8, 65)

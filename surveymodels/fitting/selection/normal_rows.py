@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from surveymodels.fitting.index_function import Evaluated, IndexFunction
-from surveymodels.fitting.index_likelihood import Response
+from surveymodels.fitting.indexed.function import Evaluated, IndexFunction
+from surveymodels.fitting.indexed.likelihood import Response
 from surveymodels.fitting.selection.normal import MASSES, NODES, Line, NormalSelection, log_absence
 
 _LEGENDRE = [np.polynomial.Legendre.basis(degree, domain=[0, 1]) for degree in (3, 4)]

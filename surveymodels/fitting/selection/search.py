@@ -4,10 +4,11 @@ from typing import cast
 
 import numpy as np
 
-from surveymodels.errors import IdentificationWarning, SurveyError, listing, warn
+from surveymodels.errors import IdentificationWarning, SurveyError, warn
+from surveymodels.errors.messages import listing
 from surveymodels.fitting.fit import Problem
 from surveymodels.fitting.selection.likelihood import JointLikelihood, SelectionLikelihood
-from surveymodels.fitting.solver import Reference, Solution
+from surveymodels.fitting.solving.solver import Reference, Solution
 
 USE_SENSITIVITY = "Or fix the outcome's effect on response over a grid, with model.sensitivity()."
 

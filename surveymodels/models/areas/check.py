@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from surveymodels.common.display import Tabular
-from surveymodels.common.matrices import indicator
-from surveymodels.estimation.assisted import Predictions
-from surveymodels.estimation.estimate_index import EstimateIndex
+from surveymodels.display.tabular import Tabular
+from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.mean import RowsWithArea
+from surveymodels.linalg.matrices import indicator
 from surveymodels.typing import Domain
 
 

@@ -11,36 +11,36 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common import plotting
-from surveymodels.common.display import number
-from surveymodels.common.matrices import RowSource, indicator
-from surveymodels.common.page import count_figure
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import recorded
-from surveymodels.data.labels import Labels, locate, position_of
-from surveymodels.data.table import Table
-from surveymodels.design.statistic import Statistic
+from surveymodels.data.columns.labels import Labels, locate, position_of
+from surveymodels.data.columns.table import Table
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.display import plotting
+from surveymodels.display.page import count_figure
+from surveymodels.display.tabular import number
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.assisted import Predictions
-from surveymodels.estimation.definition import Estimator
-from surveymodels.estimation.domain_rows import DomainRows
-from surveymodels.estimation.estimate_index import EstimateIndex
-from surveymodels.estimation.estimate_table import record_of
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.fitted_values import RowFunction
-from surveymodels.estimation.interval_rule import IntervalRule
-from surveymodels.estimation.population import Population, PopulationLike
-from surveymodels.estimation.record import Record
-from surveymodels.estimation.support import Support
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.intervals.rule import IntervalRule
+from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.estimation.population.population import Population, PopulationLike
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.domain_rows import DomainRows
+from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.estimation.records.record import Record
+from surveymodels.estimation.records.support import Support
+from surveymodels.estimation.results.estimate_table import record_of
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.mean import AreaMean, RowsWithArea
-from surveymodels.fitting.index_function import IndexFunction
+from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.inference import comparison
+from surveymodels.linalg.matrices import RowSource, indicator
 from surveymodels.models.areas.check import AreaCheck, check_against_direct
 from surveymodels.models.areas.totals import AreaPredictors, over_all_areas
 from surveymodels.models.base.specification import Specification
 from surveymodels.models.results import SurveyResults
 from surveymodels.models.results.predictions import predicted_rows
+from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Domain, Frame, Label
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from surveymodels.data.labels import Labels, check_spelling, locate, match
-from surveymodels.data.predictors import Predictors
-from surveymodels.data.table import Table
-from surveymodels.estimation.assisted import Predictions
-from surveymodels.estimation.population import Population, population_margin
+from surveymodels.data.columns.labels import Labels, check_spelling, locate, match
+from surveymodels.data.columns.table import Table
+from surveymodels.data.formula.predictors import Predictors
+from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.population.population import Population, population_margin
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.mean import AreaMean, RowsWithArea
 from surveymodels.typing import Label

@@ -12,20 +12,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.data import ModelData
 
-from surveymodels.common.freezing import frozen
-from surveymodels.common.habits import DATA_MEMBERS, MODEL_MEMBERS, missing_attribute
-from surveymodels.common.matrices import Matrix, dense
-from surveymodels.common.portable import Attributes
-from surveymodels.common.public import check_keywords, public_methods
-from surveymodels.common.storage import Recipe, Stored
-from surveymodels.data import syntax
+from surveymodels.data.columns.numbers import kind_of
+from surveymodels.data.formula import syntax
 from surveymodels.data.namespace import Formula, capture
-from surveymodels.data.numbers import kind_of
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.survey import SurveyDesign
-from surveymodels.errors import SurveyError, check_choice, listing, outside_frame
-from surveymodels.estimation.population import PopulationLike, as_population
+from surveymodels.errors import SurveyError, outside_frame
+from surveymodels.errors.hints import DATA_MEMBERS, MODEL_MEMBERS, missing_attribute
+from surveymodels.errors.messages import check_choice, listing
+from surveymodels.errors.public_calls import check_keywords, public_methods
+from surveymodels.estimation.population.population import PopulationLike, as_population
+from surveymodels.linalg.matrices import Matrix, dense
 from surveymodels.models.base.frame import ModelFrame, Source, read_frame
+from surveymodels.persistence.freezing import frozen
+from surveymodels.persistence.portable import Attributes
+from surveymodels.persistence.storage import Recipe, Stored
 from surveymodels.typing import Column, Frame, Label
 
 _DESIGN_KEYWORDS = list(inspect.signature(SurveyDesign.__init__).parameters)[2:]

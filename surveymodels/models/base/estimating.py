@@ -10,16 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 
-from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
-from surveymodels.common.matrices import dense
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import Recipe
 from surveymodels.design.base import Design
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.fitted_values import RowFunction
-from surveymodels.estimation.population import PopulationLike, as_population
+from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.estimation.population.population import PopulationLike, as_population
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.user_equation import UserEquation, UserFunctions
+from surveymodels.fitting.user.equation import UserEquation, UserFunctions
+from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.construction import FormulaModel, ModelArrays, is_built_in
 from surveymodels.models.base.fit_options import FitOptions, check_fit_options
 from surveymodels.models.base.frame import ModelFrame
@@ -27,6 +26,7 @@ from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.base.specification import Specification
 from surveymodels.models.base.subclasses import check_subclass, own_mean
 from surveymodels.models.results import SurveyResults
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column
 
 __all__ = ["FitOptions", "SurveyEstimatingModel"]

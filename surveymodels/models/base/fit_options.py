@@ -2,8 +2,9 @@
 
 from typing import TypedDict
 
-from surveymodels.common.public import check_keywords
-from surveymodels.errors import SurveyError, check_choice
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import check_choice
+from surveymodels.errors.public_calls import check_keywords
 
 # statsmodels' optimizers. All seek the solution that Newton's method finds here.
 _METHODS = "newton irls bfgs lbfgs nm powell cg ncg basinhopping minimize pinv qr".split()  # noqa: SIM905

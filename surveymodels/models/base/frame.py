@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surveymodels.common.limits import MAX_CLASSES, MAX_PARAMETERS, check_size
-from surveymodels.common.matrices import Matrix, columns_of
-from surveymodels.data import syntax
-from surveymodels.data.factors import Factor
-from surveymodels.data.labels import Labels, factorize, position_of, recode
+from surveymodels.data.columns.labels import Labels, factorize, position_of, recode
+from surveymodels.data.columns.numbers import exact_zeros
+from surveymodels.data.columns.table import Table, as_frame
+from surveymodels.data.formula import syntax
+from surveymodels.data.formula.factors import Factor
+from surveymodels.data.formula.predictors import Encoded, Predictors
+from surveymodels.data.formula.syntax import Term
 from surveymodels.data.namespace import Formula
-from surveymodels.data.numbers import exact_zeros
-from surveymodels.data.predictors import Encoded, Predictors
-from surveymodels.data.syntax import Term
-from surveymodels.data.table import Table, as_frame
 from surveymodels.design.base import Design, sample_of
-from surveymodels.design.sample import Sample
+from surveymodels.design.samples.sample import Sample
 from surveymodels.design.survey import SurveyDesign
-from surveymodels.errors import DataWarning, SurveyError, listing, warn
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.limits import MAX_CLASSES, MAX_PARAMETERS, check_size
+from surveymodels.errors.messages import listing
+from surveymodels.linalg.matrices import Matrix, columns_of
 from surveymodels.typing import Column, Label
 
 

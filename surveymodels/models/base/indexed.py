@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from surveymodels.data.labels import Labels
-from surveymodels.fitting.categorical import ClassModel
-from surveymodels.fitting.index_function import IndexFunction
-from surveymodels.fitting.index_likelihood import IndexLikelihood
-from surveymodels.fitting.linear_predictors import LinearPredictors
+from surveymodels.data.columns.labels import Labels
+from surveymodels.fitting.indexed.categorical import ClassModel
+from surveymodels.fitting.indexed.function import IndexFunction
+from surveymodels.fitting.indexed.likelihood import IndexLikelihood
+from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.base.frame import ModelFrame
 from surveymodels.models.base.specification import Specification
 

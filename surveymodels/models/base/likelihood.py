@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
-from surveymodels.common.public import public_methods
-from surveymodels.fitting.user_equation import UserFunctions
-from surveymodels.fitting.user_likelihood import UserLikelihood
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.fitting.user.equation import UserFunctions
+from surveymodels.fitting.user.likelihood import UserLikelihood
 from surveymodels.models.base.estimating import SurveyEstimatingModel
 from surveymodels.models.base.specification import Specification
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surveymodels.common.limits import MAX_PARAMETERS, check_size
-from surveymodels.errors import SurveyError, listing
+from surveymodels.errors import SurveyError
+from surveymodels.errors.limits import MAX_PARAMETERS, check_size
+from surveymodels.errors.messages import listing
 from surveymodels.models.base.frame import ModelFrame
 
 INTERCEPT = "Intercept"

@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families.links import Link
 
-from surveymodels.common.matrices import indicator
+from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Expression, ModelDefinition, Variable
-from surveymodels.data.labels import Labels
-from surveymodels.design.statistic import Statistic
+from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError
-from surveymodels.estimation.fitted_values import RowFunction
-from surveymodels.estimation.population import Population
+from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.estimation.population.population import Population
 from surveymodels.fitting.areas.problem import AreaProblem
 from surveymodels.fitting.equation import EstimatingEquation, Likelihood
 from surveymodels.fitting.fit import Fit, Problem
-from surveymodels.fitting.solver import Solution
+from surveymodels.fitting.solving.solver import Solution
+from surveymodels.linalg.matrices import indicator
 from surveymodels.models.base.frame import ModelFrame
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.typing import Label

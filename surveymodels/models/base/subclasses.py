@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.fitted_values import RowFunction
-from surveymodels.fitting.user_equation import UserEquation
-from surveymodels.fitting.user_mean import UserMean
+from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.fitting.user.equation import UserEquation
+from surveymodels.fitting.user.mean import UserMean
 from surveymodels.models.base.construction import is_built_in
 from surveymodels.models.base.frame import ModelFrame
 

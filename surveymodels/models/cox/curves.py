@@ -5,12 +5,12 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
-from surveymodels.common.matrices import Matrix, indicator, scale_rows
-from surveymodels.design.statistic import Statistic, stacked
-from surveymodels.fitting.cumulative_hazard import Grid, baseline_hazard
+from surveymodels.design.variance.statistic import Statistic, stacked
+from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.partial_likelihood import PartialLikelihood
+from surveymodels.fitting.survival.cumulative_hazard import Grid, baseline_hazard
+from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
+from surveymodels.linalg.matrices import Matrix, indicator, scale_rows
 
 _ALONG_FLAT = 1e-4  # a slope of the log hazard, where a real one is of the order of 1
 

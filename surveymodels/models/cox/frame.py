@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from surveymodels.data import syntax
-from surveymodels.data.labels import Labels
-from surveymodels.errors import SurveyError, listing, shown
-from surveymodels.fitting.risk_sets import FollowUp
+from surveymodels.data.columns.labels import Labels
+from surveymodels.data.formula import syntax
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing, shown
+from surveymodels.fitting.survival.risk_sets import FollowUp
 from surveymodels.inference import follow_up
 from surveymodels.models.base.frame import ModelFrame, Source, read_frame
 from surveymodels.typing import Column, Columns

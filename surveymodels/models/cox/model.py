@@ -6,16 +6,16 @@ from typing import Unpack, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymodels.common.page import count_figure
-from surveymodels.common.public import public_methods
 from surveymodels.data.definitions import Crossed, Variable
 from surveymodels.design.base import Design
-from surveymodels.errors import check_choice
-from surveymodels.fitting.categorical import LinearIndicators
-from surveymodels.fitting.index_function import IndexFunction
-from surveymodels.fitting.linear_predictors import LinearPredictors
-from surveymodels.fitting.partial_likelihood import PartialLikelihood
-from surveymodels.fitting.risk_sets import RiskSets
+from surveymodels.display.page import count_figure
+from surveymodels.errors.messages import check_choice
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.fitting.indexed.categorical import LinearIndicators
+from surveymodels.fitting.indexed.function import IndexFunction
+from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
+from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
+from surveymodels.fitting.survival.risk_sets import RiskSets
 from surveymodels.models.base.estimating import FitOptions, SurveyEstimatingModel
 from surveymodels.models.base.frame import Source
 from surveymodels.models.base.parameters import Parameters

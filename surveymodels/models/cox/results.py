@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import WaldTestResults
 
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import recorded
-from surveymodels.data.labels import match
-from surveymodels.errors import DataWarning, SurveyError, listing
-from surveymodels.estimation.definition import Estimator
-from surveymodels.estimation.domain_rows import DomainRows
-from surveymodels.estimation.fitted_values import RowFunction
+from surveymodels.data.columns.labels import match
+from surveymodels.errors import DataWarning, SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.fitting.fit import Fit
 from surveymodels.inference import hazard_tests
 from surveymodels.inference.follow_up import warn_of_negative_risk_sets
@@ -24,6 +24,7 @@ from surveymodels.models.cox.specification import CoxSpecification
 from surveymodels.models.results import SurveyResults
 from surveymodels.models.results.absent import absent
 from surveymodels.models.results.predictions import NEW_DATA, PredictedMeans
+from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Frame
 
 _HUGE_LOG_RISK = 200  # squares of the risks overflow from about 350

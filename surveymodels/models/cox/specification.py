@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from surveymodels.data.labels import Labels
+from surveymodels.data.columns.labels import Labels
 from surveymodels.fitting.coupled import CoupledProblem
 from surveymodels.fitting.fit import Problem
-from surveymodels.fitting.partial_likelihood import PartialLikelihood
+from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
 from surveymodels.models.base.specification import Specification
 
 

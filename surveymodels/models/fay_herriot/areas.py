@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surveymodels.common.matrices import group_totals
-from surveymodels.data.labels import Labels, match
-from surveymodels.data.table import Table, as_frame
+from surveymodels.data.columns.labels import Labels, match
+from surveymodels.data.columns.table import Table, as_frame
 from surveymodels.design.base import read_table
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.estimate_table import record_of
-from surveymodels.estimation.estimates import Estimates
+from surveymodels.estimation.results.estimate_table import record_of
+from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.linalg.matrices import group_totals
 from surveymodels.typing import Column, Frame, Label
 
 

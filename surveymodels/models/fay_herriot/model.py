@@ -5,19 +5,20 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.matrices import dense
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import Recipe, Stored, recorded
-from surveymodels.data import syntax
+from surveymodels.data.columns.table import as_frame
+from surveymodels.data.formula import syntax
+from surveymodels.data.formula.predictors import learn_matrix
+from surveymodels.data.formula.syntax import Term
 from surveymodels.data.namespace import Formula, capture
-from surveymodels.data.predictors import learn_matrix
-from surveymodels.data.syntax import Term
-from surveymodels.data.table import as_frame
-from surveymodels.errors import DataWarning, SurveyError, listing, warn
-from surveymodels.estimation.estimates import Estimates
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.fay_herriot import areas
 from surveymodels.models.fay_herriot.results import FayHerriotResults
+from surveymodels.persistence.storage import Recipe, Stored, recorded
 from surveymodels.typing import Column, Frame, Label
 
 

@@ -6,31 +6,31 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from surveymodels.common import plotting
-from surveymodels.common.display import number
-from surveymodels.common.page import Figure, count_figure
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import recorded
 from surveymodels.data.definitions import Expression, ModelDefinition
 from surveymodels.design.base import sample_of
-from surveymodels.design.extra_variance import Extras
-from surveymodels.design.sources import AreaEffects
-from surveymodels.design.statistic import Statistic
 from surveymodels.design.survey import SurveyDesign
+from surveymodels.design.variance.extra_variance import Extras
+from surveymodels.design.variance.sources import AreaEffects
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.display import plotting
+from surveymodels.display.page import Figure, count_figure
+from surveymodels.display.tabular import number
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.definition import Estimator
-from surveymodels.estimation.domain_rows import DomainRows
-from surveymodels.estimation.estimate_index import EstimateIndex
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.interval_rule import IntervalRule
-from surveymodels.estimation.notes import SYNTHETIC, Note, Notes
-from surveymodels.estimation.record import Record
-from surveymodels.estimation.support import Support
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.intervals.rule import IntervalRule
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.domain_rows import DomainRows
+from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.estimation.records.notes import SYNTHETIC, Note, Notes
+from surveymodels.estimation.records.record import Record
+from surveymodels.estimation.records.support import Support
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.areas import area_level
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.fay_herriot.areas import AreaData
 from surveymodels.models.results.coefficients import Heading
 from surveymodels.models.results.hypotheses import WaldTests
+from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Label
 
 if TYPE_CHECKING:

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from surveymodels.common.matrices import Matrix, diagonal, indicator
 from surveymodels.data.definitions import Function
-from surveymodels.design.statistic import Statistic, Transformation
-from surveymodels.estimation.assisted import Predictions
-from surveymodels.estimation.fitted_values import Sums
-from surveymodels.fitting.index_function import IndexFunction
-from surveymodels.fitting.normal_expectation import ExpectedFunction, NormalGrid
+from surveymodels.design.variance.statistic import Statistic, Transformation
+from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.population.fitted_values import Sums
+from surveymodels.fitting.indexed.function import IndexFunction
+from surveymodels.fitting.indexed.normal_expectation import ExpectedFunction, NormalGrid
+from surveymodels.linalg.matrices import Matrix, diagonal, indicator
 
 
 @dataclass(frozen=True)

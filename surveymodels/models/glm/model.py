@@ -10,16 +10,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.genmod import families
 
-from surveymodels.common.public import public_methods
-from surveymodels.data.labels import Labels
+from surveymodels.data.columns.labels import Labels
 from surveymodels.design.base import Design
-from surveymodels.errors import SurveyError, listing
-from surveymodels.estimation.population import PopulationLike
-from surveymodels.fitting.categorical import LinearIndicators
-from surveymodels.fitting.families import Family, LeastSquares, family_kernel, link_name
-from surveymodels.fitting.index_function import IndexFunction
-from surveymodels.fitting.index_likelihood import IndexLikelihood
-from surveymodels.fitting.linear_predictors import LinearPredictors
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.population.population import PopulationLike
+from surveymodels.fitting.indexed.categorical import LinearIndicators
+from surveymodels.fitting.indexed.families import Family, LeastSquares, family_kernel, link_name
+from surveymodels.fitting.indexed.function import IndexFunction
+from surveymodels.fitting.indexed.likelihood import IndexLikelihood
+from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.base.estimating import FitOptions
 from surveymodels.models.base.frame import (
     ModelFrame,

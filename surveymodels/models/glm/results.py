@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse, special
 from statsmodels.genmod import families
 
-from surveymodels.common.public import public_methods
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.statistic import Statistic
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError, SurveyError
-from surveymodels.estimation.assisted import Predictions
-from surveymodels.fitting.families import link_name
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.fitting.indexed.families import link_name
 from surveymodels.models.areas.results import AreaResults
 from surveymodels.models.glm.function_totals import of_function
 from surveymodels.models.glm.specification import GLMSpecification

@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymodels.data import syntax
-from surveymodels.data.labels import Labels
+from surveymodels.data.columns.labels import Labels
+from surveymodels.data.formula import syntax
+from surveymodels.data.formula.predictors import Predictors
+from surveymodels.data.formula.syntax import Term
 from surveymodels.data.namespace import Formula
-from surveymodels.data.predictors import Predictors
-from surveymodels.data.syntax import Term
 from surveymodels.design.base import Design
-from surveymodels.errors import DataWarning, SurveyError, counted, listing, shown, warn
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.messages import counted, listing, shown
 from surveymodels.models.base.frame import ModelFrame, Source, array_columns, read_frame
 
 _SYNTAX = (

@@ -7,16 +7,17 @@ from typing import ClassVar, Unpack, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymodels.common.matrices import scale_rows
-from surveymodels.common.public import public_methods
 from surveymodels.data.definitions import Expression
 from surveymodels.design.base import Design
-from surveymodels.errors import SurveyError, listing
-from surveymodels.fitting.categorical import LinearIndicators
-from surveymodels.fitting.index_function import IndexFunction
-from surveymodels.fitting.linear_predictors import LinearPredictors
-from surveymodels.fitting.solver import Reference
-from surveymodels.fitting.two_stage import TwoStage
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.fitting.indexed.categorical import LinearIndicators
+from surveymodels.fitting.indexed.function import IndexFunction
+from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
+from surveymodels.fitting.instruments.two_stage import TwoStage
+from surveymodels.fitting.solving.solver import Reference
+from surveymodels.linalg.matrices import scale_rows
 from surveymodels.models.base.estimating import FitOptions, SurveyEstimatingModel
 from surveymodels.models.base.frame import Source
 from surveymodels.models.base.parameters import Parameters

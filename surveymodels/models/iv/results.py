@@ -9,15 +9,10 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common.display import number
-from surveymodels.common.public import public_methods
-from surveymodels.errors import (
-    IdentificationWarning,
-    SurveyError,
-    VarianceWarning,
-    listing,
-    warn,
-)
+from surveymodels.display.tabular import number
+from surveymodels.errors import IdentificationWarning, SurveyError, VarianceWarning, warn
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
 from surveymodels.fitting.fit import Fit
 from surveymodels.inference.instrument_tests import ReducedForm
 from surveymodels.models.iv.specification import IVSpecification

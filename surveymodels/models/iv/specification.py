@@ -5,7 +5,7 @@ from functools import cached_property
 
 from surveymodels.fitting.coupled import CoupledProblem
 from surveymodels.fitting.fit import Problem
-from surveymodels.fitting.two_stage import TwoStage
+from surveymodels.fitting.instruments.two_stage import TwoStage
 from surveymodels.models.base.specification import Specification
 from surveymodels.models.iv.frame import IVFrame
 

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surveymodels.data import syntax
-from surveymodels.data.factors import Factor
-from surveymodels.data.labels import Labels
+from surveymodels.data.columns.labels import Labels
+from surveymodels.data.columns.table import Table
+from surveymodels.data.formula import syntax
+from surveymodels.data.formula.factors import Factor
+from surveymodels.data.formula.predictors import Predictors
 from surveymodels.data.namespace import Formula
-from surveymodels.data.predictors import Predictors
-from surveymodels.data.table import Table
 from surveymodels.design.base import Design, sample_of
-from surveymodels.errors import SurveyError, listing
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
 from surveymodels.fitting.loglinear.structure import Structure
 from surveymodels.models.base.frame import (
     ModelFrame,

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surveymodels.common.page import count_figure
-from surveymodels.common.public import public, public_methods
-from surveymodels.data.syntax import quoted
+from surveymodels.data.formula.syntax import quoted
 from surveymodels.design.base import Design, sample_of
-from surveymodels.errors import SurveyError, listing
-from surveymodels.estimation.fitted_values import RowFunction
-from surveymodels.estimation.population import PopulationLike
+from surveymodels.display.page import count_figure
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public, public_methods
+from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.estimation.population.population import PopulationLike
 from surveymodels.fitting.loglinear import ipf
 from surveymodels.fitting.loglinear.conditional import Conditional
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood

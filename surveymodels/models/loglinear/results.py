@@ -9,28 +9,29 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
-from surveymodels.common.matrices import RepeatedRows, dense, diagonal, indicator
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import recorded
-from surveymodels.design.influence import Influence, Part
-from surveymodels.design.statistic import Statistic, Transformation
-from surveymodels.errors import SurveyError, VarianceWarning, listing
-from surveymodels.estimation.anticipated_variance import AnticipatedVariance
-from surveymodels.estimation.definition import Estimator
-from surveymodels.estimation.estimate_index import EstimateIndex
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.fitted_values import fitted_total, flat_totals
-from surveymodels.estimation.interval_rule import IntervalRule
-from surveymodels.estimation.notes import Note, Notes
-from surveymodels.estimation.record import Record
+from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.statistic import Statistic, Transformation
+from surveymodels.errors import SurveyError, VarianceWarning
+from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVariance
+from surveymodels.estimation.intervals.rule import IntervalRule
+from surveymodels.estimation.population.fitted_values import fitted_total, flat_totals
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.estimation.records.notes import Note, Notes
+from surveymodels.estimation.records.record import Record
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.loglinear.conditional import Conditional
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
 from surveymodels.fitting.loglinear.structure import Structure
 from surveymodels.inference.comparison import check_same_rows, vanishing_test
 from surveymodels.inference.goodness import CellTable, GoodnessOfFit
+from surveymodels.linalg.matrices import RepeatedRows, dense, diagonal, indicator
 from surveymodels.models.loglinear.specification import TableSpecification
 from surveymodels.models.results import SurveyResults
+from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Domain, Label
 
 _NOT_ESTIMABLE = Note("not estimable")

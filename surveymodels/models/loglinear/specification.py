@@ -6,11 +6,11 @@ from typing import cast
 
 import numpy as np
 
+from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Expression, ModelDefinition, Variable
-from surveymodels.data.labels import Labels
 from surveymodels.fitting.loglinear import ipf
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
-from surveymodels.fitting.solver import Solution
+from surveymodels.fitting.solving.solver import Solution
 from surveymodels.models.base.specification import Specification
 from surveymodels.models.loglinear.frame import TableFrame
 

@@ -7,20 +7,21 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.display import Tabular
-from surveymodels.common.matrices import indicator
-from surveymodels.common.progress import progress
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import Stored, recorded
-from surveymodels.data.labels import locate, recode
-from surveymodels.design.sample import standard_errors
-from surveymodels.design.statistic import Transformation
-from surveymodels.errors import ConvergenceWarning, SurveyError, listing, warn
-from surveymodels.estimation import intervals
-from surveymodels.estimation.estimate_index import EstimateIndex
+from surveymodels.data.columns.labels import locate, recode
+from surveymodels.design.samples.sample import standard_errors
+from surveymodels.design.variance.statistic import Transformation
+from surveymodels.display.progress import progress
+from surveymodels.display.tabular import Tabular
+from surveymodels.errors import ConvergenceWarning, SurveyError, warn
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.intervals import confidence
+from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.fitting.selection.mixture import Mixture
+from surveymodels.linalg.matrices import indicator
 from surveymodels.models.nonignorable.classes import ClassSpecification
 from surveymodels.models.nonignorable.instrument_cells import NoMixtureError, mixture_of
+from surveymodels.persistence.storage import Stored, recorded
 from surveymodels.typing import Label
 
 WORST_CASE, INSTRUMENT = "worst case", "instrument"
@@ -138,7 +139,7 @@ class TotalBounds(Stored, Tabular):
         alpha : float
             The interval misses the class's total with at most about this probability.
         """
-        margin = intervals.critical(alpha, self._df) * self._se.reshape(2, -1)
+        margin = confidence.critical(alpha, self._df) * self._se.reshape(2, -1)
         widest = np.maximum(self._worst + margin * [[-1], [1]], 0)
         tables = {WORST_CASE: np.vstack([self._worst, widest])}
         if self._mixture is not None:

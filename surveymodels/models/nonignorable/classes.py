@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from surveymodels.common.matrices import indicator
-from surveymodels.data.factors import Factor
-from surveymodels.data.labels import Labels, combine_codes, locate, position_of, recode
-from surveymodels.data.table import Table
-from surveymodels.design.statistic import Statistic, Transformation
-from surveymodels.estimation.fitted_values import fitted_total
-from surveymodels.fitting.categorical import ClassModel, Cumulative, Multinomial
+from surveymodels.data.columns.labels import Labels, combine_codes, locate, position_of, recode
+from surveymodels.data.columns.table import Table
+from surveymodels.data.formula.factors import Factor
+from surveymodels.design.variance.statistic import Statistic, Transformation
+from surveymodels.estimation.population.fitted_values import fitted_total
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.index_function import IndexFunction
-from surveymodels.fitting.linear_predictors import LinearPredictors
+from surveymodels.fitting.indexed.categorical import ClassModel, Cumulative, Multinomial
+from surveymodels.fitting.indexed.function import IndexFunction
+from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.selection.likelihood import (
     InverseResponse,
     Posterior,
     Selection,
     SelectionLikelihood,
 )
+from surveymodels.linalg.matrices import indicator
 from surveymodels.models.base.frame import ModelFrame, Source
 from surveymodels.models.base.indexed import class_places
 from surveymodels.models.base.parameters import Parameters

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from surveymodels.data import syntax
-from surveymodels.data.factors import Factor
-from surveymodels.data.labels import Labels
-from surveymodels.errors import SurveyError, listing
+from surveymodels.data.columns.labels import Labels
+from surveymodels.data.formula import syntax
+from surveymodels.data.formula.factors import Factor
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
 from surveymodels.fitting.selection.normal_rows import Exponential
 from surveymodels.models.base.frame import ModelFrame, Outcome, Source, read_frame
 from surveymodels.typing import Label

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.matrices import indicator
-from surveymodels.data.conditions import rows_meeting
-from surveymodels.data.labels import combine_codes, position_of
-from surveymodels.errors import SurveyError, listing
+from surveymodels.data.columns.labels import combine_codes, position_of
+from surveymodels.data.query.conditions import rows_meeting
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.selection.likelihood import SelectionLikelihood
 from surveymodels.inference.goodness import CellTable, GoodnessOfFit
+from surveymodels.linalg.matrices import indicator
 from surveymodels.models.nonignorable.classes import ClassSpecification
 from surveymodels.typing import Label
 

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.display import number
-from surveymodels.data.labels import Labels
-from surveymodels.data.table import Table
+from surveymodels.data.columns.labels import Labels
+from surveymodels.data.columns.table import Table
+from surveymodels.display.tabular import number
 from surveymodels.typing import Label
 
 MOST_LEVELS = 10

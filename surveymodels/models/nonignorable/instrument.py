@@ -3,11 +3,11 @@
 import numpy as np
 from statsmodels.genmod.families import Gaussian
 
-from surveymodels.fitting.categorical import Multinomial
-from surveymodels.fitting.families import LeastSquares
 from surveymodels.fitting.fit import Problem
-from surveymodels.fitting.index_likelihood import Distribution, IndexLikelihood
-from surveymodels.fitting.linear_predictors import LinearPredictors
+from surveymodels.fitting.indexed.categorical import Multinomial
+from surveymodels.fitting.indexed.families import LeastSquares
+from surveymodels.fitting.indexed.likelihood import Distribution, IndexLikelihood
+from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.inference.comparison import score_test
 from surveymodels.inference.significance import RaoScottTest, saddlepoint_pvalue
 from surveymodels.models.base.indexed import class_places

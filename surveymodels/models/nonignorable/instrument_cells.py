@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from surveymodels.common.matrices import indicator
-from surveymodels.data.labels import Labels, combine_codes, recode
-from surveymodels.design.statistic import Transformation, stacked
-from surveymodels.errors import listing
+from surveymodels.data.columns.labels import Labels, combine_codes, recode
+from surveymodels.design.variance.statistic import Transformation, stacked
+from surveymodels.errors.messages import listing
 from surveymodels.fitting.selection.mixture import Mixture
 from surveymodels.inference.significance import saddlepoint_pvalue
+from surveymodels.linalg.matrices import indicator
 from surveymodels.models.nonignorable.classes import ClassSpecification
 from surveymodels.models.nonignorable.grouping import grouped
 from surveymodels.typing import Label

@@ -10,23 +10,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pandas.api import types
 
-from surveymodels.common.page import count_figure
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import recorded
-from surveymodels.data import syntax
+from surveymodels.data.formula import syntax
 from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design
+from surveymodels.display.page import count_figure
 from surveymodels.errors import (
     DataWarning,
     IdentificationWarning,
     SizeLimitError,
     SurveyError,
     SurveyWarning,
-    check_choice,
-    listing,
     warn,
 )
-from surveymodels.estimation.population import Population
+from surveymodels.errors.messages import check_choice, listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.population.population import Population
 from surveymodels.models.base.estimating import FitOptions
 from surveymodels.models.base.frame import ModelFrame, Outcome, Source, read_frame
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
@@ -40,6 +38,7 @@ from surveymodels.models.nonignorable.results import NonignorableResults
 from surveymodels.models.nonignorable.sensitivity import Scores, Sensitivity, Total
 from surveymodels.models.nonignorable.specification import Described, SelectionSpecification
 from surveymodels.models.ordered import warn_if_alphabetical
+from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Frame, Label
 
 _OUTCOMES = ("multinomial", "ordered", "normal")

@@ -9,21 +9,21 @@ import pandas as pd
 from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common.display import number
-from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
-from surveymodels.common.matrices import blocks, indicator
-from surveymodels.data.table import Table
-from surveymodels.design.statistic import Statistic
+from surveymodels.data.columns.table import Table
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.display.tabular import number
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.fitted_values import RowFunction, fitted_total
-from surveymodels.estimation.wald_test import wald_f
+from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
+from surveymodels.estimation.intervals.wald_test import wald_f
+from surveymodels.estimation.population.fitted_values import RowFunction, fitted_total
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.index_function import IndexFunction
-from surveymodels.fitting.index_likelihood import Response
-from surveymodels.fitting.linear_predictors import LinearPredictors
+from surveymodels.fitting.indexed.function import IndexFunction
+from surveymodels.fitting.indexed.likelihood import Response
+from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.selection import normal, normal_rows
 from surveymodels.fitting.selection.normal import Line, NormalLikelihood, NormalSelection
 from surveymodels.fitting.selection.normal_rows import Exponential
+from surveymodels.linalg.matrices import blocks, indicator
 from surveymodels.models.base.frame import ModelFrame
 from surveymodels.models.base.parameters import INTERCEPT, Parameters
 from surveymodels.models.nonignorable.continuous import inverse_of

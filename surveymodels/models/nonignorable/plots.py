@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from surveymodels.common import plotting
-from surveymodels.common.matrices import group_totals, indicator
-from surveymodels.data.labels import Labels, combine_codes, crossed
-from surveymodels.design.statistic import Transformation
-from surveymodels.errors import SurveyError, counted, listing
-from surveymodels.estimation import intervals
-from surveymodels.estimation.domain_rows import DomainRows
+from surveymodels.data.columns.labels import Labels, combine_codes, crossed
+from surveymodels.design.variance.statistic import Transformation
+from surveymodels.display import plotting
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import counted, listing
+from surveymodels.estimation.intervals import confidence
+from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.fitting.fit import Fit
+from surveymodels.linalg.matrices import group_totals, indicator
 from surveymodels.models.nonignorable.grouping import MOST_LEVELS, grouped, is_continuous
 from surveymodels.models.nonignorable.specification import SelectionSpecification
 from surveymodels.typing import Label
@@ -109,7 +110,10 @@ def response_logits(
     rates = sample.total(indicator(kinds, 2 * size)).mapped(Transformation(seen, seen + unseen))
     share, se = rates.estimate, np.sqrt(sample.variances(rates, cells.levels).clip(0))
     df = DomainRows.of(codes, size, 1).degrees(sample)
-    observed, margin = _logit(share), intervals.critical(alpha, df) * se / (share * (1 - share))
+    observed, margin = (
+        _logit(share),
+        confidence.critical(alpha, df) * se / (share * (1 - share)),
+    )
     fitted = _logit(across.means(spec.response_rates(fit)[:, None], cells)[0])
 
     ax, handles = plotting.axes(ax), []

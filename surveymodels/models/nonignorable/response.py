@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
-from surveymodels.data import syntax
-from surveymodels.data.labels import Labels
+from surveymodels.data.columns.labels import Labels
+from surveymodels.data.columns.table import Table
+from surveymodels.data.formula import syntax
+from surveymodels.data.formula.predictors import Predictors
 from surveymodels.data.namespace import Formula
-from surveymodels.data.predictors import Predictors
-from surveymodels.data.table import Table
-from surveymodels.errors import SurveyError, listing
+from surveymodels.errors import SurveyError
+from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
+from surveymodels.errors.messages import listing
 from surveymodels.fitting.selection.normal_rows import Exponential
 from surveymodels.models.base.frame import Outcome
 from surveymodels.typing import Label

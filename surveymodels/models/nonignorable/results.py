@@ -12,21 +12,20 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import recorded
-from surveymodels.data.table import Table, as_frame
+from surveymodels.data.columns.table import Table, as_frame
 from surveymodels.errors import (
     BoundaryWarning,
     DataWarning,
     IdentificationWarning,
     SurveyError,
-    listing,
     warn,
 )
-from surveymodels.estimation.assisted import Predictions
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.fitted_values import RowFunction
-from surveymodels.estimation.population import Population
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.estimation.population.population import Population
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.selection.normal import MOST_STEEPNESS
 from surveymodels.inference.goodness import GoodnessOfFit
@@ -42,6 +41,7 @@ from surveymodels.models.nonignorable.specification import SelectionSpecificatio
 from surveymodels.models.nonignorable.totals import ResponsePredictions
 from surveymodels.models.results import SurveyResults
 from surveymodels.models.results.predictions import NEW_DATA
+from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Domain, Frame, Label
 
 if TYPE_CHECKING:

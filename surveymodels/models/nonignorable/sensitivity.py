@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surveymodels.common import plotting
-from surveymodels.common.display import Tabular
-from surveymodels.common.progress import progress
-from surveymodels.common.public import public_methods
-from surveymodels.errors import SurveyError, listing
-from surveymodels.estimation.estimate_index import EstimateIndex
-from surveymodels.estimation.estimates import Estimates
+from surveymodels.display import plotting
+from surveymodels.display.progress import progress
+from surveymodels.display.tabular import Tabular
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.models.nonignorable.bounds import INSTRUMENT, WORST_CASE, TotalBounds
 from surveymodels.typing import Label
 

@@ -6,16 +6,17 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from surveymodels.data.table import Table
-from surveymodels.design.statistic import Statistic
-from surveymodels.errors import SurveyError, listing
-from surveymodels.estimation.population import Population
+from surveymodels.data.columns.table import Table
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.estimation.population.population import Population
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.index_function import IndexFunction
-from surveymodels.fitting.linear_predictors import LinearPredictors
+from surveymodels.fitting.indexed.function import IndexFunction
+from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.selection import search
 from surveymodels.fitting.selection.likelihood import JointLikelihood
-from surveymodels.fitting.solver import Solution
+from surveymodels.fitting.solving.solver import Solution
 from surveymodels.models.base.frame import ModelFrame
 from surveymodels.models.base.parameters import INTERCEPT, Parameters
 from surveymodels.models.base.specification import Specification

@@ -6,21 +6,23 @@ from functools import cached_property
 
 import numpy as np
 
-from surveymodels.common.matrices import group_totals, indicator
+from surveymodels.data.columns.labels import Labels, combine_codes, locate, recode
 from surveymodels.data.definitions import Crossed
-from surveymodels.data.labels import Labels, combine_codes, locate, recode
-from surveymodels.design.sample import Sample
-from surveymodels.design.statistic import Statistic, Transformation, stacked
-from surveymodels.errors import DataWarning, SurveyError, listing, warn
-from surveymodels.estimation import item_nonresponse, population_checks
-from surveymodels.estimation.assisted import Predictions
-from surveymodels.estimation.estimate_index import EstimateIndex
-from surveymodels.estimation.fitted_values import RowFunction
-from surveymodels.estimation.known_totals import align_margin
-from surveymodels.estimation.notes import POPULATION_DISAGREES, Note, Notes
-from surveymodels.estimation.population import Population, population_margin
-from surveymodels.estimation.record import Record
-from surveymodels.estimation.small_domains import Residuals
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.statistic import Statistic, Transformation, stacked
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.messages import listing
+from surveymodels.estimation.assisted import item_nonresponse
+from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.assisted.small_domains import Residuals
+from surveymodels.estimation.population import checks
+from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.estimation.population.known_totals import align_margin
+from surveymodels.estimation.population.population import Population, population_margin
+from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.estimation.records.notes import POPULATION_DISAGREES, Note, Notes
+from surveymodels.estimation.records.record import Record
+from surveymodels.linalg.matrices import group_totals, indicator
 from surveymodels.typing import Domain, Label
 
 _TOLERABLE_BIAS = 0.4  # in standard errors, at which a 95% interval covers 93%
@@ -220,8 +222,8 @@ def _divided(top: Statistic, bottom: Statistic, at: np.ndarray) -> Statistic:
 def _disagreements(sample: Sample, strata: Labels, known: np.ndarray) -> list[str]:
     """Post-stratifying mends the scale of the weights, but would hide a subset or a short frame."""
     sampled = group_totals(sample.freq[None], strata.codes, strata.size)[0]
-    found = [population_checks.oversampled(sampled, known, strata.levels)]
+    found = [checks.oversampled(sampled, known, strata.levels)]
     is_relative = abs(sample.origin.weights.sum() / sample.freq.sum() - 1) < 0.05
-    if population_checks.is_subset(sample) or not is_relative:
-        found.append(population_checks.weights_against_size(sample, known.sum()))
+    if checks.is_subset(sample) or not is_relative:
+        found.append(checks.weights_against_size(sample, known.sum()))
     return [message for message in found if message]

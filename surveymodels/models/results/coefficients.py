@@ -11,16 +11,16 @@ from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults, Model
 
-from surveymodels.common.habits import RESULTS_MEMBERS, missing_attribute
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import Stored
-from surveymodels.design.degrees import CovarianceParts
-from surveymodels.design.sample import standard_errors
+from surveymodels.design.samples.sample import standard_errors
+from surveymodels.design.variance.degrees import CovarianceParts
 from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, warn
-from surveymodels.estimation import intervals
+from surveymodels.errors.hints import RESULTS_MEMBERS, missing_attribute
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.intervals import confidence
 from surveymodels.models.base.parameters import INTERCEPT, Parameters, flat_names
-from surveymodels.models.results.other_tools import BareResults, ClassCoefficients, ClassLimits
+from surveymodels.models.compat.other_tools import BareResults, ClassCoefficients, ClassLimits
 from surveymodels.models.results.summary import SecondSummary, SurveySummary, summarize
+from surveymodels.persistence.storage import Stored
 
 
 class Heading(NamedTuple):
@@ -184,7 +184,7 @@ class Coefficients(Stored, LikelihoodModelResults):
                    lower  upper
         Intercept  638.3  674.8
         """
-        lower, upper = intervals.wald(self._values, self._bse, self._reference_df, alpha)
+        lower, upper = confidence.wald(self._values, self._bse, self._reference_df, alpha)
         frame = pd.DataFrame if self._parameters.table is None else ClassLimits
         return frame({"lower": lower, "upper": upper}, self._parameters.index)
 

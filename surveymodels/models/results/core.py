@@ -7,21 +7,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from surveymodels.common.display import number
-from surveymodels.common.matrices import blocks, dense, inner, scale_rows
-from surveymodels.common.page import count_figure
-from surveymodels.common.public import public_methods
 from surveymodels.design.base import design_facts
-from surveymodels.design.degrees import CovarianceParts
-from surveymodels.design.statistic import Statistic
-from surveymodels.errors import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    listing,
-)
-from surveymodels.estimation.assisted import Predictions
-from surveymodels.estimation.direct import sampled_fraction
+from surveymodels.design.variance.degrees import CovarianceParts
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.display.page import count_figure
+from surveymodels.display.tabular import number
+from surveymodels.errors import BoundaryWarning, ConvergenceWarning
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.direct.totals_and_means import sampled_fraction
 from surveymodels.fitting.fit import Fit
+from surveymodels.linalg.matrices import blocks, dense, inner, scale_rows
 from surveymodels.models.base.specification import Specification
 from surveymodels.models.results.coefficients import Heading
 from surveymodels.models.results.hypotheses import WaldTests

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common import plotting
-from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
-from surveymodels.common.matrices import quadratic_diagonal, symmetric_solver
-from surveymodels.common.public import public_methods
-from surveymodels.data.labels import position_of
+from surveymodels.data.columns.labels import position_of
+from surveymodels.display import plotting
 from surveymodels.errors import NotInModelError, SurveyError
+from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
+from surveymodels.errors.public_calls import public_methods
 from surveymodels.inference.grouped_fit import grouped_residual_test
+from surveymodels.linalg.matrices import quadratic_diagonal, symmetric_solver
 from surveymodels.models.results.predictions import PredictionMethods
 from surveymodels.models.results.row_influence import RowInfluence
 from surveymodels.typing import Label

@@ -9,10 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from surveymodels.common.public import public_methods
-from surveymodels.data.syntax import linear_constraints
-from surveymodels.errors import SurveyError, VarianceWarning, listing, warn
-from surveymodels.estimation.wald_test import wald_f
+from surveymodels.data.formula.syntax import linear_constraints
+from surveymodels.errors import SurveyError, VarianceWarning, warn
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.models.base.parameters import INTERCEPT
 from surveymodels.models.results.coefficients import Coefficients
 

@@ -6,12 +6,13 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import recorded
-from surveymodels.errors import SurveyError, check_choice
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import check_choice
+from surveymodels.errors.public_calls import public_methods
 from surveymodels.inference import margins
 from surveymodels.inference.margin_results import Margins
 from surveymodels.models.results.core import ResultsCore
+from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Domain, Label
 
 

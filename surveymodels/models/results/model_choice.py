@@ -3,13 +3,14 @@
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.common.matrices import dense
-from surveymodels.common.public import public_methods
-from surveymodels.errors import NotInModelError, SurveyError, check_choice, listing
+from surveymodels.errors import NotInModelError, SurveyError
+from surveymodels.errors.messages import check_choice, listing
+from surveymodels.errors.public_calls import public_methods
 from surveymodels.fitting.equation import Likelihood
-from surveymodels.fitting.solver import maximize_within
+from surveymodels.fitting.solving.solver import maximize_within
 from surveymodels.inference import comparison
 from surveymodels.inference.significance import RaoScottTest
+from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.parameters import INTERCEPT
 from surveymodels.models.results.core import ResultsCore
 

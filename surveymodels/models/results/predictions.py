@@ -10,32 +10,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families.links import Link
 
-from surveymodels.common.limits import MAX_MATRIX_ENTRIES, check_size
-from surveymodels.common.matrices import RowSource
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import recorded
-from surveymodels.data.labels import Labels
-from surveymodels.data.table import Table, as_frame
-from surveymodels.design.statistic import Statistic
-from surveymodels.errors import (
-    MissingDataWarning,
-    SurveyError,
-    check_choice,
-    counted,
-    listing,
-    warn,
-)
-from surveymodels.estimation import intervals
-from surveymodels.estimation.definition import Estimator
-from surveymodels.estimation.estimate_index import EstimateIndex
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.fitted_values import RowFunction, flat_totals
-from surveymodels.estimation.interval_rule import IntervalRule, OnScale, Precision
-from surveymodels.estimation.record import Record
-from surveymodels.fitting.categorical import Cumulative, LinearIndicators
+from surveymodels.data.columns.labels import Labels
+from surveymodels.data.columns.table import Table, as_frame
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.errors import MissingDataWarning, SurveyError, warn
+from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
+from surveymodels.errors.messages import check_choice, counted, listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.intervals import confidence
+from surveymodels.estimation.intervals.rule import IntervalRule, OnScale, Precision
+from surveymodels.estimation.population.fitted_values import RowFunction, flat_totals
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.estimation.records.record import Record
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.index_function import IndexFunction
+from surveymodels.fitting.indexed.categorical import Cumulative, LinearIndicators
+from surveymodels.fitting.indexed.function import IndexFunction
+from surveymodels.linalg.matrices import RowSource
 from surveymodels.models.results.core import ResultsCore
+from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Frame
 
 NEW_DATA = "the new data"
@@ -252,10 +246,10 @@ def predicted_rows(fit: Fit, function: RowFunction, x: RowSource, count: int) ->
 
 def _link_limits(
     link: Link | None, is_probability: bool, precision: Precision, alpha: float
-) -> intervals.Limits:
+) -> confidence.Limits:
     mean, se, df, _ = precision
     if link is None:
-        return (intervals.logit if is_probability else intervals.wald)(mean, se, df, alpha)
-    ends = intervals.wald(link(mean), se * np.abs(link.deriv(mean)), df, alpha)
+        return (confidence.logit if is_probability else confidence.wald)(mean, se, df, alpha)
+    ends = confidence.wald(link(mean), se * np.abs(link.deriv(mean)), df, alpha)
     lower, upper = np.sort([link.inverse(end) for end in ends], axis=0)
     return lower, upper

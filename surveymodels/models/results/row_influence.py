@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from surveymodels.common import plotting
-from surveymodels.common.display import Tabular
-from surveymodels.common.habits import INFLUENCE_MEMBERS, missing_attribute
-from surveymodels.common.public import public_methods
+from surveymodels.display import plotting
+from surveymodels.display.tabular import Tabular
+from surveymodels.errors.hints import INFLUENCE_MEMBERS, missing_attribute
+from surveymodels.errors.public_calls import public_methods
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,10 +9,10 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from surveymodels.common.export import Exportable
-from surveymodels.common.export_csv import page_csv
-from surveymodels.common.export_latex import page_latex, tabular
-from surveymodels.common.page import Block, Figure, Page, number, page_html
+from surveymodels.display.export import Exportable
+from surveymodels.display.export_csv import page_csv
+from surveymodels.display.export_latex import page_latex, tabular
+from surveymodels.display.page import Block, Figure, Page, number, page_html
 
 
 class SummaryPart(SimpleTable):

@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymodels.common.public import public_methods
-from surveymodels.common.storage import recorded
-from surveymodels.errors import SurveyError, check_choice
-from surveymodels.estimation.assisted import Predictions
-from surveymodels.estimation.estimates import Estimates
-from surveymodels.estimation.population import Population, PopulationLike, as_population
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import check_choice
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.population.population import Population, PopulationLike, as_population
+from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.models.results.core import ResultsCore
+from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Domain
 
 

@@ -1,1 +1,0 @@
-"""Small utilities that every other package may use."""

@@ -1,0 +1,1 @@
+"""A user's frame as checked columns: numbers, labels and integer codes."""

@@ -1,0 +1,120 @@
+"""Numeric columns, and numbers that were read as text."""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.messages import listing, shown
+
+# pandas reads a zero in a SAS transport file as 5.4e-79.
+SAS_ZERO = 1e-70
+# From here on a double does not hold every integer.
+LONG_INTEGER = 2**53
+
+_NUMBER_LIKE = re.compile(
+    r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?\s*[%)€]?\s*"
+)
+_NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_MOST_TEXT_CODES = 60
+_REMEDY = (
+    "Read the file with sv.read_data (or pandas' decimal=, thousands= and na_values=), or "
+    "convert the column with pd.to_numeric."
+)
+
+
+def kind_of(column: pd.Series) -> str:
+    """Return "boolean", "number" or "label"."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "label"
+    if column.dtype == object:
+        inferred = types.infer_dtype(column, skipna=True)
+        return {"boolean": "boolean"}.get(
+            inferred, "number" if inferred in _NUMERIC_KINDS else "label"
+        )
+    if types.is_bool_dtype(column.dtype):
+        return "boolean"
+    return "number" if types.is_numeric_dtype(column.dtype) else "label"
+
+
+def is_single(dtype: object) -> bool:
+    """Tell whether a NumPy, nullable or Arrow type is single precision, as Stata's float is."""
+    return getattr(dtype, "kind", "") == "f" and getattr(dtype, "itemsize", 8) == 4
+
+
+def to_numbers(column: pd.Series) -> np.ndarray:
+    """Return float64 values with NaN for missing. Text is an error."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = without_missing_codes(column.astype(object))
+    if kind_of(column) == "label":
+        raise SurveyError(
+            f"Column {shown(column.name)} must be numeric, but holds "
+            f"{_culprit(pd.Index(column.dropna().unique()))}. {_REMEDY}"
+        )
+    if column.dtype == np.float64:
+        return column.to_numpy()
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def without_missing_codes(column: pd.Series) -> pd.Series:
+    """Make missing the objects that ``read_stata(convert_missing=True)`` gives for .a to .z."""
+    if column.dtype != object or not types.infer_dtype(column, skipna=True).startswith("mixed"):
+        return column
+    is_code = [type(value).__name__ == "StataMissingValue" for value in column.tolist()]
+    return column.mask(is_code) if any(is_code) else column
+
+
+def exact_zeros(values: np.ndarray) -> np.ndarray:
+    """Restore the zeros of a SAS transport file, where equality with zero matters."""
+    return np.where(np.abs(values) < SAS_ZERO, 0.0, values)
+
+
+def _culprit(values: pd.Index) -> str:
+    """Quote the value that most likely kept the column from being read as numbers."""
+    texts = pd.Series([value for value in values.tolist() if isinstance(value, str)], dtype=object)
+    if texts.empty:
+        return shown(values[0])
+    unreadable = texts[pd.to_numeric(texts, errors="coerce").isna()]
+    return f"the text {(texts if unreadable.empty else unreadable).iloc[0]!r}"
+
+
+def looks_numeric(levels: pd.Index) -> bool:
+    """Tell whether most labels are numbers written as text."""
+    if levels.dtype.kind in "iufb" or levels.empty:
+        return False
+    some = levels[:: max(1, len(levels) // 200)].tolist()
+    hits = sum(isinstance(value, str) and bool(_NUMBER_LIKE.fullmatch(value)) for value in some)
+    return hits > len(some) / 2
+
+
+def text_numbers_message(name: Hashable, levels: pd.Index) -> str:
+    """Say that a column holds numbers as text, and what to do."""
+    return f"Column {shown(name)} looks numeric, but holds {_culprit(levels)}. {_REMEDY}"
+
+
+def warn_if_partly_labelled(levels: pd.Index) -> None:
+    """Catch a number that a reader made categorical because a few of its values have labels."""
+    texts = [value for value in levels if isinstance(value, str)] if levels.dtype == object else []
+    if 0 < len(texts) < len(levels) / 2 and len(levels) > 6:
+        warn(
+            f"Column {shown(levels.name)} holds numbers with labels on a few values "
+            f"({listing(texts, 3)}), so each of its {len(levels):,} values counts as a class. Read "
+            "the file with sv.read_data, or write C() in a formula if that is meant.",
+            DataWarning,
+        )
+
+
+def check_not_numbers(levels: pd.Index, rows: int) -> None:
+    """Object when numbers read as text are about to be taken as classes."""
+    if not looks_numeric(levels):
+        return
+    message = (
+        f"{text_numbers_message(levels.name, levels)} If its {len(levels):,} values are meant as "
+        'classes, say so with .astype("category"), or with C() in a formula.'
+    )
+    if len(levels) > min(_MOST_TEXT_CODES, max(rows / 5, 10)):
+        raise SurveyError(message)
+    warn(message, DataWarning)

@@ -1,0 +1,1 @@
+"""Conditions on rows, in the language of ``DataFrame.query``."""

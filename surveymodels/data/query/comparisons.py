@@ -1,0 +1,127 @@
+"""Comparing a column with typed constants, or with another column, as labels are matched."""
+
+import ast
+import operator
+from collections.abc import Callable, Iterable, Mapping, Set
+from datetime import date
+from numbers import Real
+from typing import cast
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from surveymodels.data.columns.labels import check_spelling, same_label
+from surveymodels.data.columns.numbers import is_single
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.messages import listing, shown
+
+_ORDERINGS: dict[type, Callable[..., object]] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+
+
+def comparable(value: object) -> object:
+    """Return text in one Unicode form and days as timestamps, also inside a container."""
+    if isinstance(value, list | Set):
+        return [same_label(item) for item in value]
+    if type(value) is dict:
+        return {same_label(key): item for key, item in value.items()}
+    is_column = isinstance(value, pd.Series) and value.dtype == object
+    if is_column and types.infer_dtype(value, skipna=True) == "date":
+        return pd.to_datetime(value)
+    return same_label(value)
+
+
+def stands_for_missing(value: object) -> bool:
+    """Tell whether a constant is None, NaN or blank text."""
+    if isinstance(value, str):
+        return not value.strip()
+    return value is None or (types.is_scalar(value) and bool(pd.isna(value)))
+
+
+def typed_like(constant: object, column: pd.Series) -> object:
+    """Read a constant as a value of the column: '2020-06-01' as a date, 0.1 as Stata's float."""
+    dtype, constant = column.dtype, same_label(constant)
+    if isinstance(dtype, pd.CategoricalDtype):
+        dtype, column = dtype.categories.dtype, dtype.categories
+    if is_single(dtype) and isinstance(constant, float):
+        return np.float32(constant)
+    if isinstance(dtype, pd.PeriodDtype) and isinstance(constant, str):
+        return pd.Period(constant, dtype.freq)
+    if dtype.kind == "m" and isinstance(constant, str):
+        return pd.Timedelta(constant)
+    if dtype.kind == "M" and isinstance(constant, str | int | date | np.datetime64):
+        moment = pd.Timestamp(str(constant) if isinstance(constant, int) else constant)
+        return moment if moment.tz else moment.tz_localize(getattr(dtype, "tz", None))
+    if isinstance(constant, pd.Timestamp | pd.Period) and types.infer_dtype(column) == "string":
+        return str(constant).removesuffix(" 00:00:00")  # as Dask and folder names hold them
+    return constant
+
+
+def compared(
+    left: pd.Series, sign: ast.cmpop, right: object, missing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the truth of a comparison and where it is unknown; ``missing`` is where a side is."""
+    if type(sign) in _ORDERINGS:
+        if stands_for_missing(right) and not isinstance(right, str):
+            return missing, np.ones_like(missing)
+        if not getattr(left.dtype, "ordered", True):
+            raise TypeError(
+                f"the categories of {shown(left.name)} have no order, as a folder's keys never "
+                "do. List those that are wanted with 'in'."
+            )
+        right = right if isinstance(right, pd.Series) else typed_like(right, left)
+        return _plain(_ORDERINGS[type(sign)](left, right)), missing
+    if not isinstance(sign, ast.Eq | ast.NotEq | ast.In | ast.NotIn):
+        raise TypeError("'is' does not compare values. Write ==, or .isna() for the missing.")
+    is_negated = isinstance(sign, ast.NotEq | ast.NotIn)
+    if isinstance(right, pd.Series) and isinstance(sign, ast.Eq | ast.NotEq):
+        left, right = (_without_categories(side) for side in (left, right))
+        return _plain(left == right) ^ is_negated, missing
+    is_many = types.is_list_like(right) or isinstance(right, Mapping)
+    items = list(cast(Iterable[object], right)) if is_many else [right]
+    present = [typed_like(item, left) for item in items if not stands_for_missing(item)]
+    truth = _plain(left == present[0] if len(present) == 1 else left.isin(present))
+    if len(present) > 1 or not truth.any():
+        _warn_if_unlike(left[~missing], present)
+    # A typed '' or None asks for the missing rows. A gap in another frame's column does not.
+    if len(present) < len(items) and not isinstance(right, pd.Series | pd.Index | np.ndarray):
+        return (truth | missing) ^ is_negated, np.zeros_like(missing)
+    return truth ^ is_negated, missing
+
+
+def _plain(truth: object) -> np.ndarray:
+    return pd.Series(truth).to_numpy(dtype=bool, na_value=False)
+
+
+def _without_categories(column: pd.Series) -> pd.Series:
+    return column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+
+
+def _warn_if_unlike(column: pd.Series, constants: list[object]) -> None:
+    """Catch ``sex != 1`` on labels, or a respelt label, which would keep every row."""
+    texts = [constant for constant in constants if isinstance(constant, str)]
+    is_numeric = types.is_numeric_dtype(column.dtype)
+    if not (len(column) and constants) or (is_numeric and not texts):
+        return
+    levels = pd.Index(column.iloc[:3] if is_numeric else column.unique(), name=column.name)
+    is_text = all(isinstance(level, str) for level in levels)
+    are_numbers = all(isinstance(constant, Real) for constant in constants)
+    if (is_text and are_numbers) or (is_numeric and len(texts) == len(constants)):
+        warn(
+            f"{shown(column.name)} holds values such as {listing(levels[:3])}, so it never equals "
+            f"{listing(constants)}. Write the condition with values of the column's type.",
+            DataWarning,
+        )
+    elif is_text:
+        try:
+            typed = pd.Index(texts, name=column.name)
+            # Listing several spellings, of which one occurs, is a way to be safe.
+            if not typed.isin(levels).any():
+                check_spelling(typed, levels, "the condition", "the data")
+        except SurveyError as error:
+            warn(str(error), DataWarning)

@@ -1,0 +1,1 @@
+"""Replicate weights: made by a scheme, or supplied with the data."""

@@ -1,0 +1,1 @@
+"""The rows, stages and weights behind a design, with its variance engine."""

@@ -1,0 +1,1 @@
+"""Statistics, their influence values, and the variance and degrees of freedom of a total."""

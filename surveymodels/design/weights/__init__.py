@@ -1,0 +1,1 @@
+"""The stack of weights, and the interface of the steps that change it."""

@@ -1,0 +1,1 @@
+"""Pages, exports, plots and progress."""

@@ -1,0 +1,37 @@
+"""Text and HTML for result tables."""
+
+from typing import ClassVar
+
+import pandas as pd
+
+from surveymodels.display.export import Exportable
+from surveymodels.display.page import Block, Page, frame_html, html_block, number, page_html
+
+__all__ = ["Tabular", "frame_html", "frame_text", "html_block", "number"]
+
+
+def frame_text(frame: pd.DataFrame, max_rows: int | None = 60) -> str:
+    """Return a table as text."""
+    spaced = frame.rename(columns=" {}".format)
+    return spaced.to_string(float_format=lambda value: f" {number(value)}", max_rows=max_rows)
+
+
+class Tabular(Exportable):
+    """Gives reprs and exports to a result that can be shown as one titled table."""
+
+    _max_rows: ClassVar[int | None] = 60  # in a repr; an export has every row
+
+    def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
+        """Return the title, the table and the notes under it."""
+        raise NotImplementedError
+
+    def _page(self) -> Page:
+        title, frame, notes = self._display()
+        return Page(title, [Block(frame)], notes)
+
+    def __repr__(self) -> str:
+        title, frame, notes = self._display()
+        return "\n".join([title, frame_text(frame, self._max_rows), *notes])
+
+    def _repr_html_(self) -> str:
+        return page_html(self._page(), self._max_rows)

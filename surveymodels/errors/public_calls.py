@@ -1,0 +1,58 @@
+"""What every public call does first: check its keywords and mute NumPy."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from surveymodels.errors.hints import keyword_advice
+from surveymodels.errors.messages import nearest
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
+
+
+def check_keywords(owner: str, method: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Raise a TypeError that offers the nearest name for an unknown keyword.
+
+    ``owner`` is printed, and ``method`` chooses the advice for statsmodels' keywords.
+    """
+    names = [name for name in known if name not in ("self", "cls")]
+    for keyword in given:
+        if keyword not in names:
+            hint = keyword_advice(method, keyword) or nearest(keyword, names)
+            raise TypeError(f"{owner}() has no keyword {keyword!r}. {hint}")
+
+
+def public(function: Function) -> Function:
+    """Check keywords, and mute NumPy: undefined results are reported in our own words."""
+    parameters = inspect.signature(function).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    owner = function.__qualname__.removesuffix(".__init__")
+    is_other_constructor = function.__name__ == "__init__" and "design" not in parameters
+    method = "" if is_other_constructor else function.__name__
+
+    @functools.wraps(function)
+    def call(*args: object, **kwargs: object) -> object:
+        if kwargs and not takes_any:
+            check_keywords(owner, method, kwargs, parameters)
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return cast(Function, call)
+
+
+def public_methods(cls: Class) -> Class:
+    """Apply :func:`public` to the constructor, methods and properties of a class."""
+    for name, member in list(vars(cls).items()):
+        if name.startswith("_") and name != "__init__":
+            continue
+        if isinstance(member, classmethod):
+            setattr(cls, name, classmethod(public(member.__func__)))
+        elif isinstance(member, property) and member.fget is not None:
+            setattr(cls, name, member.getter(public(member.fget)))
+        elif inspect.isfunction(member):
+            setattr(cls, name, public(member))
+    return cls

@@ -1,0 +1,1 @@
+"""Estimates that follow from others."""

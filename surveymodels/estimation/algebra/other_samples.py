@@ -1,0 +1,173 @@
+"""Bringing the estimates of two samples onto one engine: the same sample, or independent ones."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self, cast
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.extra_variance import Extras, joined
+from surveymodels.design.variance.origin import Origin, agreement
+from surveymodels.design.variance.sources import Imputations, Sampling, Source
+from surveymodels.design.variance.statistic import Statistic, Transformation
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.estimation.records.definition import KnownNumbers
+from surveymodels.estimation.records.domain_rows import DomainRows
+from surveymodels.estimation.records.record import Record
+from surveymodels.linalg.matrices import Matrix
+from surveymodels.persistence.later_refusals import refuse_unless_loading
+
+
+@dataclass(frozen=True)
+class SampleError:
+    """The sampling error of another survey or of one imputation, which its own design measures."""
+
+    sample: Sample
+    statistic: Statistic  # of its base weights
+    rows: DomainRows
+
+    def mapped(self, jacobian: Matrix) -> Self:
+        # Only the deviations count, and a missing entry that is not used must not spoil them.
+        jacobian = sparse.csr_array(jacobian)
+        moved = self.statistic.mapped(Transformation(jacobian))
+        return replace(self, statistic=moved, rows=self.rows.mapped(jacobian))
+
+    def __add__(self, other: Self) -> Self:
+        if not self.sample.shares_variance_with(other.sample):
+            raise SurveyError(_TWO_DESIGNS)
+        sample = _with_most_degrees([self.sample, other.sample])
+        return type(self)(sample, self.statistic + other.statistic, self.rows | other.rows)
+
+    def variances(self) -> np.ndarray:
+        return self.sample.design_variances(self.statistic, pd.RangeIndex(self.statistic.size))
+
+    def covariance(self) -> np.ndarray:
+        return self.sample.design_covariance(self.statistic, pd.RangeIndex(self.statistic.size))
+
+    def degrees(self) -> np.ndarray:
+        return self.rows.degrees(self.sample).astype(float)
+
+
+_TWO_DESIGNS = (
+    "The estimates come from the same data under two designs, such as one linearized and one "
+    "replicated, so their covariance is not known. Derive both from one design, calling "
+    "to_replicates either first or last."
+)
+
+
+def is_same_sample(one: Sample, other: Sample) -> bool:
+    if not one.origin.has_rows_of(other.origin):
+        return False
+    if not one.shares_variance_with(other):
+        raise SurveyError(_TWO_DESIGNS)
+    return True
+
+
+def _with_most_degrees(subsets: Sequence[Sample]) -> Sample:
+    """Choose among subsets of one sample, so that their order does not matter."""
+    if all(subset.stack is subsets[0].stack for subset in subsets):
+        return subsets[0]
+    return max(subsets, key=lambda subset: subset.df)
+
+
+def warn_if_nested(host: Sample, other: Sample) -> None:
+    """Catch a second phase that was declared as a survey of its own."""
+    inner, outer = host.origin.frame, other.origin.frame
+    if host.origin.has_rows_of(other.origin) or other.sampled_fraction.min() == 1:
+        return
+    is_comparable = outer.index.is_unique and inner.index.nlevels == outer.index.nlevels
+    is_within = is_comparable and inner.index.isin(outer.index).all()
+    if is_within and 1 in agreement(inner, outer.loc[inner.index]):
+        warn(
+            "The totals come from a design that seems to hold this sample's rows, yet the two "
+            "count as independent. For a subsample, use sv.two_phase on that design.",
+            DataWarning,
+        )
+
+
+def is_imputed(survey: Origin, extras: Extras) -> bool:
+    """Tell whether a survey's own errors are those of its imputations."""
+    return any(isinstance(source, Imputations) and source.includes(survey) for source in extras)
+
+
+def seen_from(
+    host: Sample, sample: Sample, statistic: Statistic, rows: DomainRows
+) -> tuple[Statistic, DomainRows]:
+    """Return a statistic of any sample as one of the host's base weights, and its rows there."""
+    base = sample.before_steps(statistic)
+    extras = dict(base.extras)
+    moved = Statistic(base.values, base.influence)
+    if not is_same_sample(host, sample):
+        if not is_imputed(sample.origin, extras):
+            error = SampleError(sample.without_steps(), moved, rows)
+            extras = dict(joined(extras, {Sampling(sample.origin): error}))
+        moved = Statistic.constant(base.estimate, host.stack.sets)
+        rows = DomainRows.nobody(len(host), statistic.size)
+    # The host's own error may come back as that of another survey.
+    for source in [source for source in extras if source.is_same(Sampling(host.origin))]:
+        returning = cast(SampleError, extras.pop(source))
+        if not host.shares_variance_with(returning.sample):
+            raise SurveyError(_TWO_DESIGNS)
+        moved += returning.statistic.moved_to(np.zeros(moved.size))
+        rows |= returning.rows
+    return moved.with_extras(extras), rows
+
+
+def on_one_engine(records: Sequence[Record]) -> list[Record]:
+    """Return the records as statistics of one sample's weights."""
+    host = next((each for each in records if not each.support.is_independent), records[0]).sample
+    is_of_host = [is_same_sample(host, each.sample) for each in records]
+    for record, has_host_rows in zip(records, is_of_host, strict=True):
+        if not (has_host_rows or record.support.is_independent):
+            raise SurveyError(
+                "The estimates come from different samples, whose covariance is not known. If they "
+                "were drawn independently, say so: a - b.independent(). If they are parts of one "
+                "sample, build one design and use .subset() or domain=."
+            )
+    host = _with_most_degrees([each.sample for each in itertools.compress(records, is_of_host)])
+    if all(is_of_host) and all(each.sample.history is host.history for each in records):
+        moved = [replace(each, sample=host) for each in records]
+    else:
+        moved = [_moved_to(host.without_steps(), each) for each in records]
+    sources = map(sources_of, moved)
+    for first, second in itertools.combinations(sources, 2):
+        check_same_imputations(first, second)
+    return moved
+
+
+def _moved_to(engine: Sample, record: Record) -> Record:
+    statistic, rows = seen_from(engine, record.sample, record.statistic, record.support.rows)
+    support = replace(record.support, rows=rows)
+    return replace(record, sample=engine, statistic=statistic, support=support)
+
+
+def sources_of(record: Record) -> list[Source]:
+    """Return the sources of a record's error, apart from those that its sample's steps add."""
+    origin = record.sample.origin
+    extras = record.statistic.extras
+    is_known = isinstance(record.estimand.definition, KnownNumbers)
+    if is_known or record.support.rows.is_empty or is_imputed(origin, extras):
+        return list(extras)
+    return [Sampling(origin), *extras]
+
+
+def check_same_imputations(first: Iterable[Source], second: Iterable[Source]) -> None:
+    """Estimates of one sample must be pooled over the same imputations, or none of them."""
+    for one, other in itertools.product(first, second):
+        if _is_imputed_otherwise(one, other) or _is_imputed_otherwise(other, one):
+            refuse_unless_loading(
+                "The estimates are of one sample, but are not pooled over the same imputations. "
+                "Combine them within each imputation, and pool the results."
+            )
+
+
+def _is_imputed_otherwise(one: Source, other: Source) -> bool:
+    if not isinstance(one, Imputations) or one.within or other.within:
+        return False
+    if isinstance(other, Imputations):
+        return not one.is_same(other) and any(map(one.includes, other.completions))
+    return isinstance(other, Sampling) and one.includes(other.survey)

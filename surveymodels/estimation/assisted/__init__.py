@@ -1,0 +1,1 @@
+"""Totals that use a model's predictions."""

@@ -1,0 +1,1 @@
+"""Pooling over multiple imputations."""

@@ -1,0 +1,1 @@
+"""What is known of the population, and sums over it."""

@@ -1,0 +1,129 @@
+"""The sum of a model's predictions over the population, by domain, in one pass."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from surveymodels.data.columns.labels import Labels, index_labels
+from surveymodels.data.columns.table import Table
+from surveymodels.data.formula.predictors import Predictors
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing
+from surveymodels.estimation.population import population as populations
+from surveymodels.estimation.population.fitted_values import RowFunction, Sums
+from surveymodels.estimation.population.known_totals import KnownTotals
+from surveymodels.estimation.population.population import Population
+from surveymodels.linalg.matrices import Matrix, indicator
+from surveymodels.typing import Label
+
+
+@dataclass
+class PopulationSums:
+    keys: pd.DataFrame  # the domain variables of each domain
+    size: np.ndarray
+    sums: Sums
+    error: Statistic | None = None  # of an estimated population's sums, in the base weights
+
+    @property
+    def index(self) -> pd.Index | None:
+        return self.domains if self.keys.shape[1] else None
+
+    @cached_property
+    def domains(self) -> pd.Index:
+        return populations.population_groups(Table(self.keys), list(self.keys.columns)).levels
+
+
+def _merge(first: PopulationSums, second: PopulationSums) -> PopulationSums:
+    keys, places = populations.merged_keys(first.keys, second.keys)
+    in_step = np.array_equal(places, np.tile(np.arange(len(keys)), 2))
+    adding = indicator(places, len(keys)).T
+
+    def added(one: Matrix, other: Matrix) -> Matrix:
+        if one is None:
+            return None
+        if in_step:
+            return one + other
+        if sparse.issparse(one):  # slopes, with a row for each domain and value
+            each = sparse.identity(one.shape[0] // len(first.size))
+            return sparse.csr_array(sparse.kron(adding, each) @ sparse.vstack([one, other]))
+        both = np.concatenate([one, other])
+        return (adding @ both.reshape(len(places), -1)).reshape(-1, *both.shape[1:])
+
+    pairs = zip(vars(first.sums).values(), vars(second.sums).values(), strict=True)
+    return PopulationSums(keys, added(first.size, second.size), Sums(*(added(*p) for p in pairs)))
+
+
+def population_sums(
+    population: Population,
+    encoder: Predictors,
+    function: RowFunction,
+    stack: np.ndarray,
+    domain: Sequence[Label],
+    shares: bool,
+    bounded: bool = True,
+) -> PopulationSums:
+    """Sum the function under every set of parameters, with its slopes under the first."""
+
+    def summarise(table: Table, counts: np.ndarray) -> PopulationSums:
+        domains = populations.population_groups(table, domain)
+        x, groups = encoder.encode(table), domains.codes
+        keys, size = populations.group_keys(table, domain, domains), np.bincount(groups, counts)
+        patterns = x.patterns(domains) if hasattr(x, "patterns") else None
+        if patterns is not None:
+            rows = patterns.first_rows()
+            x, groups, counts = x.take(rows), groups[rows], np.bincount(patterns.codes, counts)
+        with np.errstate(all="ignore"):  # a Dask worker does not inherit the caller's setting
+            sums = function.sums(
+                stack, x, groups, len(size), counts, slopes=True, shares=shares, bounded=bounded
+            )
+        return PopulationSums(keys, size, sums)
+
+    known, columns = populations.known_totals(population), [*encoder.columns, *domain]
+    if known is not None and function.is_linear:
+        return _from_totals(known, encoder, function, stack, domain, shares, bounded)
+    if function.reads_cells:
+        return summarise(*populations.cell_counts(population, columns))
+    return populations.reduce_population(population, columns, summarise, _merge)
+
+
+def _from_totals(
+    known: KnownTotals,
+    encoder: Predictors,
+    function: RowFunction,
+    stack: np.ndarray,
+    domain: Sequence[Label],
+    shares: bool,
+    bounded: bool,
+) -> PopulationSums:
+    """Treat each row of totals as that many units at their mean, which is exact if linear."""
+    frame = known.frame
+    given = list(frame.index.names) if known.by_domain else []
+    if not set(domain) <= set(given):
+        raise SurveyError(
+            f"Totals by {listing(domain)} need auxiliary totals for each domain: pass "
+            "Population.from_totals a frame with those variables as its index."
+        )
+    table = Table(frame.index.to_frame(index=False) if given else frame[[]], "the totals")
+    if given and index_labels(frame.index).size < len(frame):
+        raise SurveyError("The totals list a domain twice. Give each one row.")
+    domains: Labels = populations.population_groups(table, domain)
+    has_size = "Intercept" in frame
+    counts = frame["Intercept"].to_numpy() if has_size else np.ones(len(frame))
+    means = known.of_columns(encoder) / np.where(counts == 0, 1, counts)[:, None]
+    sums = function.sums(
+        stack,
+        means,
+        domains.codes,
+        domains.size,
+        counts,
+        slopes=True,
+        shares=shares and has_size,
+        bounded=bounded,
+    )
+    size = np.bincount(domains.codes, counts) * (1 if has_size else np.nan)
+    return PopulationSums(populations.group_keys(table, domain, domains), size, sums)

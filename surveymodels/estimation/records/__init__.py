@@ -1,0 +1,1 @@
+"""What a set of estimates knows, as frozen values."""

@@ -1,0 +1,357 @@
+"""The index of a set of estimates, and the matrices that combine its entries."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from scipy import sparse
+
+from surveymodels.data.columns.labels import (
+    Labels,
+    combine_codes,
+    locate,
+    position_of,
+    same_label,
+    unused,
+)
+from surveymodels.data.definitions import Constants, Expression, Variable
+from surveymodels.errors import SurveyError
+from surveymodels.errors.messages import listing, nearest, shown
+from surveymodels.linalg.matrices import Matrix, indicator
+from surveymodels.typing import Label
+
+# What a level's labels are, unless they are the values that a column has in the sample: names of
+# variables, terms of a model, or a list that was asked for, such as bins.
+Role = Literal["variable", "term", "listed"]
+
+
+def _as_multi(index: pd.Index) -> pd.MultiIndex:
+    if isinstance(index, pd.MultiIndex):
+        return index
+    codes, levels = pd.factorize(index, use_na_sentinel=False)
+    return pd.MultiIndex(levels=[levels], codes=[codes], names=[index.name], verify_integrity=False)
+
+
+def product_index(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
+    """Return every entry of ``inner`` within every entry of ``outer``."""
+    first, second = _as_multi(outer), _as_multi(inner)
+    twice = [name for name in second.names if name is not None and name in first.names]
+    if twice:
+        raise SurveyError(f"{listing(twice)} is both a domain and the outcome. Drop the domain.")
+    codes = [np.repeat(part, len(second)) for part in first.codes]
+    codes += [np.tile(part, len(first)) for part in second.codes]
+    return pd.MultiIndex(
+        levels=[*first.levels, *second.levels],
+        codes=codes,
+        names=[*first.names, *second.names],
+        verify_integrity=False,
+    )
+
+
+def summing(groups: Labels, weights: np.ndarray | None = None) -> Matrix:
+    """Return the matrix that adds entries by group."""
+    matrix = sparse.csr_array(indicator(groups.codes, groups.size, weights).T)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+@dataclass(frozen=True)
+class EstimateIndex:
+    """An index whose last ``classes`` levels are classes of the outcome; the rest are domains."""
+
+    index: pd.Index
+    classes: int = 0
+    roles: Mapping[Label, Role] = field(default_factory=dict)  # by the level's name
+    omitted: pd.Index | None = None  # entries that a selection has left out
+
+    @classmethod
+    def of(cls, domains: pd.Index | None, classes: pd.Index | None, name: Label) -> "EstimateIndex":
+        if classes is None:
+            return cls(pd.Index([name]) if domains is None else domains)
+        index = classes if domains is None else product_index(domains, classes)
+        return cls(index, classes.nlevels)
+
+    @property
+    def is_single(self) -> bool:
+        """Whether it is one entry that no level names, such as a mean or a selected total."""
+        return len(self.index) == 1 and self.index.names == [None]
+
+    @property
+    def domain_variables(self) -> tuple[Variable, ...]:
+        names = [self.index.names[at] for at in self.domain_levels if self.role(at) is None]
+        return tuple(Variable(name) for name in names if name is not None)
+
+    def role(self, level: int) -> Role | None:
+        return self.roles.get(self.index.names[level], "variable" if self.is_single else None)
+
+    def with_role(self, name: Label, role: Role) -> "EstimateIndex":
+        return replace(self, roles={**self.roles, name: role})
+
+    def has_levels_of(self, other: "EstimateIndex") -> bool:
+        return self.index.names == other.index.names and not self.is_single
+
+    def reordered(self, names: Sequence[Label]) -> "EstimateIndex":
+        """Return the same entries with their levels in another order."""
+        if list(names) == list(self.index.names):
+            return self
+        omitted = None if self.omitted is None else self.omitted.reorder_levels(names)
+        return replace(self, index=self.index.reorder_levels(names), omitted=omitted)
+
+    def as_listed(self) -> "EstimateIndex":
+        """Return the same entries, for estimates that need not be zero where there is none."""
+        if self.is_single:
+            return self
+        return replace(self, roles={**dict.fromkeys(self.index.names, "listed"), **self.roles})
+
+    def with_gaps_of(self, other: "EstimateIndex") -> "EstimateIndex":
+        """Take on what other estimates with such levels have left out."""
+        names = self.index.names
+        roles = {names[at]: role for at in self.levels if (role := other.role(at))}
+        omitted = _appended(self.omitted, other.omitted, names)
+        return replace(self, roles={**roles, **self.roles}, omitted=omitted)
+
+    def leaves_out(self, labels: pd.Index) -> np.ndarray:
+        """Mark the absent entries that were not selected or asked for, and so are not zero."""
+        is_left_out = np.zeros(len(labels), dtype=bool)
+        if self.omitted is not None:
+            is_left_out |= locate(labels, self.omitted.unique()) >= 0
+        for level in self.levels:
+            if self.role(level) is not None:
+                is_left_out |= locate(labels.get_level_values(level), self.index.unique(level)) < 0
+        return is_left_out
+
+    def described(self, labels: Sequence[object]) -> tuple[object, ...]:
+        """Return labels as a definition holds them, where another imputation may rename some.
+
+        A variable is known by its rank among those that the labels name.
+        """
+        if not (self.roles or self.is_single):
+            return tuple(labels)
+        named = {part for label in labels for part in _as_tuple(label)}
+        stand_ins: dict[object, object] = {}
+        for level in self.levels:
+            if self.role(level) == "variable":
+                used = [label for label in self.index.unique(level) if label in named]
+                stand_ins |= {label: ("variable", rank) for rank, label in enumerate(used)}
+            elif self.role(level) == "term":
+                stand_ins |= {label: Expression(label) for label in self.index.unique(level)}
+        return tuple(tuple(stand_ins.get(p, p) for p in _as_tuple(label)) for label in labels)
+
+    def described_key(self, key: object, positions: np.ndarray) -> frozenset[object]:
+        """Describe a selection by the labels that it names; a mask or a slice, by its entries."""
+        labels = key if isinstance(key, list) else [key]
+        parts = [part for label in labels for part in _as_tuple(label)]
+        is_mask = isinstance(key, list) and all(map(types.is_bool, parts))
+        if is_mask or not all(map(types.is_scalar, parts)):
+            labels = self.index[positions].tolist()
+        return frozenset(self.described(labels))
+
+    def constants(self, given: pd.Series) -> Constants:
+        return Constants(self.described(given.index.tolist()), tuple(given.tolist()))
+
+    @property
+    def levels(self) -> list[int]:
+        return list(range(self.index.nlevels))
+
+    @property
+    def domain_levels(self) -> list[int]:
+        return self.levels[: self.index.nlevels - self.classes]
+
+    @property
+    def class_levels(self) -> list[int]:
+        return self.levels[self.index.nlevels - self.classes :]
+
+    def level(self, name: Label) -> int:
+        names = list(self.index.names)
+        if name in names:
+            return names.index(name)
+        if isinstance(name, int) and -len(names) <= name < len(names):
+            return name % len(names)
+        raise SurveyError(f"The estimates have no level {shown(name)}. {nearest(name, names)}")
+
+    def groups(self, levels: list[int], name: Label = "total") -> Labels:
+        """Group the entries by some levels, in the order that those levels have."""
+        if not levels:
+            return Labels(np.zeros(len(self.index), dtype=np.intp), pd.Index([name]))
+        multi = _as_multi(self.index)
+        found = combine_codes(
+            [multi.codes[i].astype(np.intp) for i in levels], [len(multi.levels[i]) for i in levels]
+        )
+        others = [i for i in self.levels if i not in levels]
+        return Labels(found.codes, self.index[found.first_rows()].droplevel(others))
+
+    def without(self, dropped: list[int], name: Label = "total") -> tuple[Labels, "EstimateIndex"]:
+        """Return the groups, and the entries, that are left when some levels are combined."""
+        groups = self.groups([i for i in self.levels if i not in dropped], name)
+        classes = len(set(self.class_levels) - set(dropped))
+        if set(dropped) == set(self.levels):
+            return groups, EstimateIndex(groups.levels, classes)
+        omitted = None if self.omitted is None else self.omitted.droplevel(sorted(set(dropped)))
+        return groups, EstimateIndex(groups.levels, classes, self.roles, omitted)
+
+    def level_of(self, labels: list[Label]) -> int:
+        """Find the level that holds all these labels, trying classes before domains."""
+        for candidates in (self.class_levels, self.domain_levels):
+            hits = [
+                i
+                for i in candidates
+                if set(map(same_label, labels))
+                <= set(map(same_label, self.values(i).unique().tolist()))
+            ]
+            if len(hits) > 1:
+                names = listing(self.index.names[i] for i in hits)
+                raise SurveyError(f"{listing(labels)} occurs in {names}. Choose one with level=.")
+            if hits:
+                return hits[0]
+        return self.levels[-1]  # the error then comes from the likeliest level
+
+    def values(self, level: int) -> pd.Index:
+        return self.index.get_level_values(level)
+
+    def by_label(self, level: int, weights: Mapping[Label, float]) -> np.ndarray:
+        """Return each entry's weight, by its label in one level; 0 for the other labels."""
+        codes, known = pd.factorize(self.values(level))
+        lookup = np.zeros(len(known))
+        for label, weight in weights.items():
+            lookup[position_of(label, known, "The label")] = weight
+        return lookup[codes]
+
+    def factors(
+        self, factors: float | Mapping[Label, float] | pd.Series, noun: str = "factor"
+    ) -> np.ndarray:
+        """Return one factor an entry, from a number or from a mapping by label."""
+        if types.is_scalar(factors):
+            return np.full(len(self.index), factors, dtype=float)
+        if not isinstance(factors, pd.Series | Mapping):
+            raise TypeError("factors must be a number, or a dict or Series indexed by class.")
+        given = pd.Series(factors, dtype=float)
+        if all(name is not None and name in self.index.names for name in given.index.names):
+            levels = [self.level(name) for name in given.index.names]
+        else:
+            levels = self.levels[-given.index.nlevels :]
+        groups = self.groups(levels)
+        found = np.append(given.to_numpy(), np.nan)[locate(groups.levels, given.index)]
+        if not np.isfinite(found).all():
+            raise SurveyError(
+                f"There is no {noun} for {listing(groups.levels[~np.isfinite(found)])}; those "
+                f"given are for {listing(given.index)}. Give a finite one for each."
+            )
+        return found[groups.codes]
+
+    def lacking(
+        self, groups: Labels, level: int, labels: Iterable[Label]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Mark the groups with no entry for one of these labels: no sample, and not selected."""
+        wanted = dict.fromkeys(labels, 1.0)
+        is_lacking = np.bincount(groups.codes, self.by_label(level, wanted)) < len(wanted)
+        is_left_out = np.zeros(groups.size, dtype=bool)
+        if self.omitted is not None and is_lacking.any():
+            is_wanted = locate(self.omitted.get_level_values(level), pd.Index(list(wanted))) >= 0
+            short_groups = self.omitted[is_wanted].droplevel(level).unique()
+            is_left_out = is_lacking & (locate(groups.levels, short_groups) >= 0)
+        return is_lacking & ~is_left_out, is_left_out
+
+    def incomplete(
+        self, groups: Labels, dropped: list[int], needed: Mapping[Label, pd.Index]
+    ) -> np.ndarray:
+        """Mark the groups in which a level that is added over lacks a label that others have."""
+        found = np.zeros(groups.size, dtype=bool)
+        for level in set(dropped) & set(self.domain_levels):
+            own = self.groups([level])
+            others = self.groups([at for at in self.domain_levels if at != level])
+            pairs = combine_codes([others.codes, own.codes], [others.size, own.size]).first_rows()
+            labels = needed.get(self.index.names[level])
+            is_nested = len(pairs) == max(own.size, others.size) > min(own.size, others.size) > 1
+            if labels is None and not is_nested:
+                labels = own.levels
+            if labels is not None and not (is_nested and len(labels) <= own.size):
+                counts = locate(own.levels, labels)[own.codes[pairs]] >= 0
+                short = np.bincount(others.codes[pairs], counts) < len(labels)
+                found[groups.codes[short[others.codes]]] = True
+        return found
+
+    def select(self, key: object) -> tuple[np.ndarray, "EstimateIndex"]:
+        """Return the positions and the entries that ``Series.loc[key]`` would."""
+        positions = pd.Series(np.arange(len(self.index)), self.index)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
+            try:
+                found = positions.loc[key]
+            except (KeyError, TypeError, IndexError, pd.errors.IndexingError):
+                labels = key if isinstance(key, list) else [key]
+                level = self.level_of(labels)
+                chosen = self.by_label(level, dict.fromkeys(labels, 1.0)) > 0
+                found = positions[chosen]
+                is_dropped = not isinstance(key, list) and self.index.nlevels > 1
+                found = found.droplevel(level) if is_dropped else found
+        if not isinstance(found, pd.Series):
+            name = ", ".join(map(str, key)) if isinstance(key, tuple) else key
+            return np.array([found]), EstimateIndex(pd.Index([name]))
+        if found.empty:
+            raise SurveyError(f"No entry is selected by {shown(key)}.")
+        index = found.index.remove_unused_levels() if found.index.nlevels > 1 else found.index
+        classes = sum(self.index.names[at] in index.names for at in self.class_levels)
+        chosen_positions = found.to_numpy()
+        omitted = self._omitted_beside(chosen_positions, index.names)
+        return chosen_positions, EstimateIndex(index, classes, self.roles, omitted)
+
+    def _omitted_beside(self, positions: np.ndarray, kept: Sequence[Label]) -> pd.Index | None:
+        """Return the entries that a selection leaves out, within the labels that it holds fixed."""
+        omitted = _appended(self.index.delete(positions), self.omitted, self.index.names)
+        fixed = [level for level in self.levels if self.index.names[level] not in kept]
+        if omitted is None or len(self.levels) - len(fixed) != len(kept):
+            return None
+        for level in fixed:
+            omitted = omitted[omitted.get_level_values(level) == self.values(level)[positions[0]]]
+        return omitted.droplevel(fixed) if len(omitted) else None
+
+    def dropped_labels(self, position: int, selected: "EstimateIndex") -> list[Label]:
+        """Return the labels that a selection holds fixed and no longer shows."""
+        kept = selected.index.names
+        gone = [] if kept == [None] else [i for i in self.levels if self.index.names[i] not in kept]
+        return [self.values(level)[position] for level in gone]
+
+    @classmethod
+    def joined(
+        cls, parts: Sequence["EstimateIndex"], names: pd.Index
+    ) -> tuple["EstimateIndex", np.ndarray]:
+        """Index several variables by domain, variable and class; also return the entries' order."""
+        has_classes = any(part.classes for part in parts)
+        first = parts[0]
+        domains = [
+            name for name in first.index.names[: len(first.domain_levels)] if name is not None
+        ]
+        class_names = {part.index.names[-1] for part in parts}
+        class_name = class_names.pop() if len(class_names) == 1 else unused("level", domains)
+        variable = unused("variable", [*domains, class_name])
+        frames = []
+        for name, part in zip(names, parts, strict=True):
+            frame = part.index.to_frame(index=False)
+            labels = frame.iloc[:, -1].astype(object) if part.classes else ""
+            frame = frame[domains].assign(**{variable: name})
+            if has_classes:
+                frame[class_name] = labels
+            frames.append(frame)
+        frame = pd.concat(frames, ignore_index=True)
+        codes, levels = zip(*(pd.factorize(frame[name]) for name in frame), strict=True)
+        order = np.lexsort([np.arange(len(frame)), *codes[: len(domains)][::-1]])
+        index = pd.MultiIndex(levels, [part[order] for part in codes], names=list(frame))
+        flat = index if index.nlevels > 1 else index.get_level_values(0)
+        return cls(flat, 1 + has_classes, {variable: "variable"}), order
+
+
+def _as_tuple(label: object) -> tuple[object, ...]:
+    return label if isinstance(label, tuple) else (label,)
+
+
+def _appended(
+    first: pd.Index | None, second: pd.Index | None, names: Sequence[Label]
+) -> pd.Index | None:
+    parts = [part for part in (first, second) if part is not None and len(part)]
+    if not parts:
+        return None
+    return parts[0].append(parts[1:]).unique().set_names(list(names))

@@ -1,0 +1,92 @@
+"""The part of a record that says which units stand behind each estimate."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from surveymodels.estimation.records.domain_rows import DomainRows
+from surveymodels.linalg.matrices import Matrix, indicator, placement
+from surveymodels.typing import Label
+
+SimpleVariance = Callable[[bool], np.ndarray]  # under simple sampling, with replacement or without
+
+
+@dataclass(frozen=True)
+class Support:
+    rows: DomainRows
+    sizes: np.ndarray | None = None  # of each entry's domain in the population
+    simple_variance: SimpleVariance | None = None
+    is_independent: bool = False  # declared so of every other sample
+    # By level: the labels that scale() gave a weight, each of which a sum then needs.
+    weighted_labels: Mapping[Label, pd.Index] = field(default_factory=dict)
+
+    def selected(self, positions: np.ndarray) -> "Support":
+        simple = self.simple_variance
+        return replace(
+            self,
+            rows=self.rows.mapped(indicator(positions, self.rows.size)),
+            sizes=None if self.sizes is None else self.sizes[positions],
+            simple_variance=simple
+            and (lambda with_replacement: simple(with_replacement)[positions]),
+        )
+
+    def scaled(self, factors: np.ndarray) -> "Support":
+        simple = self.simple_variance
+        return replace(
+            self,
+            rows=self.rows.mapped(indicator(np.arange(len(factors)), len(factors), factors)),
+            simple_variance=simple
+            and (lambda with_replacement: simple(with_replacement) * factors**2),
+        )
+
+    def mapped(self, sources: Matrix) -> "Support":
+        """Return that of a function; ``sources[i, j] > 0`` if result i depends on estimate j."""
+        return Support(self.rows.mapped(sources), is_independent=self.is_independent)
+
+    def __or__(self, other: "Support") -> "Support":
+        """Return that of a function of two sets of the same entries."""
+        is_independent = self.is_independent and other.is_independent
+        return Support(self.rows | other.rows, is_independent=is_independent)
+
+    @classmethod
+    def concatenated(cls, parts: Sequence["Support"]) -> "Support":
+        lengths = [part.rows.size for part in parts]
+        placed = (part.rows.mapped(placement(lengths, at)) for at, part in enumerate(parts))
+        return cls(
+            functools.reduce(operator.or_, placed),
+            sizes=_joint_sizes(parts, np.concatenate),
+            simple_variance=_joint_simple_variance(parts, np.concatenate),
+            is_independent=all(part.is_independent for part in parts),
+        )
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Support"], rows: DomainRows) -> "Support":
+        def mean(arrays: list[np.ndarray]) -> np.ndarray:
+            return np.mean(arrays, axis=0)
+
+        return cls(
+            rows,
+            sizes=_joint_sizes(parts, mean),
+            simple_variance=_joint_simple_variance(parts, mean),
+            is_independent=any(part.is_independent for part in parts),
+            weighted_labels=parts[0].weighted_labels,
+        )
+
+
+_Join = Callable[[list[np.ndarray]], np.ndarray]
+
+
+def _joint_sizes(parts: Sequence[Support], join: _Join) -> np.ndarray | None:
+    sizes = [part.sizes for part in parts if part.sizes is not None]
+    return join(sizes) if len(sizes) == len(parts) else None
+
+
+def _joint_simple_variance(parts: Sequence[Support], join: _Join) -> SimpleVariance | None:
+    functions = [part.simple_variance for part in parts if part.simple_variance]
+    if len(functions) < len(parts):
+        return None
+    return lambda with_replacement: join([function(with_replacement) for function in functions])

@@ -1,0 +1,1 @@
+"""``Estimates``, and what can be read off it."""

@@ -1,0 +1,361 @@
+"""The result of every estimator, and the estimates that can be derived from it."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.stats.contrast import ContrastResults
+
+from surveymodels.errors import SurveyError, VarianceWarning, warn
+from surveymodels.errors.messages import listing
+from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.algebra import arithmetic, benchmarking, derivations
+from surveymodels.estimation.algebra.operators import Numbers, Operators
+from surveymodels.estimation.algebra.smooth_function import SeriesFunction
+from surveymodels.estimation.intervals.wald_test import wald_f
+from surveymodels.estimation.records.definition import Sign
+from surveymodels.estimation.records.record import Record
+from surveymodels.estimation.results.estimate_table import EstimateTable, with_record
+from surveymodels.linalg.matrices import dense, indicator
+from surveymodels.persistence.storage import Recipe, recorded
+from surveymodels.typing import Label
+
+
+@public_methods
+class Estimates(EstimateTable, Operators["Estimates"]):
+    """Estimates with their design-based covariance, indexed by domain and then class.
+
+    Estimators return these; the constructor is not public. Every method that returns
+    ``Estimates`` carries the covariance along. So do ``+ - * /`` with numbers or with other
+    estimates, which are aligned by label, and selection with ``estimates[label]``.
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> design = sv.SurveyDesign(sv.datasets.load_api().stratified, strata="stype", fpc="fpc")
+    >>> sv.total(design, "awards").proportions().estimate.round(3).to_dict()
+    {'No': 0.361, 'Yes': 0.639}
+    """
+
+    __iter__ = None  # selection is by label, so counting up from 0 would find nothing
+
+    @recorded
+    def sum(self, over: Label | Sequence[Label] = None) -> "Estimates":
+        """Add the estimates over some index levels.
+
+        Parameters
+        ----------
+        over : level name or list of them, optional
+            The default adds all entries.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
+        >>> sv.total(design, "awards", domain="stype").sum(over="stype").estimate.round().tolist()
+        [2354.0, 3840.0]
+        """
+        entries = self._record.entries
+        levels = entries.levels if over is None else list(map(entries.level, _listed(over)))
+        return Estimates(derivations.summed(self._record, levels))
+
+    @recorded
+    def scale(self, factors: float | Mapping[Label, float] | pd.Series) -> "Estimates":
+        """Multiply by known constants, such as 1 over the household size.
+
+        Parameters
+        ----------
+        factors : float, dict or Series
+            One factor for each class. A Series whose index is named applies to that level.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
+        >>> sv.total(design, "awards").scale({"No": 1, "Yes": 0.5}).estimate.round().tolist()
+        [2354.0, 1920.0]
+        """
+        if isinstance(factors, numbers.Real) and factors == 1:
+            return self._unchanged()
+        return Estimates(derivations.scaled(self._record, factors))
+
+    def _unchanged(self) -> "Estimates":
+        return with_record(self, self._record)
+
+    @recorded
+    def per_unit(self) -> "Estimates":
+        """Divide totals over a population by the size of each domain, which gives its means.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> api = sv.datasets.load_api()
+        >>> res = sv.SurveyGLM.from_formula("api00 ~ meals", api.simple, fpc="fpc").fit()
+        >>> res.greg_total("stype", population=api.population).per_unit().estimate.round().tolist()
+        [675.0, 623.0, 642.0]
+        """
+        return Estimates(derivations.per_unit(self._record))
+
+    @recorded
+    def proportions(self) -> "Estimates":
+        """Divide each class by the sum over classes in its domain, or each domain by the whole.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
+        >>> sv.total(design, "enroll", domain="stype").proportions().estimate.round(2).tolist()
+        [0.51, 0.25, 0.24]
+        """
+        return Estimates(derivations.proportions(self._record))
+
+    @recorded
+    def ratio(
+        self,
+        numerator: Label | Sequence[Label],
+        denominator: Label | Sequence[Label],
+        *,
+        level: Label = None,
+    ) -> "Estimates":
+        """Divide one sum of classes by another, within each domain.
+
+        Parameters
+        ----------
+        numerator, denominator : label or list of labels
+        level : level name, optional
+            Where the labels are, if more than one level has them.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
+        >>> sv.total(design, "stype").ratio("H", ["H", "M"]).estimate.round(3).tolist()
+        [0.431]
+        """
+        entries = self._record.entries
+        top = _listed(numerator)
+        bottom = _listed(denominator)
+        at = entries.level_of(top + bottom) if level is None else entries.level(level)
+        return Estimates(derivations.ratio(self._record, top, bottom, at))
+
+    @recorded
+    def contrast(
+        self, weights: Mapping[Label, float] | pd.Series | pd.DataFrame | ArrayLike
+    ) -> "Estimates":
+        """Return linear combinations of the estimates.
+
+        Parameters
+        ----------
+        weights : dict, Series, array or DataFrame
+            By the labels of one level (giving a contrast within each entry of the others), by
+            whole index entries, or by position. A frame or matrix has a row for each contrast.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
+        >>> means = sv.mean(design, "api00", domain="stype")
+        >>> means.contrast({"E": 1, "H": -1}).estimate.round(1).tolist()
+        [60.8]
+        """
+        return Estimates(derivations.contrast(self._record, weights))
+
+    @recorded
+    def standardize(self, level: Label, shares: Mapping[Label, float] | pd.Series) -> "Estimates":
+        """Average over one level with the shares of a standard population, as for age.
+
+        A domain with no sample in one of its groups is undefined.
+
+        Parameters
+        ----------
+        level : level name
+        shares : dict or Series
+            Counts or shares by label. They are scaled to add to 1.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
+        >>> means = sv.mean(design, "api00", domain=["awards", "stype"])
+        >>> means.standardize("stype", {"E": 5, "H": 3, "M": 2}).estimate.round().tolist()
+        [619.0, 670.0]
+        """
+        at = self._record.entries.level(level)
+        if not isinstance(shares, pd.Series | Mapping):
+            raise TypeError(
+                f"shares must be a dict or Series by the labels of {level!r}. Of Estimates, pass "
+                ".estimate; to count their error too, use (means * shares).sum(level)."
+            )
+        return Estimates(derivations.standardized(self._record, at, shares))
+
+    @recorded
+    def apply(self, function: SeriesFunction) -> "Estimates":
+        """Return a smooth function of the estimates, with its variance.
+
+        Parameters
+        ----------
+        function : callable
+            Takes the estimates as a Series and returns a Series, a dict or a number, such as
+            ``np.log`` or ``lambda e: e["a"] / e["b"]``. A function of one number is applied to
+            each. A result that draws on an undefined entry is undefined.
+
+        Examples
+        --------
+        >>> import numpy as np, surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
+        >>> sv.mean(design, "api00").apply(np.log).se.round(4).tolist()
+        [0.0141]
+        """
+        return Estimates(derivations.applied(self._record, function))
+
+    @recorded
+    def independent(self) -> "Estimates":
+        """Declare these estimates independent of those from any other sample, to combine them.
+
+        Estimates from the same sample keep their covariance all the same.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> api = sv.datasets.load_api()
+        >>> one = sv.mean(sv.SurveyDesign(api.simple, fpc="fpc"), "api00")
+        >>> other = sv.mean(sv.SurveyDesign(api.stratified, strata="stype", fpc="fpc"), "api00")
+        >>> (one - other.independent()).se.round(1).tolist()
+        [13.2]
+        """
+        support = replace(self._record.support, is_independent=True)
+        return with_record(self, self._record.revised(support=support))
+
+    @recorded
+    def benchmark(
+        self, totals: "Estimates | pd.Series | Mapping[Label, float] | float"
+    ) -> "Estimates":
+        """Adjust the totals of areas so that they add to reliable totals at a higher level.
+
+        Parameters
+        ----------
+        totals : Estimates, Series, dict or float
+            By some of these estimates' levels, such as the class, or region and class. Numbers
+            count as exact; estimates add their own error. The classes of an area keep their sum
+            if the totals allow it.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> api = sv.datasets.load_api()
+        >>> res = sv.SurveyGLM.from_formula("enroll ~ stype", api.simple, fpc="fpc").fit()
+        >>> counties = res.prediction_total("cname", population=api.population)
+        >>> counties.benchmark(3.8e6).sum().estimate.round().tolist()
+        [3800000.0]
+        """
+        if not self._record.estimand.is_total:
+            raise SurveyError(
+                "benchmark is for totals. Call it before per_unit() or proportions()."
+            )
+        return Estimates(benchmarking.benchmarked(self._record, self._operand(totals)))
+
+    def equality_test(self, level: Label = None) -> ContrastResults:
+        """Test that the domains are equal, for every class at once, by the adjusted Wald F.
+
+        Parameters
+        ----------
+        level : level name, optional
+            Compare its labels within each combination of the other levels. The default compares
+            all domains, or all entries if there is no domain.
+
+        Examples
+        --------
+        >>> import surveymodels as sv
+        >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
+        >>> sv.mean(design, "api00", domain="stype").equality_test().df_num
+        2
+        """
+        record = self._record
+        old = record.entries
+        size = record.size
+        groups, _ = old.without(
+            old.domain_levels or old.levels if level is None else [old.level(level)]
+        )
+        first = groups.first_rows()[groups.codes]
+        later = np.flatnonzero(first != np.arange(size))
+        unknown = np.isnan(record.se) | ~(record.df > 0)
+        if unknown.any() or not later.size:
+            raise SurveyError(
+                f"The test needs a standard error and degrees of freedom for each domain, which "
+                f"{listing(old.index[unknown])} lack. Select the others first, or merge domains."
+                if later.size
+                else "The test needs two or more domains to compare, and there is one."
+            )
+        share = record.values / record.estimand.wholes
+        if (is_extreme := (np.abs(share - 0.5) > 0.5 - 1e-12) & (self._protected_se < 1e-12)).any():
+            warn(
+                f"The proportion is 0 or 1 for {listing(old.index[is_extreme])}, which the Wald "
+                "test takes as known, so its p-value may be too small. Use sv.crosstab's test.",
+                VarianceWarning,
+            )
+        gaps = self.contrast(dense(indicator(later, size) - indicator(first[later], size)))
+        raised = gaps._protected_se / np.where(gaps._se > 0, gaps._se, 1)
+        cov = gaps.cov().to_numpy() * np.outer(raised, raised)
+        has_design_df = record.df.dtype.kind == "i"  # no other survey or imputation has a share
+        df = self.sum()._record.df[0] if has_design_df else gaps._record.df.min()
+        return wald_f(gaps._record.values, cov, df.item())
+
+    @recorded
+    def __getitem__(self, key: object) -> "Estimates":
+        """Select entries as ``Series.loc`` does, or by a label of any one level."""
+        return Estimates(derivations.selected(self._record, key))
+
+    @property
+    def loc(self) -> "Estimates":
+        """``estimates.loc[label]`` is ``estimates[label]``."""
+        return self
+
+    def _operand(self, other: "Estimates | Numbers") -> Record:
+        if isinstance(other, Estimates):
+            return other._record
+        return arithmetic.known_numbers(other, beside=self._record)
+
+    def _combined(self, sign: Sign, other: object, is_reflected: bool = False) -> "Estimates":
+        if isinstance(other, np.ndarray | list | tuple):
+            raise TypeError(
+                "Estimates are aligned by label, not by position. Give a dict, or "
+                "pd.Series(values, estimates.estimate.index)."
+            )
+        if not isinstance(other, Estimates | numbers.Real | pd.Series | Mapping):
+            return NotImplemented
+        with np.errstate(all="ignore"):
+            if isinstance(other, numbers.Real):
+                result = self._with_number(sign, float(other), is_reflected)
+            else:
+                result = Estimates(self._combined_record(sign, other, is_reflected))
+        result._recipe = Recipe(self, "_restore_combined", sign, other, is_reflected)
+        return result
+
+    _restore_combined = _combined
+
+    def _with_number(self, sign: Sign, number: float, is_reflected: bool) -> "Estimates":
+        if sign == "*":
+            return self.scale(number)
+        if sign == "/" and not is_reflected and number != 0:
+            return self.scale(1 / number)
+        is_complement = sign == "-" and is_reflected
+        if sign != "/" and number == 0 and not is_complement:
+            return self._unchanged()
+        record = self._combined_record(sign, number, is_reflected)
+        if is_complement:
+            record = derivations.complement(record, number, self._record)
+        return Estimates(record)
+
+    def _combined_record(
+        self, sign: Sign, other: "Estimates | Numbers", is_reflected: bool
+    ) -> Record:
+        if is_reflected:
+            return arithmetic.combine(self._operand(other), sign, self._record)
+        return arithmetic.combine(self._record, sign, self._operand(other))
+
+
+def _listed(labels: Label | Sequence[Label]) -> list[Label]:
+    return list(labels) if isinstance(labels, list | tuple | set | pd.Index) else [labels]

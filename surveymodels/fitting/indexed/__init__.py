@@ -1,0 +1,1 @@
+"""Models that see the covariates only through linear predictors."""

@@ -1,0 +1,1 @@
+"""Newton's method, for one set of weights or for many."""

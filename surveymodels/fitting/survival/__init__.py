@@ -1,0 +1,1 @@
+"""Risk sets, Cox's partial likelihood and cumulative hazards."""

@@ -1,0 +1,1 @@
+"""Models given as a user's functions, with numerical derivatives."""

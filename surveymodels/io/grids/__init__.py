@@ -1,0 +1,1 @@
+"""Files that are a grid of cells: delimited text and workbooks."""

@@ -1,0 +1,1 @@
+"""Files with value labels: Stata, SPSS and SAS."""

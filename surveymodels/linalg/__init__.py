@@ -1,0 +1,1 @@
+"""Helpers for tall, sparse and lazily computed matrices."""

@@ -1,0 +1,1 @@
+"""What exists only because statsmodels, or a tool built on it, expects it."""
