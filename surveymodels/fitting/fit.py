@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from surveymodels.design.samples.sample import Sample
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.design.weights.stack import SETS_AT_ONCE
 from surveymodels.errors import ConvergenceWarning, SurveyError, warn
@@ -152,7 +152,7 @@ class Fit:
     def __init__(self, problem: Problem, solution: Solution) -> None:
         self.problem, self.solution = problem, solution
         self.sample, self.rows, self.equation = problem.sample, problem.rows, problem.equation
-        self.lost = solution.lost(self.equation.to_public)
+        self.inestimable = solution.inestimable(self.equation.to_public)
         self._score_map = self.equation.score_map(solution.params)
         self._breads: dict[int, Matrix] = {}
 
@@ -202,7 +202,7 @@ class Fit:
         return np.vstack([self.solution.params, self._refits.params])
 
     @cached_property
-    def scores(self) -> Part:
+    def scores(self) -> InfluenceTerm:
         """Each design row's score, computed on request; zero for a row that is not used."""
         equation, params, pooled = self.equation, self.solution.params, self.problem.slots
         slots, scale = pooled, None
@@ -213,7 +213,7 @@ class Fit:
         width = equation.size if self._score_map is None else self._score_map.shape[0]
         own = LazyRows((equation.length, width), partial(equation.scores, params))
         basis = own if slots is None else RepeatedRows(own, slots)
-        return Part(basis, scale=scale, on_counts=not self.problem.weighted)
+        return InfluenceTerm(basis, scale=scale, on_counts=not self.problem.weighted)
 
     def influence(self, slopes: Matrix) -> Influence:
         """Slopes are in the working parameters, or in the columns of the scores."""
@@ -227,7 +227,7 @@ class Fit:
                 self._breads[width] = bread if width == bread.shape[1] else (score_map @ bread.T).T
         scores = self.scores
         return Influence(
-            Part(scores.basis, slopes, self._breads[width], scores.scale, scores.on_counts)
+            InfluenceTerm(scores.basis, slopes, self._breads[width], scores.scale, scores.on_counts)
         )
 
     def predicted(self, values: np.ndarray, slopes: Matrix) -> Statistic:
@@ -251,7 +251,7 @@ class Fit:
             values = self.equation.public(stack)
         else:
             values = self.equation.public(self.stack).copy()
-            values[1:][self._refits.lost] = np.nan
-        values[:, self.lost] = np.nan
-        slopes = diagonal(np.ones(len(self.lost))) if to_public is None else to_public
+            values[1:][self._refits.inestimable] = np.nan
+        values[:, self.inestimable] = np.nan
+        slopes = diagonal(np.ones(len(self.inestimable))) if to_public is None else to_public
         return Statistic(values, lambda: self.influence(slopes))

@@ -66,7 +66,7 @@ def _embedding(full: Fit, restricted: Fit) -> np.ndarray:
 
 def likelihood_ratio(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
     check_same_rows(full, restricted)
-    if full.lost.any() or not (full.solution.converged and restricted.solution.converged):
+    if full.inestimable.any() or not (full.solution.converged and restricted.solution.converged):
         raise SurveyError("The test needs two converged fits, the larger with finite parameters.")
     count = full.likelihood.size - restricted.likelihood.size
     if count < 1:

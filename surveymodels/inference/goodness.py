@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.display.tabular import Tabular
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES
@@ -132,10 +132,10 @@ class CellTable:
         values = values[:, :-1] / values[:, -1:]
         slopes = (contrasts - values[0]) / self._total
         if self.size <= _MOST_EXACT_CELLS:
-            part = Part(members, slopes.T, on_counts=on_counts)
+            part = InfluenceTerm(members, slopes.T, on_counts=on_counts)
         else:
             basis = RepeatedRows(slopes, self._cells)
-            part = Part(basis, diagonal(np.ones(count)), scale=used, on_counts=on_counts)
+            part = InfluenceTerm(basis, diagonal(np.ones(count)), scale=used, on_counts=on_counts)
         statistic = Statistic(values, lambda: Influence(part))
         return self.units * fit.sample.covariance(statistic, pd.RangeIndex(count))
 

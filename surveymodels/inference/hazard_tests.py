@@ -10,7 +10,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.design.samples.sample import Sample
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.errors.limits import MAX_CLASSES, check_size
@@ -34,7 +34,7 @@ def _score_total(
     """Return the error of a score, from its derivatives in the rows' weights."""
     placed, size = np.zeros((len(sample), scores.shape[1])), scores.shape[1]
     placed[rows] = scores
-    part = Part(placed, sparse.csr_array(np.eye(size)), on_counts=not weighted)
+    part = InfluenceTerm(placed, sparse.csr_array(np.eye(size)), on_counts=not weighted)
     return sample.linear(np.zeros(size), Influence(part))
 
 
@@ -101,7 +101,7 @@ def proportional_hazards(
 
     Grambsch and Therneau's score, less its regression on the score of the fitted coefficients.
     """
-    if fit.lost.any() or not fit.solution.converged:
+    if fit.inestimable.any() or not fit.solution.converged:
         raise SurveyError("The test needs a converged fit with finite coefficients.")
     model = cast(PartialLikelihood, fit.equation)
     hazards, timing = model.at(fit.solution.params), _timing(model, transform)

@@ -16,7 +16,7 @@ from scipy import sparse
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.columns.table import Table
 from surveymodels.data.definitions import Constants, Crossed, Variable
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic, Transformation, stacked
 from surveymodels.display.progress import progress
 from surveymodels.errors import SurveyError
@@ -283,7 +283,9 @@ class Averages:
             np.full(1, 1e-3),
         )
         pull *= ((domains.codes >= 0) / self._sizes.estimate[groups] / 1e-3)[:, None]
-        moves = Influence(Part(by_group(pull, fit.rows, groups, (len(fit.sample), found.size))))
+        moves = Influence(
+            InfluenceTerm(by_group(pull, fit.rows, groups, (len(fit.sample), found.size)))
+        )
         return found + fit.sample.linear(np.zeros(found.size), moves)
 
     def _estimates(

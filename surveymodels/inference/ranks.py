@@ -8,7 +8,7 @@ from scipy import special
 
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Transformation
 from surveymodels.display.tabular import Tabular
 from surveymodels.errors import SurveyError
@@ -95,7 +95,7 @@ def rank_test(design: Design, y: Column, group: Columns) -> RankTest:
         sample, indicator(groups.codes, count, ranks), indicator(groups.codes, count)
     )
     # Under the hypothesis, the error in the ranks themselves cancels between the groups.
-    linear = sample.linear(means.estimate, Influence(Part(influence())))
+    linear = sample.linear(means.estimate, Influence(InfluenceTerm(influence())))
     later = np.arange(1, count)
     gaps = linear.mapped(Transformation(indicator(later, count) - indicator(0 * later, count)))
     cov = sample.covariance(gaps, groups.levels[1:])

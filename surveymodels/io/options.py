@@ -19,7 +19,7 @@ _FOR_EVERY_FORMAT = ("missing", "types", "decimal", "dayfirst")
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """What the user settled. None leaves a matter to the file."""
 
     missing: Mapping[Label, Label | Iterable[Label]] | None = None

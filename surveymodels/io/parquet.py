@@ -13,7 +13,7 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.io.extras import require
 from surveymodels.io.formats import damaged
-from surveymodels.io.options import Options
+from surveymodels.io.options import ReadOptions
 from surveymodels.io.values.columns import has_long_integers, retyped
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
-def read_parquet(path: Path, name: str, options: Options) -> pd.DataFrame:
+def read_parquet(path: Path, name: str, options: ReadOptions) -> pd.DataFrame:
     options.check_apply("Parquet")
     register_pandas_types()
     files = parquet_files(path, name) if path.is_dir() else [path]

@@ -13,7 +13,7 @@ from surveymodels.io import formats
 from surveymodels.io.grids.delimited import read_delimited
 from surveymodels.io.grids.spreadsheets import read_workbook
 from surveymodels.io.labelled.reader import read_labelled
-from surveymodels.io.options import FilePath, Options
+from surveymodels.io.options import FilePath, ReadOptions
 from surveymodels.io.parquet import read_parquet
 from surveymodels.typing import Label
 
@@ -102,7 +102,7 @@ def read_data(
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the path of a file or folder, not {type(path).__name__}.")
-    options = Options(
+    options = ReadOptions(
         missing=missing,
         types=types,
         encoding=encoding,
@@ -120,7 +120,7 @@ def read_data(
     return _read(file, file.name or str(file), options, layers=0)
 
 
-def _read(path: Path, name: str, options: Options, layers: int) -> pd.DataFrame:
+def _read(path: Path, name: str, options: ReadOptions, layers: int) -> pd.DataFrame:
     kind = formats.format_of(path, name)
     if kind in _READERS:
         return _READERS[kind](path, name, options)

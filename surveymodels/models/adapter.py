@@ -20,7 +20,7 @@ from surveymodels.estimation.population.population import PopulationLike
 from surveymodels.fitting.user.equation import UserFunctions
 from surveymodels.fitting.user.likelihood import UserLikelihood
 from surveymodels.fitting.user.mean import UserMean
-from surveymodels.models.base.frame import ModelFrame, Source, read_with_offsets
+from surveymodels.models.base.frame import ModelFrame, ModelInput, read_with_offsets
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.parameters import INTERCEPT, Parameters, frame_terms
 from surveymodels.models.base.specification import Specification
@@ -119,7 +119,7 @@ class SurveyAdapter(SurveyLikelihoodModel):
         self._start.iloc[self._columns] = np.linalg.solve(self._rotation, slopes)
 
     @classmethod
-    def _read(cls, source: Source, options: Mapping[str, object]) -> ModelFrame:
+    def _read(cls, source: ModelInput, options: Mapping[str, object]) -> ModelFrame:
         source = source.ordered() if _is_a(options.get("model"), "OrderedModel") else source
         formulas = list(cast(Mapping[str, Formula], options.get("formulas") or {}).values())
         return read_with_offsets(source, _split_arguments(options)[0], formulas=formulas)

@@ -14,7 +14,7 @@ from surveymodels.estimation.population.population import PopulationLike
 from surveymodels.fitting.indexed.categorical import Multinomial
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.results import AreaResults
-from surveymodels.models.base.frame import ModelFrame, Source, read_frame
+from surveymodels.models.base.frame import ModelFrame, ModelInput, read_frame
 from surveymodels.models.base.indexed import class_places, specify_classes
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.parameters import Parameters
@@ -96,7 +96,7 @@ class SurveyMNLogit(SurveyLikelihoodModel):
         )
 
     @classmethod
-    def _read(cls, source: Source, options: Mapping[str, Any]) -> ModelFrame:
+    def _read(cls, source: ModelInput, options: Mapping[str, Any]) -> ModelFrame:
         formulas = list((options.get("class_formulas") or {}).values())
         return read_frame(
             source,

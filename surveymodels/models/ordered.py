@@ -15,7 +15,7 @@ from surveymodels.estimation.population.population import PopulationLike
 from surveymodels.fitting.indexed.categorical import Cumulative
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.results import AreaResults
-from surveymodels.models.base.frame import ModelFrame, Source, read_frame
+from surveymodels.models.base.frame import ModelFrame, ModelInput, read_frame
 from surveymodels.models.base.indexed import specify_classes
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.parameters import INTERCEPT, Parameters, frame_terms
@@ -79,7 +79,7 @@ class SurveyOrdered(SurveyLikelihoodModel):
         )
 
     @classmethod
-    def _read(cls, source: Source, options: Mapping[str, object]) -> ModelFrame:
+    def _read(cls, source: ModelInput, options: Mapping[str, object]) -> ModelFrame:
         return read_frame(source.ordered(), may_be_sparse=True)
 
 

@@ -67,7 +67,7 @@ class PooledResults(WaldTests):
         values, self._spread = mean_and_spread(np.array([each._values[at] for each, at in ordered]))
         super().__init__(first.model, first._parameters, values)
         self._has_one_order = all(np.array_equal(order, orders[0]) for order in orders)
-        self._lost = np.any([each._lost[at] for each, at in ordered], axis=0)
+        self._inestimable = np.any([each._inestimable[at] for each, at in ordered], axis=0)
         self._ratio_name = first._ratio_name
         self._within = np.mean([each._cov[np.ix_(at, at)] for each, at in ordered], axis=0)
         self._parts_within = CovarianceParts.averaged(

@@ -18,7 +18,7 @@ from surveymodels.panel.matching import Matched, PanelRows
 from surveymodels.panel.resampling import HalfSamplePlan, Resampling, resampling_of, unit_design
 from surveymodels.panel.results import LinkRelativeResults
 from surveymodels.panel.spread import Spread, measure
-from surveymodels.panel.treatment import Link, Options, treat
+from surveymodels.panel.treatment import Link, LinkOptions, treat
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Columns, Frame, Seed
 
@@ -123,7 +123,7 @@ def restore_panel(
     """Estimate with a given bootstrap of the units; stored results are rebuilt by this too."""
     table = Table(panel, "the panel")
     rows = rows or PanelRows.read(table, **columns)
-    resampling, settings = resampling_of(design, table, rows), Options(**options)
+    resampling, settings = resampling_of(design, table, rows), LinkOptions(**options)
     cells = rows.cells.levels if table.several(columns["cell"]) else None
     if benchmark is None:
         start = _first_totals(rows, resampling)
@@ -151,7 +151,7 @@ def _first_totals(rows: PanelRows, resampling: Resampling) -> np.ndarray:
 
 
 def _links(
-    matched: Matched, names: pd.Index | None, resampling: Resampling, options: Options
+    matched: Matched, names: pd.Index | None, resampling: Resampling, options: LinkOptions
 ) -> tuple[Chain, Chain, pd.DataFrame]:
     """Return the method's and the weighted growth, not yet anchored, and each unit's treatment."""
     cells, periods = matched.cells, matched.periods

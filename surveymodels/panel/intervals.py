@@ -21,7 +21,7 @@ from surveymodels.errors import VarianceWarning, warn
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.intervals.confidence import critical
 from surveymodels.panel.chain import Chain
-from surveymodels.panel.treatment import Options
+from surveymodels.panel.treatment import LinkOptions
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Borrowing:
     past_only: bool
 
     @classmethod
-    def of(cls, chain: Chain, weighted: Chain, sample: Sample, options: Options) -> "Borrowing":
+    def of(cls, chain: Chain, weighted: Chain, sample: Sample, options: LinkOptions) -> "Borrowing":
         """Take the method's bias out, as all cells together estimate it."""
         if options.method in ("unweighted", "weighted"):  # the first's bias varies too much
             centre = weighted

@@ -19,7 +19,7 @@ from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.panel.chain import Benchmark, Chain, benchmark_levels
 from surveymodels.panel.intervals import Borrowing
-from surveymodels.panel.treatment import Options
+from surveymodels.panel.treatment import LinkOptions
 from surveymodels.persistence.storage import Stored, recorded
 from surveymodels.typing import Label
 
@@ -58,7 +58,7 @@ class LinkRelativeResults(Stored, Tabular):
         weighted: Chain,
         sample: Sample | None,
         units: pd.DataFrame,
-        options: Options,
+        options: LinkOptions,
     ) -> None:
         self._chain, self._weighted, self._sample = chain, weighted, sample
         self._units, self._options, self._method = units, options, options.method

@@ -40,7 +40,7 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Options:
+class LinkOptions:
     method: str
     atypical: float | None
     span: float | None
@@ -75,7 +75,7 @@ def _robust(link: Link, atypical: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(
-    x: np.ndarray, weights: np.ndarray, counts: np.ndarray, options: Options, most: int
+    x: np.ndarray, weights: np.ndarray, counts: np.ndarray, options: LinkOptions, most: int
 ) -> np.ndarray:
     """Regress the weights on x in each row, with the span that the full sample chooses."""
     present = counts[0] != 0
@@ -106,7 +106,7 @@ def _scaled(residuals: np.ndarray) -> np.ndarray:
 
 
 def _smoothed_on_one_grid(
-    x: np.ndarray, weights: np.ndarray, counts: np.ndarray, options: Options, first: int
+    x: np.ndarray, weights: np.ndarray, counts: np.ndarray, options: LinkOptions, first: int
 ) -> np.ndarray:
     """As :func:`_smoothed`, for the columns from ``first`` on.
 
@@ -139,7 +139,7 @@ def _smoothed_on_one_grid(
 
 
 def _pooled(
-    links: list[Link], weights: list[np.ndarray], counts: list[np.ndarray], options: Options
+    links: list[Link], weights: list[np.ndarray], counts: list[np.ndarray], options: LinkOptions
 ) -> list[np.ndarray]:
     """Smooth each link's weights together with all others, or with the earlier ones."""
     x = np.hstack([link.residuals(own) for link, own in zip(links, weights, strict=True)])
@@ -154,7 +154,7 @@ def _pooled(
     return np.split(smoothed, edges[1:-1], axis=1)
 
 
-def treat(links: list[Link], options: Options) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def treat(links: list[Link], options: LinkOptions) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Return the weights that the method uses in each link, and its atypical units."""
     is_plain = options.method in ("unweighted", "weighted")
     atypical = [_atypical(link, None if is_plain else options.atypical) for link in links]

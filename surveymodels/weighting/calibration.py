@@ -11,11 +11,17 @@ from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.extra_variance import Extras
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.design.weights.cell_scaled import cell_totals, scaled_by_cell, stays_unbuilt
 from surveymodels.design.weights.stack import Weights
-from surveymodels.design.weights.steps import Change, Selection, Step, control_values, in_replicate
+from surveymodels.design.weights.steps import (
+    AppliedStep,
+    PoissonSelection,
+    Step,
+    control_values,
+    in_replicate,
+)
 from surveymodels.display.progress import progress
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import check_choice, counted, listing, shown
@@ -59,7 +65,7 @@ class Calibration(Step):
     ) -> None:
         self._x, self._cells, self._targets = x, cells, targets
         self._names, self._distance = names, distance
-        self._inverse: tuple[Change, np.ndarray] | None = None
+        self._inverse: tuple[AppliedStep, np.ndarray] | None = None
 
     def _pooled(self, weights: np.ndarray) -> np.ndarray:
         return group_totals(weights[None], self._cells, self._x.shape[0])[0]
@@ -111,7 +117,7 @@ class Calibration(Step):
         remedy = "Widen the bounds, or drop" if is_bounded else "Check that they agree, or drop"
         return f"The totals cannot be met{in_replicate(row)}: {misses}. {remedy} or merge some."
 
-    def control_slopes(self, influence: Influence, size: int, change: Change) -> np.ndarray:
+    def control_slopes(self, influence: Influence, size: int, change: AppliedStep) -> np.ndarray:
         """Return the coefficients of a regression with the input weights, as R has it."""
         x, weights = self._x, change.before * (change.after != 0)
         if self._inverse is None or self._inverse[0] is not change:  # every estimate needs it
@@ -119,9 +125,9 @@ class Calibration(Step):
             self._inverse = change, symmetric_solver(products)
         return influence.project(RepeatedRows(x, self._cells), weights, size) @ self._inverse[1]
 
-    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
         slopes = self.control_slopes(influence, size, change)
-        explained = Part(RepeatedRows(self._x, self._cells), -slopes)
+        explained = InfluenceTerm(RepeatedRows(self._x, self._cells), -slopes)
         return (influence + Influence(explained)).scaled(change.factor)
 
 
@@ -158,7 +164,7 @@ class GeneralizedCalibration(FormulaCalibration):
     """The factors depend on ``instruments``, which has a row and a column for each of ``x``."""
 
     instruments: np.ndarray
-    _solved: tuple[Change, np.ndarray, np.ndarray] | None = None
+    _solved: tuple[AppliedStep, np.ndarray, np.ndarray] | None = None
 
     def _by_totals(self, weights: Weights) -> None:
         return None
@@ -168,7 +174,7 @@ class GeneralizedCalibration(FormulaCalibration):
             self._x, self.instruments, weights, targets, self._distance, start
         )
 
-    def control_slopes(self, influence: Influence, size: int, change: Change) -> np.ndarray:
+    def control_slopes(self, influence: Influence, size: int, change: AppliedStep) -> np.ndarray:
         """Return the coefficients of an instrumental regression, which is the exact derivative."""
         z = self.instruments
         if self._solved is None or self._solved[0] is not change:  # every estimate needs it
@@ -180,8 +186,8 @@ class GeneralizedCalibration(FormulaCalibration):
         _, weights, inverse = self._solved
         return influence.project(RepeatedRows(z, self._cells), weights, size) @ inverse
 
-    def extra_variance(self, influence: Influence, size: int, change: Change) -> Extras:
-        return change.response_error(self.pull_back(influence, size, change), size)
+    def extra_variance(self, influence: Influence, size: int, change: AppliedStep) -> Extras:
+        return change.response_variance(self.pull_back(influence, size, change), size)
 
 
 def _cluster_means(sample: Sample, auxiliary: Auxiliary, same_within: Columns) -> np.ndarray:
@@ -270,7 +276,7 @@ def calibrate(
             instruments = capture(instruments, sample.table.frame.columns)
             source = _read_instruments(sample, auxiliary, instruments)
             step.adds_variance = bool(sample.sampled_fraction.any())
-            step.selection = Selection(None, np.ones(len(sample)))
+            step.selection = PoissonSelection(None, np.ones(len(sample)))
             wording += "; instruments {instruments}"
         clusters = Crossed.of(columns_named(sample.table, c=same_within))
         arguments = {"instruments": source.expression, "same_within": clusters}

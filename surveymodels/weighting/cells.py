@@ -7,10 +7,10 @@ from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import StepDefinition, Variable
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
 from surveymodels.design.samples.sample import Sample
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.cell_scaled import cell_totals, scaled_by_cell
 from surveymodels.design.weights.stack import Weights
-from surveymodels.design.weights.steps import Change, Step, control_values, in_replicate
+from surveymodels.design.weights.steps import AppliedStep, Step, control_values, in_replicate
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import shown
 from surveymodels.errors.public_calls import public
@@ -61,13 +61,13 @@ class Poststratification(Step):
         factors = cell_factors(cells, targets, current, "no weight to scale")
         return scaled_by_cell(weights, cells.codes, factors)
 
-    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
         cells, factor = self._margin.cells, change.factor
         means = cell_means(influence, size, cells, change.after, self._x)
         basis = indicator(cells.codes, cells.size, -factor * self._x)
-        return influence.scaled(factor) + Influence(Part(basis, means))
+        return influence.scaled(factor) + Influence(InfluenceTerm(basis, means))
 
-    def control_slopes(self, influence: Influence, size: int, change: Change) -> np.ndarray:
+    def control_slopes(self, influence: Influence, size: int, change: AppliedStep) -> np.ndarray:
         return cell_means(influence, size, self._margin.cells, change.after, self._x)
 
     def margins(self, weights: np.ndarray) -> pd.DataFrame:

@@ -9,10 +9,10 @@ from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.extra_variance import Extras
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.cell_scaled import cell_totals, scaled_by_cell
 from surveymodels.design.weights.stack import Weights
-from surveymodels.design.weights.steps import Change, Step, in_replicate
+from surveymodels.design.weights.steps import AppliedStep, Step, in_replicate
 from surveymodels.display.progress import progress
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
@@ -44,17 +44,17 @@ class WeightingClasses(Step):
         factors = cell_factors(classes, everyone, respondents, "no respondent")
         return scaled_by_cell(kept, classes.codes, factors)
 
-    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
         classes, factor = self._classes, change.factor
         means = cell_means(influence, size, classes, change.after, 1.0)
         basis = indicator(classes.codes, classes.size, 1 - factor)
-        return influence.scaled(factor) + Influence(Part(basis, means))
+        return influence.scaled(factor) + Influence(InfluenceTerm(basis, means))
 
-    def extra_variance(self, influence: Influence, size: int, change: Change) -> Extras:
+    def extra_variance(self, influence: Influence, size: int, change: AppliedStep) -> Extras:
         classes, factor = self._classes, change.factor
         means = cell_means(influence, size, classes, change.after, 1.0)
-        centring = Part(indicator(classes.codes, classes.size, -factor), means)
-        return change.response_error(influence.scaled(factor) + Influence(centring), size)
+        centring = InfluenceTerm(indicator(classes.codes, classes.size, -factor), means)
+        return change.response_variance(influence.scaled(factor) + Influence(centring), size)
 
 
 class Propensity(Step):
@@ -103,23 +103,23 @@ class Propensity(Step):
         return after
 
     def _through_model(
-        self, influence: Influence, size: int, change: Change
-    ) -> tuple[Part, np.ndarray]:
+        self, influence: Influence, size: int, change: AppliedStep
+    ) -> tuple[InfluenceTerm, np.ndarray]:
         """Return the effect of a row's score, per unit of it, and the probabilities of response."""
         auxiliary, chance = self._auxiliary, self._probabilities(self._solution.params)
         slopes = influence.project(
             auxiliary.basis, change.after * auxiliary.spread(chance - 1), size
         )
-        return Part(auxiliary.basis, slopes @ self._solution.bread), chance
+        return InfluenceTerm(auxiliary.basis, slopes @ self._solution.bread), chance
 
-    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
         part, chance = self._through_model(influence, size, change)
         score = self._auxiliary.spread(self._responded - chance)
         return influence.scaled(change.factor) + Influence(part.scaled(score))
 
-    def extra_variance(self, influence: Influence, size: int, change: Change) -> Extras:
+    def extra_variance(self, influence: Influence, size: int, change: AppliedStep) -> Extras:
         part, _ = self._through_model(influence, size, change)
-        return change.response_error(influence.scaled(change.factor) + Influence(part), size)
+        return change.response_variance(influence.scaled(change.factor) + Influence(part), size)
 
 
 def read_response(

@@ -6,9 +6,9 @@ from surveymodels.data.definitions import StepDefinition, Variable
 from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
 from surveymodels.design.samples.sample import Sample
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.stack import Weights
-from surveymodels.design.weights.steps import Change, Step, in_replicate, unit_weights
+from surveymodels.design.weights.steps import AppliedStep, Step, in_replicate, unit_weights
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted
 from surveymodels.errors.public_calls import public
@@ -65,7 +65,7 @@ class LoessSmoothing(Step):
         after[:, self._rows] = np.where(keeps, values, counts * smoothed)
         return after
 
-    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
         rows, length = self._rows, len(change.before)
         values, counts = change.before[None, rows], change.counts[None, rows]
         replaced, codes = np.zeros(length), np.full(length, -1)
@@ -81,7 +81,8 @@ class LoessSmoothing(Step):
             influence.scaled((1 - replaced) * (codes >= 0))
             + influence.moved_to_counts(replaced * unit_weights(change.after, change.counts))
             + Influence(
-                Part(points, pooled @ by_total), Part(points, pooled @ by_count, on_counts=True)
+                InfluenceTerm(points, pooled @ by_total),
+                InfluenceTerm(points, pooled @ by_count, on_counts=True),
             )
         )
 
@@ -113,14 +114,14 @@ class ModelSmoothing(Step):
             start = found.multipliers if at == 0 else start
         return after
 
-    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
         auxiliary, smoothed = self._auxiliary, unit_weights(change.after, change.counts)
         x, basis = auxiliary.x, auxiliary.basis
         inverse = symmetric_solver(inner(x, scale_rows(x, change.after[auxiliary.rows])))
         slopes = influence.project(basis, change.after, size) @ inverse
         return influence.moved_to_counts(smoothed) + Influence(
-            Part(basis, slopes, scale=1.0 * (smoothed != 0)),
-            Part(basis, slopes, scale=-smoothed, on_counts=True),
+            InfluenceTerm(basis, slopes, scale=1.0 * (smoothed != 0)),
+            InfluenceTerm(basis, slopes, scale=-smoothed, on_counts=True),
         )
 
 

@@ -5,9 +5,9 @@ from scipy import optimize
 
 from surveymodels.data.definitions import StepDefinition, Variable
 from surveymodels.design.base import AnyDesign, columns_named, sample_of
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.stack import Weights
-from surveymodels.design.weights.steps import Change, Step, in_replicate, unit_weights
+from surveymodels.design.weights.steps import AppliedStep, Step, in_replicate, unit_weights
 from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public
 from surveymodels.persistence.storage import Recipe
@@ -24,7 +24,7 @@ class Trimming(Step):
         stated = ", ".join(f"{side} {limits[side]:g}" for side in sides)
         self.definition = StepDefinition("trim", "{stated}", {"sides": sides}, {"stated": stated})
 
-    def contradicts(self, change: Change, other: Change) -> bool:
+    def contradicts(self, change: AppliedStep, other: AppliedStep) -> bool:
         """Limits may follow from the weights, so they can differ only if the weights do."""
         has_same_weights = np.array_equal(change.before, other.before)
         return has_same_weights and not np.allclose(change.after, other.after, rtol=1e-9, atol=0)
@@ -129,7 +129,7 @@ class Winsorization(Step):
         cut = units - winsorized(units, counts, self._residuals(values))
         return values - counts * cut
 
-    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
         # A treated row gets counts * (1 + L / |r|), where L and r depend on every weight.
         before, counts, x = change.before, change.counts, self._x
         residuals, treated = self._residuals(before), change.after < before
@@ -150,8 +150,8 @@ class Winsorization(Step):
                 moves = np.column_stack([side / distance, side * sign * cutoff * x / distance**2])
                 slopes = influence.project(moves, counts, size)
                 total += Influence(
-                    Part(np.column_stack([by_weight, through_centre]), slopes),
-                    Part(by_count[:, None], slopes[:, :1], on_counts=True),
+                    InfluenceTerm(np.column_stack([by_weight, through_centre]), slopes),
+                    InfluenceTerm(by_count[:, None], slopes[:, :1], on_counts=True),
                 )
         return total
 

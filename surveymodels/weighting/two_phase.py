@@ -11,10 +11,10 @@ from surveymodels.design.samples.declaration import one_value_a_row
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.extra_variance import Extras
 from surveymodels.design.variance.formulas import CentredSquares
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.cell_scaled import scaled_by_cell
 from surveymodels.design.weights.stack import Weights
-from surveymodels.design.weights.steps import Change, Step
+from surveymodels.design.weights.steps import AppliedStep, Step
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public
@@ -62,7 +62,7 @@ class SecondPhase(Step):
         )
         return scaled_by_cell(weights.scaled(self._factors), self._strata.codes, factors)
 
-    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
         own, strata = influence.scaled(self._factors), self._strata
         if strata is None:
             return own
@@ -71,24 +71,26 @@ class SecondPhase(Step):
         basis = indicator(
             strata.codes, strata.size, self._chance / expected - self._selected / actual
         )
-        return own + Influence(Part(basis, totals, on_counts=True))
+        return own + Influence(InfluenceTerm(basis, totals, on_counts=True))
 
-    def extra_variance(self, influence: Influence, size: int, change: Change) -> Extras:
+    def extra_variance(self, influence: Influence, size: int, change: AppliedStep) -> Extras:
         """Return what the first phase's variance misses: its fpc's share, and ``1 / (m - 1)``."""
         own, strata, units = influence.scaled(self._factors), self._strata, self._units
         copies = change.counts * self._selected
         missed = (1 - self._chance) * units.fraction(change)
         if strata is None:
-            return change.selection_error(units.squares(copies, missed), own, size)
+            return change.selection_variance(units.squares(copies, missed), own, size)
         codes = np.maximum(strata.codes, 0)
         if not change.is_replicated:  # recounting the stratum in each replicate gives this much
             missed = missed + (1 - self._chance) / np.maximum(self._drawn(copies)[codes] - 1, 1)
         if units.clusters is None:
-            return change.selection_error(CentredSquares(None, codes, copies, missed), own, size)
+            return change.selection_variance(CentredSquares(None, codes, copies, missed), own, size)
         totals = influence.project(indicator(strata.codes, strata.size), change.after, size)
         share = self._selected / np.bincount(codes, copies)[codes]
-        centring = Part(indicator(strata.codes, strata.size, -share), totals, on_counts=True)
-        return change.selection_error(
+        centring = InfluenceTerm(
+            indicator(strata.codes, strata.size, -share), totals, on_counts=True
+        )
+        return change.selection_variance(
             units.squares(copies, missed), own + Influence(centring), size
         )
 
@@ -100,7 +102,7 @@ class SecondPhase(Step):
         touched = clusters.members @ indicator(strata.codes, strata.size, copies)
         return np.asarray((touched != 0).sum(axis=0)).ravel()
 
-    def chance(self, change: Change) -> np.ndarray:
+    def chance(self, change: AppliedStep) -> np.ndarray:
         return self._chance
 
 

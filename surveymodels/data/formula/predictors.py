@@ -26,7 +26,7 @@ _FEWER = "Merge levels, or check that no numeric column was read as text."
 
 
 @dataclass(frozen=True)
-class Piece:
+class ColumnBlock:
     """Adjacent columns: the product of some factors, each numeric or with a contrast matrix."""
 
     term: Term
@@ -35,11 +35,11 @@ class Piece:
     columns: slice
 
 
-class Encoded(TallMatrix):
+class LazyModelMatrix(TallMatrix):
     """The evaluated factors of one frame; indexing it builds rows of the model matrix."""
 
     def __init__(
-        self, pieces: Sequence[Piece], values: dict[str, np.ndarray], shape: tuple[int, int]
+        self, pieces: Sequence[ColumnBlock], values: dict[str, np.ndarray], shape: tuple[int, int]
     ) -> None:
         self._pieces, self._values, self.shape = pieces, values, shape
 
@@ -72,17 +72,19 @@ class Encoded(TallMatrix):
     def column(self, at: int) -> np.ndarray:
         (piece,) = (p for p in self._pieces if p.columns.start <= at < p.columns.stop)
         length, columns = self.shape[0], slice(0, piece.columns.stop - piece.columns.start)
-        alone = Encoded([replace(piece, columns=columns)], self._values, (length, columns.stop))
+        alone = LazyModelMatrix(
+            [replace(piece, columns=columns)], self._values, (length, columns.stop)
+        )
         return np.concatenate([alone[rows][:, at - piece.columns.start] for rows in blocks(length)])
 
-    def take(self, rows: np.ndarray) -> "Encoded":
+    def take(self, rows: np.ndarray) -> "LazyModelMatrix":
         values = {code: found.take(rows, axis=0) for code, found in self._values.items()}
-        return Encoded(self._pieces, values, (len(rows), self.shape[1]))
+        return LazyModelMatrix(self._pieces, values, (len(rows), self.shape[1]))
 
-    def reordered(self, window: slice, order: np.ndarray) -> "Encoded":
+    def reordered(self, window: slice, order: np.ndarray) -> "LazyModelMatrix":
         # The copy brings a column into the cache in order, which is faster than by jumps.
         values = {c: found[window].copy().take(order, axis=0) for c, found in self._values.items()}
-        return Encoded(self._pieces, values, (len(order), self.shape[1]))
+        return LazyModelMatrix(self._pieces, values, (len(order), self.shape[1]))
 
     def _check_size(self) -> None:
         entries = math.prod(self.shape)
@@ -119,7 +121,7 @@ class Encoded(TallMatrix):
             pieces.append(product)
         return sparse.csr_array(sparse.hstack(pieces, "csr"))
 
-    def for_fitting(self) -> "Matrix | Encoded":
+    def for_fitting(self) -> "Matrix | LazyModelMatrix":
         """Return the matrix, sparse if it is wide and unbuilt if it is tall."""
         if self.is_wide or math.prod(self.shape) < TALL_ENTRIES:
             return self.compact()
@@ -145,7 +147,7 @@ class Predictors:
 
     def __init__(self, factors: dict[str, Factor]) -> None:
         self.factors = factors
-        self.pieces: list[Piece] = []
+        self.pieces: list[ColumnBlock] = []
         self.names: list[str] = []
         self.terms: list[dict[str, np.ndarray]] = []  # for each formula, the columns of each term
         self._learned: dict[str, Labels | np.ndarray] = {}
@@ -174,7 +176,9 @@ class Predictors:
         """Return the matrix columns of one formula."""
         return np.concatenate([np.empty(0, dtype=np.intp), *self.terms[formula].values()])
 
-    def learn(self, table: Table, freq: np.ndarray | None, sides: Sequence[Side]) -> Encoded:
+    def learn(
+        self, table: Table, freq: np.ndarray | None, sides: Sequence[Side]
+    ) -> LazyModelMatrix:
         """Fix levels, transforms and columns on the sample's complete rows, and encode them.
 
         A side that maps column names to terms, as arrays give, is taken as it is.
@@ -185,15 +189,15 @@ class Predictors:
             self.terms.append(self._take(side) if isinstance(side, dict) else self._code(side))
         self._learned = {}
         values = {c: v.codes if isinstance(v, Labels) else v for c, v in learned.items()}
-        return Encoded(self.pieces, values, (len(table), len(self.names)))
+        return LazyModelMatrix(self.pieces, values, (len(table), len(self.names)))
 
-    def encode(self, table: Table) -> Encoded:
+    def encode(self, table: Table) -> LazyModelMatrix:
         """Evaluate on another frame, in which nothing may be missing."""
         for name in self.columns:
             remedy = "Fill it in: leaving those rows out would make every total too small."
             table.refuse(table.missing(name), name, "missing", remedy)
         values = {code: factor.evaluate(table) for code, factor in self.factors.items()}
-        return Encoded(self.pieces, values, (len(table), len(self.names)))
+        return LazyModelMatrix(self.pieces, values, (len(table), len(self.names)))
 
     def _take(self, side: dict[str, Term]) -> dict[str, np.ndarray]:
         return {name: self._add(t, t, (None,) * len(t), [name]) for name, t in side.items()}
@@ -253,7 +257,7 @@ class Predictors:
                 return np.arange(piece.columns.start, piece.columns.stop)
         start = len(self.names)
         self.names += names
-        self.pieces.append(Piece(term, factors, contrasts, slice(start, len(self.names))))
+        self.pieces.append(ColumnBlock(term, factors, contrasts, slice(start, len(self.names))))
         return np.arange(start, len(self.names))
 
 
@@ -269,7 +273,7 @@ def learn_matrix(
     rows: np.ndarray,
     freq: np.ndarray | None,
     remedy: str = "Fill it in.",
-) -> tuple[Predictors, Encoded]:
+) -> tuple[Predictors, LazyModelMatrix]:
     """Learn one formula on rows in which none of its columns may be missing."""
     predictors = Predictors.of_terms(terms, table, namespace)
     part = table.select(predictors.columns, rows)

@@ -11,7 +11,7 @@ from surveymodels.design.samples.sample import Sample
 from surveymodels.design.samples.stages import Stage, stage_degrees
 from surveymodels.design.variance import linearization
 from surveymodels.design.variance.formulas import VarianceFormula
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.design.weights.stack import Weights
 from surveymodels.linalg.matrices import Matrix
@@ -35,7 +35,9 @@ class LinearizedSample(Sample):
 
     def _signature(self) -> np.ndarray:
         probe = np.random.default_rng(0).normal(size=(len(self), 1))
-        total = Statistic(np.zeros((1, 1)), lambda: Influence(Part(sparse.csr_array(probe))))
+        total = Statistic(
+            np.zeros((1, 1)), lambda: Influence(InfluenceTerm(sparse.csr_array(probe)))
+        )
         return self.design_variances(total, pd.RangeIndex(1))
 
     def design_variances(self, statistic: Statistic, index: pd.Index) -> np.ndarray:

@@ -15,13 +15,13 @@ from surveymodels.design.samples.stages import Stage
 from surveymodels.design.variance.degrees import CovarianceParts, degrees_of
 from surveymodels.design.variance.extra_variance import Extras, joined
 from surveymodels.design.variance.formulas import CentredSquares
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.origin import Origin
-from surveymodels.design.variance.selection_variance import SelectionError
+from surveymodels.design.variance.selection_variance import SelectionVariance
 from surveymodels.design.variance.sources import SampledOutcomes
 from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.design.weights.stack import Weights
-from surveymodels.design.weights.steps import Change, Selection, Step
+from surveymodels.design.weights.steps import AppliedStep, PoissonSelection, Step
 from surveymodels.errors import MissingDataWarning, VarianceWarning, warn
 from surveymodels.errors.messages import counted, listing
 from surveymodels.linalg.matrices import Matrix, indicator
@@ -34,7 +34,7 @@ class Sample:
         self, table: Table, freq: np.ndarray, stack: Weights, stages: Sequence[Stage] = ()
     ) -> None:
         self.table, self.freq, self.stack, self.stages = table, freq, stack, stages
-        self.history: tuple[Change, ...] = ()
+        self.history: tuple[AppliedStep, ...] = ()
         self.origin = Origin(table.frame, stack.full.copy())
         self.sampled_fraction = _sampled_fraction(stages, len(table))
 
@@ -69,7 +69,7 @@ class Sample:
         new.stack = step.applied(self.stack)
         for cached in ("active", "df"):
             vars(new).pop(cached, None)
-        change = Change(
+        change = AppliedStep(
             step,
             before=self.weights.copy(),
             after=new.weights.copy(),
@@ -89,24 +89,24 @@ class Sample:
         """``sampled_fraction`` before any further selection, such as by response."""
         return self.history[0].sampled_fraction if self.history else self.sampled_fraction
 
-    def selection(self, chosen: np.ndarray) -> Selection:
+    def selection(self, chosen: np.ndarray) -> PoissonSelection:
         """Tell whether rows were chosen one by one or, as the data show, in whole clusters."""
         rows, later = self.freq * self.active, np.ones(len(self))
-        found = Selection(None, later)
+        found = PoissonSelection(None, later)
         for stage in reversed(self.stages):
             if stage.cluster is not None:
                 size, taken = (np.bincount(stage.cluster, n) for n in (rows, rows * chosen))
                 if ((taken > 0) & (taken < size)).any():
                     break
                 if (size[taken == 0] > 1).any():
-                    found = Selection(stage.clusters, later)
+                    found = PoissonSelection(stage.clusters, later)
             later = later * stage.by_row(stage.own_fraction)
         return found
 
     def total(self, columns: Matrix, *, on_counts: bool = False) -> Statistic:
         """Return the weighted, or the counted, total of each column of a sparse matrix."""
         values = self.stack.totals(columns, on_counts=on_counts)
-        return Statistic(values, lambda: Influence(Part(columns, on_counts=on_counts)))
+        return Statistic(values, lambda: Influence(InfluenceTerm(columns, on_counts=on_counts)))
 
     def complete(
         self, missing: dict[object, np.ndarray], left: str, *, quietly: bool = False
@@ -204,7 +204,7 @@ class Sample:
             return statistic
         formula = CentredSquares.of_rows(self.freq, self.sampled_fraction)
         terms = statistic.influence().scaled(self.per_unit(self.weights))
-        extra = SelectionError.of(formula, terms, len(self), statistic.size)
+        extra = SelectionVariance.of(formula, terms, len(self), statistic.size)
         return statistic.with_extras({SampledOutcomes(self.origin): extra})
 
     def variances(self, statistic: Statistic, index: pd.Index) -> np.ndarray:

@@ -26,7 +26,7 @@ class Component(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ErrorGroup:
+class VarianceGroup:
     """The errors that make up one :class:`Component`."""
 
     errors: list[ExtraVariance]
@@ -46,9 +46,9 @@ class ErrorGroup:
         return np.sum([error.covariance() for error in self.errors], axis=0)
 
 
-def grouped_errors(extras: Extras, host: Origin) -> tuple[ErrorGroup, list[ErrorGroup]]:
+def variance_groups(extras: Extras, host: Origin) -> tuple[VarianceGroup, list[VarianceGroup]]:
     """Return the errors that the host's design measures, and the other groups of errors."""
-    groups = [ErrorGroup([], host, False)]
+    groups = [VarianceGroup([], host, False)]
     for source, error in extras.items():
         is_between = isinstance(source, Imputations)
         for group in groups:
@@ -56,7 +56,7 @@ def grouped_errors(extras: Extras, host: Origin) -> tuple[ErrorGroup, list[Error
                 group.errors.append(error)
                 break
         else:
-            groups.append(ErrorGroup([error], source.survey, is_between))
+            groups.append(VarianceGroup([error], source.survey, is_between))
     return groups[0], groups[1:]
 
 
@@ -64,7 +64,7 @@ def degrees_of(
     extras: Extras, host: Origin, design_df: np.ndarray, variances: np.ndarray
 ) -> np.ndarray:
     """Return the degrees of freedom of some variances, which include those of ``extras``."""
-    of_host, others = grouped_errors(extras, host)
+    of_host, others = variance_groups(extras, host)
     imputed_df = of_host.degrees()
     components = []
     for group in others:
@@ -124,7 +124,7 @@ class CovarianceParts:
     @classmethod
     def of(cls, extras: Extras, host: Origin, design_df: float) -> "CovarianceParts":
         parts = []
-        for group in grouped_errors(extras, host)[1]:
+        for group in variance_groups(extras, host)[1]:
             df = group.degrees()
             if df is not None:
                 cov = np.nan_to_num(group.covariance())

@@ -34,7 +34,7 @@ Extras = Mapping[Source, ExtraVariance]
 
 
 @dataclass(frozen=True)
-class ModelError:
+class ModelVariance:
     """``loadings @ e``, for errors e that have the covariance ``cov``, or else the identity.
 
     ``shared`` adds ``outer @ inner @ e``, for a few sums, such as a national total, that enter
@@ -94,7 +94,7 @@ def joined(first: Extras, second: Extras) -> Extras:
 
 
 @dataclass(frozen=True)
-class ImputationError(ModelError):
+class ImputationVariance(ModelVariance):
     """The spread between imputations, of which there is one for each column of the loadings."""
 
     def degrees(self) -> np.ndarray:

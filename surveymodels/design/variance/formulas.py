@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from surveymodels.design.variance.influence import CHUNK_ROWS, Part
+from surveymodels.design.variance.influence import CHUNK_ROWS, InfluenceTerm
 from surveymodels.display.progress import progress
 from surveymodels.linalg.matrices import (
     Matrix,
@@ -33,7 +33,9 @@ class VarianceFormula(Protocol):
     def diagonal(self, direct: Matrix) -> np.ndarray:
         """Return the variance of the total of each column of a sparse matrix."""
 
-    def moments(self, parts: Sequence[Part], direct: Matrix | None) -> tuple[Matrix, Matrix]:
+    def moments(
+        self, parts: Sequence[InfluenceTerm], direct: Matrix | None
+    ) -> tuple[Matrix, Matrix]:
         """Return the covariance of the parts' bases, and that of ``direct`` with them."""
 
 
@@ -60,7 +62,7 @@ class Clusters:
         sums = np.bincount(cells, np.repeat(self.freq, stored) * rows.data, shape[0] * shape[1])
         return sums.reshape(shape)
 
-    def basis_totals(self, part: Part, chunk: slice) -> Matrix:
+    def basis_totals(self, part: InfluenceTerm, chunk: slice) -> Matrix:
         """Total a part's basis in some clusters, fetching a few thousand rows at a time."""
         members, found = self.members, []
         starts = members.indptr[chunk.start : chunk.stop + 1]
@@ -133,7 +135,7 @@ class CentredSquares:
         stored = np.bincount(totals.col, weight * (totals.data - mean[cell]) ** 2, size)
         return stored + np.bincount(keys % size, absent * mean**2, size)
 
-    def _chunks(self, parts: Sequence[Part]) -> Iterator[tuple[slice, list[Matrix]]]:
+    def _chunks(self, parts: Sequence[InfluenceTerm]) -> Iterator[tuple[slice, list[Matrix]]]:
         """Yield the parts' cluster totals, a few thousand rows at a time."""
         clusters = len(self.stratum)
         if self.clusters is None:
@@ -149,7 +151,7 @@ class CentredSquares:
             yield chunk, [self.clusters.basis_totals(part, chunk) for part in parts]
 
     def _products(
-        self, parts: Sequence[Part], weight: np.ndarray, others: Sequence[Matrix]
+        self, parts: Sequence[InfluenceTerm], weight: np.ndarray, others: Sequence[Matrix]
     ) -> list[np.ndarray]:
         """Return ``T' diag(weight) T``, then each ``other' T``, for the bases' cluster totals T."""
         spans = basis_spans(parts)
@@ -165,7 +167,9 @@ class CentredSquares:
                     gram[spans[j], spans[i]] += inner(found[j], weighted)
         return [np.triu(gram) + np.triu(gram, 1).T, *products]
 
-    def moments(self, parts: Sequence[Part], direct: Matrix | None) -> tuple[Matrix, Matrix]:
+    def moments(
+        self, parts: Sequence[InfluenceTerm], direct: Matrix | None
+    ) -> tuple[Matrix, Matrix]:
         share, weight, stratum_weight = self._by_stratum()
         to_mean, to_sum = (indicator(self.stratum, len(stratum_weight), w) for w in (share, weight))
         totals = None if direct is None else self._totals(direct)
@@ -182,13 +186,13 @@ class CentredSquares:
         return gram, cross[0]
 
 
-def _can_pool(parts: Sequence[Part]) -> bool:
+def _can_pool(parts: Sequence[InfluenceTerm]) -> bool:
     few = [part.has_few_patterns for part in parts if not sparse.issparse(part.basis)]
     return bool(few) and all(few)
 
 
 def _pooled_products(
-    parts: Sequence[Part], weight: np.ndarray, others: Sequence[Matrix]
+    parts: Sequence[InfluenceTerm], weight: np.ndarray, others: Sequence[Matrix]
 ) -> list[np.ndarray]:
     """Return what ``_products`` does for unclustered rows, multiplying each pattern only once."""
     picks, patterns = zip(*(part.by_pattern() for part in parts), strict=True)
@@ -212,13 +216,15 @@ class JointProbabilities:
         columns = sparse.csr_array(direct.T)
         return np.asarray(columns.multiply(columns @ self.kernel).sum(axis=1)).ravel()
 
-    def moments(self, parts: Sequence[Part], direct: Matrix | None) -> tuple[Matrix, Matrix]:
+    def moments(
+        self, parts: Sequence[InfluenceTerm], direct: Matrix | None
+    ) -> tuple[Matrix, Matrix]:
         bases = np.hstack([dense(part.basis_rows(np.arange(len(self.kernel)))) for part in parts])
         spread = self.kernel @ bases
         return bases.T @ spread, spread[:0] if direct is None else inner(direct, spread)
 
 
-def basis_spans(parts: Sequence[Part]) -> list[slice]:
+def basis_spans(parts: Sequence[InfluenceTerm]) -> list[slice]:
     """Return where each part's basis lies when the bases stand side by side."""
     ends = np.cumsum([0, *(part.basis.shape[1] for part in parts)])
     return [slice(start, stop) for start, stop in itertools.pairwise(ends)]

@@ -34,7 +34,7 @@ class _TimesBread(LazyRows):
 
 
 @dataclass(frozen=True)
-class Part:
+class InfluenceTerm:
     """The rows-by-statistics matrix ``diag(scale) basis bread loadings'``.
 
     For a fit, the basis is the scores, the bread their inverse information, and the loadings the
@@ -55,10 +55,10 @@ class Part:
         block = self.basis[rows]
         return block if self.scale is None else scale_rows(block, self.scale[rows])
 
-    def scaled(self, factors: np.ndarray) -> "Part":
+    def scaled(self, factors: np.ndarray) -> "InfluenceTerm":
         return replace(self, scale=factors if self.scale is None else self.scale * factors)
 
-    def mapped(self, jacobian: Matrix, *, may_fan_out: bool = True) -> "Part":
+    def mapped(self, jacobian: Matrix, *, may_fan_out: bool = True) -> "InfluenceTerm":
         if self.fans_out and not _picks_columns(jacobian):
             return self.multiplied_out().mapped(jacobian)
         if self.loadings is not None:
@@ -74,14 +74,14 @@ class Part:
             return replace(self, basis=rows, loadings=reached)
         return replace(self, basis=rows @ reached.T)
 
-    def multiplied_out(self) -> "Part":
+    def multiplied_out(self) -> "InfluenceTerm":
         """Return a part that fans out as an ordinary one."""
         if not self.fans_out:
             return self
         plain = replace(self, loadings=None, fans_out=False)
         return plain.mapped(self.loadings, may_fan_out=False)
 
-    def with_bread_applied(self) -> "Part":
+    def with_bread_applied(self) -> "InfluenceTerm":
         """Apply the bread to dense rows: after squaring, it would magnify their rounding error."""
         if self.bread is None or sparse.issparse(self.basis[:1]):
             return self
@@ -120,7 +120,7 @@ class Part:
         changes = dense(reduced) if self.bread is None else dense(reduced) @ self.bread
         return (self.loadings @ changes.T).T
 
-    def shares_basis(self, other: "Part") -> bool:
+    def shares_basis(self, other: "InfluenceTerm") -> bool:
         if self.on_counts != other.on_counts or self.scale is not other.scale:
             return False
         if self.fans_out or other.fans_out:
@@ -138,7 +138,7 @@ def _picks_columns(matrix: Matrix) -> bool:
 class Influence:
     """The derivatives of some statistics in the weight of each row."""
 
-    def __init__(self, *parts: Part) -> None:
+    def __init__(self, *parts: InfluenceTerm) -> None:
         self.parts = parts
 
     def __add__(self, other: "Influence") -> "Influence":
@@ -181,7 +181,7 @@ class Influence:
                 total += part.expand(reduced).T
         return total
 
-    def split(self) -> tuple[Matrix | None, list[Part]]:
+    def split(self) -> tuple[Matrix | None, list[InfluenceTerm]]:
         """Return the sum of the sparse parts, and the low-rank parts."""
         direct, parts = None, [part.multiplied_out() for part in self.parts]
         for part in parts:
@@ -211,4 +211,6 @@ class Influence:
             pairs = zip(found, weights, strict=True)
             return sum(dense(b) if w is None else b @ w for b, w in pairs)  # type: ignore[return-value]
 
-        return Influence(Part(LazyRows((length, size), take), sparse.csr_array(np.eye(size))))
+        return Influence(
+            InfluenceTerm(LazyRows((length, size), take), sparse.csr_array(np.eye(size)))
+        )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from surveymodels.design.variance.formulas import VarianceFormula, basis_spans
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.display.progress import progress
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.linalg.matrices import Matrix, blocks, diagonal, row_dots
@@ -17,7 +17,7 @@ _ROUNDING = 1e-13
 
 
 def _moments(
-    formulas: Sequence[VarianceFormula], parts: Sequence[Part], direct: Matrix | None
+    formulas: Sequence[VarianceFormula], parts: Sequence[InfluenceTerm], direct: Matrix | None
 ) -> tuple[list[list[np.ndarray]], list[np.ndarray]]:
     """Return the blocks of the covariance of the bases times bread, and of ``direct`` with them."""
     width = sum(part.basis.shape[1] for part in parts)
@@ -27,7 +27,7 @@ def _moments(
     gram, cross = (functools.reduce(np.add, each) for each in zip(*found, strict=True))
     spans = basis_spans(parts)
 
-    def with_bread(block: np.ndarray, part: Part) -> np.ndarray:
+    def with_bread(block: np.ndarray, part: InfluenceTerm) -> np.ndarray:
         return block if part.bread is None else block @ part.bread
 
     pairs = list(zip(spans, parts, strict=True))
@@ -35,7 +35,9 @@ def _moments(
     return grams, [with_bread(cross[:, span], part) for span, part in pairs]
 
 
-def _simplest(influence: Influence, length: int, size: int) -> tuple[Matrix | None, list[Part]]:
+def _simplest(
+    influence: Influence, length: int, size: int
+) -> tuple[Matrix | None, list[InfluenceTerm]]:
     direct, parts = influence.split()
     if size <= _FEW_STATISTICS and len(parts) + (direct is not None) > 1:
         return influence.as_one_part(length, size).split()
@@ -80,7 +82,7 @@ def covariance(
     """Return the covariance matrix of the statistics."""
     direct, parts = _simplest(influence, length, size)
     if direct is not None:
-        parts = [*parts, Part(direct, diagonal(np.ones(size)))]
+        parts = [*parts, InfluenceTerm(direct, diagonal(np.ones(size)))]
     total = np.zeros((size, size))
     if parts:
         grams, _ = _moments(formulas, parts, None)

@@ -8,7 +8,7 @@ import numpy as np
 
 from surveymodels.design.variance import linearization
 from surveymodels.design.variance.formulas import CentredSquares
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.linalg.matrices import Matrix, indicator
 
 
@@ -20,7 +20,7 @@ class _Adjustment(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SelectionError:
+class SelectionVariance:
     """Two steps may give one selection different chances. Each then measures the whole error,
     and counts by its own share in it; see "Sources of error" in docs/formulas.md.
     """
@@ -89,7 +89,7 @@ class SelectionError:
                 terms.project(strata, formula.copies, self.size, on_counts=on_counts)
                 for on_counts in (False, True)
             )
-            terms += Influence(Part(strata, -totals / units))
+            terms += Influence(InfluenceTerm(strata, -totals / units))
         is_chosen = 1.0 * (formula.copies > 0)
         by_row = is_chosen if formula.clusters is None else is_chosen[formula.clusters.codes]
         return Influence(*(part.scaled(by_row) for part in terms.parts))

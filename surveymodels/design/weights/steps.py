@@ -12,7 +12,7 @@ from surveymodels.design.variance.extra_variance import Extras
 from surveymodels.design.variance.formulas import CentredSquares, Clusters
 from surveymodels.design.variance.influence import Influence
 from surveymodels.design.variance.origin import Origin
-from surveymodels.design.variance.selection_variance import SelectionError
+from surveymodels.design.variance.selection_variance import SelectionVariance
 from surveymodels.design.variance.sources import FurtherSelection
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.design.weights.stack import Weights
@@ -25,13 +25,13 @@ _LEAST_OVERLAP = 3
 
 
 @dataclass(frozen=True)
-class Selection:
+class PoissonSelection:
     """The units that respond, or enter a second phase, each on its own."""
 
     clusters: Clusters | None  # None if they are the rows
     later_fraction: np.ndarray  # of each row, at the stages within those clusters
 
-    def fraction(self, change: "Change") -> np.ndarray:
+    def fraction(self, change: "AppliedStep") -> np.ndarray:
         """Return the share of each unit's own noise that the variance so far leaves out."""
         later = self.later_fraction
         return np.divide(change.sampled_fraction, later, np.zeros(len(later)), where=later > 0)
@@ -47,7 +47,7 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Change:
+class AppliedStep:
     """The full-sample weights before and after one step."""
 
     step: "Step"
@@ -63,7 +63,9 @@ class Change:
     def factor(self) -> np.ndarray:
         return np.divide(self.after, self.before, np.zeros(len(self.after)), where=self.before != 0)
 
-    def selection_error(self, formula: CentredSquares, influence: Influence, size: int) -> Extras:
+    def selection_variance(
+        self, formula: CentredSquares, influence: Influence, size: int
+    ) -> Extras:
         """Return the variance of choosing the rows, from derivatives in the old weights."""
         terms = influence.scaled(unit_weights(self.before, self.counts))
         source = FurtherSelection(
@@ -73,14 +75,14 @@ class Change:
             chosen=self.after != 0,
             clusters=formula.clusters,
         )
-        return {source: SelectionError.of(formula, terms, len(self.after), size)}
+        return {source: SelectionVariance.of(formula, terms, len(self.after), size)}
 
-    def response_error(self, residuals: Influence, size: int) -> Extras:
+    def response_variance(self, residuals: Influence, size: int) -> Extras:
         """Return the part of the variance due to response that the fpc takes out."""
-        units = cast(Selection, self.step.selection)
+        units = cast(PoissonSelection, self.step.selection)
         missed = units.fraction(self) * (1 - self.step.chance(self))
         formula = units.squares(self.counts * (self.after != 0), missed)
-        return self.selection_error(formula, residuals, size)
+        return self.selection_variance(formula, residuals, size)
 
 
 class Step:
@@ -90,13 +92,13 @@ class Step:
     columns: Sequence[Label] = ()  # those that it has read by name
     controls: Statistic | None = None  # its targets, of the base weights, if they are estimates
     adds_variance = False  # whether extra_variance has anything to give
-    selection: Selection | None = None  # if the step makes up for units left out at random
+    selection: PoissonSelection | None = None  # if the step makes up for units left out at random
 
     @property
     def description(self) -> str:
         return self.definition.description
 
-    def contradicts(self, change: Change, other: Change) -> bool:
+    def contradicts(self, change: AppliedStep, other: AppliedStep) -> bool:
         """Tell whether a step with the same definition did what no imputed value explains."""
         if self.selection is None or not np.array_equal(change.before != 0, other.before != 0):
             return False
@@ -111,22 +113,22 @@ class Step:
     def applied(self, weights: Weights) -> Weights:
         return weights.with_values(self.apply(weights))
 
-    def pull_back(self, influence: Influence, size: int, change: Change) -> Influence:
+    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
         """Turn derivatives in the new weights into derivatives in the old ones.
 
         The default treats the step's factors as fixed.
         """
         return influence.scaled(change.factor)
 
-    def extra_variance(self, influence: Influence, size: int, change: Change) -> Extras:
+    def extra_variance(self, influence: Influence, size: int, change: AppliedStep) -> Extras:
         """Return the variance due to the step that the design does not show."""
         return {}
 
-    def chance(self, change: Change) -> np.ndarray:
+    def chance(self, change: AppliedStep) -> np.ndarray:
         """Return each row's probability of being kept by ``selection``."""
         return 1 / np.maximum(change.factor, 1)
 
-    def control_slopes(self, influence: Influence, size: int, change: Change) -> Matrix:
+    def control_slopes(self, influence: Influence, size: int, change: AppliedStep) -> Matrix:
         """Return the slopes of some statistics in ``controls``."""
         raise NotImplementedError
 
@@ -159,7 +161,7 @@ class Subset(Rescaling):
             definition = StepDefinition("subset", "{condition}", {"condition": expression})
         super().__init__(keep.astype(float), definition)
 
-    def contradicts(self, change: Change, other: Change) -> bool:
+    def contradicts(self, change: AppliedStep, other: AppliedStep) -> bool:
         step = cast(Subset, other.step)
         if np.array_equal(self.factors, step.factors):
             return False

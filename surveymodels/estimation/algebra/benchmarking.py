@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from surveymodels.data.columns.labels import Labels
-from surveymodels.design.variance.extra_variance import ModelError
+from surveymodels.design.variance.extra_variance import ModelVariance
 from surveymodels.design.variance.sources import BenchmarkShift
 from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.errors import SurveyError
@@ -100,7 +100,7 @@ def benchmarked(areas: Record, targets: Record) -> Record:
     if rule.is_prediction and targets.se.any():
         # A predictor's mean squared error grows by the square of any shift away from it.
         adjusted = function(both[None])[0]
-        shift = ModelError(sparse.csr_array((adjusted - unadjusted)[:, None]))
+        shift = ModelVariance(sparse.csr_array((adjusted - unadjusted)[:, None]))
         source = BenchmarkShift(areas.sample.origin)
         statistic = first.statistic.moved_to(adjusted).with_extras({source: shift})
     else:

@@ -23,7 +23,7 @@ from surveymodels.persistence.later_refusals import refuse_unless_loading
 
 
 @dataclass(frozen=True)
-class SampleError:
+class SamplingVariance:
     """The sampling error of another survey or of one imputation, which its own design measures."""
 
     sample: Sample
@@ -103,13 +103,13 @@ def seen_from(
     moved = Statistic(base.values, base.influence)
     if not is_same_sample(host, sample):
         if not is_imputed(sample.origin, extras):
-            error = SampleError(sample.without_steps(), moved, rows)
+            error = SamplingVariance(sample.without_steps(), moved, rows)
             extras = dict(joined(extras, {Sampling(sample.origin): error}))
         moved = Statistic.constant(base.estimate, host.stack.sets)
         rows = DomainRows.nobody(len(host), statistic.size)
     # The host's own error may come back as that of another survey.
     for source in [source for source in extras if source.is_same(Sampling(host.origin))]:
-        returning = cast(SampleError, extras.pop(source))
+        returning = cast(SamplingVariance, extras.pop(source))
         if not host.shares_variance_with(returning.sample):
             raise SurveyError(_TWO_DESIGNS)
         moved += returning.statistic.moved_to(np.zeros(moved.size))

@@ -19,7 +19,7 @@ from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError, wa
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.messages import counted
 from surveymodels.estimation.assisted import item_nonresponse
-from surveymodels.estimation.assisted.outcome_variance import OutcomeError
+from surveymodels.estimation.assisted.outcome_variance import OutcomeVariance
 from surveymodels.estimation.assisted.small_domains import Residuals
 from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVariance
 from surveymodels.estimation.intervals.confidence import Bounds
@@ -272,8 +272,8 @@ class Predictions:
         statistic = self._predicted_sums(unsampled)
         statistic = statistic.moved_to(statistic.estimate + seen)
 
-        def error(found: PopulationSums, rest: np.ndarray, sums: Sums) -> OutcomeError:
-            return OutcomeError(
+        def error(found: PopulationSums, rest: np.ndarray, sums: Sums) -> OutcomeVariance:
+            return OutcomeVariance(
                 diagonal(np.ones(sums.totals[:, 0].size)),
                 self._outcome_covariance(rest, sums),
                 keys=found.keys,
@@ -281,7 +281,7 @@ class Predictions:
                 by_domain=by_domain,
             )
 
-        def by_domain(names: list[Label]) -> OutcomeError:
+        def by_domain(names: list[Label]) -> OutcomeVariance:
             finer = self._population(names, population, moments=True)
             matched = np.where(self._seen, self._matched(names, finer), -1)
             return error(finer, *self._unsampled(finer, matched))

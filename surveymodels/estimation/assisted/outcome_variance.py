@@ -10,7 +10,7 @@ from scipy import sparse
 
 from surveymodels.data.columns.labels import Labels, locate
 from surveymodels.data.columns.table import Table
-from surveymodels.design.variance.extra_variance import Extras, ModelError, joined
+from surveymodels.design.variance.extra_variance import Extras, ModelVariance, joined
 from surveymodels.design.variance.sources import UnsampledOutcomes
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
@@ -19,12 +19,12 @@ from surveymodels.typing import Label
 
 
 @dataclass(frozen=True, kw_only=True)
-class OutcomeError(ModelError):
+class OutcomeVariance(ModelVariance):
     """Its errors are the sums of the outcomes in each domain, for each value."""
 
     keys: pd.DataFrame  # the domain variables
     contents: np.ndarray  # of each domain: its unsampled units, and the sums of their predictions
-    by_domain: Callable[[list[Label]], "OutcomeError"]
+    by_domain: Callable[[list[Label]], "OutcomeVariance"]
 
     def __add__(self, other: Self) -> Self:
         """Sums over two kinds of domain share units, so both are written in the crossed domains."""
@@ -32,16 +32,16 @@ class OutcomeError(ModelError):
             finer = cast(Self, self.by_domain(list(dict.fromkeys([*self.keys, *other.keys]))))
             return self._refined(finer) + other._refined(finer)
         if self.keys.equals(other.keys):
-            return ModelError.__add__(self, other)
+            return ModelVariance.__add__(self, other)
         places = other.places_among(self)
         if (places < 0).any():
             raise SurveyError(
                 f"The two populations hold the same units, but differ in {listing(self.keys)}. "
                 "Give one population both groupings, under two names."
             )
-        return ModelError.__add__(self, other.moved(places, self))
+        return ModelVariance.__add__(self, other.moved(places, self))
 
-    def places_among(self, other: "OutcomeError") -> np.ndarray:
+    def places_among(self, other: "OutcomeVariance") -> np.ndarray:
         """Return the position of each domain in another population; -1 if its units differ."""
         names = list(self.keys)
         if names != list(other.keys) or self.contents.shape[1] != other.contents.shape[1]:
@@ -80,9 +80,9 @@ def with_shared_domains(extras: Extras, earlier: Extras) -> Extras:
             if not isinstance(source, UnsampledOutcomes):
                 continue
             if source.has_fit_of(known) and source.overlaps(known):
-                error = cast(OutcomeError, extras[source])
-                places = error.places_among(cast(OutcomeError, known_error))
+                error = cast(OutcomeVariance, extras[source])
+                places = error.places_among(cast(OutcomeVariance, known_error))
                 staying = error.moved(np.where(places < 0, np.arange(len(places)), -1), error)
-                moving = error.moved(places, cast(OutcomeError, known_error))
+                moving = error.moved(places, cast(OutcomeVariance, known_error))
                 extras = joined({**extras, source: staying}, {known: moving})
     return extras

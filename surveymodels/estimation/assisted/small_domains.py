@@ -11,7 +11,7 @@ from scipy import optimize, special
 from surveymodels.design.samples.sample import Sample
 from surveymodels.estimation.intervals.anticipated_variance import (
     AnticipatedVariance,
-    Cells,
+    DomainCells,
     psu_evidence,
 )
 from surveymodels.estimation.population.fitted_values import Sums
@@ -88,7 +88,7 @@ class Residuals:
             totals, size, unseen * size[:, None] ** 2 * unseen / _UNSEEN
         )
         domain = np.arange(totals.size) // totals.shape[1]
-        cells = Cells(totals.ravel(), covariance, domain, np.zeros(totals.size))
+        cells = DomainCells(totals.ravel(), covariance, domain, np.zeros(totals.size))
         return AnticipatedVariance.of(cells)
 
     def anticipate(
@@ -126,7 +126,7 @@ class Residuals:
         by_psus = np.where(drawn < 1, np.inf, psu_evidence(rows.own_degrees(sample), sample.df))
         evidence = np.minimum(cases, np.maximum(by_psus, 0.5))
         clustered = inflation @ covariance @ inflation
-        cells = Cells(expected.ravel(), clustered, domain, evidence, covariance)
+        cells = DomainCells(expected.ravel(), clustered, domain, evidence, covariance)
         return AnticipatedVariance.of(cells)
 
 

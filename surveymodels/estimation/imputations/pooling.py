@@ -11,14 +11,14 @@ from surveymodels.data.renaming import differ_in_a_count
 from surveymodels.design.variance.extra_variance import (
     Extras,
     ExtraVariance,
-    ImputationError,
+    ImputationVariance,
     joined,
 )
 from surveymodels.design.variance.origin import Origin
 from surveymodels.design.variance.sources import Imputations, Sampling, Source
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.algebra.other_samples import SampleError, is_imputed
+from surveymodels.estimation.algebra.other_samples import SamplingVariance, is_imputed
 from surveymodels.estimation.imputations.same_analysis import in_order_of_first
 from surveymodels.estimation.intervals.rule import IntervalRule
 from surveymodels.estimation.records.estimand import Estimand
@@ -56,7 +56,7 @@ def pool_records(records: Sequence[Record]) -> Record:
     imputations = Imputations(first.sample.origin, tuple(each.sample.origin for each in records))
     estimate, spread = mean_and_spread(np.array([each.values for each in records]))
     extras = {
-        imputations: ImputationError(np.nan_to_num(spread)),
+        imputations: ImputationVariance(np.nan_to_num(spread)),
         **_errors_within(records, imputations),
     }
     smallest = min(records, key=lambda each: ((each.support.rows.cells >= 0).sum(), *each.units()))
@@ -78,7 +78,7 @@ def _errors_of(record: Record) -> Extras:
     """Return every error of one imputation, its design's first."""
     base = record.sample.before_steps(record.statistic)
     of_design = Statistic(base.values, base.influence)
-    error = SampleError(record.sample.without_steps(), of_design, record.support.rows)
+    error = SamplingVariance(record.sample.without_steps(), of_design, record.support.rows)
     return {Sampling(record.sample.origin): error, **base.extras}
 
 

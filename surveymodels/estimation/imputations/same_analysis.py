@@ -11,7 +11,7 @@ from surveymodels.data.renaming import Renaming, leaves
 from surveymodels.design.samples.replicated import ReplicatedSample
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.origin import agreement
-from surveymodels.design.weights.steps import Change
+from surveymodels.design.weights.steps import AppliedStep
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.records.definition import (
@@ -88,7 +88,7 @@ def _structure(sample: Sample) -> np.ndarray:
 
 
 def check_same_steps(
-    first: Sequence[Change], other: Sequence[Change], renaming: Renaming, number: int
+    first: Sequence[AppliedStep], other: Sequence[AppliedStep], renaming: Renaming, number: int
 ) -> None:
     pairs = zip(first, other, strict=True)
     if len(first) != len(other) or not all(_is_same_step(*pair, renaming) for pair in pairs):
@@ -104,11 +104,11 @@ def check_same_steps(
     _warn_of_other_constants(_step_definitions(first), _step_definitions(other), number)
 
 
-def _step_definitions(steps: Sequence[Change]) -> list[StepDefinition]:
+def _step_definitions(steps: Sequence[AppliedStep]) -> list[StepDefinition]:
     return [change.step.definition for change in steps]
 
 
-def _is_same_step(first: Change, other: Change, renaming: Renaming) -> bool:
+def _is_same_step(first: AppliedStep, other: AppliedStep, renaming: Renaming) -> bool:
     if first is other:
         return True
     definitions = first.step.definition, other.step.definition

@@ -29,7 +29,7 @@ _FEW, _AMPLE = 20, 30  # cases of the rarer kind, or degrees of freedom
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class DomainCells:
     """The model's covariance of some domain totals, and how much sample each domain has."""
 
     expected: np.ndarray
@@ -40,7 +40,7 @@ class Cells:
     unclustered: Matrix | None = None
     imputation: int | None = None
 
-    def is_same(self, other: "Cells") -> bool:
+    def is_same(self, other: "DomainCells") -> bool:
         """Tell whether two calls have met the same totals."""
         return self is other or (
             self.imputation == other.imputation
@@ -52,10 +52,10 @@ class Cells:
 @dataclass(frozen=True)
 class AnticipatedVariance:
     expected: np.ndarray  # what the model expects of each entry
-    slopes: Mapping[Cells, Sparse]  # of the entries in each set of cells
+    slopes: Mapping[DomainCells, Sparse]  # of the entries in each set of cells
 
     @classmethod
-    def of(cls, cells: Cells) -> "AnticipatedVariance":
+    def of(cls, cells: DomainCells) -> "AnticipatedVariance":
         return cls(cells.expected, {cells: diagonal(np.ones(len(cells.expected)))})
 
     @classmethod

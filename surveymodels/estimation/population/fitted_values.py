@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from surveymodels.design.samples.sample import Sample
-from surveymodels.design.variance.influence import CHUNK_ROWS, Influence, Part
+from surveymodels.design.variance.influence import CHUNK_ROWS, Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.design.weights.stack import SETS_AT_ONCE
 from surveymodels.display.progress import progress
@@ -143,9 +143,9 @@ class RowFunction:
         rows: np.ndarray,
         groups: np.ndarray,
         shape: tuple[int, int],
-    ) -> Part:
+    ) -> InfluenceTerm:
         """Return each row's values, in the columns of its group."""
-        return Part(by_group(self.values(params, x), rows, groups, shape))
+        return InfluenceTerm(by_group(self.values(params, x), rows, groups, shape))
 
 
 def moved_linearly(totals: np.ndarray, slopes: Matrix, stack: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 from surveymodels.data.definitions import Constants, ModelDefinition, Variable
-from surveymodels.design.weights.steps import Change
+from surveymodels.design.weights.steps import AppliedStep
 from surveymodels.errors.messages import listing
 
 Sign = Literal["+", "-", "*", "/"]
@@ -33,7 +33,9 @@ class Estimator:
     options: Mapping[str, object] = field(default_factory=dict)
     model: ModelDefinition | None = None
     domains: tuple[Variable, ...] = ()
-    steps: tuple[Change, ...] = field(default=(), compare=False)  # which have rules of their own
+    steps: tuple[AppliedStep, ...] = field(
+        default=(), compare=False
+    )  # which have rules of their own
     # A template of the method, the options, the variables by position, and the outcome.
     wording: str = field(default="{method} of {outcome}", compare=False)
     outcome: str | None = field(default=None, compare=False)  # as printed, if it is a fit's

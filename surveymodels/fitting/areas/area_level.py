@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from surveymodels.design.variance.extra_variance import ModelError
+from surveymodels.design.variance.extra_variance import ModelVariance
 from surveymodels.linalg.matrices import diagonal
 
 
@@ -45,7 +45,7 @@ def restricted_maximum(y: np.ndarray, x: np.ndarray, sampling: np.ndarray) -> Ar
 
 def predict(
     fit: AreaLevelFit, y: np.ndarray, x: np.ndarray, sampling: np.ndarray
-) -> tuple[np.ndarray, ModelError, ModelError]:
+) -> tuple[np.ndarray, ModelVariance, ModelVariance]:
     """Return the EBLUP, the error through the coefficients (g2), and each area's own (g1 + 2 g3).
 
     The last is Datta and Lahiri's second-order term for REML. An area with no ``y`` is synthetic.
@@ -55,4 +55,4 @@ def predict(
     estimate = shrinkage * (x @ fit.params) + (1 - shrinkage) * np.nan_to_num(y)
     third = np.where(seen, 2 * shrinkage**2 / total / (total[seen] ** -2.0).sum(), 0)
     own = np.sqrt(fit.variance * shrinkage + 2 * third)
-    return estimate, ModelError(x * shrinkage[:, None], fit.cov), ModelError(diagonal(own))
+    return estimate, ModelVariance(x * shrinkage[:, None], fit.cov), ModelVariance(diagonal(own))

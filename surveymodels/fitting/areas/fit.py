@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from surveymodels.design.variance.extra_variance import ExtraVariance, ModelError
-from surveymodels.design.variance.influence import CHUNK_ROWS, Influence, Part
+from surveymodels.design.variance.extra_variance import ExtraVariance, ModelVariance
+from surveymodels.design.variance.influence import CHUNK_ROWS, Influence, InfluenceTerm
 from surveymodels.design.variance.sources import AreaEffects, Source
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError
 from surveymodels.estimation.population.fitted_values import by_group
 from surveymodels.fitting.areas.clustering import clustering_effects
 from surveymodels.fitting.areas.likelihood import AreaLikelihood, index_information
-from surveymodels.fitting.areas.unsampled import UnsampledAreaError
-from surveymodels.fitting.areas.working_model import AreaPosterior, WorkingModel
+from surveymodels.fitting.areas.unsampled import UnsampledAreaVariance
+from surveymodels.fitting.areas.working_model import CovariancePosterior, WorkingModel
 from surveymodels.fitting.equation import Likelihood
 from surveymodels.fitting.fit import Fit, Problem
 from surveymodels.fitting.solving.solver import Solution
@@ -124,10 +124,10 @@ class AreaFit(Fit):
         slots[self.rows[self.marginal.order]] = np.arange(len(self.rows))
         return slots
 
-    def _part(self, basis: RowSource, loadings: Matrix | None = None) -> Part:
+    def _part(self, basis: RowSource, loadings: Matrix | None = None) -> InfluenceTerm:
         """Return influence values from scores that were weighted on the areas' scales."""
         scale = np.append(1 / self._scales[self.marginal.area], 0)[self._slots]
-        return Part(basis, loadings, scale=scale, on_counts=not self.problem.weighted)
+        return InfluenceTerm(basis, loadings, scale=scale, on_counts=not self.problem.weighted)
 
     def _fixed_scores(self, slopes: np.ndarray, at: Rows, shrunk: np.ndarray) -> np.ndarray:
         """Return some units' scores for the fixed effects, less what their areas absorb."""
@@ -166,7 +166,7 @@ class AreaFit(Fit):
         )
 
     @cached_property
-    def _design_part(self) -> Part:
+    def _design_part(self) -> InfluenceTerm:
         return self._part(self._design_scores[0])
 
     def influence(self, slopes: Matrix) -> Influence:
@@ -189,8 +189,8 @@ class AreaFit(Fit):
         return self.sample.linear(params, self.influence(diagonal(np.ones(len(params))))).values
 
     @cached_property
-    def _posterior(self) -> AreaPosterior:
-        return AreaPosterior.of(self.working, self.cov)
+    def _posterior(self) -> CovariancePosterior:
+        return CovariancePosterior.of(self.working, self.cov)
 
     @cached_property
     def design_effects(self) -> np.ndarray:
@@ -218,7 +218,7 @@ class AreaFit(Fit):
         return block_diagonal(shrunk + shrunk @ excess @ shrunk)
 
     @cached_property
-    def _fixed_error(self) -> tuple[Part, np.ndarray, np.ndarray]:
+    def _fixed_error(self) -> tuple[InfluenceTerm, np.ndarray, np.ndarray]:
         """The units' scores, their bread, and the covariance that their residuals do not show."""
         working, marginal, shrunk = self.working, self.marginal, self._posterior.shrunk
         flat = working.cross.reshape(-1, self.equation.size)
@@ -252,12 +252,12 @@ class AreaFit(Fit):
         by_variance = direct @ posterior.fixed + sampled @ posterior.effects
         source = self._sampled_areas
         extras: dict[Source, ExtraVariance] = {
-            source: ModelError(sampled, self._area_cov),
-            replace(source, part="coefficients"): ModelError(fixed, between),
-            replace(source, part="variance"): ModelError(by_variance),
+            source: ModelVariance(sampled, self._area_cov),
+            replace(source, part="coefficients"): ModelVariance(fixed, between),
+            replace(source, part="variance"): ModelVariance(by_variance),
         }
         if others.nnz:
-            unsampled = UnsampledAreaError.of(others, self.unsampled, posterior.cov)
+            unsampled = UnsampledAreaVariance.of(others, self.unsampled, posterior.cov)
             extras[replace(source, part="unsampled areas")] = unsampled
         return own.with_extras(extras)
 
@@ -271,7 +271,7 @@ class AreaFit(Fit):
     def params(self, *, linearized: bool = False) -> Statistic:
         to_public = self.equation.to_public
         slopes = np.eye(self.equation.size) if to_public is None else to_public
-        return self.predicted(np.where(self.lost, np.nan, self.public_params)[None], slopes)
+        return self.predicted(np.where(self.inestimable, np.nan, self.public_params)[None], slopes)
 
     def log_sigma(self) -> Statistic:
         """Return the error of the log of the residual standard deviation."""

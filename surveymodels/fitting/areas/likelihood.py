@@ -20,7 +20,7 @@ from surveymodels.linalg.matrices import dense
 _CHUNK = 400_000  # rows times nodes times pairs of linear predictors
 
 
-class Posterior(NamedTuple):
+class EffectPosterior(NamedTuple):
     """A discrete stand-in for the distribution of each area's effects, given its sample."""
 
     nodes: np.ndarray  # areas, nodes, effects
@@ -121,7 +121,7 @@ class AreaLikelihood(Likelihood):
 
     def chunks(
         self, params: np.ndarray, *, bends: bool = True, each: int | None = None
-    ) -> Iterator[tuple[slice, slice, np.ndarray, Posterior, list[np.ndarray]]]:
+    ) -> Iterator[tuple[slice, slice, np.ndarray, EffectPosterior, list[np.ndarray]]]:
         """Yield areas, their rows, their log-likelihoods, the posterior of v, and ``pointwise``."""
         fixed, root, dispersion = self.split(params)
         eta, mixing = (
@@ -151,7 +151,7 @@ class AreaLikelihood(Likelihood):
             value -= self.by_area(self.weights[rows], areas) * np.log(dispersion) / 2
             if not np.isfinite(logs).all():
                 parts = [np.nan_to_num(part, posinf=0, neginf=0) for part in parts]
-            yield areas, rows, value, Posterior(nodes, mass / total[:, None]), parts
+            yield areas, rows, value, EffectPosterior(nodes, mass / total[:, None]), parts
 
     def terms(self, params: np.ndarray) -> np.ndarray:
         try:
@@ -159,11 +159,11 @@ class AreaLikelihood(Likelihood):
         except (FloatingPointError, np.linalg.LinAlgError):
             return np.full(self.length, np.nan)
 
-    def posterior(self, params: np.ndarray, each: int | None = None) -> Posterior:
+    def posterior(self, params: np.ndarray, each: int | None = None) -> EffectPosterior:
         """Return the distribution of the area effects themselves."""
         found = [chunk[3] for chunk in self.chunks(params, bends=False, each=each)]
         nodes, weights = (np.concatenate(parts) for parts in zip(*found, strict=True))
-        return Posterior(nodes @ self.split(params)[1].T, weights)
+        return EffectPosterior(nodes @ self.split(params)[1].T, weights)
 
     def derivatives(self, params: np.ndarray, weights: np.ndarray) -> Derivatives:
         expansion = self.predictors.expansion
@@ -185,7 +185,7 @@ class AreaLikelihood(Likelihood):
         return Derivatives(value, score @ to_params, to_params.T @ information @ to_params)
 
     def _completed(
-        self, areas: slice, rows: slice, posterior: Posterior, parts: list[np.ndarray]
+        self, areas: slice, rows: slice, posterior: EffectPosterior, parts: list[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each area's score at each node, and the posterior mean of their information."""
         value, slope, bend = (part * self.weights[rows] for part in parts)

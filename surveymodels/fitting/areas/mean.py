@@ -8,7 +8,7 @@ from scipy import sparse
 from surveymodels.data.columns.labels import combine_codes
 from surveymodels.estimation.population.fitted_values import Sums, by_group, moved_linearly
 from surveymodels.fitting.areas.fit import AreaFit
-from surveymodels.fitting.areas.likelihood import Posterior
+from surveymodels.fitting.areas.likelihood import EffectPosterior
 from surveymodels.fitting.areas.quadrature import normal_nodes
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.linalg.matrices import LazyRows, Matrix, RowSource, dense, indicator
@@ -28,10 +28,10 @@ class AreaMean(IndexFunction):
             normal_nodes(effects, each),
         )
         prior = nodes @ fit.marginal.split(fit.all_params)[1].T
-        self._posterior = Posterior(
+        self._posterior = EffectPosterior(
             np.vstack([own.nodes, prior[None]]), np.vstack([own.weights, np.exp(log_weights)])
         )
-        self._means = Posterior(
+        self._means = EffectPosterior(
             np.vstack([fit.effects, np.zeros(effects)])[:, None], np.ones((self._areas + 1, 1))
         )
 

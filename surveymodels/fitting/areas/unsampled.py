@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import sparse
 
 from surveymodels.data.columns.labels import locate
-from surveymodels.design.variance.extra_variance import ModelError
+from surveymodels.design.variance.extra_variance import ModelVariance
 from surveymodels.linalg.matrices import Matrix, block_diagonal, indicator
 
 
 @dataclass(frozen=True, kw_only=True)
-class UnsampledAreaError(ModelError):
+class UnsampledAreaVariance(ModelVariance):
     """Its errors are the effects of each of ``areas``, and then of one area that has no name."""
 
     areas: pd.Index
@@ -28,7 +28,7 @@ class UnsampledAreaError(ModelError):
     def __add__(self, other: Self) -> Self:
         """Two populations may list other areas, or the same in another order."""
         if self.areas.equals(other.areas):
-            return ModelError.__add__(self, other)
+            return ModelVariance.__add__(self, other)
         areas = self.areas.append(other.areas[locate(other.areas, self.areas) < 0])
         return self._among(areas) + other._among(areas)
 

@@ -93,7 +93,7 @@ class WorkingModel:
         return list(draws), special.softmax(np.nan_to_num(np.array(logs) - proposal, nan=-np.inf))
 
 
-class AreaPosterior(NamedTuple):
+class CovariancePosterior(NamedTuple):
     """Averages over the plausible covariances, which a fit on the boundary would put at zero."""
 
     cov: np.ndarray
@@ -103,7 +103,7 @@ class AreaPosterior(NamedTuple):
     effects: np.ndarray
 
     @classmethod
-    def of(cls, working: WorkingModel, fitted: np.ndarray) -> "AreaPosterior":
+    def of(cls, working: WorkingModel, fitted: np.ndarray) -> "CovariancePosterior":
         (draws, weights), at_fit = working.plausible(fitted), working.predict(fitted)
         return cls(
             np.average([draw.cov for draw in draws], 0, weights),

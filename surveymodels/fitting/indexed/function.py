@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from surveymodels.design.variance.influence import Part
+from surveymodels.design.variance.influence import InfluenceTerm
 from surveymodels.estimation.population.fitted_values import RowFunction
 from surveymodels.fitting.indexed.likelihood import Response
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
@@ -113,13 +113,13 @@ class ShiftedFunction(RowFunction):
         rows: np.ndarray,
         groups: np.ndarray,
         shape: tuple[int, int],
-    ) -> Part:
+    ) -> InfluenceTerm:
         if shape[1] > self.width:
             return super().spread(params, x, rows, groups, shape)
         # In one domain no entry is zero, and contrasts are far cheaper taken of the loadings.
         values = np.zeros(shape)
         values[rows] = self.values(params, x)
-        return Part(values, diagonal(np.ones(self.width)))
+        return InfluenceTerm(values, diagonal(np.ones(self.width)))
 
     def finish_slopes(self, summed: np.ndarray) -> Matrix:
         split = summed.reshape(len(summed), len(self._shifts), -1, summed.shape[-1])

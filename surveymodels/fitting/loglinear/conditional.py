@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from surveymodels.data.columns.labels import combine_codes
-from surveymodels.design.variance.influence import Part
+from surveymodels.design.variance.influence import InfluenceTerm
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.population.fitted_values import MOST_PAIRED_CLASSES, RowFunction, Sums
@@ -88,7 +88,7 @@ class Conditional(RowFunction):
         rows: np.ndarray,
         groups: np.ndarray,
         shape: tuple[int, int],
-    ) -> Part:
+    ) -> InfluenceTerm:
         strata = x[:, 0].astype(np.intp)
         pairs = combine_codes([groups, strata], [shape[1] // self.width, self._structure.strata])
         first, codes = pairs.first_rows(), np.full(shape[0], -1)
@@ -97,7 +97,7 @@ class Conditional(RowFunction):
         loadings = self._placed(
             groups[first], np.arange(pairs.size)[:, None], table, (shape[1], pairs.size)
         )
-        return Part(indicator(codes, pairs.size)).mapped(loadings)
+        return InfluenceTerm(indicator(codes, pairs.size)).mapped(loadings)
 
     def _check_estimable(self, strata: np.ndarray) -> None:
         unknown = np.unique(strata[~self.estimable[strata]])

@@ -10,7 +10,7 @@ from surveymodels.fitting.indexed.categorical import ClassModel, diagonal_stack
 from surveymodels.fitting.indexed.likelihood import Distribution, IndexLikelihood, Response
 
 
-class Selection(Distribution):
+class ClassSelection(Distribution):
     """``y`` is the class of a respondent, and -1 for a nonrespondent."""
 
     def __init__(self, outcome: ClassModel, effects: np.ndarray) -> None:
@@ -83,7 +83,7 @@ class JointLikelihood(IndexLikelihood):
     em_steps = 20  # before Newton's method takes over
 
     def completed(self, params: np.ndarray, weights: np.ndarray) -> Derivatives:
-        return self.accumulate(params, weights, cast(Selection, self.distribution).completed)
+        return self.accumulate(params, weights, cast(ClassSelection, self.distribution).completed)
 
     def reference(self, weights: np.ndarray) -> np.ndarray:
         return self.completed(self.start(weights), np.abs(weights)).information
@@ -94,7 +94,7 @@ class JointLikelihood(IndexLikelihood):
 
 
 class SelectionLikelihood(JointLikelihood):
-    distribution: Selection
+    distribution: ClassSelection
 
     def guesses(self, weights: np.ndarray, count: int) -> list[np.ndarray]:
         classes = self.distribution.classes
@@ -112,10 +112,10 @@ class SelectionLikelihood(JointLikelihood):
         return start
 
 
-class Posterior(Response):
+class NonrespondentShares(Response):
     """P(y given x, no response)."""
 
-    def __init__(self, selection: Selection) -> None:
+    def __init__(self, selection: ClassSelection) -> None:
         self._selection, self.width = selection, selection.classes
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
@@ -129,7 +129,7 @@ class Posterior(Response):
 class InverseResponse(Response):
     """One over the probability of response, for each class."""
 
-    def __init__(self, selection: Selection) -> None:
+    def __init__(self, selection: ClassSelection) -> None:
         self._selection, self.width = selection, selection.classes
 
     def mean(self, eta: np.ndarray) -> np.ndarray:

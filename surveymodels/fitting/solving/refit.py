@@ -19,7 +19,7 @@ _PROBE_ROWS = 1500
 @dataclass(frozen=True)
 class Refits:
     params: np.ndarray  # NaN where a replicate did not converge
-    lost: np.ndarray  # public parameters that a replicate cannot estimate
+    inestimable: np.ndarray  # public parameters that a replicate cannot estimate
 
 
 def refit(
@@ -27,7 +27,7 @@ def refit(
 ) -> Refits:
     """Iterate all replicates with the full sample's Hessian; use Newton where that stalls."""
     params = np.tile(full.params, (weights.shape[0], 1))
-    lost, hard = np.zeros(params.shape, dtype=bool), list(range(len(params)))
+    inestimable, hard = np.zeros(params.shape, dtype=bool), list(range(len(params)))
     if isinstance(equation, Likelihood):
         hard, rank = [], _RankCheck(equation, full, reference)
         for batch in progress(blocks(len(params), _BATCH), "Refitting replicates"):
@@ -43,10 +43,10 @@ def refit(
                 solution = maximize(equation, row, full.params, reference, 200)
             else:
                 solution = find_root(equation, row, full.params, 200)
-            lost[at] = solution.lost(equation.to_public)
+            inestimable[at] = solution.inestimable(equation.to_public)
             if solution.converged:
                 params[at] = solution.params
-    return Refits(params, lost)
+    return Refits(params, inestimable)
 
 
 def _chord(

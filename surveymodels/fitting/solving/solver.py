@@ -51,7 +51,7 @@ class Solution:
     converged: bool
     iterations: int
 
-    def lost(self, to_public: np.ndarray | None = None) -> np.ndarray:
+    def inestimable(self, to_public: np.ndarray | None = None) -> np.ndarray:
         """Mark the parameters that move along a flat direction."""
         flat, rest = (
             m if to_public is None else to_public @ m for m in (self.flat, self.directions)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from surveymodels.design.samples.sample import Sample
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.display.progress import progress
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
@@ -103,7 +103,7 @@ def kaplan_meier(sample: Sample, rows: np.ndarray, grid: Grid) -> Statistic:
         jumps = sets.at_event(quotient(1, surviving))
         slopes = quotient(failing, surviving * (surviving + failing))
         of_hazard = grid.influence(jumps, np.ones(len(rows)), slopes, _placing(rows, sample))
-        return Influence(Part(*of_hazard)).mapped(diagonal(-np.nan_to_num(values[0])))
+        return Influence(InfluenceTerm(*of_hazard)).mapped(diagonal(-np.nan_to_num(values[0])))
 
     return Statistic(values, influence)
 
@@ -127,7 +127,7 @@ def baseline_hazard(fit: Fit, grid: Grid) -> tuple[Statistic, np.ndarray]:
         jumps = model.sets.at_event(hazards.moment(0, 1) / model.tied)
         jumps += hazards.risk * model.sets.at_event(weight * hazards.moment(1, 2))
         slopes, place = weight * hazards.moment(0, 2), _placing(fit.rows, fit.sample)
-        own = Part(
+        own = InfluenceTerm(
             *grid.influence(jumps, hazards.risk, slopes, place), on_counts=not problem.weighted
         )
         return Influence(own) + fit.influence(through_params)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from surveymodels.io.options import Options
+from surveymodels.io.options import ReadOptions
 from surveymodels.io.values import numerals
 from surveymodels.io.values.cells import Cells, Places, coded_cells
 from surveymodels.io.values.columns import MISSING_MARKERS
@@ -46,7 +46,7 @@ class _Split:
 
 
 def read_regular(
-    body: memoryview, sep: str, sample: Sequence[Cells], first_line: int, options: Options
+    body: memoryview, sep: str, sample: Sequence[Cells], first_line: int, options: ReadOptions
 ) -> list[Cells] | None:
     """Read rows of one width with proper quotes; for any other file return None."""
     # With one column, an empty line is a missing value, which pandas would skip.
@@ -158,7 +158,7 @@ def _factorize(
     return codes, texts
 
 
-def _number_mark(cells: Cells, options: Options) -> str | None:
+def _number_mark(cells: Cells, options: ReadOptions) -> str | None:
     """For plain numbers that seldom repeat, return their decimal mark, or "" if they are whole."""
     values = cells.without(MISSING_MARKERS.__contains__)
     is_varied = len(values.texts) > values.filled.sum() / 2

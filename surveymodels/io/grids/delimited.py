@@ -16,7 +16,7 @@ from surveymodels.errors.messages import counted, listing
 from surveymodels.io.encoding import to_utf8
 from surveymodels.io.grids import bulk, grid
 from surveymodels.io.grids.header import HEAD_ROWS, Header, Rows, find_header, is_empty
-from surveymodels.io.options import Options
+from surveymodels.io.options import ReadOptions
 from surveymodels.io.values.cells import Cells, Places
 from surveymodels.io.values.numerals import is_numeral
 
@@ -26,7 +26,7 @@ _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 _BULK_BYTES = 1_000_000
 
 
-def read_delimited(path: Path, name: str, options: Options) -> pd.DataFrame:
+def read_delimited(path: Path, name: str, options: ReadOptions) -> pd.DataFrame:
     options.check_apply("a text file", "encoding", "sep", "skiprows", "skipfooter", "names", "fill")
     data = to_utf8(path.read_bytes(), options.encoding, name)
     if b"\r" in data:
@@ -145,7 +145,9 @@ def _quotes_all_text(data: bytes, header_line: int, sep: str) -> bool:
     return words <= {"NA", "NaN", "Inf", "TRUE", "FALSE"} and b"NA" in data
 
 
-def _check_widths(rows: Rows, places: Places, header: Header, options: Options, sep: str) -> None:
+def _check_widths(
+    rows: Rows, places: Places, header: Header, options: ReadOptions, sep: str
+) -> None:
     """Raise unless every cell is sure to stand under its own name."""
     names = len(header.names)
     named = max((column + 1 for column, name in enumerate(header.names) if name != ""), default=0)

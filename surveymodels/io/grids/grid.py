@@ -11,14 +11,16 @@ from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted
 from surveymodels.io.grids.footer import check_footer, check_sums
 from surveymodels.io.grids.header import Header, Rows, is_empty
-from surveymodels.io.options import Options
+from surveymodels.io.options import ReadOptions
 from surveymodels.io.values.cells import Cells, Places, cells_of
 from surveymodels.io.values.columns import typed_columns
 
 _NO_ROWS = "The file has no rows of data. Check the export that made it."
 
 
-def body_of(rows: Rows, places: Places, header: Header, options: Options) -> tuple[Rows, Places]:
+def body_of(
+    rows: Rows, places: Places, header: Header, options: ReadOptions
+) -> tuple[Rows, Places]:
     """Return the rows between the header and the footer, less the empty ones."""
     start = int(np.searchsorted(places.numbers, header.line, side="right"))
     kept = [row for row in range(start, len(rows)) if not is_empty(rows[row])]
@@ -40,7 +42,7 @@ def columns_of(rows: Rows, places: Places, header: Header) -> list[Cells]:
     return [cells_of(name, texts or absent, places) for name, texts in pairs]
 
 
-def table_columns(columns: Sequence[Cells], options: Options) -> list[Cells]:
+def table_columns(columns: Sequence[Cells], options: ReadOptions) -> list[Cells]:
     """Leave out what is not of the table, and check that the rows are data."""
     kept = []
     for position, cells in enumerate(columns):
@@ -83,7 +85,7 @@ def _without_repeated_headers(columns: list[Cells], named: list[Cells]) -> list[
     return [cells.take(~dropped, places) for cells in columns]
 
 
-def frame_of(columns: Sequence[Cells], options: Options, sep: str | None) -> pd.DataFrame:
+def frame_of(columns: Sequence[Cells], options: ReadOptions, sep: str | None) -> pd.DataFrame:
     options.check_columns([cells.name for cells in columns])
     typed = typed_columns(columns, options, sep)
     if options.skipfooter is None:

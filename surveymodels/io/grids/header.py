@@ -8,7 +8,7 @@ from itertools import islice
 
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
-from surveymodels.io.options import Options
+from surveymodels.io.options import ReadOptions
 from surveymodels.io.values.cells import Places, tidy
 from surveymodels.io.values.columns import MISSING_MARKERS
 from surveymodels.io.values.dates import is_date
@@ -32,7 +32,7 @@ def is_empty(row: Sequence[str]) -> bool:
     return not any(map(str.strip, row))
 
 
-def find_header(rows: Rows, places: Places, options: Options, name: str) -> Header:
+def find_header(rows: Rows, places: Places, options: ReadOptions, name: str) -> Header:
     kept = list(islice((row for row in range(len(rows)) if not is_empty(rows[row])), HEAD_ROWS))
     if len(kept) < (2 if options.names is None else 1):
         raise SurveyError(f"{name} has no rows of data. Check the export that made it.")

@@ -18,7 +18,7 @@ from surveymodels.io.extras import require
 from surveymodels.io.formats import damaged
 from surveymodels.io.grids import grid
 from surveymodels.io.grids.header import find_header, is_empty
-from surveymodels.io.options import Options
+from surveymodels.io.options import ReadOptions
 from surveymodels.io.values.cells import Places
 from surveymodels.io.values.columns import cell_text
 
@@ -47,7 +47,7 @@ class _Sheet(Protocol):
     def iter_rows(self, max_row: int | None = None) -> Iterable[Iterable[_Cell]]: ...
 
 
-def read_workbook(path: Path, name: str, options: Options) -> pd.DataFrame:
+def read_workbook(path: Path, name: str, options: ReadOptions) -> pd.DataFrame:
     options.check_apply("an Excel workbook", "sheet", "skiprows", "skipfooter", "names")
     try:
         rows, source = _load(path, name, options.sheet)

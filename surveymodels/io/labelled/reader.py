@@ -24,7 +24,7 @@ from surveymodels.io.labelled.value_labels import (
     warn_of_undeclared_codes,
     without_named_codes,
 )
-from surveymodels.io.options import Options
+from surveymodels.io.options import ReadOptions
 from surveymodels.io.values.cells import tidy
 from surveymodels.io.values.columns import retyped
 from surveymodels.io.values.numerals import EXACT_FLOATS
@@ -51,7 +51,7 @@ class _Metadata(Protocol):
     missing_ranges: Mapping[str, list[Mapping[str, float | str]]]
 
 
-def read_labelled(path: Path, name: str, options: Options, kind: str) -> pd.DataFrame:
+def read_labelled(path: Path, name: str, options: ReadOptions, kind: str) -> pd.DataFrame:
     program, function, keywords = FORMATS[kind]
     options.check_apply(f"a {program} .{kind} file", *keywords)
     recoded = options.encoding is not None or not _states_encoding(path, kind)
@@ -122,7 +122,9 @@ def _check_transport(path: Path, name: str, row_bytes: int) -> None:
             raise damaged(name, "it ends inside a row")
 
 
-def _catalog_labels(metadata: _Metadata, options: Options, recoded: bool) -> dict[str, ValueLabels]:
+def _catalog_labels(
+    metadata: _Metadata, options: ReadOptions, recoded: bool
+) -> dict[str, ValueLabels]:
     if options.catalog is None:
         return {}
     path = Path(options.catalog).expanduser().resolve(strict=True)
@@ -218,7 +220,7 @@ def _without_declared(
 
 
 def _finished(
-    column: pd.Series, labels: ValueLabels, program: str, display_format: str, options: Options
+    column: pd.Series, labels: ValueLabels, program: str, display_format: str, options: ReadOptions
 ) -> pd.Series:
     column, labels = without_named_codes(column, labels, options)
     is_counted = not display_format or options.type_of(column.name) == "number"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from surveymodels.errors import DataWarning, warn
 from surveymodels.errors.messages import listing, shown
-from surveymodels.io.options import Options
+from surveymodels.io.options import ReadOptions
 from surveymodels.io.values.columns import cell_text, is_code, retyped, without_codes
 
 #: Labels by code. The codes are all numbers or all text.
@@ -25,7 +25,7 @@ _SCALE_ANCHORS = 3
 
 
 def without_named_codes(
-    column: pd.Series, labels: ValueLabels, options: Options
+    column: pd.Series, labels: ValueLabels, options: ReadOptions
 ) -> tuple[pd.Series, ValueLabels]:
     """Remove what ``missing=`` names, by code or by label, from a column and its labels."""
     named = options.missing_codes(column.name)
@@ -37,7 +37,7 @@ def without_named_codes(
     return without_codes(column, missing), kept
 
 
-def labelled_column(column: pd.Series, labels: ValueLabels, options: Options) -> pd.Series:
+def labelled_column(column: pd.Series, labels: ValueLabels, options: ReadOptions) -> pd.Series:
     """Return a column of codes as categories, or as the type that ``types=`` asks for."""
     kind = options.type_of(column.name)
     if labels and (kind == "category" or (kind is None and _holds_categories(column, labels))):
@@ -84,7 +84,7 @@ def _categories(column: pd.Series, labels: ValueLabels) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(positions, names, ordered=True), name=column.name)
 
 
-def warn_of_undeclared_codes(column: pd.Series, labels: ValueLabels, options: Options) -> None:
+def warn_of_undeclared_codes(column: pd.Series, labels: ValueLabels, options: ReadOptions) -> None:
     """Warn where 999 "Refused" would enter a mean."""
     if not labels or options.type_of(column.name) or column.dtype.kind not in "if":
         return

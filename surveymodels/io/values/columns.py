@@ -13,7 +13,7 @@ from pandas.api import types
 
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing, shown
-from surveymodels.io.options import Options, is_date_format
+from surveymodels.io.options import ReadOptions, is_date_format
 from surveymodels.io.values import dates, numerals
 from surveymodels.io.values.cells import Cells, Places, StoredNumber, cells_of, tidy
 from surveymodels.typing import Label
@@ -42,7 +42,9 @@ class _Candidate:
     kind: str | None
 
 
-def typed_columns(columns: Sequence[Cells], options: Options, sep: str | None) -> list[pd.Series]:
+def typed_columns(
+    columns: Sequence[Cells], options: ReadOptions, sep: str | None
+) -> list[pd.Series]:
     """Give each column its type. All faults are reported at once, to be settled in one go."""
     candidates = [_candidate(cells, options) for cells in columns]
     proven = {
@@ -66,7 +68,7 @@ def typed_columns(columns: Sequence[Cells], options: Options, sep: str | None) -
     return typed
 
 
-def _candidate(cells: Cells, options: Options) -> _Candidate:
+def _candidate(cells: Cells, options: ReadOptions) -> _Candidate:
     kind = options.type_of(cells.name)
     if codes := options.missing_codes(cells.name):
         cells = cells.without(_text_matcher(codes))
@@ -89,7 +91,7 @@ def _text_matcher(codes: Sequence[Label]) -> Callable[[str], bool]:
     return matches
 
 
-def _typed(each: _Candidate, notation: numerals.Notation, options: Options) -> pd.Series:
+def _typed(each: _Candidate, notation: numerals.Notation, options: ReadOptions) -> pd.Series:
     cells, values, kind = each.cells, each.values, each.kind
     if cells.numbers is not None:
         notation.mark_for(values, each.fitting, declared=False)
@@ -107,7 +109,7 @@ def _typed(each: _Candidate, notation: numerals.Notation, options: Options) -> p
     return column.astype("category") if kind == "category" else column
 
 
-def _inferred(each: _Candidate, notation: numerals.Notation, options: Options) -> pd.Series:
+def _inferred(each: _Candidate, notation: numerals.Notation, options: ReadOptions) -> pd.Series:
     cells, values, declared = each.cells, each.values, each.kind == "number"
     if not values.texts:
         return pd.Series(np.full(len(cells.codes), np.nan), name=cells.name)
@@ -234,7 +236,7 @@ def has_long_integers(column: pd.Series) -> bool:
     return bool(((column > numerals.EXACT_FLOATS) | (column < -numerals.EXACT_FLOATS)).any())
 
 
-def retyped(column: pd.Series, options: Options) -> pd.Series:
+def retyped(column: pd.Series, options: ReadOptions) -> pd.Series:
     """Apply ``missing=`` and ``types=`` to a column of a format that stores types."""
     column = without_codes(column, options.missing_codes(column.name))
     kind = options.type_of(column.name)

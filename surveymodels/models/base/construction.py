@@ -23,7 +23,7 @@ from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import check_keywords, public_methods
 from surveymodels.estimation.population.population import PopulationLike, as_population
 from surveymodels.linalg.matrices import Matrix, dense
-from surveymodels.models.base.frame import ModelFrame, Source, read_frame
+from surveymodels.models.base.frame import ModelFrame, ModelInput, read_frame
 from surveymodels.persistence.freezing import frozen
 from surveymodels.persistence.portable import Attributes
 from surveymodels.persistence.storage import Recipe, Stored
@@ -45,8 +45,8 @@ class FormulaModel(Stored):
     """Reads a model's data. A subclass says what else it reads in ``_read``."""
 
     _formula_options: ClassVar[tuple[str, ...]] = ()  # keywords whose values are formulas
-    _formula_source: ClassVar[Callable[..., Source]] = Source.of_formula
-    _array_source: ClassVar[Callable[..., Source]] = Source.of_arrays
+    _formula_source: ClassVar[Callable[..., ModelInput]] = ModelInput.of_formula
+    _array_source: ClassVar[Callable[..., ModelInput]] = ModelInput.of_arrays
     _area_results_class: ClassVar[type | None] = None  # for a model that takes (1 | area)
     _options: Mapping[str, Any] = {}  # the keywords that _read needs
     _frame: ModelFrame
@@ -141,7 +141,7 @@ class FormulaModel(Stored):
         return model
 
     @classmethod
-    def _read(cls, source: Source, options: Mapping[str, Any]) -> ModelFrame:
+    def _read(cls, source: ModelInput, options: Mapping[str, Any]) -> ModelFrame:
         formulas = list((options.get("formulas") or {}).values())
         return read_frame(source, formulas=formulas, side_by_side=True)
 

@@ -14,7 +14,7 @@ from surveymodels.data.columns.numbers import exact_zeros
 from surveymodels.data.columns.table import Table, as_frame
 from surveymodels.data.formula import syntax
 from surveymodels.data.formula.factors import Factor
-from surveymodels.data.formula.predictors import Encoded, Predictors
+from surveymodels.data.formula.predictors import LazyModelMatrix, Predictors
 from surveymodels.data.formula.syntax import Term
 from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design, sample_of
@@ -28,7 +28,7 @@ from surveymodels.typing import Column, Label
 
 
 @dataclass(frozen=True)
-class Source:
+class ModelInput:
     """What a model reads: ``side`` is a list of terms, or for arrays a term for each column."""
 
     design: Design
@@ -42,7 +42,7 @@ class Source:
     missing: str = "warn"  # or "drop", "raise" or "none", as statsmodels has them
 
     @classmethod
-    def of_formula(cls, formula: Formula, design: Design) -> "Source":
+    def of_formula(cls, formula: Formula, design: Design) -> "ModelInput":
         table = sample_of(design).table
         left, right = syntax.parse(formula, list(table.frame.columns))
         if len(left) != 1 or len(left[0]) != 1:
@@ -55,7 +55,7 @@ class Source:
     @classmethod
     def of_arrays(
         cls, endog: pd.Series | np.ndarray, exog: ArrayLike | None, design: Design | None
-    ) -> "Source":
+    ) -> "ModelInput":
         design = design_for(endog) if design is None else design
         columns: dict[Label, ArrayLike] = array_columns(exog, design, "x")
         table = sample_of(design).table
@@ -72,7 +72,7 @@ class Source:
         table = table.with_columns(columns | {outcome.name: outcome})
         return cls(design, table, syntax.quoted(outcome.name), side or {"const": ()})
 
-    def ordered(self) -> "Source":
+    def ordered(self) -> "ModelInput":
         """Return the source with an intercept, whose place the cut points take."""
         side = self.side
         if isinstance(side, dict):
@@ -155,7 +155,7 @@ class ModelFrame:
     rows: np.ndarray
     outcome: Outcome
     predictors: Predictors
-    encoded: Encoded
+    encoded: LazyModelMatrix
     x: Matrix
     width: int  # the leading columns of x that are covariates, not offsets
     remarks: tuple[str, ...]
@@ -187,7 +187,7 @@ class ModelFrame:
         return self.predictors.names[: self.width]
 
 
-def complete_rows(source: Source, columns: Sequence[Label]) -> tuple[np.ndarray, list[str]]:
+def complete_rows(source: ModelInput, columns: Sequence[Label]) -> tuple[np.ndarray, list[str]]:
     """Return the rows with weight and no missing value, and a report of the others."""
     sample, missing = sample_of(source.design), {c: source.table.missing(c) for c in columns}
     if source.missing in ("raise", "none"):
@@ -201,7 +201,7 @@ def complete_rows(source: Source, columns: Sequence[Label]) -> tuple[np.ndarray,
 
 
 def read_frame(
-    source: Source,
+    source: ModelInput,
     *,
     formulas: Sequence[Formula] = (),
     offsets: Sequence[str] = (),
@@ -244,7 +244,7 @@ def read_frame(
     if equations is not None:
         count, remedy = equations(found) * len(predictors.part(0)), "Use fewer terms or classes."
         check_size("Classes times columns", count, MAX_PARAMETERS, remedy)
-    matrix: Matrix | Encoded
+    matrix: Matrix | LazyModelMatrix
     if not may_be_sparse or source.area is not None:
         matrix = encoded.matrix()
     elif source.formula is None or width < encoded.shape[1]:  # arrays may change; offsets are cut
@@ -268,7 +268,9 @@ def read_frame(
     )
 
 
-def read_with_offsets(source: Source, columns: Mapping[str, Column], **options: Any) -> ModelFrame:
+def read_with_offsets(
+    source: ModelInput, columns: Mapping[str, Column], **options: Any
+) -> ModelFrame:
     """Read a frame with an offset, an exposure or other columns, given by their roles."""
     table, names = source.table, {}
     for role, column in columns.items():

@@ -13,7 +13,7 @@ from surveymodels.models.base.frame import ModelFrame
 from surveymodels.models.base.specification import Specification
 
 
-def pooled(
+def collapse_to_patterns(
     likelihood: IndexLikelihood, frame: ModelFrame, outcome: Labels
 ) -> tuple[IndexLikelihood, np.ndarray | None]:
     """Fit on distinct patterns if every covariate is categorical; return each row's pattern."""
@@ -29,7 +29,7 @@ def specify_classes(
     """Return the specification of a model whose kernel gives the probability of each class."""
     classes, predictors = frame.outcome.classes(), predictors.recentred(frame.x)
     likelihood = IndexLikelihood(predictors, kernel, frame.x, classes.codes)
-    equation, patterns = pooled(likelihood, frame, classes)
+    equation, patterns = collapse_to_patterns(likelihood, frame, classes)
     return Specification(
         frame=frame,
         equation=equation,

@@ -37,7 +37,7 @@ def predicted_survival(
         return sparse.csr_array(sparse.hstack([in_baseline, sparse.csr_array(in_params)]))
 
     statistic = stacked([baseline, fit.combinations(np.eye(model.size))]).moving(values, jacobian)
-    if not fit.lost.any():
+    if not fit.inestimable.any():
         return statistic, None
     log_slopes = centred + (baseline_slopes / baseline.estimate[:, None])[places]
     return statistic, (np.abs(log_slopes @ fit.solution.flat) > _ALONG_FLAT).any(axis=1)

@@ -11,7 +11,7 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing, shown
 from surveymodels.fitting.survival.risk_sets import FollowUp
 from surveymodels.inference import follow_up
-from surveymodels.models.base.frame import ModelFrame, Source, read_frame
+from surveymodels.models.base.frame import ModelFrame, ModelInput, read_frame
 from surveymodels.typing import Column, Columns
 
 _FROM_R = {
@@ -28,7 +28,9 @@ class CoxFrame(ModelFrame):
     baseline: Labels | None
 
 
-def read_cox_frame(source: Source, status: Column, entry: Column, baseline: Columns) -> CoxFrame:
+def read_cox_frame(
+    source: ModelInput, status: Column, entry: Column, baseline: Columns
+) -> CoxFrame:
     _refuse_r_terms(source)
     if status is None:
         raise SurveyError(
@@ -67,7 +69,7 @@ def read_cox_frame(source: Source, status: Column, entry: Column, baseline: Colu
     return CoxFrame(**vars(_without_intercept(frame)), follow_up=observed, baseline=groups)
 
 
-def _refuse_r_terms(source: Source) -> None:
+def _refuse_r_terms(source: ModelInput) -> None:
     terms = source.side.values() if isinstance(source.side, Mapping) else source.side
     for code in (source.outcome, *(code for term in terms for code in term)):
         for called in syntax.names_in(code)[1]:

@@ -17,7 +17,7 @@ from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
 from surveymodels.fitting.survival.risk_sets import RiskSets
 from surveymodels.models.base.estimating import FitOptions, SurveyEstimatingModel
-from surveymodels.models.base.frame import Source
+from surveymodels.models.base.frame import ModelInput
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.cox.frame import CoxFrame, read_cox_frame
 from surveymodels.models.cox.results import CoxResults
@@ -78,7 +78,7 @@ class SurveyCox(SurveyEstimatingModel):
         self._specification = self._specify()
 
     @classmethod
-    def _read(cls, source: Source, options: Mapping[str, Columns]) -> CoxFrame:
+    def _read(cls, source: ModelInput, options: Mapping[str, Columns]) -> CoxFrame:
         return read_cox_frame(source, *map(options.get, ("status", "entry", "baseline")))
 
     def _specify(self) -> CoxSpecification:

@@ -24,11 +24,11 @@ from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.base.estimating import FitOptions
 from surveymodels.models.base.frame import (
     ModelFrame,
+    ModelInput,
     Outcome,
-    Source,
     read_with_offsets,
 )
-from surveymodels.models.base.indexed import class_places, pooled
+from surveymodels.models.base.indexed import class_places, collapse_to_patterns
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.glm.results import AreaGLMResults, GLMResults
@@ -107,7 +107,7 @@ class SurveyGLM(SurveyLikelihoodModel):
         self._specification = self._specify()
 
     @classmethod
-    def _read(cls, source: Source, options: Mapping[str, Column]) -> ModelFrame:
+    def _read(cls, source: ModelInput, options: Mapping[str, Column]) -> ModelFrame:
         given = {role: options[role] for role in _ROLES if options.get(role) is not None}
         return read_with_offsets(source, given, equations=_equations, may_be_sparse=True)
 
@@ -139,7 +139,7 @@ class SurveyGLM(SurveyLikelihoodModel):
         patterns = None
         if precision is None and (kernel.width > 1 or frame.outcome.is_binary):
             outcome = Labels(likelihood.y.astype(np.intp), pd.RangeIndex(max(kernel.width, 2)))
-            likelihood, patterns = pooled(likelihood, frame, outcome)
+            likelihood, patterns = collapse_to_patterns(likelihood, frame, outcome)
         return GLMSpecification(
             parameters=parameters,
             equation=likelihood,

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse, special
 from statsmodels.genmod import families
 
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError, SurveyError
 from surveymodels.errors.public_calls import public_methods
@@ -164,7 +164,7 @@ class GLMResults(SurveyResults):
         slopes[self._fit.rows] = ((endog - means) ** 2 / self.scale - 1) / (
             2 * self._spec.row_weights.sum()
         )
-        part = Part(sparse.csr_array(slopes[:, None]), on_counts=not self._spec.weighted)
+        part = InfluenceTerm(sparse.csr_array(slopes[:, None]), on_counts=not self._spec.weighted)
         return self._fit.sample.linear(np.zeros(1), Influence(part))
 
     def _of_function(

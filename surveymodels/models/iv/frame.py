@@ -15,7 +15,7 @@ from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted, listing, shown
-from surveymodels.models.base.frame import ModelFrame, Source, array_columns, read_frame
+from surveymodels.models.base.frame import ModelFrame, ModelInput, array_columns, read_frame
 
 _SYNTAX = (
     "Write the endogenous terms and their instruments in one pair of brackets that is added to "
@@ -24,7 +24,7 @@ _SYNTAX = (
 
 
 @dataclass(frozen=True)
-class IVSource(Source):
+class IVInput(ModelInput):
     """``side`` holds the exogenous terms alone."""
 
     endogenous: Sequence[Term] = ()
@@ -38,7 +38,7 @@ class IVFrame(ModelFrame):
     instrument_names: list[str]
 
 
-def bracket_source(formula: Formula, design: Design) -> IVSource:
+def bracket_source(formula: Formula, design: Design) -> IVInput:
     """Read linearmodels' syntax."""
     text, spans = str(formula), _brackets(formula)
     if len(spans) != 1:
@@ -48,14 +48,14 @@ def bracket_source(formula: Formula, design: Design) -> IVSource:
     if "~" not in before or before[-1] not in "~+" or after[:1] not in ("", "+", "-"):
         raise SurveyError(f"{text!r} cannot be read. {_SYNTAX}")
     rest = f"{before[:-1]} {after}" if before[-1] == "+" else f"{before} 1 {after}"
-    source = Source.of_formula(Formula(rest, formula.namespace), design)
+    source = ModelInput.of_formula(Formula(rest, formula.namespace), design)
     if inside.rstrip().endswith("~"):
         inside += " 1"
     left, right = syntax.parse(inside, list(source.table.frame.columns))
     endogenous, instruments = ([term for term in side if term] for side in (left, right))
     if not endogenous:
         raise SurveyError(f"{text!r} has no endogenous term. {_SYNTAX}")
-    return IVSource(**vars(source), endogenous=endogenous, instruments=instruments)
+    return IVInput(**vars(source), endogenous=endogenous, instruments=instruments)
 
 
 def _brackets(text: str) -> list[tuple[int, int]]:
@@ -75,7 +75,7 @@ def _brackets(text: str) -> list[tuple[int, int]]:
     return spans
 
 
-def with_arrays(source: Source, endogenous: ArrayLike, instruments: ArrayLike) -> IVSource:
+def with_arrays(source: ModelInput, endogenous: ArrayLike, instruments: ArrayLike) -> IVInput:
     """Add the endogenous columns and the instruments to a source of arrays."""
     roles = [array_columns(a, source.design, p) for a, p in ((endogenous, "d"), (instruments, "z"))]
     names = [str(name) for name in (*source.side, *roles[0], *roles[1])]
@@ -88,10 +88,10 @@ def with_arrays(source: Source, endogenous: ArrayLike, instruments: ArrayLike) -
     columns = {str(n): source.table.numbers(c) for role in roles for n, c in role.items()}
     first, second = ([(syntax.quoted(str(name)),) for name in role] for role in roles)
     source = replace(source, table=source.table.with_columns(columns))
-    return IVSource(**vars(source), endogenous=first, instruments=second)
+    return IVInput(**vars(source), endogenous=first, instruments=second)
 
 
-def read_iv_frame(source: IVSource) -> IVFrame:
+def read_iv_frame(source: IVInput) -> IVFrame:
     side, added = source.side, source.endogenous
     if isinstance(side, dict):
         exogenous = list(side.values())
@@ -136,7 +136,7 @@ def _columns_of(predictors: Predictors, terms: Sequence[Term]) -> np.ndarray:
     return marked
 
 
-def _check_roles(source: IVSource, exogenous: Sequence[Term]) -> None:
+def _check_roles(source: IVInput, exogenous: Sequence[Term]) -> None:
     roles = {
         "exogenous": exogenous,
         "endogenous": source.endogenous,

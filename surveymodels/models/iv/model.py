@@ -19,11 +19,11 @@ from surveymodels.fitting.instruments.two_stage import TwoStage
 from surveymodels.fitting.solving.solver import Reference
 from surveymodels.linalg.matrices import scale_rows
 from surveymodels.models.base.estimating import FitOptions, SurveyEstimatingModel
-from surveymodels.models.base.frame import Source
+from surveymodels.models.base.frame import ModelInput
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.iv.frame import (
     IVFrame,
-    IVSource,
+    IVInput,
     bracket_source,
     read_iv_frame,
     with_arrays,
@@ -63,7 +63,7 @@ class SurveyIV(SurveyEstimatingModel):
 
     _results_class = IVResults
     _has_kernel = True
-    _formula_source: ClassVar[Callable[..., Source]] = staticmethod(bracket_source)
+    _formula_source: ClassVar[Callable[..., ModelInput]] = staticmethod(bracket_source)
     _frame: IVFrame
 
     def __init__(
@@ -81,9 +81,9 @@ class SurveyIV(SurveyEstimatingModel):
         self._specification = self._specify()
 
     @classmethod
-    def _read(cls, source: Source, options: Mapping[str, ArrayLike | None]) -> IVFrame:
+    def _read(cls, source: ModelInput, options: Mapping[str, ArrayLike | None]) -> IVFrame:
         endogenous, instruments = options.get("endogenous"), options.get("instruments")
-        if isinstance(source, IVSource):
+        if isinstance(source, IVInput):
             if endogenous is not None or instruments is not None:
                 raise SurveyError("The brackets name the endogenous terms and the instruments.")
             return read_iv_frame(source)

@@ -20,8 +20,8 @@ from surveymodels.errors.messages import listing
 from surveymodels.fitting.loglinear.structure import Structure
 from surveymodels.models.base.frame import (
     ModelFrame,
+    ModelInput,
     Outcome,
-    Source,
     array_columns,
     complete_rows,
     design_for,
@@ -55,7 +55,7 @@ class TableFrame(ModelFrame):
     cells: np.ndarray
 
 
-def formula_source(formula: Formula, design: Design) -> Source:
+def formula_source(formula: Formula, design: Design) -> ModelInput:
     """Return a source whose side is the terms, as tuples of column names."""
     table = sample_of(design).table
 
@@ -66,22 +66,22 @@ def formula_source(formula: Formula, design: Design) -> Source:
         return table.column(name).name
 
     terms = syntax.right_side(formula, list(table.frame.columns), "A log-linear formula")
-    return Source(
+    return ModelInput(
         design, table, "", ([tuple(map(column, term)) for term in terms], None), {}, formula
     )
 
 
 def array_source(
     endog: pd.DataFrame | np.ndarray, exog: ArrayLike | None, design: Design | None
-) -> Source:
+) -> ModelInput:
     design = design_for(endog) if design is None else design
     targets, given = array_columns(endog, design, "y"), array_columns(exog, design, "x")
     table = sample_of(design).table.with_columns(targets | given)
-    return Source(design, table, "", ([(name,) for name in targets], list(given)))
+    return ModelInput(design, table, "", ([(name,) for name in targets], list(given)))
 
 
 def read_table_frame(
-    source: Source, given: Domain, margins: Sequence[Sequence[Label]] | None
+    source: ModelInput, given: Domain, margins: Sequence[Sequence[Label]] | None
 ) -> TableFrame:
     terms, from_exog = source.side
     terms = [*terms, *((term,) if np.isscalar(term) else tuple(term) for term in margins or ())]

@@ -22,7 +22,7 @@ from surveymodels.fitting.loglinear.likelihood import TableLikelihood
 from surveymodels.fitting.loglinear.structure import Structure
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.models.base.estimating import FitOptions
-from surveymodels.models.base.frame import Source
+from surveymodels.models.base.frame import ModelInput
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.loglinear.frame import (
@@ -100,7 +100,7 @@ class LogLinearIPF(SurveyLikelihoodModel):
             )
 
     @classmethod
-    def _read(cls, source: Source, options: Mapping[str, Any]) -> TableFrame:
+    def _read(cls, source: ModelInput, options: Mapping[str, Any]) -> TableFrame:
         return read_table_frame(source, options.get("given"), options.get("margins"))
 
     def _specify(self) -> TableSpecification:

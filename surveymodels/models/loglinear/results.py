@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.design.variance.influence import Influence, Part
+from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.errors import SurveyError, VarianceWarning
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
@@ -61,7 +61,7 @@ class LogLinearResults(SurveyResults):
     @property
     def params(self) -> pd.Series:
         """The effect-coded terms; missing where no finite estimate exists."""
-        return super().params.mask(self._fit.lost)
+        return super().params.mask(self._fit.inestimable)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficient table; see :meth:`SurveyResults.summary_frame`."""
@@ -122,7 +122,9 @@ class LogLinearResults(SurveyResults):
         used[fit.rows] = 0
 
         def influence() -> Influence:
-            through_whole = Influence(Part(indicator(used, 1), -shares[:1].T / whole[0, 0]))
+            through_whole = Influence(
+                InfluenceTerm(indicator(used, 1), -shares[:1].T / whole[0, 0])
+            )
             return totals.scaled(1 / whole[0, 0]).influence() + through_whole
 
         classes = len(self._spec.frame.structure.shape)
@@ -327,8 +329,8 @@ class LogLinearResults(SurveyResults):
         left, right = kernel.centred(counts[0] / units[0, kernel.stratum])
         basis = RepeatedRows(left, cells)
         loadings = diagonal(np.ones(kernel.size)) if right is None else dense(right).T
-        own = Part(basis, loadings, scale=1.0 * (cells >= 0))
-        averaged = Part(
+        own = InfluenceTerm(basis, loadings, scale=1.0 * (cells >= 0))
+        averaged = InfluenceTerm(
             basis, loadings, scale=-mean_weight[0, cells] * (cells >= 0), on_counts=True
         )
         gap = (kernel.x.T @ (weighted - mean_weight * counts).T).T

@@ -18,13 +18,13 @@ from surveymodels.fitting.indexed.categorical import ClassModel, Cumulative, Mul
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.selection.likelihood import (
+    ClassSelection,
     InverseResponse,
-    Posterior,
-    Selection,
+    NonrespondentShares,
     SelectionLikelihood,
 )
 from surveymodels.linalg.matrices import indicator
-from surveymodels.models.base.frame import ModelFrame, Source
+from surveymodels.models.base.frame import ModelFrame, ModelInput
 from surveymodels.models.base.indexed import class_places
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.nonignorable.response import ResponseTerms
@@ -55,7 +55,7 @@ class ClassSpecification(SelectionSpecification):
         frame, classes = self.frame, self.classes
         if frame.formula is None:
             return classes
-        source = Source.of_formula(frame.formula, frame.design)
+        source = ModelInput.of_formula(frame.formula, frame.design)
         factor = Factor(source.outcome, frame.table, source.namespace)
         if factor.classified is None:
             return classes
@@ -65,7 +65,7 @@ class ClassSpecification(SelectionSpecification):
 
     @property
     def posterior(self) -> IndexFunction:
-        return IndexFunction(self.equation.indices, Posterior(self.equation.distribution))
+        return IndexFunction(self.equation.indices, NonrespondentShares(self.equation.distribution))
 
     def outcome_total(
         self, fit: Fit, groups: np.ndarray, size: int, *, on_counts: bool = False
@@ -153,7 +153,7 @@ def specify_classes(
     known = np.zeros(classes.size)
     for label, effect in effects.items():
         known[position_of(label, classes.levels, "In outcome_effects, the class")] = effect
-    likelihood = SelectionLikelihood(joint, Selection(kernel, known), x, classes.codes)
+    likelihood = SelectionLikelihood(joint, ClassSelection(kernel, known), x, classes.codes)
     alike = _covariate_patterns(frame, response)
     cells = combine_codes([alike.codes, classes.codes + 1], [alike.size, classes.size + 1])
     pools = 2 * cells.size <= likelihood.length

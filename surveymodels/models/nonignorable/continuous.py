@@ -11,13 +11,13 @@ from surveymodels.data.formula.factors import Factor
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.fitting.selection.normal_rows import Exponential
-from surveymodels.models.base.frame import ModelFrame, Outcome, Source, read_frame
+from surveymodels.models.base.frame import ModelFrame, ModelInput, Outcome, read_frame
 from surveymodels.typing import Label
 
 _FOR_CLASSES = "For classes, use outcome='multinomial' or 'ordered'."
 
 
-def outcome_column(source: Source) -> Label:
+def outcome_column(source: ModelInput) -> Label:
     """Return the one column that the left of the formula reads."""
     columns = Factor(source.outcome, source.table, source.namespace).columns
     if len(columns) > 1:
@@ -28,7 +28,7 @@ def outcome_column(source: Source) -> Label:
     return columns[0]
 
 
-def read_continuous(source: Source, column: Label, required: Sequence[Label]) -> ModelFrame:
+def read_continuous(source: ModelInput, column: Label, required: Sequence[Label]) -> ModelFrame:
     # read_frame would code the outcome as classes, so it is shown a constant in its place.
     blank = source.table.with_columns({column: np.zeros(len(source.table))})
     stand_in = replace(source, table=blank, outcome=syntax.quoted(column))

@@ -26,7 +26,7 @@ from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.population.population import Population
 from surveymodels.models.base.estimating import FitOptions
-from surveymodels.models.base.frame import ModelFrame, Outcome, Source, read_frame
+from surveymodels.models.base.frame import ModelFrame, ModelInput, Outcome, read_frame
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.nonignorable import sensitivity
 from surveymodels.models.nonignorable.bounds import TotalBounds
@@ -120,7 +120,7 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         return specify_classes(response, self.outcome == "ordered", self._effects, described)
 
     @classmethod
-    def _read(cls, source: Source, options: Mapping[str, object]) -> ModelFrame:
+    def _read(cls, source: ModelInput, options: Mapping[str, object]) -> ModelFrame:
         if options.get("response") is None:
             raise TypeError("Give the response model, such as response='~ C(y) + z'.")
         response, kind = cast(Formula, options["response"]), options.get("outcome", "multinomial")
@@ -304,7 +304,7 @@ def _column_of(frame: ModelFrame) -> Label:
     """Return the column that is missing for nonrespondents."""
     if frame.formula is None:
         return frame.outcome.name
-    return outcome_column(Source.of_formula(frame.formula, frame.design))
+    return outcome_column(ModelInput.of_formula(frame.formula, frame.design))
 
 
 def _check_nonrespondents(frame: ModelFrame) -> None:

@@ -202,7 +202,7 @@ class NonignorableResults(SurveyResults):
     def _largest_effect_se(self) -> float:
         """Return the largest standard error of a difference between two outcomes' mean logits."""
         columns = self._spec.response.outcome_columns
-        if (self._fit.lost[-len(columns) :] & columns).any():
+        if (self._fit.inestimable[-len(columns) :] & columns).any():
             return np.inf
         apart = self._spec.effect_contrasts(self._fit.problem.full[self._fit.rows])
         cov = np.nan_to_num(self._cov[-len(columns) :, -len(columns) :])

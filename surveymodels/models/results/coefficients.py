@@ -45,7 +45,7 @@ class Coefficients(Stored, LikelihoodModelResults):
         # statsmodels' constructor only stores arguments, under names that are properties here.
         self.model, self._parameters, self._values, self._use_t = model, parameters, values, True
         self._cautions: list[str] = []
-        self._lost = np.zeros(len(values), dtype=bool)
+        self._inestimable = np.zeros(len(values), dtype=bool)
 
     def _set_covariance(self, cov: np.ndarray) -> None:
         self._cov = cov
@@ -56,7 +56,7 @@ class Coefficients(Stored, LikelihoodModelResults):
         warn(message, category)
 
     def _fingerprint(self) -> np.ndarray:
-        return np.where(self._lost, np.nan, [self._values, self._bse]).ravel()
+        return np.where(self._inestimable, np.nan, [self._values, self._bse]).ravel()
 
     def _differs_from_stored(self, message: str) -> None:
         self._caution(message, DataWarning)

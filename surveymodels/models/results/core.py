@@ -30,13 +30,18 @@ class ResultsCore(WaldTests):
 
     def __init__(self, model: Model, spec: Specification, fit: Fit) -> None:
         super().__init__(model, spec.parameters, fit.public_params)
-        self._spec, self._fit, self._lost, self._ratio_name = spec, fit, fit.lost, spec.ratio_name
+        self._spec, self._fit, self._inestimable, self._ratio_name = (
+            spec,
+            fit,
+            fit.inestimable,
+            spec.ratio_name,
+        )
         self.k_constant, self.converged = spec.frame.k_constant, fit.solution.converged
         self.mle_retvals = {"converged": self.converged, "iterations": fit.solution.iterations}
         sample = fit.sample
         self.nobs = float(sample.freq[fit.rows].sum())
         self.n_dropped = float(sample.freq[sample.active].sum()) - self.nobs
-        self.lost_params = [self._parameters.names[at] for at in np.flatnonzero(fit.lost)]
+        self.lost_params = [self._parameters.names[at] for at in np.flatnonzero(fit.inestimable)]
         if not self.converged:
             self._caution(
                 f"The fit did not converge ({fit.solution.iterations} iterations): do not rely on "

@@ -35,7 +35,7 @@ class WaldTests(Coefficients):
                 r_matrix = re.sub(rf"(?<![\w:])y{re.escape(str(label))}_", f"{label}:", r_matrix)
         matrix, null = linear_constraints(r_matrix, names)
         used = matrix.any(axis=0)
-        lost = [names[at] for at in np.flatnonzero(used & self._lost)]
+        lost = [names[at] for at in np.flatnonzero(used & self._inestimable)]
         if lost:
             raise SurveyError(
                 f"{listing(lost)} has no finite estimate to test. Merge sparse levels."

@@ -57,7 +57,7 @@ class ModelChoice(ResultsCore):
         """Lumley and Scott's design-based AIC, with the weights scaled to average 1."""
         if not isinstance(self._fit.equation, Likelihood):
             raise NotInModelError("An AIC needs a likelihood. Use wald_test() to compare models.")
-        if self._fit.lost.any():
+        if self._fit.inestimable.any():
             raise NotInModelError(
                 f"There is no AIC while {listing(self.lost_params)} is not finite."
             )
