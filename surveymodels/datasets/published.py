@@ -111,6 +111,7 @@ def load_norway() -> SampleAndPopulation:
     >>> int(sv.datasets.load_norway().sample["n"].sum())
     1698
     """
-    sample, population = _read("norway_sample"), _read("norway_population")
+    sample = _read("norway_sample")
+    population = _read("norway_population")
     sample["weight"] = population["persons"].sum() / sample["n"].sum()
     return SampleAndPopulation(sample, population)

@@ -43,8 +43,11 @@ def simulate_labour_force(rng: int = 1994) -> pd.DataFrame:
     >>> sv.datasets.simulate_labour_force()["status"].value_counts(sort=False).to_dict()
     {'employed': 17373, 'unemployed': 4433, 'inactive': 9029}
     """
-    random, size, areas = np.random.RandomState(rng), sum(_STATUS_COUNTS.values()), 1500
-    age, is_woman = random.randint(15, 65, size), random.rand(size) < 0.5
+    random = np.random.RandomState(rng)
+    size = sum(_STATUS_COUNTS.values())
+    areas = 1500
+    age = random.randint(15, 65, size)
+    is_woman = random.rand(size) < 0.5
     area = np.sort(random.randint(0, areas, size))
     region = np.searchsorted([0.45 * areas, 0.8 * areas], area, side="right")
     local = random.normal(0, 0.35, (2, areas))[:, area]
@@ -130,7 +133,8 @@ def simulate_panel(
     >>> sv.datasets.simulate_panel(3).truth.shape
     (39,)
     """
-    random, shape = np.random.RandomState(rng), (cells, units)
+    random = np.random.RandomState(rng)
+    shape = (cells, units)
     on_frame = np.ceil(random.lognormal(2.0, 1.25, shape))
     jumped = np.where(random.rand(*shape) < jumpers, random.lognormal(1.5, 0.5, shape), 1)
     history = [np.ceil(on_frame * jumped)]

@@ -113,7 +113,8 @@ class Design(Stored):
                     f"The design uses the column {name!r} for {self._used[name]}, so it cannot be "
                     "replaced. Give the new column another name."
                 )
-        table, found = self._sample.table, {}
+        table = self._sample.table
+        found = {}
         for name, value in columns.items():
             value = value(snapshot(table.frame)) if callable(value) else value
             is_scalar = types.is_scalar(value) or value is None
@@ -123,7 +124,8 @@ class Design(Stored):
         return self._restore_columns(found)
 
     def _restore_columns(self, columns: Mapping[str, Column]) -> Self:
-        new, table = copy.copy(self), self._sample.table
+        new = copy.copy(self)
+        table = self._sample.table
         order = list(dict.fromkeys([*table.frame.columns, *columns]))
         table = table.with_columns(columns)
         table.frame = table.frame[order]
@@ -174,7 +176,8 @@ class Design(Stored):
 
     def _after(self, step: Step, recipe: Recipe) -> Self:
         new = copy.copy(self)
-        new._sample, new._recipe = self._sample.after(step), recipe
+        new._sample = self._sample.after(step)
+        new._recipe = recipe
         new._used = dict.fromkeys(step.columns, step.description) | self._used
         return new
 
@@ -226,7 +229,8 @@ def read_table(data: Frame) -> Table:
 def read_weights(table: Table, column: Column, role: str) -> np.ndarray:
     """Read weights or counts: finite, not negative, and not all zero."""
     remedy = "Correct it, use 0 for a unit that should not count, or drop a stray row."
-    values, name = table.finite(column, role, remedy), table.column(column, role).name
+    values = table.finite(column, role, remedy)
+    name = table.column(column, role).name
     table.refuse(values < 0, name, "negative", remedy, values)
     if not values.any():
         raise SurveyError(f"{name!r} is zero in every row. Check the column given as {role}.")

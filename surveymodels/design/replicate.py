@@ -89,7 +89,8 @@ class ReplicateDesign(Design):
         def counts() -> np.ndarray:
             return np.divide(stack, stack[0], np.zeros(stack.shape), where=stack[0] != 0)
 
-        freq, degrees = np.ones(len(table)), ReplicateRank(stack, df)
+        freq = np.ones(len(table))
+        degrees = ReplicateRank(stack, df)
         self._sample = ReplicatedSample(
             table, freq, Weights(stack, counts), coefficients, mse, degrees
         )

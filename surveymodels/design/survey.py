@@ -132,7 +132,8 @@ class SurveyDesign(Design):
         self._sample = LinearizedSample(table, repeats, unit_weights, stages, formulas)
         if joint is not None:
             self._sample.sampled_fraction = np.diag(joint)
-        self._lonely_psu, self._joint = lonely_psu, joint
+        self._lonely_psu = lonely_psu
+        self._joint = joint
         self._used = columns_named(
             table, weights=weights, probs=probs, strata=strata, psu=psu, fpc=fpc, freq=freq
         )
@@ -202,7 +203,8 @@ class SurveyDesign(Design):
             raise SurveyError("method='jk1' would ignore the strata. Use method='jkn'.")
         fay = 0.0 if method == "brr" else 0.5 if rho is None else rho
         if method == "bootstrap":
-            count, rng = replicates or 500, np.random.default_rng(rng)
+            count = replicates or 500
+            rng = np.random.default_rng(rng)
             if self._joint is not None:
                 return self._restore_draws(
                     [rng.integers(0, 2, (count, len(self._joint)), np.int8)], mse
@@ -254,7 +256,8 @@ class SurveyDesign(Design):
         design = object.__new__(ReplicateDesign)
         design._sample = replicate_sample(cast(LinearizedSample, self._sample), scheme, mse)
         design._facts = self._facts | {"Variance": scheme.description}
-        design._recipe, design._used = recipe, self._used
+        design._recipe = recipe
+        design._used = self._used
         return design
 
 
@@ -269,9 +272,11 @@ def _read_frequencies(table: Table, freq: Column) -> np.ndarray:
 
 
 def _read_probabilities(table: Table, probs: Columns) -> np.ndarray:
-    product, remedy = np.ones(len(table)), "Give probabilities, or pass weights as weights=."
+    product = np.ones(len(table))
+    remedy = "Give probabilities, or pass weights as weights=."
     for column in table.several(probs):
-        values, name = table.finite(column, "probs", remedy), table.column(column, "probs").name
+        values = table.finite(column, "probs", remedy)
+        name = table.column(column, "probs").name
         table.refuse((values <= 0) | (values > 1), name, "outside (0, 1]", remedy, values)
         product *= values
     return product
@@ -285,7 +290,8 @@ def _first_stage_probabilities(
     if fpc is not None:
         column = one_value_a_row(table, table.several(fpc)[0])
         remedy = "With pps, the first fpc is each PSU's inclusion probability, not a count."
-        values, name = table.finite(column, "fpc", remedy), table.column(column, "fpc").name
+        values = table.finite(column, "fpc", remedy)
+        name = table.column(column, "fpc").name
         table.refuse((values <= 0) | (values > 1), name, "outside (0, 1]", remedy, values)
         return values
     if weights is None or (weights < 1 - 1e-9).any():

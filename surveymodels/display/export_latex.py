@@ -53,7 +53,8 @@ def _line(cells: Sequence[str]) -> str:
 def _head(block: Block) -> list[str]:
     if block.is_facts:
         return [r"\toprule"]
-    lines, width = [r"\toprule"], block.frame.shape[1]
+    lines = [r"\toprule"]
+    width = block.frame.shape[1]
     if block.spanner:
         spanner = rf"\multicolumn{{{width}}}{{c}}{{{_escaped(block.spanner)}}} \\"
         lines += ["& " * block.stubs + spanner]

@@ -18,7 +18,8 @@ def _paragraph(text: str) -> str:
 
 
 def _table(block: Block) -> str:
-    header, left = block.header(), block.flush_left()
+    header = block.header()
+    left = block.flush_left()
     if block.is_facts:
         header = [""] * len(header)
     elif block.spanner:

@@ -72,7 +72,8 @@ class Block:
         self, text: Callable[[object], str] = cell_text, *, repeat: bool = False
     ) -> list[list[str]]:
         """Return the labels and cells of each row; an outer label once, unless ``repeat``."""
-        found, above = [], ()
+        found = []
+        above = ()
         for key, *cells in self.frame.itertuples(name=None):
             labels = (key if self.stubs > 1 else (key,))[: self.stubs]
             shown = [

@@ -137,7 +137,8 @@ def weighted_scatter(
     x: np.ndarray, y: np.ndarray, weights: np.ndarray, ax: "Axes | None"
 ) -> "Axes":
     """Draw points with areas in proportion to the weights, and a line of weighted means."""
-    ax, order = axes(ax), np.argsort(x)
+    ax = axes(ax)
+    order = np.argsort(x)
     area = min(30, 6000 / len(x) + 4) * weights / weights.mean()
     ax.scatter(x, y, area, alpha=0.3, linewidths=0, rasterized=len(x) > 5000)
     count = int(np.clip(len(x) // 25, 2, 20))

@@ -13,7 +13,9 @@ _QUIET_SECONDS = 2
 
 def progress(items: Iterable[Item], description: str) -> Iterator[Item]:
     """Iterate, and show how far the loop is once it has run for a while."""
-    start, left, done = time.monotonic(), iter(items), 0
+    start = time.monotonic()
+    left = iter(items)
+    done = 0
     total = len(items) if isinstance(items, Sized) else None
     for item in left:
         yield item
@@ -37,7 +39,8 @@ def _counted(
     items: Iterator[Item], description: str, done: int, total: int | None
 ) -> Iterator[Item]:
     """Rewrite one line at most once a second, and blank it at the end."""
-    line, due = "", 0.0
+    line = ""
+    due = 0.0
     try:
         for count, item in enumerate(items, done):
             if time.monotonic() >= due:

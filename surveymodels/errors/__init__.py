@@ -62,9 +62,11 @@ class VarianceWarning(SurveyWarning):
 
 def outside_frame() -> tuple[FrameType, int]:
     """Return the nearest calling frame outside this package, and its depth."""
-    frame, depth = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    depth = 1
     while frame.f_back is not None and _is_internal(frame):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return frame, depth
 
 

@@ -71,7 +71,8 @@ class Problem:
     @property
     def replicates(self) -> RowSource:
         """The weights of the equation's rows in each replicate, a few replicates at a time."""
-        stack, length = self.sample.stack, self.equation.length
+        stack = self.sample.stack
+        length = self.equation.length
         if self.slots is not None and stack.sets > 1 and stack.sets * length < _FEW_TOTALS:
             slots = np.full(len(self.sample), -1)
             slots[self.rows] = self.slots
@@ -89,7 +90,8 @@ class Problem:
         if not isinstance(self.equation, Likelihood) or self.equation.length < 4 * _PILOT_ROWS:
             return None
         rows = np.random.default_rng(0).choice(self.equation.length, _PILOT_ROWS, replace=False)
-        part, weights = self.equation.take(np.sort(rows)), self.weights[np.sort(rows)]
+        part = self.equation.take(np.sort(rows))
+        weights = self.weights[np.sort(rows)]
         if part is None or not weights.any():
             return None
         information = part.reference(weights) / np.abs(weights).sum()
@@ -124,7 +126,8 @@ class Problem:
 
     def solve(self, start: np.ndarray | None, maxiter: int, tol: float | None = None) -> Solution:
         """``tol`` is the length of step, in the units of one row's influence, that ends it."""
-        equation, reference = self.equation, self.reference
+        equation = self.equation
+        reference = self.reference
         try:
             if not isinstance(equation, Likelihood):
                 start = equation.start(self.weights) if start is None else start
@@ -150,8 +153,11 @@ class Fit:
     """A solution, with its refits and its influence values."""
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
-        self.problem, self.solution = problem, solution
-        self.sample, self.rows, self.equation = problem.sample, problem.rows, problem.equation
+        self.problem = problem
+        self.solution = solution
+        self.sample = problem.sample
+        self.rows = problem.rows
+        self.equation = problem.equation
         self.inestimable = solution.inestimable(self.equation.to_public)
         self._score_map = self.equation.score_map(solution.params)
         self._breads: dict[int, Matrix] = {}
@@ -204,10 +210,14 @@ class Fit:
     @cached_property
     def scores(self) -> InfluenceTerm:
         """Each design row's score, computed on request; zero for a row that is not used."""
-        equation, params, pooled = self.equation, self.solution.params, self.problem.slots
-        slots, scale = pooled, None
+        equation = self.equation
+        params = self.solution.params
+        pooled = self.problem.slots
+        slots = pooled
+        scale = None
         if len(self.rows) < len(self.sample):
-            slots, scale = np.zeros(len(self.sample), dtype=np.intp), np.zeros(len(self.sample))
+            slots = np.zeros(len(self.sample), dtype=np.intp)
+            scale = np.zeros(len(self.sample))
             slots[self.rows] = np.arange(len(self.rows)) if pooled is None else pooled
             scale[self.rows] = 1
         width = equation.size if self._score_map is None else self._score_map.shape[0]
@@ -217,7 +227,8 @@ class Fit:
 
     def influence(self, slopes: Matrix) -> Influence:
         """Slopes are in the working parameters, or in the columns of the scores."""
-        width, score_map = slopes.shape[1], self._score_map
+        width = slopes.shape[1]
+        score_map = self._score_map
         if width not in self._breads:
             bread = self.solution.bread
             if isinstance(bread, SparseSquare):
@@ -239,9 +250,11 @@ class Fit:
 
     def params(self, *, linearized: bool = False) -> Statistic:
         """Return the public parameters: refitted, or one Newton step from the full sample's."""
-        to_public, solution = self.equation.to_public, self.solution
+        to_public = self.equation.to_public
+        solution = self.solution
         if linearized:
-            replicates, at = self.problem.replicates, solution.params[None]
+            replicates = self.problem.replicates
+            at = solution.params[None]
             stack = np.repeat(at, 1 + replicates.shape[0], axis=0)
             if len(stack) > 1:
                 full = self.equation.score_totals(at, self.problem.weights[None])

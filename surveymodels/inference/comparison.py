@@ -50,7 +50,8 @@ def _row_terms(fit: Fit, params: np.ndarray) -> np.ndarray:
 
 def _embedding(full: Fit, restricted: Fit) -> np.ndarray:
     """Return the matrix that writes the restricted model's parameters as the full model's."""
-    large, small = full.likelihood, restricted.likelihood
+    large = full.likelihood
+    small = restricted.likelihood
     if isinstance(large, IndexLikelihood) and isinstance(small, IndexLikelihood):
         if len(large.indices.spans) != len(small.indices.spans):
             raise SurveyError(_NOT_NESTED)
@@ -71,7 +72,8 @@ def likelihood_ratio(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
     count = full.likelihood.size - restricted.likelihood.size
     if count < 1:
         raise SurveyError(_NOT_NESTED)
-    embedding, small = _embedding(full, restricted), restricted.solution.params
+    embedding = _embedding(full, restricted)
+    small = restricted.solution.params
     terms = _row_terms(restricted, small)
     embedded = _row_terms(full, embedding @ small)
     if not np.allclose(embedded, terms, rtol=1e-5, atol=1e-6 * np.abs(terms).mean()):
@@ -79,7 +81,8 @@ def likelihood_ratio(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
 
     size = np.sqrt(full.solution.information.diagonal())
     constraints = np.linalg.qr(embedding * size[:, None], mode="complete")[0][:, -count:].T * size
-    sample, weights = full.sample, full.problem.full[full.rows]
+    sample = full.sample
+    weights = full.problem.full[full.rows]
     per_unit = sample.freq[full.rows].sum() / weights.sum() / scale
     tested = full.combinations(constraints)
     cov = sample.covariance(tested, pd.RangeIndex(count))
@@ -98,9 +101,11 @@ def score_test(problem: Problem, params: np.ndarray, tested: np.ndarray) -> RaoS
 
     Rao and Scott's working score test: it needs no finite estimate of those parameters.
     """
-    sample, likelihood = problem.sample, cast(Likelihood, problem.equation)
+    sample = problem.sample
+    likelihood = cast(Likelihood, problem.equation)
     found = likelihood.derivatives(params, problem.weights)
-    information, unit = found.information, np.eye(len(params))
+    information = found.information
+    unit = np.eye(len(params))
     explained = information[np.ix_(tested, ~tested)] @ symmetric_solver(
         information[np.ix_(~tested, ~tested)], 1e-9
     )
@@ -139,7 +144,8 @@ def vanishing_test(sample: Sample, difference: Statistic, yardstick: Statistic) 
     index = pd.RangeIndex(difference.size)
     size = np.sqrt(sample.variances(yardstick, index))
     usable = np.isfinite(difference.estimate) & (size > 0)
-    cov, size = sample.covariance(difference, index)[np.ix_(usable, usable)], size[usable]
+    cov = sample.covariance(difference, index)[np.ix_(usable, usable)]
+    size = size[usable]
     values, vectors = np.linalg.eigh(cov / np.outer(size, size))
     keep = values > 1e-10
     if not keep.any():

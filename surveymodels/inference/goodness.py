@@ -98,11 +98,14 @@ class CellTable:
 
     def __init__(self, fit: Fit, cells: np.ndarray, strata: np.ndarray) -> None:
         """``cells`` is the cell of each row used, and ``strata`` the stratum of each cell."""
-        self._fit, self._strata, self.size = fit, strata, len(strata)
+        self._fit = fit
+        self._strata = strata
+        self.size = len(strata)
         self._cells = np.full(len(fit.sample), -1)
         self._cells[fit.rows] = cells
         totals = group_totals(fit.problem.full[None], self._cells, self.size)[0]
-        self._total, self.units = totals.sum(), fit.sample.freq[fit.rows].sum()
+        self._total = totals.sum()
+        self.units = fit.sample.freq[fit.rows].sum()
         self.observed = totals / self._total
 
     def residualized(self, columns: np.ndarray, model: Matrix, weights: np.ndarray) -> np.ndarray:
@@ -121,8 +124,10 @@ class CellTable:
 
     def _covariance(self, contrasts: np.ndarray) -> np.ndarray:
         """Return the design covariance of contrasts of the shares, times the sample size."""
-        fit, count = self._fit, contrasts.shape[1]
-        on_counts, used = not fit.problem.weighted, 1.0 * (self._cells >= 0)
+        fit = self._fit
+        count = contrasts.shape[1]
+        on_counts = not fit.problem.weighted
+        used = 1.0 * (self._cells >= 0)
         members = indicator(self._cells, self.size)
         values = np.zeros((fit.sample.stack.sets, count + 1))
         for cells in blocks(self.size, _TOTALS_AT_ONCE // len(values) + 1):
@@ -143,11 +148,14 @@ class CellTable:
         self, larger: np.ndarray, smaller: np.ndarray, df: int, traces: tuple[float, float]
     ) -> GoodnessOfFit:
         cells = smaller > 0
-        observed, larger, smaller = self.observed[cells], larger[cells], smaller[cells]
+        observed = self.observed[cells]
+        larger = larger[cells]
+        smaller = smaller[cells]
         deviance = 2 * self.units * special.xlogy(observed, np.abs(larger) / smaller).sum()
         pearson = self.units * ((larger - smaller) ** 2 / smaller).sum()
         effective = np.float64(traces[0]) ** 2 / traces[1]
-        effect, df_denom = np.float64(traces[0]) / df, effective * self._fit.sample.df
+        effect = np.float64(traces[0]) / df
+        df_denom = effective * self._fit.sample.df
         numbers = float(effect), float(effective), float(df_denom)
         return GoodnessOfFit(max(float(deviance), 0.0), float(pearson), df, *numbers)
 

@@ -20,8 +20,11 @@ def grouped_residual_test(predictions: Predictions, groups: int) -> ContrastResu
     The groups are Hosmer and Lemeshow's, by weight; for several classes, by the probability of
     not being in the first, as Fagerland, Hosmer and Bofin have them.
     """
-    fit, mean, sample = predictions.fit, predictions.mean, predictions.fit.sample
-    fitted, weights = mean.values(fit.stack[0], predictions.x), np.abs(sample.weights[fit.rows])
+    fit = predictions.fit
+    mean = predictions.mean
+    sample = predictions.fit.sample
+    fitted = mean.values(fit.stack[0], predictions.x)
+    weights = np.abs(sample.weights[fit.rows])
     _, tied = np.unique(np.round(fitted[:, 0], 12), return_inverse=True)
     mass = np.bincount(tied, weights)
     middle = (np.cumsum(mass) - mass / 2) / mass.sum()

@@ -32,7 +32,8 @@ def _score_total(
     sample: Sample, rows: np.ndarray, scores: np.ndarray, *, weighted: bool = True
 ) -> Statistic:
     """Return the error of a score, from its derivatives in the rows' weights."""
-    placed, size = np.zeros((len(sample), scores.shape[1])), scores.shape[1]
+    placed = np.zeros((len(sample), scores.shape[1]))
+    size = scores.shape[1]
     placed[rows] = scores
     part = InfluenceTerm(placed, sparse.csr_array(np.eye(size)), on_counts=not weighted)
     return sample.linear(np.zeros(size), Influence(part))
@@ -46,7 +47,8 @@ def log_rank(sample: Sample, rows: np.ndarray, sets: RiskSets, groups: Labels) -
             f"{listing(groups.levels)}, with {sets.event.sum():,} events. Check the subset."
         )
     check_size("The number of domains to compare", groups.size, MAX_CLASSES, "Merge some.")
-    weights, members = sample.weights[rows], dense(indicator(groups.codes, groups.size))
+    weights = sample.weights[rows]
+    members = dense(indicator(groups.codes, groups.size))
     model = PartialLikelihood(members, sets, weights, sample.freq[rows], efron=False)
     is_apart = np.diag(model.reference(weights)) == 0
     if is_apart.any():
@@ -78,7 +80,9 @@ def log_rank(sample: Sample, rows: np.ndarray, sets: RiskSets, groups: Labels) -
 def _timing(model: PartialLikelihood, transform: str) -> np.ndarray:
     """Return the function of time along which the coefficients might drift."""
     check_choice("transform", transform, TRANSFORMS)
-    sets, weights, times = model.sets, model.weights, model.sets.times
+    sets = model.sets
+    weights = model.weights
+    times = model.sets.times
     if transform == "identity":
         return times
     if transform == "log":
@@ -104,7 +108,8 @@ def proportional_hazards(
     if fit.inestimable.any() or not fit.solution.converged:
         raise SurveyError("The test needs a converged fit with finite coefficients.")
     model = cast(PartialLikelihood, fit.equation)
-    hazards, timing = model.at(fit.solution.params), _timing(model, transform)
+    hazards = model.at(fit.solution.params)
+    timing = _timing(model, transform)
     timing = timing - np.average(timing, weights=np.abs(model.sets.failing(model.weights)))
     shared = hazards.information(timing)
     scores = hazards.score_residuals(timing) - hazards.scores @ (fit.solution.bread @ shared)

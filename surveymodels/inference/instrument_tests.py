@@ -34,7 +34,9 @@ class ReducedForm:
     @classmethod
     def of(cls, fit: Fit, variables: np.ndarray, z: np.ndarray, names: list[str]) -> "ReducedForm":
         """Regress each variable on ``z``, whose last columns are the instruments ``names``."""
-        sample, weights, count = fit.sample, fit.problem.weights, len(names)
+        sample = fit.sample
+        weights = fit.problem.weights
+        count = len(names)
         if count > sample.df:
             raise SurveyError(
                 f"The design's {sample.df} degrees of freedom cannot test {count} instruments. "
@@ -42,14 +44,16 @@ class ReducedForm:
             )
         labels = [*(f"exogenous column {at}" for at in range(z.shape[1] - count)), *names]
         excluded = Transformation(indicator(np.arange(z.shape[1] - count, z.shape[1]), z.shape[1]))
-        statistics, unexplained = [], []
+        statistics = []
+        unexplained = []
         for values in variables.T:
             equation = TwoStage(values, z, z, weights)
             problem = CoupledProblem(sample, fit.rows, equation, None, fit.problem.weighted, labels)
             solution = problem.solve(None, 20)
             statistics.append(Fit(problem, solution).params().mapped(excluded))
             unexplained.append(np.abs(weights) @ (values - z @ solution.params) ** 2)
-        joint, shape = stacked(statistics), (len(statistics), count)
+        joint = stacked(statistics)
+        shape = (len(statistics), count)
         if np.isnan(joint.estimate).any():
             raise SurveyError(f"The instruments {listing(names)} are nearly collinear. Drop one.")
         cov = sample.covariance(joint, pd.Index(names * len(statistics))).reshape(shape * 2)
@@ -82,13 +86,15 @@ class ReducedForm:
         For the outcome this is Hansen's J. For an endogenous column it is the first-stage F,
         which is conditional on the others as Sanderson and Windmeijer's is.
         """
-        left, spanned = np.eye(self.coefficients.shape[1]), self.coefficients[others].T
+        left = np.eye(self.coefficients.shape[1])
+        spanned = self.coefficients[others].T
         mix = np.eye(len(self.coefficients))[target]
         if others:
             left, upper = np.linalg.qr(spanned, mode="complete")
             along = left[:, : len(others)].T @ self.coefficients[target]
             mix[others] = -np.linalg.solve(upper[: len(others)], along)  # two-stage least squares
-        free, (values, cov) = left[:, len(others) :], self._combined(mix)
+        free = left[:, len(others) :]
+        values, cov = self._combined(mix)
         if target and not others and self.partial_rsquared[target] > 1 - _EXACT:
             count = len(values)
             return ContrastResults(F=np.inf, df_num=count, df_denom=self.df - count + 1)
@@ -102,9 +108,11 @@ class ReducedForm:
         """Return the ranges of one effect that :meth:`anderson_rubin` does not reject."""
         if not 0 < alpha < 1:
             raise SurveyError(f"alpha={alpha} must lie between 0 and 1; 0.05 gives a 95% interval.")
-        centre, slope = np.array([1, -estimate]), np.array([0.0, -1.0])
+        centre = np.array([1, -estimate])
+        slope = np.array([0.0, -1.0])
         test = self.anderson_rubin(np.array([estimate]))
-        count, left = test.df_num, test.df_denom
+        count = test.df_num
+        left = test.df_denom
         limit = special.fdtri(count, left, 1 - alpha) * count * self.df / left
         # Work in rough standard errors from the estimate, whatever the units of the data.
         size = np.trace(self._cross(centre, centre))
@@ -118,7 +126,8 @@ class ReducedForm:
         # The Wald statistic g' V^-1 g equals the limit where V - g g' / limit is singular. That
         # matrix is quadratic in the effect, so those places are eigenvalues of its companion.
         middle = form(centre, slope)
-        zero, one = np.zeros_like(middle), np.eye(len(middle))
+        zero = np.zeros_like(middle)
+        one = np.eye(len(middle))
         roots = linalg.eigvals(
             np.block([[zero, one], [-form(centre, centre), -middle - middle.T]]),
             np.block([[one, zero], [zero, form(slope, slope)]]),

@@ -70,7 +70,8 @@ class Margins(Estimates):
 
     def plot_profile(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
         """Draw the margins against the first variable, with a line for each other entry."""
-        frame, at = self.summary_frame(alpha), self._first_variable
+        frame = self.summary_frame(alpha)
+        at = self._first_variable
         wide = {name: _by_line(frame[name], at) for name in ("estimate", "lower", "upper")}
         label = self._axis_label(alpha)
         ax = plotting.line_plot(wide["estimate"], label, ax, (wide["lower"], wide["upper"]))
@@ -89,8 +90,10 @@ def _by_line(values: pd.Series, level: int) -> pd.DataFrame:
     """Unstack all other levels in their own order, which pandas 2.2's unstack gets wrong."""
     if values.index.nlevels == 1:
         return values.to_frame()
-    along, others = values.index.get_level_values(level), values.index.droplevel(level)
-    rows, columns = along.unique(), others.unique()
+    along = values.index.get_level_values(level)
+    others = values.index.droplevel(level)
+    rows = along.unique()
+    columns = others.unique()
     table = np.full((len(rows), len(columns)), np.nan)
     table[rows.get_indexer(along), columns.get_indexer(others)] = values
     return pd.DataFrame(table, rows, columns)

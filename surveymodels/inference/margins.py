@@ -58,11 +58,16 @@ class Averages:
         domain: Domain,
         fixed: Setting,
     ) -> None:
-        self._predictions, self._covariates, self._mean = predictions, covariates, predictions.mean
-        self._observed, self._is_conditional = table, variance == "conditional"
+        self._predictions = predictions
+        self._covariates = covariates
+        self._mean = predictions.mean
+        self._observed = table
+        self._is_conditional = variance == "conditional"
         self._domains = predictions.sample_domains(domain)
         self._has_domains = bool(predictions.fit.sample.table.several(domain))
-        self._table, self._at, self._fixed = table, "overall", fixed
+        self._table = table
+        self._at = "overall"
+        self._fixed = fixed
         self._table = self._with(fixed)
 
     def margins(self, variables: Sequence[Label], values: Sequence[ArrayLike | None]) -> Margins:
@@ -85,7 +90,10 @@ class Averages:
     def effects(
         self, variables: Sequence[Label] | None, dummy: bool, at: str, method: str
     ) -> Margins:
-        self._at, width, found, terms = at, self._mean.width, [], []
+        self._at = at
+        width = self._mean.width
+        found = []
+        terms = []
         if at in ("median", "zero"):
             free = [name for name in self._covariates if name not in self._fixed]
             self._table = self._table.with_columns({name: self._centre(name) for name in free})
@@ -136,8 +144,11 @@ class Averages:
 
     def _centre(self, name: Label) -> np.ndarray | pd.Series:
         """Return for each row the variable's median in its domain, or zero."""
-        fit, domains, is_factor = self._predictions.fit, self._domains, self._is_factor(name)
-        groups, labels = np.maximum(domains.codes, 0), self._observed.labels(name).observed()
+        fit = self._predictions.fit
+        domains = self._domains
+        is_factor = self._is_factor(name)
+        groups = np.maximum(domains.codes, 0)
+        labels = self._observed.labels(name).observed()
         centres = np.zeros(domains.size)
         for at in range(domains.size if self._at == "median" else 0):
             inside = domains.codes == at
@@ -152,7 +163,8 @@ class Averages:
         return centres[groups]
 
     def _logarithm(self) -> RowFunction:
-        fit, mean = self._predictions.fit, self._mean
+        fit = self._predictions.fit
+        mean = self._mean
         if fit.has_area_effects or not (mean.values(fit.stack[0], self._predictions.x) > 0).all():
             raise SurveyError(
                 "Elasticities need positive predictions and no area effect. Use 'dydx'."
@@ -164,7 +176,8 @@ class Averages:
         )
 
     def _with(self, setting: Setting) -> Table:
-        table, columns = self._table, {}
+        table = self._table
+        columns = {}
         for name, value in setting.items():
             self._check(name)
             if table.kind(name) == "label":
@@ -178,7 +191,9 @@ class Averages:
 
     def _at_each(self, settings: Sequence[Setting]) -> Statistic:
         """Return means by setting, domain and value."""
-        size, width, mean = self._domains.size, self._mean.width, self._mean
+        size = self._domains.size
+        width = self._mean.width
+        mean = self._mean
         shifts = self._shifts(settings) if type(mean) is IndexFunction else None
         if shifts is None:
             return stacked([self._average(self._encoded(s)) for s in progress(settings, "Margins")])
@@ -190,7 +205,8 @@ class Averages:
 
     def _shifts(self, settings: Sequence[Setting]) -> np.ndarray | None:
         """Return how each setting moves the model matrix, if it moves every row alike."""
-        encoder, names = self._predictions.encoder, set(settings[0])
+        encoder = self._predictions.encoder
+        names = set(settings[0])
         for piece in encoder.pieces:
             read = {name for code in piece.factors for name in encoder.factors[code].columns}
             if read & names and read - names:
@@ -209,13 +225,15 @@ class Averages:
                     f"{name!r} enters through the steps of {factor.code!r}, so it has no slope. "
                     "List the other variables, and use predictive_margins() for this one."
                 )
-        values, spread = self._table.numbers(name), self._observed.numbers(name).std() or 1.0
+        values = self._table.numbers(name)
+        spread = self._observed.numbers(name).std() or 1.0
         # A positive variable may be under a logarithm, so its steps must not cross zero.
         step = 1e-5 * (np.clip(values, 1e-4 * spread, spread) if values.min() > 0 else spread)
         if self._at != "overall":
             step = np.min(step)
         step = 1e-5 * values if relative else step
-        above, below = values + step, values - step
+        above = values + step
+        below = values - step
         # Dividing by the step as it was rounded keeps a linear model's slope exact.
         span = above - below if self._at == "overall" else 2 * step
         factors = 1 / (2e-5 if relative else span)
@@ -236,8 +254,11 @@ class Averages:
         factors: np.ndarray | float = 1.0,
     ) -> Statistic:
         """Return a function's means by domain."""
-        fit, function, domains = self._predictions.fit, function or self._mean, self._domains
-        groups, sizes = np.maximum(domains.codes, 0), self._sizes
+        fit = self._predictions.fit
+        function = function or self._mean
+        domains = self._domains
+        groups = np.maximum(domains.codes, 0)
+        sizes = self._sizes
         shares = fit.sample.weights[fit.rows] * (domains.codes >= 0) / sizes.estimate[groups]
         if self._at != "overall":
             return self._at_centre(x, function, shares).scaled(factors)
@@ -266,12 +287,15 @@ class Averages:
 
     def _at_centre(self, x: RowSource, mean: RowFunction, shares: np.ndarray) -> Statistic:
         """Return a function at each domain's mean row of the model matrix."""
-        fit, domains = self._predictions.fit, self._domains
+        fit = self._predictions.fit
+        domains = self._domains
         if fit.has_area_effects or self._predictions.mean.reads_cells:
             raise SurveyError(f"at={self._at!r} has no meaning for this model. Use at='overall'.")
-        groups, x = np.maximum(domains.codes, 0), dense(x[:])
+        groups = np.maximum(domains.codes, 0)
+        x = dense(x[:])
         means = indicator(groups, domains.size, shares).T @ x
-        ones, each = np.ones(domains.size), np.arange(domains.size)
+        ones = np.ones(domains.size)
+        each = np.arange(domains.size)
         sums = mean.sums(fit.stack, means, each, domains.size, ones, slopes=True)
         found = fit.predicted(flat_totals(sums), sums.slopes)
         if self._is_conditional or self._at != "mean":
@@ -296,8 +320,11 @@ class Averages:
         estimator: Estimator,
         kind: Kind,
     ) -> Margins:
-        predictions, statistic, domains = self._predictions, stacked(parts), self._domains
-        sample, width = predictions.fit.sample, self._mean.width
+        predictions = self._predictions
+        statistic = stacked(parts)
+        domains = self._domains
+        sample = predictions.fit.sample
+        width = self._mean.width
         roles = dict.fromkeys([] if index is None else index.names, role)
         cells = np.full(len(sample), -1)
         cells[predictions.fit.rows] = domains.codes

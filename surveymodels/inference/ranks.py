@@ -80,8 +80,10 @@ def rank_test(design: Design, y: Column, group: Columns) -> RankTest:
     0.361
     """
     sample = sample_of(design)
-    analysis, name = read_analysis(sample, {"y": y}, group), sample.table.column(y, "y").name
-    groups, count = analysis.domains, analysis.domains.size
+    analysis = read_analysis(sample, {"y": y}, group)
+    name = sample.table.column(y, "y").name
+    groups = analysis.domains
+    count = analysis.domains.size
     by = " and ".join(map(str, groups.levels.names))
     if count < 2:
         raise SurveyError(
@@ -109,7 +111,8 @@ def rank_test(design: Design, y: Column, group: Columns) -> RankTest:
             "constant or was taken whole. Merge groups, or use sv.crosstab."
         ) from None
     df_num = int(wald.df_denom)  # where statsmodels keeps those of a chi-square
-    ratio, df_denom = float(wald.statistic) / df_num, df - df_num
+    ratio = float(wald.statistic) / df_num
+    df_denom = df - df_num
     return RankTest(
         float(np.copysign(np.sqrt(ratio), gaps.estimate[0])) if count == 2 else ratio,
         df_num,
@@ -141,7 +144,8 @@ def _degrees(sample: Sample, analysis: Analysis, by: str) -> int:
 
 def _mid_ranks(sample: Sample, y: Column, analysis: Analysis) -> np.ndarray:
     """Return the share of the population below each row's value, and half of that tied with it."""
-    column, keep = sample.table.column(y, "y"), analysis.keep
+    column = sample.table.column(y, "y")
+    keep = analysis.keep
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         values = sample.table.labels(y, "y").codes
     elif isinstance(column.dtype, pd.CategoricalDtype):

@@ -30,12 +30,14 @@ class KaplanMeier(SurvivalCurves):
         self, curves: Curves, at: ArrayLike | None, rows: np.ndarray, sets: RiskSets
     ) -> None:
         super().__init__(curves, at)
-        self._used, self._sets = rows, sets
+        self._used = rows
+        self._sets = sets
 
     @property
     def at_risk(self) -> pd.Series:
         """The unweighted number of sampled units under observation just before each time."""
-        sets, freq = self._sets, self._curves.sample.freq[self._used]
+        sets = self._sets
+        freq = self._curves.sample.freq[self._used]
         times, rank = np.unique(self._times, return_inverse=True)
 
         def reaching(ends: np.ndarray) -> np.ndarray:
@@ -70,9 +72,11 @@ class KaplanMeier(SurvivalCurves):
         """
         if self._curves.labels is None:
             raise SurveyError("The log-rank test compares domains. Pass domain= to survival().")
-        domains, codes = EstimateIndex(self._curves.labels), self._sets.groups
+        domains = EstimateIndex(self._curves.labels)
+        codes = self._sets.groups
         compared = domains.levels if level is None else [domains.level(level)]
-        groups, strata = domains.groups(compared).take(codes), domains.without(compared)[0]
+        groups = domains.groups(compared).take(codes)
+        strata = domains.without(compared)[0]
         sets = RiskSets(self._sets.follow_up, strata.codes[codes])
         return log_rank(self._curves.sample, self._used, sets, groups)
 
@@ -122,13 +126,15 @@ def survival(
     given = {"time": time, "status": status} | ({} if entry is None else {"entry": entry})
     table, names = follow_up.named(sample.table, given)
     analysis = read_analysis(sample.with_table(table), dict(names), domain)
-    rows, domains = np.flatnonzero(analysis.keep), analysis.domains
+    rows = np.flatnonzero(analysis.keep)
+    domains = analysis.domains
     used = table.select(list(dict.fromkeys(names.values())), rows)
     follow_up.check_not_dates(used, names["time"])
     observed = follow_up.read_follow_up(
         used, used.numbers(names["time"]), names["time"], names["status"], names.get("entry")
     )
-    sets, weights = RiskSets(observed, domains.codes[rows]), sample.weights[rows]
+    sets = RiskSets(observed, domains.codes[rows])
+    weights = sample.weights[rows]
     every = np.arange(domains.size)
     curves = Curves(
         sample,

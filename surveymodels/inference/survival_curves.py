@@ -76,7 +76,9 @@ class SurvivalCurves(Estimates):
 
     def __init__(self, curves: Curves, at: ArrayLike | None) -> None:
         times = curves.default_times() if at is None else read_times(at)
-        self._curves, self._times, count = curves, times, len(curves.ends)
+        self._curves = curves
+        self._times = times
+        count = len(curves.ends)
         statistic, unknown = curves.evaluate(np.sort(times).astype(float))
         order = (len(times) * np.arange(count)[:, None] + np.argsort(np.argsort(times))).ravel()
         if (np.diff(order) < 0).any():
@@ -84,7 +86,8 @@ class SurvivalCurves(Estimates):
         # A curve that has not reached zero is unknown after its last unit has left.
         is_late = (times > curves.ends[:, None]).ravel() & (statistic.estimate != 0)
         statistic.values = np.where(is_late, np.nan, statistic.values)
-        values, remarks = statistic.estimate, curves.remarks
+        values = statistic.estimate
+        remarks = curves.remarks
         if at is None and (every := len(np.unique(curves.event_times))) > len(times):
             remarks += (f"These are {len(times)} of {every:,} event times; at= gives any others.",)
         marks = {_LATE: is_late, _NO_EVENT: values == 1, _NOBODY_LEFT: values == 0}
@@ -128,7 +131,8 @@ class SurvivalCurves(Estimates):
         >>> design = sv.SurveyDesign({"years": [1, 2, 3, 4, 5], "died": [1, 0, 1, 1, 0]})
         >>> ax = sv.survival(design, "years", "died").plot()
         """
-        curves, count = self._curves, len(self._curves.ends)
+        curves = self._curves
+        count = len(self._curves.ends)
         if count > _MOST_DRAWN:
             raise SurveyError(
                 f"There are {count:,} curves, and a plot shows at most {_MOST_DRAWN}. Estimate "
@@ -137,9 +141,11 @@ class SurvivalCurves(Estimates):
         times = np.unique(np.r_[0, curves.default_times(), curves.ends])
         table = SurvivalCurves(curves, times).summary_frame(alpha, method)
         columns = table[["estimate", "lower", "upper"]].to_numpy().reshape(count, len(times), 3)
-        ax, handles = plotting.axes(ax), []
+        ax = plotting.axes(ax)
+        handles = []
         for end, curve in zip(curves.ends, columns, strict=True):
-            x, (share, lower, upper) = times[times <= end], curve[times <= end].T
+            x = times[times <= end]
+            share, lower, upper = curve[times <= end].T
             handles += ax.step(np.r_[0, x], np.r_[1, share], where="post")
             # Each step's band reaches the next time, even if that has no band of its own.
             edges, lower, upper = np.repeat(x, 2)[1:-1], *np.repeat([lower, upper], 2, 1)[:, :-2]

@@ -75,7 +75,8 @@ def detect(data: bytes, name: str) -> str:
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
-    even, odd = start[0::2].count(0), start[1::2].count(0)
+    even = start[0::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) < len(start) / 8 or min(even, odd) >= max(even, odd) / 4:
         return None
     return "utf-16-le" if odd > even else "utf-16-be"

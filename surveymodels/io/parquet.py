@@ -157,7 +157,8 @@ def folder_keys(files: list[Path], schema: "pa.Schema") -> dict[str, pd.Series]:
     """Return each file's value of the keys in its path, which is relative to the folder."""
     pairs = [[part.partition("=") for part in file.parent.parts] for file in files]
     keys = [{unquote(key): unquote(text) for key, sign, text in each if sign} for each in pairs]
-    found, saved = {}, _saved_columns(schema)
+    found = {}
+    saved = _saved_columns(schema)
     for key in dict.fromkeys(key for each in keys for key in each if key not in schema.names):
         texts = pd.Series([each.get(key, _NULL_KEY) for each in keys])
         found[key] = _key_values(texts.mask(texts == _NULL_KEY), saved.get(key))

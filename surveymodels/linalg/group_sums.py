@@ -28,7 +28,8 @@ class GroupedRows:
     """The groups of some rows."""
 
     def __init__(self, groups: np.ndarray) -> None:
-        self._groups, self._starts = groups, _long_runs(groups)
+        self._groups = groups
+        self._starts = _long_runs(groups)
 
     def add_products(
         self, out: np.ndarray, left: np.ndarray, right: np.ndarray, symmetric: bool = False
@@ -51,7 +52,8 @@ def blocks_by_group(
         if isinstance(x, TallMatrix) and size * _LONG_RUN < len(own) and _long_runs(own) is None:
             own = own.astype(np.uint16)  # which sorts in linear time
             order = np.argsort(own, kind="stable")
-            x_sorted, own = x.reordered(window, order), own.take(order).astype(np.intp)
+            x_sorted = x.reordered(window, order)
+            own = own.take(order).astype(np.intp)
             for rows in blocks(len(own), min(length, _SORTED_BLOCK)):
                 yield window.start + order[rows], x_sorted[rows], GroupedRows(own[rows])
         else:

@@ -24,7 +24,8 @@ class LazyRows:
     """A matrix whose rows are computed on request and never held all at once."""
 
     def __init__(self, shape: tuple[int, int], take: Callable[[Rows], Matrix]) -> None:
-        self.shape, self._take = shape, take
+        self.shape = shape
+        self._take = take
 
     def __getitem__(self, rows: Rows) -> Matrix:
         return self._take(rows)
@@ -53,7 +54,8 @@ class RepeatedRows(LazyRows):
     def __init__(self, patterns: RowSource, codes: np.ndarray) -> None:
         codes = np.maximum(codes, 0)
         super().__init__((len(codes), patterns.shape[1]), lambda rows: patterns[codes[rows]])
-        self.patterns, self.codes = patterns, codes
+        self.patterns = patterns
+        self.codes = codes
 
 
 class SparseSquare:
@@ -153,7 +155,8 @@ def inner(left: Matrix, right: Matrix) -> np.ndarray:
         return dense(left.T @ right)
     if sparse.issparse(right):
         return (right.T @ left).T
-    (length, width), other = left.shape, right.shape[1]
+    length, width = left.shape
+    other = right.shape[1]
     if length % SLAB_ROWS or SLAB_ROWS * width * other > _UNSPLIT_PRODUCT:
         return left.T @ right
     # On few columns, BLAS threads cost more than they save; a slab stays on one.
@@ -245,7 +248,8 @@ def symmetric_solver(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndarray
 def _by_cholesky(scaled: np.ndarray, tolerance: float) -> np.ndarray | None:
     """Invert the independent columns of a matrix with a unit diagonal; None if it is indefinite."""
     root, order, rank, _ = linalg.lapack.dpstrf(scaled, tol=100 * tolerance)
-    kept, left = order[:rank] - 1, order[rank:] - 1
+    kept = order[:rank] - 1
+    left = order[rank:] - 1
     rest = scaled[np.ix_(left, left)] - root[:rank, rank:].T @ root[:rank, rank:]
     if not rank or np.abs(rest).max(initial=0) > 1e-8:
         return None

@@ -88,7 +88,8 @@ class SurveyAdapter(SurveyLikelihoodModel):
         super().__init__(
             endog, exog, design=design, population=population, weighted=weighted, formulas=formulas
         )
-        frame, arguments = self._frame, ["exog", *(formulas or {})]
+        frame = self._frame
+        arguments = ["exog", *(formulas or {})]
         self._parts = {name: frame.predictors.part(at) for at, name in enumerate(arguments)}
         self._offset_columns = {
             role: frame.predictors.part(at)[0]
@@ -97,7 +98,8 @@ class SurveyAdapter(SurveyLikelihoodModel):
         outcome = pd.Series(self.endog, name=self.endog_names)
         if _is_a(model, "OrderedModel"):  # whose cut points take the intercept's place
             warn_if_alphabetical(frame)
-            classes, columns = frame.outcome.classes(), self._parts["exog"]
+            classes = frame.outcome.classes()
+            columns = self._parts["exog"]
             outcome = pd.Series(pd.Categorical.from_codes(classes.codes, classes.levels, True))
             self._parts["exog"] = columns[(frame.x[:, columns] != 1).any(axis=0)]
         matrices = {
@@ -112,7 +114,8 @@ class SurveyAdapter(SurveyLikelihoodModel):
         self._wrapped = model(outcome, **matrices, **self._by_row(frame.x), **constants)
         _check_rows(self._wrapped, len(outcome))
         self._start = _ordinary_fit(self._wrapped)
-        names, main = list(self._start.index), self._names_of("exog")
+        names = list(self._start.index)
+        main = self._names_of("exog")
         first = next((at for at in range(len(names)) if names[at : at + len(main)] == main), 0)
         self._columns = slice(first, first + len(main))
         slopes = self._start.iloc[self._columns]
@@ -148,7 +151,8 @@ class SurveyAdapter(SurveyLikelihoodModel):
         """Return the wrapped model's mean, for rows of every formula's columns and any offsets."""
         x = self._frame.x if exog is None else np.asarray(exog, dtype=float)
         given: dict[str, object] = {name: x[:, columns] for name, columns in self._parts.items()}
-        kind, takes = self._model_class.__name__, _arguments(self._wrapped.predict)
+        kind = self._model_class.__name__
+        takes = _arguments(self._wrapped.predict)
         for name in {"exog_infl", "exog_precision"} & set(takes):
             given.setdefault(name, np.ones((len(x), 1)))
         given |= self._by_row(x)
@@ -163,8 +167,10 @@ class SurveyAdapter(SurveyLikelihoodModel):
             raise NotImplementedError(message) from None
 
     def _specify(self) -> Specification:
-        frame, start = self._frame, self._whole_start()
-        exog, functions = self.exog[:, self._parts["exog"]], UserFunctions(self.loglikeobs)
+        frame = self._frame
+        start = self._whole_start()
+        exog = self.exog[:, self._parts["exog"]]
+        functions = UserFunctions(self.loglikeobs)
         guess = start.to_numpy()
         equation = UserLikelihood(functions, len(start), exog, self._columns, self.endog, guess)
 
@@ -189,7 +195,8 @@ class SurveyAdapter(SurveyLikelihoodModel):
 
     def _whole_start(self) -> pd.Series:
         """Return the start, with any parameters that only ``start_params`` has declared."""
-        start, kind = self._start, self._model_class.__name__
+        start = self._start
+        kind = self._model_class.__name__
         if not _is_from_statsmodels(self._model_class):
             count = self._frame.width + len(self.extra_params_names) - len(start)
             unnamed = [f"par{at}" for at in range(count if self.extra_params_names else 0)]
@@ -210,10 +217,8 @@ class SurveyAdapter(SurveyLikelihoodModel):
     def _parameters(self, names: pd.Index) -> Parameters:
         places = np.full((1, self._frame.width), -1)
         places[0, self._parts["exog"]] = np.arange(len(names))[self._columns]
-        terms, others = (
-            frame_terms(self._frame, places),
-            np.delete(np.arange(len(names)), self._columns),
-        )
+        terms = frame_terms(self._frame, places)
+        others = np.delete(np.arange(len(names)), self._columns)
         if _is_a(self._model_class, "OrderedModel"):
             return Parameters(names, terms | {INTERCEPT: others})
         extra = {names[at]: np.array([at]) for at in others}
@@ -245,7 +250,8 @@ def _ratio_name(wrapped: LikelihoodModel) -> str | None:
 def _orthonormal(columns: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     """Return columns with the same span, and the map from coefficients to theirs."""
     basis, triangle = np.linalg.qr(columns)
-    pivots, norms = np.diag(triangle), np.linalg.norm(triangle, axis=0)
+    pivots = np.diag(triangle)
+    norms = np.linalg.norm(triangle, axis=0)
     if len(pivots) < len(norms) or (np.abs(pivots) <= 1e-10 * norms).any():
         return columns, np.eye(len(norms))  # collinear, as the fit will say
     signs = np.sqrt(len(basis)) * np.sign(pivots)

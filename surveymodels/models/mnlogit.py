@@ -73,7 +73,8 @@ class SurveyMNLogit(SurveyLikelihoodModel):
         self._specification = self._specify()
 
     def _specify(self) -> Specification:
-        frame, classes = self._frame, self._frame.outcome.classes().levels
+        frame = self._frame
+        classes = self._frame.outcome.classes().levels
         base = position_of(self.reference, classes, "The reference class")
         formula_of = np.zeros(len(classes), dtype=int)
         for number, label in enumerate(self._options["class_formulas"] or {}, 1):

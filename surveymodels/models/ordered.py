@@ -98,7 +98,8 @@ def ordered_indices(frame: ModelFrame) -> tuple[Parameters, LinearPredictors]:
 
 
 def warn_if_alphabetical(frame: ModelFrame, remedy: str = "Make") -> None:
-    name, columns = frame.outcome.name, frame.table.frame
+    name = frame.outcome.name
+    columns = frame.table.frame
     if name not in columns or isinstance(columns[name].dtype, pd.CategoricalDtype):
         return
     labels = frame.outcome.classes().levels.tolist()

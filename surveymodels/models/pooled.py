@@ -60,7 +60,8 @@ class PooledResults(WaldTests):
     """
 
     def __init__(self, results: Sequence[SurveyResults]) -> None:
-        self.results, first = list(results), results[0]
+        self.results = list(results)
+        first = results[0]
         check_same_design([each._fit.sample for each in results])
         orders = [_parameter_order(first, each, number) for number, each in enumerate(results, 1)]
         ordered = list(zip(results, orders, strict=True))
@@ -75,10 +76,8 @@ class PooledResults(WaldTests):
         )
         self._set_covariance(self._within + self._spread @ self._spread.T)
         self._cautions = list(dict.fromkeys(note for each in results for note in each._cautions))
-        self.nobs, self.converged = (
-            min(each.nobs for each in results),
-            all(each.converged for each in results),
-        )
+        self.nobs = min(each.nobs for each in results)
+        self.converged = all(each.converged for each in results)
 
     @property
     def df_resid(self) -> float:
@@ -114,7 +113,8 @@ class PooledResults(WaldTests):
             found = wald_f(difference, cov, self.df_resid, adjust=False, use_f=use_f)
             df = self._test_df(matrix)  # which can be below 1
             return ContrastResults(F=found.statistic, df_num=1, df_denom=df) if use_f else found
-        within, spread = matrix @ np.nan_to_num(self._within) @ matrix.T, matrix @ self._spread
+        within = matrix @ np.nan_to_num(self._within) @ matrix.T
+        spread = matrix @ self._spread
         increase = float(np.trace(spread.T @ symmetric_solver(within) @ spread)) / count
         df = self._parts_within.mapped(matrix).joint_degrees(within)
         found = wald_f(difference, (1 + increase) * within, df, adjust=adjust, use_f=use_f)

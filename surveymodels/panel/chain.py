@@ -65,7 +65,8 @@ class Chain:
 
         chained = np.full(self.growth.shape, np.nan)
         chained[..., 1:] = self.levels[..., :-1] * self.growth[..., 1:]
-        levels, growth = total(self.levels), total(chained)
+        levels = total(self.levels)
+        growth = total(chained)
         growth[..., 1:] /= levels[..., :-1]
         anchors = np.where(np.isfinite(total(self.anchors)), levels, np.nan)
         unsampled = total(chained[0] * self.unsampled) / total(chained[0])
@@ -83,13 +84,17 @@ class Chain:
         def total(values: np.ndarray, live: np.ndarray) -> np.ndarray:
             return group_totals(np.where(live, values, 0), groups, groups.max() + 1)[:, groups]
 
-        growth, level = self.growth.copy(), self.anchors[..., 0]
+        growth = self.growth.copy()
+        level = self.anchors[..., 0]
         for period in range(1, len(self.periods)):
-            own, full = self.growth[..., period], weighted.growth[..., period]
-            before, unsampled = weighted.levels[..., period - 1], self.unsampled[:, period]
+            own = self.growth[..., period]
+            full = weighted.growth[..., period]
+            before = weighted.levels[..., period - 1]
+            unsampled = self.unsampled[:, period]
             live = np.isfinite(level * own * before * full)
             wanted = total(level, live) * total(before * full, live) / total(before, live)
-            owed, base = wanted - total(level * own, live), total(level * own * unsampled, live)
+            owed = wanted - total(level * own, live)
+            base = total(level * own * unsampled, live)
             growth[..., period] = np.where(base > 0, own * (1 + unsampled * owed / base), full)
             anchor = self.anchors[..., period]
             level = np.where(np.isnan(anchor), level * growth[..., period], anchor)

@@ -123,14 +123,16 @@ def restore_panel(
     """Estimate with a given bootstrap of the units; stored results are rebuilt by this too."""
     table = Table(panel, "the panel")
     rows = rows or PanelRows.read(table, **columns)
-    resampling, settings = resampling_of(design, table, rows), LinkOptions(**options)
+    resampling = resampling_of(design, table, rows)
+    settings = LinkOptions(**options)
     cells = rows.cells.levels if table.several(columns["cell"]) else None
     if benchmark is None:
         start = _first_totals(rows, resampling)
     else:
         start = benchmark_levels(benchmark, cells)
     chain, weighted, details = _links(rows.matched(), cells, resampling, settings)
-    chain, weighted = chain.rebenchmarked(0, start), weighted.rebenchmarked(0, start)
+    chain = chain.rebenchmarked(0, start)
+    weighted = weighted.rebenchmarked(0, start)
     results = LinkRelativeResults(chain, weighted, resampling.sample, details, settings)
     empty = results.growth.index[results.growth.isna()]
     if len(empty):
@@ -154,12 +156,14 @@ def _links(
     matched: Matched, names: pd.Index | None, resampling: Resampling, options: LinkOptions
 ) -> tuple[Chain, Chain, pd.DataFrame]:
     """Return the method's and the weighted growth, not yet anchored, and each unit's treatment."""
-    cells, periods = matched.cells, matched.periods
+    cells = matched.cells
+    periods = matched.periods
     sets = 1 if resampling.sample is None else resampling.sample.stack.sets
     growth, weighted, anchors = (
         np.full((sets, cells.size, periods.size), np.nan) for _ in range(3)
     )
-    unsampled, measures = anchors[0].copy(), np.full((4, cells.size, periods.size), np.nan)
+    unsampled = anchors[0].copy()
+    measures = np.full((4, cells.size, periods.size), np.nan)
     ends = np.r_[
         0,
         np.cumsum(
@@ -188,7 +192,8 @@ def _links(
             unsampled[cell, period] = link.unsampled
             if sets > 1:
                 measures[:, cell, period] = measure(link, weights[0])
-            used[span], atypical[span] = weights[0], marked[0]
+            used[span] = weights[0]
+            atypical[span] = marked[0]
             residual[span] = link.residuals(link.weights)[0]
     spread = Spread.of(measures, options.past_only)
     chain = Chain(growth, anchors, names, periods.levels, unsampled, spread)

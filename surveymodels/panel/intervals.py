@@ -68,7 +68,8 @@ class Borrowing:
         self, values: np.ndarray, lengths: np.ndarray, alpha: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """``lengths`` is the number of links behind each period's figure."""
-        own, index = float(critical(alpha, len(values) - 2)) ** 2, self.centre.index()
+        own = float(critical(alpha, len(values) - 2)) ** 2
+        index = self.centre.index()
         squares = own * self._variances(values, index)
         for runs in self._runs(lengths.max()):
             multiple = None
@@ -95,7 +96,8 @@ class Borrowing:
         spread = self.centre.spread
         links = self.centre.growth[..., 1:]
         terms = np.stack([self.trimmed, spread.ordinary, spread.df])[..., 1:]
-        growth, sums = links, terms
+        growth = links
+        sums = terms
         for length in range(1, longest + 1):
             with warnings.catch_warnings():
                 # Replicates with no value are reported for the figures themselves.
@@ -110,7 +112,8 @@ def _multiple(runs: _Runs, chosen: slice, alpha: float) -> float:
     """Return the mixture's critical value, in roots of the ordinary variance."""
     ratios = np.sqrt((runs.bootstrap + runs.trimmed) / runs.ordinary)[:, chosen]
     is_donor = np.isfinite(ratios) & (runs.df[:, chosen] > 0)
-    shares, starts = runs.df[:, chosen][is_donor], ratios.shape[1]
+    shares = runs.df[:, chosen][is_donor]
+    starts = ratios.shape[1]
     ratios = ratios[is_donor]
     if not ratios.any():
         return 0

@@ -52,10 +52,8 @@ class PanelRows:
             np.bincount(pairs.codes)[pairs.codes] > 1, (unit, period), "duplicated", remedy
         )
         remedy = "Correct it, or set it missing."
-        values, name = (
-            table.finite(value, "value", remedy, ~table.missing(value)),
-            table.column(value).name,
-        )
+        values = table.finite(value, "value", remedy, ~table.missing(value))
+        name = table.column(value).name
         table.refuse(values < 0, name, "negative", remedy, values)
         cells = table.complete_groups(cell, "cell", _FILL_IN)
         return cls(units, cells, periods, values, read_weights(table, weights, "weights"))
@@ -63,12 +61,15 @@ class PanelRows:
     def matched(self) -> Matched:
         """A link takes the cell and the weight of its later period."""
         order = np.lexsort((self.periods.codes, self.units.codes))
-        earlier, later = order[:-1], order[1:]
+        earlier = order[:-1]
+        later = order[1:]
         linked = (np.diff(self.units.codes[order]) == 0) & (np.diff(self.periods.codes[order]) == 1)
         linked &= (self.values[earlier] > 0) & (self.values[later] > 0) & (self.weights[later] > 0)
-        earlier, later = earlier[linked], later[linked]
+        earlier = earlier[linked]
+        later = later[linked]
         ranked = np.lexsort((self.periods.codes[later], self.cells.codes[later]))
-        earlier, later = earlier[ranked], later[ranked]
+        earlier = earlier[ranked]
+        later = later[ranked]
         units, cells, periods = (key.take(later) for key in (self.units, self.cells, self.periods))
         return Matched(
             units, cells, periods, self.values[earlier], self.values[later], self.weights[later]

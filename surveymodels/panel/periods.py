@@ -31,7 +31,8 @@ def read_periods(table: Table, period: Column, by_value: bool) -> Labels:
     if len(levels) < 2 or levels.nlevels > 1:
         raise SurveyError("period must be one column with at least two values.")
     column = table.several(period)[0]
-    dtype, times = table.column(column).dtype, _times(levels)
+    dtype = table.column(column).dtype
+    times = _times(levels)
     if not isinstance(dtype, pd.CategoricalDtype):
         if times is None:
             raise _unknown_order(levels)

@@ -88,7 +88,8 @@ class HalfSamples:
     ) -> None:
         if replicates < 2:
             raise SurveyError(f"replicates={replicates} must be at least 2.")
-        units, periods = rows.units.size, rows.periods.size
+        units = rows.units.size
+        periods = rows.periods.size
         check_replicate_size(replicates, units)
         design = sample_of(unit_design(table, rows, strata, fpc))
         stage = design.stages[0]
@@ -139,7 +140,9 @@ def _halves(numbers: np.ndarray, fraction: float) -> tuple[np.ndarray, float, fl
 
     The counts have mean 1, and give a total the variance of simple random sampling.
     """
-    size, half, spread = len(numbers), len(numbers) // 2, np.sqrt(1 - fraction)
+    size = len(numbers)
+    half = len(numbers) // 2
+    spread = np.sqrt(1 - fraction)
     if size == 1:  # a coin is flipped, which centres the unit at zero
         return np.full(numbers.shape[1], 2**63, np.uint64), 1 + spread, 1 - spread
     odds = np.sqrt(half / (size - half))

@@ -60,8 +60,12 @@ class LinkRelativeResults(Stored, Tabular):
         units: pd.DataFrame,
         options: LinkOptions,
     ) -> None:
-        self._chain, self._weighted, self._sample = chain, weighted, sample
-        self._units, self._options, self._method = units, options, options.method
+        self._chain = chain
+        self._weighted = weighted
+        self._sample = sample
+        self._units = units
+        self._options = options
+        self._method = options.method
 
     def _fingerprint(self) -> np.ndarray:
         levels = self._chain.levels[0].ravel()
@@ -135,7 +139,8 @@ class LinkRelativeResults(Stored, Tabular):
         ['lower', 'upper']
         """
         check_choice("what", what, ("levels", "growth"))
-        chain, sample = self._chain, self._replicated("Intervals")
+        chain = self._chain
+        sample = self._replicated("Intervals")
         borrowing = Borrowing.of(chain, self._weighted, sample, self._options)
         first = int(what == "growth")
         centre, margin = borrowing.growth(alpha) if first else borrowing.levels(alpha)
@@ -272,7 +277,8 @@ class LinkRelativeResults(Stored, Tabular):
             the differences in the last period's level and in each period's change, also in
             percent of the true level (for a change, the earlier one).
         """
-        true, levels = self._aligned(truth), self._chain.levels[0]
+        true = self._aligned(truth)
+        levels = self._chain.levels[0]
         # From growth, so that a jump to a new benchmark is not counted as a change.
         change = levels[:, :-1] * (self._chain.growth[0, :, 1:] - 1) - np.diff(true)
         last = levels[:, -1] - true[:, -1]
@@ -345,7 +351,8 @@ class LinkRelativeResults(Stored, Tabular):
         """
         ends = self._chain.periods[1:]
         period = ends[position_of(period, ends, "A link that ends in the period")]
-        units, cells = self._units, self._chain.cells
+        units = self._units
+        cells = self._chain.cells
         chosen = units.index.get_level_values(self._chain.periods.name) == period
         if cells is not None:
             if not set(cells.names) <= set(units.index.names):
@@ -353,7 +360,8 @@ class LinkRelativeResults(Stored, Tabular):
             for name in cells.names:
                 label = cells.get_level_values(name)[self._cell(cell)]
                 chosen &= units.index.get_level_values(name) == label
-        units, ax = units[chosen], plotting.axes(ax)
+        units = units[chosen]
+        ax = plotting.axes(ax)
         handles = ax.plot(units["residual"], units["weight"], "o", color="0.55", fillstyle="none")
         handles += ax.plot(units["residual"], units["used_weight"], ".", color="C3")
         ax.set(xlabel="residual from the weighted ratio", ylabel="weight")

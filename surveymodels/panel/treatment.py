@@ -84,9 +84,11 @@ def _smoothed(
     span = options.span or loess.best_span(
         x[0, present], weights[0, present], counts[0, present], most
     )
-    smoothed, ones = weights.copy(), np.ones(present.sum())
+    smoothed = weights.copy()
+    ones = np.ones(present.sum())
     for at, row in enumerate(np.nan_to_num(x[:, present])):
-        own, count = weights[at, present], counts[at : at + 1, present]
+        own = weights[at, present]
+        count = counts[at : at + 1, present]
         smoother = Loess(row, ones, most)
         lines = smoother.lines(span, count, count * own)
         fitted = lines.level[0, smoother.codes]
@@ -115,10 +117,12 @@ def _smoothed_on_one_grid(
     present = counts[0] != 0
     if present.sum() < loess.LEAST_UNITS:
         return weights[:, first:]
-    full, ones = x[0, present], np.ones(present.sum())
+    full = x[0, present]
+    ones = np.ones(present.sum())
     span = options.span or loess.best_span(full, weights[0, present], ones, _POOLED_POINTS)
     grid = Loess(full, ones, _POOLED_POINTS)
-    points, sets = grid.points, len(x)
+    points = grid.points
+    sets = len(x)
     codes = np.searchsorted((points[1:] + points[:-1]) / 2, np.nan_to_num(x))
     codes[0, present] = grid.codes
     codes += len(points) * np.arange(sets)[:, None]
@@ -127,8 +131,10 @@ def _smoothed_on_one_grid(
         for values in (counts, counts * weights)
     )
     lines = Loess(points, np.bincount(grid.codes)).lines(span, *binned)
-    own, codes = weights[:, first:], codes[:, first:]
-    fitted, keeps_own = lines.level.take(codes), ~present[first:]
+    own = weights[:, first:]
+    codes = codes[:, first:]
+    fitted = lines.level.take(codes)
+    keeps_own = ~present[first:]
     if options.guard:
         is_far = np.zeros(len(present), dtype=bool)
         is_far[present] = loess.far_out(full, ones)
@@ -143,7 +149,8 @@ def _pooled(
 ) -> list[np.ndarray]:
     """Smooth each link's weights together with all others, or with the earlier ones."""
     x = np.hstack([link.residuals(own) for link, own in zip(links, weights, strict=True)])
-    robust, drawn = np.hstack(weights), np.hstack(counts)
+    robust = np.hstack(weights)
+    drawn = np.hstack(counts)
     edges = np.cumsum([0, *(len(link.weights) for link in links)])
     if options.past_only:
         return [

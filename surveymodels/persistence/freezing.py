@@ -117,7 +117,8 @@ class _Freezer:
         return found
 
     def _function(self, function: FunctionType) -> FunctionType:
-        code, name = function.__code__, function.__name__
+        code = function.__code__
+        name = function.__name__
         looks_up_names = not {"eval", "exec", "globals"}.isdisjoint(code.co_names)
         scope = {k: v for k, v in function.__globals__.items() if looks_up_names or k[:2] == "__"}
         cells = {free: CellType() for free in code.co_freevars}
@@ -180,7 +181,8 @@ def is_users(function: FunctionType) -> bool:
 
 def outer_values(function: FunctionType) -> dict[str, object]:
     """Return the globals that a function reads, and the values in its closure."""
-    scope, code = function.__globals__, function.__code__
+    scope = function.__globals__
+    code = function.__code__
     found = {name: scope[name] for name in _global_names(code) if name in scope}
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # not yet assigned

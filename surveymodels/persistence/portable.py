@@ -95,7 +95,8 @@ class _CodePickler(pickle.Pickler):
     def __init__(self, file: io.BytesIO, by_name: tuple[type, ...]) -> None:
         super().__init__(file, protocol=5)
         self.outside: list[object] = []
-        self.has_code, self._by_name = False, by_name
+        self.has_code = False
+        self._by_name = by_name
 
     def persistent_id(self, value: object) -> int | None:
         if not _is_left_outside(value):

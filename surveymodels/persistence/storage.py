@@ -44,8 +44,10 @@ class Recipe:
 
     def __init__(self, owner: object, name: str, /, *args: object, **kwargs: object) -> None:
         if isinstance(owner, type) and owner.__module__.startswith("surveymodels."):
-            name, owner = f"{owner.__name__}.{name}".rstrip("."), None
-        self.owner, self.name = _ingredient(owner), name
+            name = f"{owner.__name__}.{name}".rstrip(".")
+            owner = None
+        self.owner = _ingredient(owner)
+        self.name = name
         self.args = tuple(map(_ingredient, args))
         self.kwargs: dict[str, Any] = {key: _ingredient(value) for key, value in kwargs.items()}
 
@@ -161,7 +163,8 @@ class Stored:
     def __setstate__(self, state: _State) -> None:
         for name, value in state["settings"].items():
             setattr(self, name, value)
-        stored, found = np.array(state["fingerprint"], dtype=float), self._fingerprint()
+        stored = np.array(state["fingerprint"], dtype=float)
+        found = self._fingerprint()
         slack = 1e-9 * np.nanmax(np.abs(stored), initial=0)
         if stored.shape == found.shape:
             differs = ~np.isclose(found, stored, rtol=1e-4, atol=slack, equal_nan=True)

@@ -140,13 +140,13 @@ def cluster_sample(
     >>> sv.simulation.cluster_sample(schools, "dnum", 40, within=5, rng=1).df
     39
     """
-    table, rng = _frame(frame), np.random.default_rng(rng)
-    groups, own = (
-        table.complete_groups(strata, "strata", _FILL_IN),
-        table.complete_groups(psu, "psu", _FILL_IN),
-    )
+    table = _frame(frame)
+    rng = np.random.default_rng(rng)
+    groups = table.complete_groups(strata, "strata", _FILL_IN)
+    own = table.complete_groups(psu, "psu", _FILL_IN)
     clusters = combine_codes([groups.codes, own.codes], [groups.size, own.size])
-    stratum, units = groups.codes[clusters.first_rows()], np.bincount(clusters.codes)
+    stratum = groups.codes[clusters.first_rows()]
+    units = np.bincount(clusters.codes)
     sizes = np.bincount(stratum)
     rows = np.flatnonzero(
         np.isin(clusters.codes, _choose(stratum, _allocate(groups, sizes, n), rng))
@@ -198,23 +198,18 @@ def pps_sample(
     >>> sv.total(design, "api99").estimate.round().tolist()
     [3914069.0]
     """
-    table, rng, remedy = (
-        _frame(frame),
-        np.random.default_rng(rng),
-        "Give every unit a size above 0.",
-    )
-    groups, sizes = (
-        table.complete_groups(strata, "strata", _FILL_IN),
-        table.finite(size, "size", remedy),
-    )
+    table = _frame(frame)
+    rng = np.random.default_rng(rng)
+    remedy = "Give every unit a size above 0."
+    groups = table.complete_groups(strata, "strata", _FILL_IN)
+    sizes = table.finite(size, "size", remedy)
     table.refuse(sizes <= 0, table.column(size, "size").name, "not positive", remedy, sizes)
-    wanted, codes = _allocate(groups, np.bincount(groups.codes), n), groups.codes
+    wanted = _allocate(groups, np.bincount(groups.codes), n)
+    codes = groups.codes
     is_certain = np.zeros(len(sizes), dtype=bool)
     while True:
-        left, total = (
-            wanted - np.bincount(codes, is_certain),
-            np.bincount(codes, sizes * ~is_certain),
-        )
+        left = wanted - np.bincount(codes, is_certain)
+        total = np.bincount(codes, sizes * ~is_certain)
         chance = np.where(is_certain, 1, sizes * (left / total)[codes])
         if not (chance[~is_certain] >= 1 - 1e-12).any():
             break
@@ -222,7 +217,8 @@ def pps_sample(
     order = rng.permutation(len(sizes))
     order = order[np.argsort(codes[order], kind="stable")]
     # Each stratum's probabilities add to a whole number, so each can have its own start.
-    ends, start = np.cumsum(chance[order]), rng.uniform(1e-6, 1 - 1e-6, groups.size)[codes[order]]
+    ends = np.cumsum(chance[order])
+    start = rng.uniform(1e-6, 1 - 1e-6, groups.size)[codes[order]]
     rows = np.sort(order[np.floor(ends + start) > np.floor(np.r_[0, ends[:-1]] + start)])
     return SurveyDesign(
         table.frame.iloc[rows], strata=strata, probs=chance[rows], pps="brewer", lonely_psu="adjust"
@@ -264,7 +260,8 @@ def add_nonresponse(
     >>> data["api00"].notna().equals(data["responded"])
     True
     """
-    sample, data = sample_of(design), design.data
+    sample = sample_of(design)
+    data = design.data
     if sample.history or sample.repeats is not None or not isinstance(design, SurveyDesign):
         raise SurveyError("Add nonresponse to unit rows as drawn, before weighting or replication.")
     if name in data.columns:

@@ -96,14 +96,16 @@ class Study(Tabular):
         columns: dict[str, object] = {"truth": truth}
 
         def average(label: str, values: pd.DataFrame, root: bool = False) -> None:
-            mean, error = values.mean(), values.sem()
+            mean = values.mean()
+            error = values.sem()
             columns[label] = np.sqrt(mean) if root else mean
             columns[f"{label}_mcse"] = error / (2 * np.sqrt(mean)) if root else error
 
         def squares(values: pd.DataFrame) -> pd.DataFrame:
             return (values - values.mean()) ** 2 * values.count() / (values.count() - 1)
 
-        own, base = squares(estimate), squares(pd.DataFrame(self.draws[reference][:, :, 0]))
+        own = squares(estimate)
+        base = squares(pd.DataFrame(self.draws[reference][:, :, 0]))
         average("bias", estimate - truth)
         average("sd", own, root=True)
         average("rmse", (estimate - truth) ** 2, root=True)
@@ -137,7 +139,8 @@ class Study(Tabular):
         table = self.summary_frame()
         check_choice("measure", measure, [name for name in table if f"{name}_mcse" in table])
         table = table.reorder_levels([*range(1, table.index.nlevels), 0])
-        value, margin = table[measure], 2 * table[f"{measure}_mcse"]
+        value = table[measure]
+        margin = 2 * table[f"{measure}_mcse"]
         limits = pd.DataFrame({"estimate": value, "lower": value - margin, "upper": value + margin})
         ax = plotting.dot_plot(limits, 1, measure, ax)
         ideal = {"coverage": 1 - self.alpha, "bias": 0, "design_effect": 1}.get(measure)
@@ -234,7 +237,8 @@ def _attempt(
     names: list[str],
 ) -> Result | None:
     """Call a function, recording its warnings and any failure under each name."""
-    result, seen = None, []
+    result = None
+    seen = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SurveyWarning)
         try:

@@ -28,7 +28,8 @@ def cell_counts(sample: Sample, rows: Labels, columns: Labels) -> np.ndarray:
 
 def _sparseness(sample: Sample, rows: Labels, columns: Labels) -> list[str]:
     """Apply Cochran's rule to the sampled units, and ask for enough PSUs."""
-    counts, found = cell_counts(sample, rows, columns), []
+    counts = cell_counts(sample, rows, columns)
+    found = []
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     if expected.min() < 1 or (expected < 5).mean() > 0.2:
         found.append(
@@ -48,7 +49,8 @@ def association(
     design: Design, rows: Labels, columns: Labels
 ) -> tuple[GoodnessOfFit | None, list[str]]:
     """Test classes that are missing in the same rows; also return, and warn of, any caution."""
-    sample, pair = sample_of(design), f"{rows.name!r} by {columns.name!r}"
+    sample = sample_of(design)
+    pair = f"{rows.name!r} by {columns.name!r}"
     if min(rows.size, columns.size) < 2:
         return None, [f"There is no test of {pair}, since one of them has a single class."]
     names = str(rows.name), str(columns.name)

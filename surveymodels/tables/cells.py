@@ -54,7 +54,8 @@ def fixed(value: float, decimals: int) -> str:
 
 def percent(share: float, decimals: int = 1) -> str:
     """Format a share as a percentage that reads 0 or 100 only if it is so."""
-    value, step = 100 * share, 10.0**-decimals
+    value = 100 * share
+    step = 10.0**-decimals
     if 1e-9 < value < step / 2:
         return f"<{fixed(step, decimals)}"
     if 1e-9 < 100 - value < step / 2:

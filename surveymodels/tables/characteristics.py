@@ -45,8 +45,10 @@ class Characteristic:
         cls, design: Design, column: pd.Series, keep: np.ndarray, statistic: str | None
     ) -> "Characteristic":
         """With no ``statistic``, labels, booleans and columns of 0 and 1 get proportions."""
-        sample, name = sample_of(design), column.name
-        table, shown = sample.table, None
+        sample = sample_of(design)
+        name = column.name
+        table = sample.table
+        shown = None
         keep = keep & ~table.missing(column)
         if not keep.any():
             raise SurveyError(f"{name!r} is missing in every row used. Take it out of the columns.")
@@ -79,7 +81,8 @@ class Characteristic:
 
     def _spreads(self, groups: Labels) -> dict[str, np.ndarray]:
         """Return standard deviations or quartiles, whose own errors the table does not give."""
-        design, domain = self.design, self._domain(groups)
+        design = self.design
+        domain = self._domain(groups)
         with ignoring(MissingDataWarning, DataWarning, VarianceWarning):
             if self.statistic == "mean":
                 found = variance(design, self.values, domain=domain).estimate.to_numpy()
@@ -89,7 +92,8 @@ class Characteristic:
 
     def summary(self, groups: Labels, estimates: Estimates) -> pd.DataFrame:
         """Return a row for each class and group, also for a group in which nobody answered."""
-        freq, classes = sample_of(self.design).freq, self.classes
+        freq = sample_of(self.design).freq
+        classes = self.classes
         levels = [""] if classes is None else classes.levels.tolist()
         frame = estimates.summary_frame(method=None if classes is None else "logit")
         if classes is None:

@@ -78,7 +78,8 @@ class _Layout:
 
     def cells(self) -> tuple[Record, np.ndarray]:
         """Return the cells, and the positions that read them row by row."""
-        rows, columns = self.rows, self.columns
+        rows = self.rows
+        columns = self.columns
         order = np.arange(rows.size * columns.size)
         if self.within == "columns":
             return self.direct(rows, columns), order.reshape(columns.size, -1).T.ravel()
@@ -104,7 +105,8 @@ class Crosstab(Estimates):
     @property
     def counts(self) -> pd.DataFrame:
         """The unweighted number of sampled units in each cell."""
-        rows, columns = self._layout.rows, self._layout.columns
+        rows = self._layout.rows
+        columns = self._layout.columns
         return pd.DataFrame(
             cell_counts(self._layout.sample, rows, columns), rows.levels, columns.levels
         )
@@ -112,8 +114,11 @@ class Crosstab(Estimates):
     @cached_property
     def _with_totals(self) -> pd.DataFrame:
         """The summary of every cell and total, row by row."""
-        layout, counts = self._layout, self.counts.to_numpy()
-        rows, columns, within = layout.rows, layout.columns, layout.within
+        layout = self._layout
+        counts = self.counts.to_numpy()
+        rows = layout.rows
+        columns = layout.columns
+        within = layout.within
         whole = Labels(np.minimum(rows.codes, 0), pd.Index(["all"], name="all"))
 
         def summary(classes: Labels) -> pd.DataFrame:
@@ -139,7 +144,8 @@ class Crosstab(Estimates):
         return frame.set_axis(product_index(_and_total(rows), _and_total(columns)))
 
     def _two_way(self, values: np.ndarray) -> pd.DataFrame:
-        rows, columns = _and_total(self._layout.rows), _and_total(self._layout.columns)
+        rows = _and_total(self._layout.rows)
+        columns = _and_total(self._layout.columns)
         return pd.DataFrame(values.reshape(len(rows), -1), rows, columns, copy=True)
 
     def to_frame(self, values: str = "estimate") -> pd.DataFrame:
@@ -179,7 +185,10 @@ class Crosstab(Estimates):
     def _test_notes(self, exact: bool = False) -> list[str]:
         if (test := self.test) is None:
             return self._cautions
-        first, second, f, p = test.df_effective, test.df_denom, f_statistic(test), test.pvalue
+        first = test.df_effective
+        second = test.df_denom
+        f = f_statistic(test)
+        p = test.pvalue
         if exact:
             result = f"F({first}, {second}) = {f}, p = {p}"
         else:
@@ -188,7 +197,8 @@ class Crosstab(Estimates):
         return [f"Rao-Scott test of independence: {result}.", *self._cautions]
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
-        layout, frame = self._layout, self._with_totals
+        layout = self._layout
+        frame = self._with_totals
         is_counts = layout.within == "counts"
         decimals = decimals_for(frame["estimate"].iloc[-1], 3)  # weights may add to 1
 
@@ -267,13 +277,15 @@ def crosstab(
         check_choice("normalize", normalize, ("index", "columns", "all"))
     within = normalize if isinstance(normalize, str) else "all" if normalize else "counts"
     sample = sample_of(design)
-    rows, columns = read_classes(sample, row, "row"), read_classes(sample, column, "column")
+    rows = read_classes(sample, row, "row")
+    columns = read_classes(sample, column, "column")
     if str(rows.name) == str(columns.name):
         raise SurveyError(f"row and column are both {rows.name!r}. Name two variables.")
     keep, report = sample.complete({x.name: x.codes < 0 for x in (rows, columns)}, "the table")
     if not keep.any():
         raise SurveyError(f"No row is left: {report} Check how the columns were read.")
-    rows, columns = rows.where(keep).observed(), columns.where(keep).observed()
+    rows = rows.where(keep).observed()
+    columns = columns.where(keep).observed()
     what = f"The cells of {rows.name!r} by {columns.name!r}"
     check_size(what, rows.size * columns.size, MAX_CELLS, "Group the values, as with pd.cut.")
 

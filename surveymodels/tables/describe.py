@@ -53,7 +53,8 @@ class _Style:
         return decimals_for(first["sd"] if first["sd"] > 0 else abs(first["estimate"]), 3)
 
     def cells(self, rows: pd.DataFrame) -> list[str]:
-        decimals, statistic = self._decimals(rows), rows["statistic"].iloc[0]
+        decimals = self._decimals(rows)
+        statistic = rows["statistic"].iloc[0]
         text = percent if statistic == "proportion" else fixed
         inside = ["lower", "upper"] if self.spread == "ci" else [self.spread]
         inside = ["q1", "q3"] if statistic == "median" else inside
@@ -96,8 +97,11 @@ class Description(Stored, Tabular):
         remarks: list[str],
         style: _Style,
     ) -> None:
-        self._title, self._variables, self._style = title, variables, style
-        self._has_tests, self.remarks = tests is not None, remarks
+        self._title = title
+        self._variables = variables
+        self._style = style
+        self._has_tests = tests is not None
+        self.remarks = remarks
         self.tests = pd.DataFrame(columns=TEST_COLUMNS) if tests is None else tests
         first = next(iter(variables.values())).drop_duplicates("group").set_index("group")
         self.n = (first["n"] + first["missing"]).rename("n")
@@ -144,7 +148,8 @@ class Description(Stored, Tabular):
         ['200', '656.6 (9.2)']
         """
         width = len(self.n)
-        keys, lines = [("n", "")], [[*map("{:,}".format, self.n), ""]]
+        keys = [("n", "")]
+        lines = [[*map("{:,}".format, self.n), ""]]
         for name, rows in self._variables.items():
             heading = f"{name}, {self._style.heading(rows['statistic'].iloc[0])}"
             cells = np.array(self._style.cells(rows), dtype=object).reshape(-1, width)
@@ -219,7 +224,8 @@ def _read_groups(sample: Sample, by: Domain) -> tuple[Labels | None, np.ndarray,
         raise SurveyError(f"No row is left: {report} Check how the columns were read.")
     if not parts:
         return None, keep, []
-    groups, name = sample.table.groups(by, "by", keep), " and ".join(str(p.name) for p in parts)
+    groups = sample.table.groups(by, "by", keep)
+    name = " and ".join(str(p.name) for p in parts)
     check_size(f"The groups of {name!r}", groups.size, MAX_CLASSES, "Group its values first.")
     levels = groups.levels if len(parts) == 1 else pd.Index(map(label_text, groups.levels))
     return Labels(groups.codes, levels.rename(name)), keep, [report] if report else []

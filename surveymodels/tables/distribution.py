@@ -47,7 +47,8 @@ class _Curves(Estimates):
 
     def _by_domain(self, alpha: float, method: str | None) -> Iterator[np.ndarray]:
         """Yield each domain's estimates, lower limits and upper limits."""
-        frame, count = self.summary_frame(alpha, method), len(self._domains)
+        frame = self.summary_frame(alpha, method)
+        count = len(self._domains)
         for part in np.split(frame[["estimate", "lower", "upper"]].to_numpy(), count):
             yield part.T
 
@@ -81,7 +82,9 @@ class Histogram(_Curves):
         self, alpha: float = 0.05, method: str | None = None, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw bars with intervals, or an outline with a band for each domain; return the axes."""
-        ax, edges, handles = plotting.axes(ax), self._places, []
+        ax = plotting.axes(ax)
+        edges = self._places
+        handles = []
         for height, lower, upper in self._by_domain(alpha, method):
             if len(self._domains) == 1:
                 ax.bar(edges[:-1], height, np.diff(edges), align="edge", alpha=0.6, ec="white")
@@ -89,7 +92,8 @@ class Histogram(_Curves):
             else:
                 x = edges.repeat(2)
                 handles += ax.plot(x, np.r_[0, height.repeat(2), 0])
-                band, color = (lower.repeat(2), upper.repeat(2)), handles[-1].get_color()
+                band = (lower.repeat(2), upper.repeat(2))
+                color = handles[-1].get_color()
                 ax.fill_between(x[1:-1], *band, color=color, alpha=0.12, linewidth=0)
         ax.set_ylim(bottom=np.nanmin(self._record.values, initial=0))
         return self._labelled(ax, handles, alpha)
@@ -108,7 +112,9 @@ class DistributionFunction(_Curves):
 
         It is drawn in steps if it is known at every sampled value, and else as joined points.
         """
-        ax, x, handles = plotting.axes(ax), self._places, []
+        ax = plotting.axes(ax)
+        x = self._places
+        handles = []
         step: Literal["post"] | None = "post" if self._has_every_step else None
         marker = "o" if len(x) <= 20 else None
         for share, lower, upper in self._by_domain(alpha, method):
@@ -122,7 +128,8 @@ class DistributionFunction(_Curves):
 
 def _round_edges(values: np.ndarray, units: float) -> np.ndarray:
     """Return about Rice's number of bins, of a round width, with the last edge past the data."""
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     width = (high - low) / min(2 * np.cbrt(units), _MOST_BINS) or abs(low) or 1
     width = max(width, 1) if (values == values.round()).all() else width
     width = max(width, 1e-12 * max(abs(low), abs(high)))  # so that the edges differ
@@ -195,11 +202,15 @@ def histogram(
     """
     check_choice("stat", stat, ("proportion", "density", "count"))
     sample = sample_of(design)
-    analysis, name = read_analysis(sample, {"y": y}, domain), sample.table.column(y, "y").name
-    values, keep = read_values(sample, y, "y", analysis), analysis.keep
-    codes, count = analysis.domains.codes, analysis.domains.size
+    analysis = read_analysis(sample, {"y": y}, domain)
+    name = sample.table.column(y, "y").name
+    values = read_values(sample, y, "y", analysis)
+    keep = analysis.keep
+    codes = analysis.domains.codes
+    count = analysis.domains.size
     edges = _read_edges(bins, values[keep], sample.freq[keep].sum())
-    size, remarks = len(edges) - 1, analysis.remarks
+    size = len(edges) - 1
+    remarks = analysis.remarks
     check_size("Domains times bins", count * size, MAX_TABLE_CELLS, "Use fewer of either.")
     inside = keep & (values >= edges[0]) & (values <= edges[-1])
     if outside := sample.freq[keep & ~inside].sum():
@@ -238,7 +249,8 @@ def histogram(
         with ignoring(VarianceWarning):  # the result gives them
             record = multiplied(record, np.tile(1 / np.diff(edges), count))
     result = Histogram(record)
-    result._places, result._height = edges, stat
+    result._places = edges
+    result._height = stat
     return result
 
 
@@ -283,15 +295,19 @@ def ecdf(
     >>> ax = sv.ecdf(design, "api00", domain="awards").plot()
     """
     sample = sample_of(design)
-    analysis, name = read_analysis(sample, {"y": y}, domain), sample.table.column(y, "y").name
-    values, keep = read_values(sample, y, "y", analysis), analysis.keep
-    codes, count = analysis.domains.codes, analysis.domains.size
+    analysis = read_analysis(sample, {"y": y}, domain)
+    name = sample.table.column(y, "y").name
+    values = read_values(sample, y, "y", analysis)
+    keep = analysis.keep
+    codes = analysis.domains.codes
+    count = analysis.domains.size
     if at is None:
         points = _default_points(values[keep], sample.weights[keep])
     else:
         points = np.unique(_numbers("at", at))
     size = len(points)
-    what, remedy = "Domains times the square of the points", "Give fewer points with at=."
+    what = "Domains times the square of the points"
+    remedy = "Give fewer points with at=."
     check_size(what, count * size**2, MAX_TABLE_CELLS, remedy)
     # A cell up to each point, and one for what lies past the last.
     place = np.where(keep, codes * (size + 1) + np.searchsorted(points, values), -1)
@@ -311,6 +327,7 @@ def ecdf(
         notes=Notes(remarks=analysis.remarks),
     )
     result = DistributionFunction(with_logit_intervals(record))
-    result._places, result._height = points, "share at or below"
+    result._places = points
+    result._height = "share at or below"
     result._has_every_step = bool(np.isin(values[keep], points).all())
     return result

@@ -18,22 +18,22 @@ class Auxiliary:
     """``x`` covers the rows with weight. Given an intercept, numeric columns are centred."""
 
     def __init__(self, sample: Sample, formula: Formula, remedy: str = NEEDED) -> None:
-        self.formula, self.rows, self._length = (
-            str(formula),
-            np.flatnonzero(sample.active),
-            len(sample),
-        )
+        self.formula = str(formula)
+        self.rows = np.flatnonzero(sample.active)
+        self._length = len(sample)
         terms = syntax.right_side(formula, list(sample.table.frame.columns), "A weighting formula")
         if not terms:
             raise SurveyError(f"The formula {self.formula!r} has no terms. Write '~ 1' at least.")
         self.predictors, encoded = learn_matrix(
             terms, formula.namespace, sample.table, self.rows, sample.repeats, remedy
         )
-        self.x, self.names = encoded.compact(), self.predictors.names
+        self.x = encoded.compact()
+        self.names = self.predictors.names
         self.shift = np.zeros(len(self.names))
         if () in terms:  # the intercept is then the first column
             some = dense(self.x[:: max(1, len(self.rows) // 500)]) if encoded.is_wide else self.x
-            mean, spread = some.mean(axis=0), some.std(axis=0)
+            mean = some.mean(axis=0)
+            spread = some.std(axis=0)
             self.shift[1:] = np.where(np.abs(mean) > 100 * spread, mean, 0)[1:]
             self.x = shifted(self.x, self.shift) if self.shift.any() else self.x
 

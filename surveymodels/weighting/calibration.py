@@ -63,8 +63,11 @@ class Calibration(Step):
         names: Sequence[str],
         distance: Distance,
     ) -> None:
-        self._x, self._cells, self._targets = x, cells, targets
-        self._names, self._distance = names, distance
+        self._x = x
+        self._cells = cells
+        self._targets = targets
+        self._names = names
+        self._distance = distance
         self._inverse: tuple[AppliedStep, np.ndarray] | None = None
 
     def _pooled(self, weights: np.ndarray) -> np.ndarray:
@@ -119,7 +122,8 @@ class Calibration(Step):
 
     def control_slopes(self, influence: Influence, size: int, change: AppliedStep) -> np.ndarray:
         """Return the coefficients of a regression with the input weights, as R has it."""
-        x, weights = self._x, change.before * (change.after != 0)
+        x = self._x
+        weights = change.before * (change.after != 0)
         if self._inverse is None or self._inverse[0] is not change:  # every estimate needs it
             products = inner(x, scale_rows(x, self._pooled(weights)))
             self._inverse = change, symmetric_solver(products)
@@ -139,7 +143,8 @@ class FormulaCalibration(Calibration):
         estimated: Statistic | None,
         distance: Distance,
     ) -> None:
-        self._totals, self._shift = totals, auxiliary.shift
+        self._totals = totals
+        self._shift = auxiliary.shift
         if estimated is not None:
             shifting = diagonal(np.ones(len(totals))) - indicator(
                 np.zeros(len(totals), np.intp), len(totals), self._shift
@@ -149,7 +154,8 @@ class FormulaCalibration(Calibration):
         super().__init__(
             auxiliary.x, auxiliary.slots, totals - self._shift * totals[0], names, distance
         )
-        self._columns, self.columns = auxiliary.names, auxiliary.predictors.columns
+        self._columns = auxiliary.names
+        self.columns = auxiliary.predictors.columns
         arguments = {"distance": distance, "formula": auxiliary.expression}
         self.definition = StepDefinition("calibrate", "{distance.method}: {formula}", arguments)
 
@@ -259,7 +265,8 @@ def calibrate(
         raise SurveyError("method='logit' needs finite bounds, such as bounds=(0.5, 2).")
     if bounds is not None and not (len(bounds) == 2 and bounds[0] < 1 < bounds[1]):
         raise SurveyError(f"bounds={bounds} limit new weight over old, so need lower < 1 < upper.")
-    sample, population = sample_of(design), as_population(population)
+    sample = sample_of(design)
+    population = as_population(population)
     formula = capture(formula, sample.table.frame.columns)
     auxiliary = Auxiliary(sample, formula)
     totals = column_totals(population, auxiliary.predictors)

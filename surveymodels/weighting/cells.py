@@ -51,18 +51,22 @@ class Poststratification(Step):
     """Scales each cell so that its weighted count, or total of ``x``, is the known one."""
 
     def __init__(self, margin: Margin, x: np.ndarray | float, definition: StepDefinition) -> None:
-        self._margin, self._x = margin, x
+        self._margin = margin
+        self._x = x
         self.definition = definition
-        self.columns, self.controls = list(margin.cells.levels.names), margin.estimated
+        self.columns = list(margin.cells.levels.names)
+        self.controls = margin.estimated
 
     def applied(self, weights: Weights) -> Weights:
-        cells, current = self._margin.cells, cell_totals(weights, self._margin.cells, self._x)
+        cells = self._margin.cells
+        current = cell_totals(weights, self._margin.cells, self._x)
         targets = control_values(self.controls, self._margin.targets, weights)
         factors = cell_factors(cells, targets, current, "no weight to scale")
         return scaled_by_cell(weights, cells.codes, factors)
 
     def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
-        cells, factor = self._margin.cells, change.factor
+        cells = self._margin.cells
+        factor = change.factor
         means = cell_means(influence, size, cells, change.after, self._x)
         basis = indicator(cells.codes, cells.size, -factor * self._x)
         return influence.scaled(factor) + Influence(InfluenceTerm(basis, means))

@@ -18,16 +18,20 @@ class Distance:
 
     def __call__(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the integral of the factor g, g itself, and its slope."""
-        lower, upper = self.lower, self.upper
+        lower = self.lower
+        upper = self.upper
         if self.method == "logit":
             rate = (upper - lower) / ((1 - lower) * (upper - 1))
             logit = rate * u + np.log((1 - lower) / (upper - 1))
-            share, width = special.expit(logit), upper - lower
+            share = special.expit(logit)
+            width = upper - lower
             integral = lower * u + width / rate * np.logaddexp(0, logit)
             return integral, lower + width * share, width * rate * share * (1 - share)
         if self.method == "linear":
             clipped = np.clip(u, lower - 1, upper - 1)
-            integral, factor, slope = clipped + clipped**2 / 2, 1 + clipped, np.ones(len(u))
+            integral = clipped + clipped**2 / 2
+            factor = 1 + clipped
+            slope = np.ones(len(u))
         else:
             clipped = np.clip(u, np.log(max(lower, 0)), np.log(upper))
             integral = factor = slope = np.exp(clipped)
@@ -60,7 +64,8 @@ def solve(
         return found, weights @ integral - multipliers @ targets, slopes
 
     current, dual, slopes = attempt(start)
-    best, factored = current, None
+    best = current
+    factored = None
     for _ in range(100):
         if best.worst < 1e-14:
             break
@@ -77,7 +82,9 @@ def solve(
             break
         if current.worst < TOLERANCE and not trial.worst < current.worst / 2:
             break  # at the limit of rounding
-        current, dual, slopes = trial, trial_dual, trial_slopes
+        current = trial
+        dual = trial_dual
+        slopes = trial_slopes
         best = current if current.worst < best.worst else best
     return best
 
@@ -120,5 +127,6 @@ def solve_generalized(
             break
         if current.worst < TOLERANCE and not trial.worst < current.worst / 2:
             break  # at the limit of rounding
-        current, slopes = trial, trial_slopes
+        current = trial
+        slopes = trial_slopes
     return current

@@ -58,7 +58,8 @@ class Loess:
         self, span: float, size: int
     ) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
         """Yield rows, their columns within reach, distances in radii, and kernel weights."""
-        points, radius = self.points, self._radius(span)
+        points = self.points
+        radius = self._radius(span)
         for rows in blocks(len(points), size):
             first = np.searchsorted(points, (points[rows] - radius[rows]).min())
             near = slice(
@@ -74,7 +75,8 @@ class Loess:
 
     def lines(self, span: float, counts: np.ndarray, totals: np.ndarray) -> Lines:
         """Fit ``totals / counts``; each has a row for each set of weights."""
-        both, sets = self._pooled(np.vstack([counts, totals])), len(counts)
+        both = self._pooled(np.vstack([counts, totals]))
+        sets = len(counts)
         moments = np.empty((3, *both.shape))
         for rows, near, apart, kernel in self._kernels(span, max(2**17 // len(self.points), 32)):
             for power in range(3):
@@ -102,7 +104,9 @@ class Loess:
 
 def best_span(x: np.ndarray, y: np.ndarray, freq: np.ndarray, most: int = MOST_EXACT) -> float:
     """Return the span with the least corrected AIC of Hurvich, Simonoff and Tsai."""
-    loess, units, scores = Loess(x, freq, min(most, _SEARCH_POINTS)), freq.sum(), {1.0: np.inf}
+    loess = Loess(x, freq, min(most, _SEARCH_POINTS))
+    units = freq.sum()
+    scores = {1.0: np.inf}
     for span in reversed(SPANS):
         if span * units >= 5:
             lines = loess.lines(span, freq[None], (freq * y)[None])

@@ -32,26 +32,31 @@ from surveymodels.weighting.margins import NEEDED
 
 class WeightingClasses(Step):
     def __init__(self, sample: Sample, classes: Labels, responded: np.ndarray) -> None:
-        self._classes, self._responded = classes, responded
+        self._classes = classes
+        self._responded = responded
         self.selection = sample.selection(responded)
         self.adds_variance = bool(sample.sampled_fraction.any())
         arguments = {"classes": Crossed.of(classes.levels.names, if_none="one")}
         self.definition = StepDefinition("adjust_nonresponse", "classes: {classes}", arguments)
 
     def applied(self, weights: Weights) -> Weights:
-        classes, kept = self._classes, weights.scaled(self._responded)
-        everyone, respondents = cell_totals(weights, classes), cell_totals(kept, classes)
+        classes = self._classes
+        kept = weights.scaled(self._responded)
+        everyone = cell_totals(weights, classes)
+        respondents = cell_totals(kept, classes)
         factors = cell_factors(classes, everyone, respondents, "no respondent")
         return scaled_by_cell(kept, classes.codes, factors)
 
     def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
-        classes, factor = self._classes, change.factor
+        classes = self._classes
+        factor = change.factor
         means = cell_means(influence, size, classes, change.after, 1.0)
         basis = indicator(classes.codes, classes.size, 1 - factor)
         return influence.scaled(factor) + Influence(InfluenceTerm(basis, means))
 
     def extra_variance(self, influence: Influence, size: int, change: AppliedStep) -> Extras:
-        classes, factor = self._classes, change.factor
+        classes = self._classes
+        factor = change.factor
         means = cell_means(influence, size, classes, change.after, 1.0)
         centring = InfluenceTerm(indicator(classes.codes, classes.size, -factor), means)
         return change.response_variance(influence.scaled(factor) + Influence(centring), size)
@@ -62,7 +67,8 @@ class Propensity(Step):
 
     def __init__(self, sample: Sample, formula: Formula, responded: np.ndarray) -> None:
         self._auxiliary = auxiliary = Auxiliary(sample, formula)
-        self._responded, self._labels = responded[auxiliary.rows], sample.table.frame.index
+        self._responded = responded[auxiliary.rows]
+        self._labels = sample.table.frame.index
         self._indices = LinearPredictors.of(np.arange(auxiliary.x.shape[1])[None])
         self._likelihood = IndexLikelihood(
             self._indices, Logistic(Binomial()), auxiliary.x, self._responded
@@ -70,8 +76,10 @@ class Propensity(Step):
         problem = Problem(
             sample, auxiliary.rows, self._likelihood, None, True, auxiliary.names, True
         )
-        self._solution, self._reference = problem.solve(None, 100), problem.reference
-        self.columns, self.selection = auxiliary.predictors.columns, sample.selection(responded)
+        self._solution = problem.solve(None, 100)
+        self._reference = problem.reference
+        self.columns = auxiliary.predictors.columns
+        self.selection = sample.selection(responded)
         self.adds_variance = bool(sample.sampled_fraction.any())
         arguments = {"formula": auxiliary.expression}
         self.definition = StepDefinition("adjust_nonresponse", "propensity: {formula}", arguments)
@@ -106,7 +114,8 @@ class Propensity(Step):
         self, influence: Influence, size: int, change: AppliedStep
     ) -> tuple[InfluenceTerm, np.ndarray]:
         """Return the effect of a row's score, per unit of it, and the probabilities of response."""
-        auxiliary, chance = self._auxiliary, self._probabilities(self._solution.params)
+        auxiliary = self._auxiliary
+        chance = self._probabilities(self._solution.params)
         slopes = influence.project(
             auxiliary.basis, change.after * auxiliary.spread(chance - 1), size
         )

@@ -26,7 +26,8 @@ from surveymodels.weighting.margins import Margin
 
 class Raking(Calibration):
     def __init__(self, margins: list[Margin]) -> None:
-        self._margins, sizes = margins, [margin.cells.size for margin in margins]
+        self._margins = margins
+        sizes = [margin.cells.size for margin in margins]
         check_size("The number of raking levels", sum(sizes), 4 * MAX_PARAMETERS, "Merge levels.")
         cells = combine_codes([margin.cells.codes for margin in margins], sizes)
         first = cells.first_rows()

@@ -156,7 +156,8 @@ def sequential_ratio(
 
 
 def _stage_weights(stages: list[Sample], x: np.ndarray, is_printed: bool) -> pd.DataFrame:
-    base, respondents = stages[0], stages[1].weights != 0
+    base = stages[0]
+    respondents = stages[1].weights != 0
     raw = [base.per_unit(stage.weights) * respondents for stage in stages]
     scales = [(base.freq @ x) / (base.freq * weights @ x) for weights in raw]
     scales[2] = scales[1] if is_printed else scales[2]

@@ -81,7 +81,9 @@ class WeightReport(Exportable):
 
 def _describe(weights: np.ndarray, freq: np.ndarray) -> dict[str, float]:
     freq = freq * (weights != 0)
-    units, total, present = freq.sum(), freq @ weights, weights[freq > 0]
+    units = freq.sum()
+    total = freq @ weights
+    present = weights[freq > 0]
     spread = np.sqrt(freq @ (weights - total / units) ** 2 / units) * units / total
     spread = 0.0 if abs(spread) < 1e-12 else spread
     sizes = {"units": int(units), "sum": total, "min": present.min(), "max": present.max()}

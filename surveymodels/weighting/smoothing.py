@@ -28,7 +28,8 @@ class LoessSmoothing(Step):
         self._rows = rows = np.flatnonzero(sample.active)
         self._x = sample.table.finite(on, "on", NEEDED, sample.active)[rows]
         self.columns = list(columns_named(sample.table, on=on))
-        self._freq, self._guard = sample.freq[rows], guard
+        self._freq = sample.freq[rows]
+        self._guard = guard
         self._is_idle = span is None and self._freq.sum() < loess.LEAST_UNITS
         if self._is_idle:
             warn(
@@ -51,7 +52,8 @@ class LoessSmoothing(Step):
         """Return the smoothed unit weights, and which units keep their own instead."""
         smoother = Loess(self._x, self._freq)
         lines = smoother.lines(self._span, counts, values)
-        smoothed, own = lines.level[:, smoother.codes], unit_weights(values, counts)
+        smoothed = lines.level[:, smoother.codes]
+        own = unit_weights(values, counts)
         keeps = np.full(smoothed.shape, self._is_idle)
         if self._guard:
             far = loess.far_out(self._x, self._freq)
@@ -59,16 +61,20 @@ class LoessSmoothing(Step):
         return smoothed, keeps
 
     def apply(self, weights: Weights) -> np.ndarray:
-        values, counts = weights.values[:, self._rows], weights.counts[:, self._rows]
+        values = weights.values[:, self._rows]
+        counts = weights.counts[:, self._rows]
         smoothed, keeps = self._fit(values, counts)
         after = weights.zeros()
         after[:, self._rows] = np.where(keeps, values, counts * smoothed)
         return after
 
     def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
-        rows, length = self._rows, len(change.before)
-        values, counts = change.before[None, rows], change.counts[None, rows]
-        replaced, codes = np.zeros(length), np.full(length, -1)
+        rows = self._rows
+        length = len(change.before)
+        values = change.before[None, rows]
+        counts = change.counts[None, rows]
+        replaced = np.zeros(length)
+        codes = np.full(length, -1)
         replaced[rows] = ~self._fit(values, counts)[1][0]
         smoother = Loess(self._x, self._freq, _MOST_LINEARIZED_POINTS)
         codes[rows] = smoother.codes
@@ -97,8 +103,10 @@ class ModelSmoothing(Step):
         self.definition = StepDefinition("smooth_weights", "{formula}", arguments)
 
     def apply(self, weights: Weights) -> np.ndarray:
-        x, rows = self._auxiliary.x, self._auxiliary.rows
-        after, start = weights.zeros(), np.zeros(x.shape[1])
+        x = self._auxiliary.x
+        rows = self._auxiliary.rows
+        after = weights.zeros()
+        start = np.zeros(x.shape[1])
         # From the mean weight, which only an intercept can absorb.
         mean = weights.full.sum() / weights.block(slice(1), rows, on_counts=True).sum()
         base = mean if (dense(x[:, :1]) == 1).all() else 1.0
@@ -115,8 +123,10 @@ class ModelSmoothing(Step):
         return after
 
     def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
-        auxiliary, smoothed = self._auxiliary, unit_weights(change.after, change.counts)
-        x, basis = auxiliary.x, auxiliary.basis
+        auxiliary = self._auxiliary
+        smoothed = unit_weights(change.after, change.counts)
+        x = auxiliary.x
+        basis = auxiliary.basis
         inverse = symmetric_solver(inner(x, scale_rows(x, change.after[auxiliary.rows])))
         slopes = influence.project(basis, change.after, size) @ inverse
         return influence.moved_to_counts(smoothed) + Influence(

@@ -18,7 +18,8 @@ class Trimming(Step):
     """A replicate bounds each unit's weight, not that times the number of times it was drawn."""
 
     def __init__(self, lower: float, upper: float) -> None:
-        self._lower, self._upper = lower, upper
+        self._lower = lower
+        self._upper = upper
         limits = {"at least": lower, "at most": upper}
         sides = tuple(side for side, limit in limits.items() if np.isfinite(limit))
         stated = ", ".join(f"{side} {limits[side]:g}" for side in sides)
@@ -39,7 +40,8 @@ class Trimming(Step):
         return after
 
     def _trimmed(self, units: np.ndarray, counts: np.ndarray, at: int) -> np.ndarray:
-        lower, upper = self._lower, self._upper
+        lower = self._lower
+        upper = self._upper
         if ((units >= lower) & (units <= upper)).all():
             return units
         mean = counts @ units / counts.sum()
@@ -87,7 +89,8 @@ def trim(design: AnyDesign, *, lower: float | None = None, upper: float | None =
     [40.0, 6194.0]
     """
     sample_of(design)
-    least, most = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    least = -np.inf if lower is None else lower
+    most = np.inf if upper is None else upper
     if (lower is None and upper is None) or not least < most:
         raise SurveyError(
             f"Give lower, upper or both, with lower < upper; got {lower} and {upper}."
@@ -100,7 +103,8 @@ def trim(design: AnyDesign, *, lower: float | None = None, upper: float | None =
 def winsorized(units: np.ndarray, counts: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """Return Kokic and Bell's unit weights. Each array has a row for each set of weights."""
     surplus = np.maximum(units - 1, 0)
-    distance, factors = surplus * np.abs(residuals), np.ones(residuals.shape)
+    distance = surplus * np.abs(residuals)
+    factors = np.ones(residuals.shape)
     for side in (residuals > 0, residuals < 0):
         # The cut-off L solves L = sum((distance - L)+). Newton's method finds it in a few steps.
         beyond = side & (counts != 0)
@@ -117,22 +121,27 @@ def winsorized(units: np.ndarray, counts: np.ndarray, residuals: np.ndarray) -> 
 
 class Winsorization(Step):
     def __init__(self, y: np.ndarray, x: np.ndarray, name: Label) -> None:
-        self._y, self._x = y, x
+        self._y = y
+        self._x = x
         self.definition = StepDefinition("winsorize", "{y}", {"y": Variable(name)})
 
     def _residuals(self, weights: np.ndarray) -> np.ndarray:
         return self._y - (weights @ self._y / (weights @ self._x))[..., None] * self._x
 
     def apply(self, weights: Weights) -> np.ndarray:
-        values, counts = weights.values, weights.counts
+        values = weights.values
+        counts = weights.counts
         units = unit_weights(values, counts)
         cut = units - winsorized(units, counts, self._residuals(values))
         return values - counts * cut
 
     def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
         # A treated row gets counts * (1 + L / |r|), where L and r depend on every weight.
-        before, counts, x = change.before, change.counts, self._x
-        residuals, treated = self._residuals(before), change.after < before
+        before = change.before
+        counts = change.counts
+        x = self._x
+        residuals = self._residuals(before)
+        treated = change.after < before
         distance = np.where(treated, np.abs(residuals), np.inf)
         after = unit_weights(change.after, counts)
         through_centre = residuals / (before @ x)
@@ -184,10 +193,12 @@ def winsorize(design: AnyDesign, y: Column, *, x: Column = None) -> AnyDesign:
     15
     """
     sample = sample_of(design)
-    table, remedy = sample.table, "Correct it, or set it missing."
+    table = sample.table
+    remedy = "Correct it, or set it missing."
     base = np.ones(len(sample)) if x is None else x
     known = sample.active & ~table.missing(y) & ~table.missing(base)
-    values, base = table.finite(y, "y", remedy, known), table.finite(base, "x", remedy, known)
+    values = table.finite(y, "y", remedy, known)
+    base = table.finite(base, "x", remedy, known)
     name = table.column(y, "y").name
     if sample.weights @ base == 0:
         raise SurveyError(f"{name!r} has no value, or x no total, in the rows with weight.")

@@ -32,7 +32,9 @@ class SecondPhase(Step):
     def __init__(
         self, sample: Sample, selected: np.ndarray, strata: Labels | None, chance: np.ndarray
     ) -> None:
-        self._selected, self._strata, self._chance = selected, strata, chance
+        self._selected = selected
+        self._strata = strata
+        self._chance = chance
         self._factors = np.divide(selected, chance, np.zeros(len(chance)), where=selected > 0)
         self.selection = self._units = sample.selection(selected)
         self.adds_variance = strata is not None or bool(sample.sampled_fraction.any())
@@ -63,7 +65,8 @@ class SecondPhase(Step):
         return scaled_by_cell(weights.scaled(self._factors), self._strata.codes, factors)
 
     def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
-        own, strata = influence.scaled(self._factors), self._strata
+        own = influence.scaled(self._factors)
+        strata = self._strata
         if strata is None:
             return own
         totals = influence.project(indicator(strata.codes, strata.size), change.after, size)
@@ -75,7 +78,9 @@ class SecondPhase(Step):
 
     def extra_variance(self, influence: Influence, size: int, change: AppliedStep) -> Extras:
         """Return what the first phase's variance misses: its fpc's share, and ``1 / (m - 1)``."""
-        own, strata, units = influence.scaled(self._factors), self._strata, self._units
+        own = influence.scaled(self._factors)
+        strata = self._strata
+        units = self._units
         copies = change.counts * self._selected
         missed = (1 - self._chance) * units.fraction(change)
         if strata is None:
@@ -96,7 +101,8 @@ class SecondPhase(Step):
 
     def _drawn(self, copies: np.ndarray) -> np.ndarray:
         """Return the number of rows, or of whole clusters, selected in each stratum."""
-        strata, clusters = cast(Labels, self._strata), self._units.clusters
+        strata = cast(Labels, self._strata)
+        clusters = self._units.clusters
         if clusters is None:
             return group_totals(copies[None], strata.codes, strata.size)[0]
         touched = clusters.members @ indicator(strata.codes, strata.size, copies)
@@ -113,7 +119,8 @@ def _warn_if_chances_do_not_fit(
     gaps = (selected - chance if are_all_given else selected / chance - 1) * sample.active
     clusters = sample.selection(selected).clusters
     squares = sample.freq @ gaps**2 if clusters is None else ((clusters.members @ gaps) ** 2).sum()
-    stands_for, units = sample.freq @ (selected / chance), sample.freq @ sample.active
+    stands_for = sample.freq @ (selected / chance)
+    units = sample.freq @ sample.active
     if (sample.freq @ gaps) ** 2 > 25 * squares and abs(stands_for / units - 1) > 0.1:
         warn(
             f"By probs, the selected units stand for {stands_for:,.0f} of the first phase, which "
@@ -159,7 +166,8 @@ def two_phase(
     6194
     """
     sample = sample_of(design)
-    table, status = sample.table, read_response(sample, selected, "selected", "a selected unit")
+    table = sample.table
+    status = read_response(sample, selected, "selected", "a selected unit")
     groups = None
     if strata is not None or probs is None:
         groups = table.complete_groups(strata, "strata", NEEDED, sample.active)
@@ -174,7 +182,8 @@ def two_phase(
             )
         chance = np.append(drawn / units, 1)[groups.codes]
     if probs is not None:
-        probs, remedy = one_value_a_row(table, probs), "Give each unit's chance of being selected."
+        probs = one_value_a_row(table, probs)
+        remedy = "Give each unit's chance of being selected."
         needed = sample.active & ((status > 0) | (groups is not None) | ~table.missing(probs))
         chance = np.where(needed, table.finite(probs, "probs", remedy, needed), 1)
         name = table.column(probs, "probs").name

@@ -83,7 +83,8 @@ def factorize(column: pd.Series) -> Labels:
         return counted
     in_order = isinstance(column.dtype, pd.CategoricalDtype)
     if in_order:
-        codes, values = column.cat.codes.to_numpy(), column.cat.categories
+        codes = column.cat.codes.to_numpy()
+        values = column.cat.categories
     else:
         codes, values = _hashed(column)
     if isinstance(values.dtype, pd.StringDtype) and len(values) < 100:
@@ -177,7 +178,8 @@ def _check_one_kind(values: pd.Index, name: Hashable) -> None:
 
 def combine_codes(parts: Sequence[np.ndarray], sizes: Sequence[int]) -> Labels:
     """Number the combinations of codes that occur, in lexical order."""
-    key, span = parts[0].astype(np.int64), sizes[0]
+    key = parts[0].astype(np.int64)
+    span = sizes[0]
     for codes, size in zip(parts[1:], sizes[1:], strict=True):
         if span * size > 2**62:
             key, distinct = pd.factorize(key, sort=True)

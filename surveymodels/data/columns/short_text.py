@@ -25,7 +25,8 @@ def short_text_keys(column: pd.Series) -> np.ndarray | None:
     kind = _OFFSETS.get(str(texts.type))
     if kind is None or texts.num_chunks * 1000 > len(column):
         return None
-    keys, done = np.empty(len(column), dtype=np.uint64), 0
+    keys = np.empty(len(column), dtype=np.uint64)
+    done = 0
     for chunk in filter(len, texts.chunks):
         _, offsets, content = chunk.buffers()
         bounds = np.frombuffer(offsets, kind, chunk.offset + len(chunk) + 1)[chunk.offset :]

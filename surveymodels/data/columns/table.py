@@ -47,7 +47,8 @@ class Table:
     def __init__(
         self, frame: pd.DataFrame, source: str = "the data", is_part: bool = False
     ) -> None:
-        self.frame, self.source = frame, source
+        self.frame = frame
+        self.source = source
         self.is_part = is_part  # of a source that is never in memory as a whole
         self._labels: dict[Hashable, Labels] = {}
         self._unwrapped: dict[Hashable, pd.Series] = {}

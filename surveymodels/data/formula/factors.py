@@ -42,7 +42,8 @@ class Factor:
     """A Python expression in the columns of a frame, such as ``age`` or ``bs(age, 4)``."""
 
     def __init__(self, code: str, table: Table, namespace: dict[str, object]) -> None:
-        self.code, self.bare = code, syntax.bare_column(code)
+        self.code = code
+        self.bare = syntax.bare_column(code)
         self.classified = syntax.class_column(code)
         if any(table.kind(c) != "boolean" for c in syntax.sides_of_bar(code) if c in table.frame):
             raise SurveyError(f"In ({code}): {syntax.ONE_AREA_EFFECT}")
@@ -96,7 +97,8 @@ class Factor:
         """Give integers as floats, which do not overflow, unless the term needs them whole."""
 
         def attempt(whole: bool) -> tuple[object, Memory]:
-            self._inputs, memory = replace(self._inputs, whole=whole), Memory()
+            self._inputs = replace(self._inputs, whole=whole)
+            memory = Memory()
             return self._run(
                 self._inputs.read(table), memory.learning(self._scope(), freq), table
             ), memory
@@ -121,7 +123,8 @@ class Factor:
                 could_overflow and _is_overflow(found, other)
             ):
                 return result
-        self._inputs, (result, self._memory) = replace(self._inputs, whole=False), by_floats
+        self._inputs = replace(self._inputs, whole=False)
+        result, self._memory = by_floats
         return result
 
     def evaluate(self, table: Table) -> np.ndarray:

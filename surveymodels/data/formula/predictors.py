@@ -41,7 +41,9 @@ class LazyModelMatrix(TallMatrix):
     def __init__(
         self, pieces: Sequence[ColumnBlock], values: dict[str, np.ndarray], shape: tuple[int, int]
     ) -> None:
-        self._pieces, self._values, self.shape = pieces, values, shape
+        self._pieces = pieces
+        self._values = values
+        self.shape = shape
 
     def __getitem__(self, rows: Rows) -> np.ndarray:
         length = len(range(self.shape[0])[rows]) if isinstance(rows, slice) else len(rows)
@@ -71,7 +73,8 @@ class LazyModelMatrix(TallMatrix):
 
     def column(self, at: int) -> np.ndarray:
         (piece,) = (p for p in self._pieces if p.columns.start <= at < p.columns.stop)
-        length, columns = self.shape[0], slice(0, piece.columns.stop - piece.columns.start)
+        length = self.shape[0]
+        columns = slice(0, piece.columns.stop - piece.columns.start)
         alone = LazyModelMatrix(
             [replace(piece, columns=columns)], self._values, (length, columns.stop)
         )
@@ -213,7 +216,8 @@ class Predictors:
             (info,) = patsy.design_matrix_builders([terms], lambda: iter([stand_ins]), 0)
         except patsy.PatsyError as error:
             raise SurveyError(f"The terms {listing(widths)} cannot be coded: {error}") from None
-        found, names = {}, iter(info.column_names)
+        found = {}
+        names = iter(info.column_names)
         for term, subterms in info.term_codings.items():
             columns = [np.empty(0, dtype=np.intp)]
             for subterm in subterms:

@@ -25,12 +25,17 @@ class RowProbe:
     """
 
     def __init__(self, table: Table, columns: Sequence[Label], values: Values) -> None:
-        self._table, self._columns, self._values = table, columns, values
+        self._table = table
+        self._columns = columns
+        self._values = values
         self._parts: list[tuple[Table, Values]] = []
         self._needs_anchors: bool | None = None
 
     def _prepare(self) -> None:
-        table, parts, anchors, extremes = self._table, [], [], []
+        table = self._table
+        parts = []
+        anchors = []
+        extremes = []
         parts.append(np.arange(0, len(table), max(3, len(table) // _ROWS)))
         for name in self._columns:
             labels = table.labels(name).observed() if table.kind(name) == "label" else None

@@ -62,11 +62,9 @@ def split_area_effect(formula: str, columns: Sequence[Label]) -> tuple[str, Labe
     if not terms:
         return text, None
     start, bar, end = terms[0]
-    name, before, after = (
-        text[bar + 1 : end - 1].strip(),
-        text[:start].rstrip(),
-        text[end:].lstrip(),
-    )
+    name = text[bar + 1 : end - 1].strip()
+    before = text[:start].rstrip()
+    after = text[end:].lstrip()
     quoted_name = re.fullmatch(r"""`(.*)`|Q\(['"](.*)['"]\)|C\((\w+)\)""", name)
     name = name if quoted_name is None else next(part for part in quoted_name.groups() if part)
     is_alone = before[-1] in "~+" and after[:1] in ("", "+", "-")

@@ -66,7 +66,8 @@ class TermInputs:
                     table.column(name).tolist() if is_long else values.astype(np.int64)
                 )
             return pd.Series(values == 1 if table.kind(name) == "boolean" else values)
-        labels, known = table.labels(name), self.levels[name]
+        labels = table.labels(name)
+        known = self.levels[name]
         if self.ordered.get(name):
             remedy = "Merge it with a level that the sample has, or take the variable out."
             codes = match(labels, known, table.source, "the sample", remedy)

@@ -28,7 +28,8 @@ class ExtrapolatingSpline(BS):
     """patsy's ``bs``, continued past the sample's range, which a population nearly always is."""
 
     def transform(self, x: ArrayLike, *args: object, **kwargs: object) -> np.ndarray:
-        values, knots = np.asarray(x, dtype=float).ravel(), self._all_knots
+        values = np.asarray(x, dtype=float).ravel()
+        knots = self._all_knots
         if values.min() < knots[0] or values.max() > knots[-1]:
             warn(
                 f"bs() was fitted on {knots[0]:g} to {knots[-1]:g} and is continued as a "

@@ -45,7 +45,8 @@ def stands_for_missing(value: object) -> bool:
 
 def typed_like(constant: object, column: pd.Series) -> object:
     """Read a constant as a value of the column: '2020-06-01' as a date, 0.1 as Stata's float."""
-    dtype, constant = column.dtype, same_label(constant)
+    dtype = column.dtype
+    constant = same_label(constant)
     if isinstance(dtype, pd.CategoricalDtype):
         dtype, column = dtype.categories.dtype, dtype.categories
     if is_single(dtype) and isinstance(constant, float):

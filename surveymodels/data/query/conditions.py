@@ -16,7 +16,8 @@ from surveymodels.errors import SurveyError
 from surveymodels.persistence.freezing import frozen
 from surveymodels.typing import Column, Label
 
-_OUTER, _QUOTED = "_outer_", "_quoted_"
+_OUTER = "_outer_"
+_QUOTED = "_quoted_"
 _TEXT = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _PROBE_ROWS = 20
 

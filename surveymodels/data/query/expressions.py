@@ -66,7 +66,9 @@ class Evaluation:
     def __init__(
         self, table: Table, columns: Mapping[str, Label], outer: Mapping[str, object]
     ) -> None:
-        self._table, self._columns, self._outer = table, columns, outer
+        self._table = table
+        self._columns = columns
+        self._outer = outer
         self._index = table.frame.index
 
     def truth(self, node: ast.expr) -> np.ndarray:
@@ -146,7 +148,8 @@ class Evaluation:
         return Value(comparable(data), functools.reduce(operator.or_, masks))
 
     def _named(self, name: str) -> Value:
-        table, index = self._table, self._index
+        table = self._table
+        index = self._index
         if name in self._outer:
             return Value(comparable(self._outer[name]))
         label = self._columns.get(name, name)
@@ -166,7 +169,8 @@ class Evaluation:
         return self._columns.get(node.id) if isinstance(node, ast.Name) else None
 
     def _attribute(self, node: ast.Attribute) -> Value:
-        name, table = self._column_at(node.value), self._table
+        name = self._column_at(node.value)
+        table = self._table
         if node.attr == "cat" and name is not None:
             is_ordered = table.column(name).cat.ordered
             column = table.labels(name).to_series(is_ordered).set_axis(self._index)
@@ -195,10 +199,8 @@ class Evaluation:
             function = self._value(node.func)
         args = [self._value(arg) for arg in node.args]
         keywords = {str(each.arg): self._value(each.value) for each in node.keywords}
-        sources, owner = (
-            [function, *args, *keywords.values()],
-            getattr(function.data, "__self__", None),
-        )
+        sources = [function, *args, *keywords.values()]
+        owner = getattr(function.data, "__self__", None)
         values = [_with_gaps(arg) if name in _ASK_FOR_MISSING else arg.data for arg in args]
         if name in _COMPARE and isinstance(owner, pd.Series):
             values = [typed_like(value, owner) for value in values]
@@ -239,7 +241,8 @@ class Evaluation:
         return value
 
     def _comparison(self, first: ast.expr, sign: ast.cmpop, second: ast.expr) -> Value:
-        left, right = self._value(first), self._value(second)
+        left = self._value(first)
+        right = self._value(second)
         if not self._is_rows(left) and self._is_rows(right):
             left, right, sign = right, left, _MIRRORED.get(type(sign), type(sign))()
         if not self._is_rows(left):
@@ -287,7 +290,8 @@ def _with_gaps(value: Value) -> object:
 
 def _readable(table: Table, name: Label) -> tuple[pd.Series, np.ndarray]:
     """Return a column as every other part of the package reads it, and where it is missing."""
-    column, kind = table.column(name), table.kind(name)
+    column = table.column(name)
+    kind = table.kind(name)
     if kind != "label":
         values = table.numbers(name)
         return _numeric(column, values) if kind == "number" else pd.Series(values == 1), np.isnan(

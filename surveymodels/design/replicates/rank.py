@@ -14,7 +14,8 @@ class ReplicateRank:
     """The rank of a domain's replicate weights less 1, and at most the whole sample's."""
 
     def __init__(self, stack: np.ndarray, stated: int | None) -> None:
-        self._stack, self._stated = stack, stated
+        self._stack = stack
+        self._stated = stated
 
     @cached_property
     def _whole(self) -> tuple[int, int]:
@@ -29,7 +30,8 @@ class ReplicateRank:
         return max(int((squares > 1e-10 * squares[-1]).sum()) - 1, 1), rank
 
     def __call__(self, membership: Matrix) -> np.ndarray:
-        (df, most), columns = self._whole, sparse.csc_array(membership)
+        df, most = self._whole
+        columns = sparse.csc_array(membership)
         spans = itertools.pairwise(columns.indptr)
         ranks = np.array([self._rank(columns.indices[a:b], most) for a, b in spans])
         return np.where(ranks >= most, df, np.clip(ranks - 1, 0, df))
@@ -43,7 +45,8 @@ class ReplicateRank:
 
     def _rank_of(self, rows: np.ndarray) -> int:
         count = len(self._stack) - 1
-        gram, spread = np.zeros((min(count, len(rows)),) * 2), 0.0
+        gram = np.zeros((min(count, len(rows)),) * 2)
+        spread = 0.0
         for chunk in blocks(len(rows), max(BLOCK_ROWS, count)):
             weights = self._stack[1:, rows[chunk]]
             factors = weights / (np.abs(weights).mean(axis=0) + 1e-300)

@@ -64,14 +64,16 @@ class Level:
 def levels_of(stages: Sequence[Stage], rule: str, weights: np.ndarray) -> list[Level]:
     found = []
     for depth, stage in enumerate(stages):
-        inflation, size = stage.inflation(rule), stage.copies
+        inflation = stage.inflation(rule)
+        size = stage.copies
         alone = np.flatnonzero(
             stage.lonely[stage.stratum] & (stage.copies > 0) & (rule == "adjust")
         )
         if depth and alone.size:
             size = np.bincount(cast(np.ndarray, stage.cluster), weights * stage.freq, len(size))
             if np.isfinite(borrowed := stage.borrowing(weights)):
-                inflation, alone = borrowed, alone[:0]
+                inflation = borrowed
+                alone = alone[:0]
         check_replicate_size(len(alone), len(size))
         shifts = -(size[alone] / size.sum())[:, None] * np.ones(len(size))
         shifts[np.arange(len(alone)), alone] += 1
@@ -119,7 +121,8 @@ def _delete_one(level: Level, name: str) -> Scheme:
     """A row that stands for several PSUs needs only one replicate."""
     stage = level.stage
     deleted = np.flatnonzero(level.varying[stage.stratum] & (stage.copies > 0))
-    stratum, copies = stage.stratum[deleted], stage.copies[deleted]
+    stratum = stage.stratum[deleted]
+    copies = stage.copies[deleted]
     size = stage.size[stratum]
     raised = Move(indicator(stratum, len(stage.size), 1 / (size - 1)), stage.row_stratum)
     removed = level.move(indicator(deleted, len(stage.stratum), -size / (size - 1) / copies))
@@ -151,7 +154,8 @@ def _half_moves(level: Level) -> tuple[np.ndarray, float]:
     in_first = np.ceil((earlier + stage.copies) / 2) - np.ceil(earlier / 2)
     # Unequal halves move by unequal amounts, which keeps the variance of a total unbiased.
     odds = np.sqrt(np.maximum(stage.size // 2, 1) / np.maximum(np.ceil(stage.size / 2), 1))
-    up, unsampled = odds[stage.stratum], np.sqrt(stage.unsampled) * level.varying[stage.stratum]
+    up = odds[stage.stratum]
+    unsampled = np.sqrt(stage.unsampled) * level.varying[stage.stratum]
     move = (in_first * up - (stage.copies - in_first) / up) / np.maximum(stage.copies, 1)
     centred = _centred(stage, move * unsampled)
     if stage.probability is not None:
@@ -167,11 +171,15 @@ def half_samples(levels: Sequence[Level], rho: float, least: int) -> Scheme:
     columns = own + min(sum(counts) - own, _MOST_LATER)
     order = max(least, columns + 1)
     check_replicate_size(order, len(levels[-1].stage.stratum))
-    signs, moves, start, furthest = hadamard(order)[:, 1:].astype(float), [], 0, 1e-300
+    signs = hadamard(order)[:, 1:].astype(float)
+    moves = []
+    start = 0
+    furthest = 1e-300
     for level, count in zip(levels, counts, strict=True):
         places = start + np.arange(count)
         places = np.where(places < columns, places, own + (places - own) % max(columns - own, 1))
-        strata, start = int(level.varying.sum()), start + count
+        strata = int(level.varying.sum())
+        start = start + count
         column = np.append(places[:strata], 0)[
             np.where(level.varying, np.cumsum(level.varying) - 1, -1)
         ]
@@ -190,7 +198,8 @@ def half_samples(levels: Sequence[Level], rho: float, least: int) -> Scheme:
 def paired_jackknife(levels: Sequence[Level]) -> Scheme:
     """One replicate a stratum, in which one half takes the weight of the other."""
     level, *later = levels
-    stage, (move, furthest) = level.stage, _half_moves(level)
+    stage = level.stage
+    move, furthest = _half_moves(level)
     place = np.where(level.varying, np.cumsum(level.varying) - 1, -1)
     paired = indicator(place[stage.stratum], int(level.varying.sum()), move).T
     amounts = sparse.csr_array(sparse.vstack([paired, sparse.csr_array(level.shifts)], "csr"))
@@ -222,20 +231,25 @@ def bootstrap(levels: Sequence[Level], draws: Sequence[np.ndarray], damps: bool 
     A later stage's moves go with the root of how often the earlier ones drew its cluster, as
     in Preston's, so that the stages' variances add and few weights near zero are moved.
     """
-    moves, count, earlier = [], len(draws[0]), None
+    moves = []
+    count = len(draws[0])
+    earlier = None
     for level, drawn in zip(levels, draws, strict=True):
-        stage, varying = level.stage, level.varying[level.stage.stratum]
+        stage = level.stage
+        varying = level.varying[level.stage.stratum]
         size = stage.size[stage.stratum]
         rescaled = drawn * (size / np.maximum(size - 1, 1) / np.maximum(stage.copies, 1))
         rescaled = np.where(varying, rescaled, 1)
         amounts = _centred(stage, np.sqrt(stage.unsampled) * (rescaled - 1))
         if stage.probability is not None:
-            wanted, lost = stage.unsampled * (size - 1), _centred(stage, np.sqrt(stage.unsampled))
+            wanted = stage.unsampled * (size - 1)
+            lost = _centred(stage, np.sqrt(stage.unsampled))
             amounts *= _made_up(stage, wanted, wanted - lost**2)
         if earlier is not None:
             rows = np.unique(cast(np.ndarray, stage.cluster), return_index=True)[1]
             before = earlier.by_row(slice(None), rows)
-            amounts, rescaled = amounts * np.sqrt(before), rescaled * before
+            amounts = amounts * np.sqrt(before)
+            rescaled = rescaled * before
         if len(level.shifts):
             amounts += (2 * drawn[:, level.shifts.argmax(axis=1)] - 1) @ level.shifts
         moves.append(level.move(amounts * np.sqrt(level.inflation / levels[0].inflation)))

@@ -52,7 +52,8 @@ def _warn_of_partial_series(
         found = _NUMBERED.fullmatch(str(name))
         return (found[1], found[3]) if found and int(found[2]) else None
 
-    stems, used = {series(name) for name in taken} - {None}, {*taken, main}
+    stems = {series(name) for name in taken} - {None}
+    used = {*taken, main}
     left = [name for name in columns if name not in used and series(name) in stems]
     if 0 < len(left) <= most:
         warn(

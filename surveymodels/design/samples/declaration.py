@@ -31,7 +31,8 @@ def read_stages(
     ``strata`` are those of each stage. ``probability`` is each row's at a first stage with unequal
     probabilities, and takes the place of that stage's fpc.
     """
-    ids, corrections = table.several(psu), table.several(fpc)
+    ids = table.several(psu)
+    corrections = table.several(fpc)
     for name, given in (("fpc has", corrections), ("strata and later_strata have", strata)):
         if len(given) > max(len(ids), 1):
             raise SurveyError(
@@ -39,7 +40,9 @@ def read_stages(
                 "every stage in psu."
             )
     parent = table.complete_groups(strata[0], "strata", _FILL_IN)
-    names, reach, stages = parent.levels, np.ones(parent.size), []
+    names = parent.levels
+    reach = np.ones(parent.size)
+    stages = []
     for depth, column in enumerate(ids or [None]):
         inner = None
         if depth == 0 and probability is not None:  # certain units are no part of the draw
@@ -50,22 +53,25 @@ def read_stages(
         elif 0 < depth < len(strata) and strata[depth] is not None:
             inner = table.complete_groups(strata[depth], "later_strata", _FILL_IN)
         if inner is not None:
-            outer, parent = (
-                parent.codes,
-                combine_codes([parent.codes, inner.codes], [parent.size, inner.size]),
-            )
+            outer = parent.codes
+            parent = combine_codes([parent.codes, inner.codes], [parent.size, inner.size])
             first = parent.first_rows()
             pairs = zip(names[outer[first]], inner.levels[inner.codes[first]], strict=True)
-            names, reach = pd.Index(list(pairs), tupleize_cols=False), reach[outer[first]]
+            names = pd.Index(list(pairs), tupleize_cols=False)
+            reach = reach[outer[first]]
         if column is None:
-            cluster, stratum, copies, first = None, parent.codes, freq, np.arange(len(table))
+            cluster = None
+            stratum = parent.codes
+            copies = freq
+            first = np.arange(len(table))
         else:
             own = table.complete_groups([column], "psu", _FILL_IN)
             nested = combine_codes([parent.codes, own.codes], [parent.size, own.size])
             first = nested.first_rows()
             if depth == 0:
                 _warn_if_strata_split_psus(table, strata[0], own, nested, len(ids))
-            cluster, stratum = nested.codes, parent.codes[first]
+            cluster = nested.codes
+            stratum = parent.codes[first]
             copies = (np.bincount(cluster, freq) > 0).astype(float)
         stage = Stage(cluster, stratum, copies, freq, np.zeros(parent.size), reach)
         if depth == 0 and probability is not None:
@@ -77,11 +83,9 @@ def read_stages(
         stages.append(stage)
         _check_lonely(stage, depth, names, rule)
         if column is not None and depth + 1 < len(ids):
-            parent, names, reach = (
-                nested,
-                own.levels[own.codes[first]],
-                reach[stratum] * stage.own_fraction,
-            )
+            parent = nested
+            names = own.levels[own.codes[first]]
+            reach = reach[stratum] * stage.own_fraction
     return stages
 
 

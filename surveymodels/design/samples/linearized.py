@@ -28,7 +28,8 @@ class LinearizedSample(Sample):
     ) -> None:
         stack = Weights((unit_weights * freq)[None], lambda: freq[None])
         super().__init__(table, freq, stack, stages)
-        self.unit_weights, self._formulas = unit_weights, formulas
+        self.unit_weights = unit_weights
+        self._formulas = formulas
 
     def degrees(self, membership: Matrix) -> np.ndarray:
         return stage_degrees(self.stages, membership)

@@ -28,7 +28,9 @@ class ReplicatedSample(Sample):
         stages: Sequence[Stage] = (),
     ) -> None:
         super().__init__(table, freq, stack, stages)
-        self.coefficients, self.mse, self._degrees = coefficients, mse, degrees
+        self.coefficients = coefficients
+        self.mse = mse
+        self._degrees = degrees
 
     def degrees(self, membership: Matrix) -> np.ndarray:
         return self._degrees(membership)
@@ -50,7 +52,8 @@ class ReplicatedSample(Sample):
     def _deviations(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
         """Return the replicates' deviations, scaled so that their squares add to the variance."""
         counts = self.coefficients > 0
-        values, coefficients = statistic.values[1:][counts], self.coefficients[counts]
+        values = statistic.values[1:][counts]
+        coefficients = self.coefficients[counts]
         defined = np.isfinite(values)
         centre = statistic.estimate
         if not self.mse:

@@ -33,7 +33,10 @@ class Sample:
     def __init__(
         self, table: Table, freq: np.ndarray, stack: Weights, stages: Sequence[Stage] = ()
     ) -> None:
-        self.table, self.freq, self.stack, self.stages = table, freq, stack, stages
+        self.table = table
+        self.freq = freq
+        self.stack = stack
+        self.stages = stages
         self.history: tuple[AppliedStep, ...] = ()
         self.origin = Origin(table.frame, stack.full.copy())
         self.sampled_fraction = _sampled_fraction(stages, len(table))
@@ -91,7 +94,8 @@ class Sample:
 
     def selection(self, chosen: np.ndarray) -> PoissonSelection:
         """Tell whether rows were chosen one by one or, as the data show, in whole clusters."""
-        rows, later = self.freq * self.active, np.ones(len(self))
+        rows = self.freq * self.active
+        later = np.ones(len(self))
         found = PoissonSelection(None, later)
         for stage in reversed(self.stages):
             if stage.cluster is not None:
@@ -112,7 +116,8 @@ class Sample:
         self, missing: dict[object, np.ndarray], left: str, *, quietly: bool = False
     ) -> tuple[np.ndarray, str]:
         """Return the active rows with nothing missing, and a report of the others."""
-        keep, counts = self.active.copy(), {}
+        keep = self.active.copy()
+        counts = {}
         for name, rows in missing.items():
             if rows.any():
                 counts[name] = self.freq[rows & self.active].sum()
@@ -178,15 +183,19 @@ class Sample:
         @functools.cache
         @np.errstate(all="ignore")  # a property, such as df, can be the first to ask
         def pulled_back() -> tuple[Influence, Extras]:
-            influence, extras, direct = statistic.influence(), statistic.extras, Influence()
+            influence = statistic.influence()
+            extras = statistic.extras
+            direct = Influence()
             for change in reversed(self.history):
-                step, at = change.step, (influence, statistic.size, change)
+                step = change.step
+                at = (influence, statistic.size, change)
                 if step.adds_variance:
                     extras = joined(extras, step.extra_variance(*at))
                 if step.controls is not None:  # they depend on the base weights directly
                     slopes = sparse.csr_array(step.control_slopes(*at))
                     moved = step.controls.mapped(Transformation(slopes))
-                    direct, extras = direct + moved.influence(), joined(extras, moved.extras)
+                    direct = direct + moved.influence()
+                    extras = joined(extras, moved.extras)
                 influence = step.pull_back(*at)
             return influence + direct, extras
 
@@ -236,7 +245,8 @@ class Sample:
         """Tell whether two samples of the same data have the same design and base weights."""
         if self.origin is other.origin:
             return True
-        ours, theirs = self.origin, other.origin
+        ours = self.origin
+        theirs = other.origin
         if type(self) is not type(other) or not np.array_equal(ours.weights, theirs.weights):
             return False
         return np.array_equal(self._signature(), other._signature())

@@ -66,10 +66,8 @@ class ModelVariance:
     def variances(self) -> np.ndarray:
         total = quadratic_diagonal(self.loadings, self.cov)
         if self.shared:
-            outer, inner = (
-                np.hstack([o for o, _ in self.shared]),
-                np.vstack([i for _, i in self.shared]),
-            )
+            outer = np.hstack([o for o, _ in self.shared])
+            inner = np.vstack([i for _, i in self.shared])
             spread = inner.T if self.cov is None else self.cov @ inner.T
             total = total + row_dots(2 * (self.loadings @ spread) + outer @ (inner @ spread), outer)
         return np.maximum(total, 0)

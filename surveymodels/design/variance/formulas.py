@@ -53,7 +53,8 @@ class Clusters:
 
     def totals(self, matrix: Sparse) -> Matrix:
         """Total the rows of a sparse matrix by cluster; densely if many cells are filled."""
-        rows, shape = sparse.csr_array(matrix), (self.size, matrix.shape[1])
+        rows = sparse.csr_array(matrix)
+        shape = (self.size, matrix.shape[1])
         if shape[0] * shape[1] > _FEW_CELLS * rows.nnz:
             return self.members @ rows
         # Reading the rows in order spares the cache misses of fetching them cluster by cluster.
@@ -64,13 +65,15 @@ class Clusters:
 
     def basis_totals(self, part: InfluenceTerm, chunk: slice) -> Matrix:
         """Total a part's basis in some clusters, fetching a few thousand rows at a time."""
-        members, found = self.members, []
+        members = self.members
+        found = []
         starts = members.indptr[chunk.start : chunk.stop + 1]
         cuts = np.searchsorted(starts, np.arange(starts[0], starts[-1], CHUNK_ROWS))
         pieces = list(itertools.pairwise(np.unique(np.r_[0, cuts, len(starts) - 1])))
         for first, last in progress(pieces, "Totalling scores"):
             span = slice(starts[first], starts[last])
-            rows, bounds = members.indices[span], starts[first : last + 1] - span.start
+            rows = members.indices[span]
+            bounds = starts[first : last + 1] - span.start
             factors = members.data[span] * (1 if part.scale is None else part.scale[rows])
             entries = factors, np.arange(len(rows)), bounds
             found.append(sparse.csr_array(entries, (last - first, len(rows))) @ part.basis[rows])
@@ -120,7 +123,8 @@ class CentredSquares:
         return direct if self.clusters is None else self.clusters.totals(direct)
 
     def diagonal(self, direct: Matrix) -> np.ndarray:
-        totals, size = self._totals(direct), direct.shape[1]
+        totals = self._totals(direct)
+        size = direct.shape[1]
         share, weight, stratum_weight = self._by_stratum()
         if isinstance(totals, np.ndarray):
             totals -= (indicator(self.stratum, len(stratum_weight), share).T @ totals)[self.stratum]
@@ -143,7 +147,8 @@ class CentredSquares:
                 yield chunk, [dense_if_full(part.basis_rows(chunk)) for part in parts]
             return
         if clusters <= _FEW_CLUSTERS and not any(sparse.issparse(p.basis[:1]) for p in parts):
-            codes, freq = self.clusters.codes, self.clusters.freq
+            codes = self.clusters.codes
+            freq = self.clusters.freq
             yield slice(None), [part.basis_totals(codes, clusters, freq) for part in parts]
             return
         at_once = min(CHUNK_ROWS, _TOTALS_AT_ONCE // max(basis_spans(parts)[-1].stop, 1))

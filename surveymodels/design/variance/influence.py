@@ -30,7 +30,8 @@ _MANY_ENTRIES = 1_000_000
 class _TimesBread(LazyRows):
     def __init__(self, scores: RowSource, bread: Matrix) -> None:
         super().__init__((scores.shape[0], bread.shape[1]), lambda rows: scores[rows] @ bread)
-        self.scores, self.bread = scores, bread
+        self.scores = scores
+        self.bread = bread
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ class InfluenceTerm:
         if self.loadings is not None:
             return replace(self, loadings=jacobian @ self.loadings)
         width = self.basis.shape[1]
-        rows, reached = sparse.csr_array(self.basis), sparse.csr_array(jacobian)
+        rows = sparse.csr_array(self.basis)
+        reached = sparse.csr_array(jacobian)
         uses = [np.bincount(matrix.indices, minlength=width) for matrix in (rows, reached)]
         fill = uses[0] @ uses[1]
         if may_fan_out and fill > max(_MANY_ENTRIES, rows.nnz) and _picks_columns(reached):
@@ -183,7 +185,8 @@ class Influence:
 
     def split(self) -> tuple[Matrix | None, list[InfluenceTerm]]:
         """Return the sum of the sparse parts, and the low-rank parts."""
-        direct, parts = None, [part.multiplied_out() for part in self.parts]
+        direct = None
+        parts = [part.multiplied_out() for part in self.parts]
         for part in parts:
             if part.loadings is None:
                 rows = part.basis if part.scale is None else scale_rows(part.basis, part.scale)

@@ -40,7 +40,8 @@ def agreement(one: pd.DataFrame, other: pd.DataFrame) -> list[float]:
     one, other = (frame.iloc[:: 1 + len(frame) // _ROWS_READ] for frame in (one, other))
     shares = []
     for name in one.columns.intersection(other.columns)[:_COLUMNS_READ]:
-        a, b = one[name], other[name]
+        a = one[name]
+        b = other[name]
         if a.ndim == b.ndim == 1 and is_numeric_dtype(a) and is_numeric_dtype(b):
             a, b = (pd.Series(c.to_numpy(dtype=float, na_value=np.nan)) for c in (a, b))
             if a.nunique() > max(len(a) / 4, _FEW_VALUES) and not a.is_monotonic_increasing:

@@ -52,7 +52,8 @@ class Statistic:
     def __init__(
         self, values: np.ndarray, influence: Callable[[], Influence], extras: Extras | None = None
     ) -> None:
-        self.values, self.extras = values, extras or {}
+        self.values = values
+        self.extras = extras or {}
         self.influence = functools.cache(influence)
 
     @classmethod

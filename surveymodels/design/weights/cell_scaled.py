@@ -27,7 +27,8 @@ def stays_unbuilt(weights: Weights, cells: int) -> bool:
 
 def cell_totals(weights: Weights, cells: Labels, x: np.ndarray | float = 1.0) -> np.ndarray:
     """Return the total of ``x`` in each cell under each set, if the step will fit in memory."""
-    replicates, rows = weights.sets - 1, len(cells.codes)
+    replicates = weights.sets - 1
+    rows = len(cells.codes)
     if stays_unbuilt(weights, cells.size):
         what = f"Replicates ({replicates:,}) times weighting cells ({cells.size:,})"
         remedy = "Use fewer replicates or cells, or linearize."
@@ -50,7 +51,8 @@ class CellScaledWeights(ScaledWeights):
 
     def __init__(self, before: Weights, cells: np.ndarray, factors: np.ndarray) -> None:
         super().__init__(before)
-        self._cells, self._factors = cells, factors
+        self._cells = cells
+        self._factors = factors
         self.full = before.full * factors[0, cells]
 
     def _row_factors(self, sets: slice, rows: Rows) -> np.ndarray:
@@ -58,7 +60,8 @@ class CellScaledWeights(ScaledWeights):
 
     def _scaled_totals(self, columns: Matrix) -> np.ndarray:
         """Total each column within each cell under the earlier weights, and scale those totals."""
-        entries, size = sparse.coo_array(columns), self._factors.shape[1]
+        entries = sparse.coo_array(columns)
+        size = self._factors.shape[1]
         keys = entries.col.astype(np.int64) * size + self._cells[entries.row] % size
         pairs, places = np.unique(keys, return_inverse=True)
         shape = entries.shape[0], len(pairs)

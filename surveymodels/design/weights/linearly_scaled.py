@@ -14,7 +14,8 @@ class LinearlyScaledWeights(ScaledWeights):
 
     def __init__(self, before: Weights, x: np.ndarray, coefficients: np.ndarray) -> None:
         super().__init__(before)
-        self._x, self._coefficients = x, coefficients
+        self._x = x
+        self._coefficients = coefficients
         self.full = before.full * (x @ coefficients[0])
 
     def _row_factors(self, sets: slice, rows: Rows) -> np.ndarray:

@@ -25,8 +25,10 @@ class Weights:
     """
 
     def __init__(self, values: np.ndarray, counts: Callable[[], np.ndarray]) -> None:
-        self._values, self._counts = values, functools.cache(counts)
-        self.full, self.sets = values[0], len(values)
+        self._values = values
+        self._counts = functools.cache(counts)
+        self.full = values[0]
+        self.sets = len(values)
         self.before_steps: Weights | None = None  # the base weights, unless these are they
 
     @property
@@ -71,7 +73,8 @@ class Weights:
 
     def with_values(self, values: np.ndarray) -> "Weights":
         changed = Weights(values, self._counts)
-        changed._counts, changed.before_steps = self._counts, self.base
+        changed._counts = self._counts
+        changed.before_steps = self.base
         return changed
 
     def scaled(self, factors: np.ndarray) -> "Weights":
@@ -83,7 +86,8 @@ class Weights:
 
     def linear(self, estimate: np.ndarray, influence: Influence) -> np.ndarray:
         """Return a statistic under each set, taking it as linear in the weights."""
-        values, length = np.tile(estimate, (self.sets, 1)), len(self.full)
+        values = np.tile(estimate, (self.sets, 1))
+        length = len(self.full)
         for on_counts in {part.on_counts for part in influence.parts} if self.sets > 1 else ():
             for sets in blocks(self.sets, SETS_AT_ONCE):
                 take = functools.partial(self._changes, sets, on_counts)
@@ -126,8 +130,10 @@ class ScaledWeights(UnbuiltWeights):
     """Other weights times a step's factors, which differ by set. The counts stay as they were."""
 
     def __init__(self, before: Weights) -> None:
-        self._before, self.sets = before, before.sets
-        self._counts, self.before_steps = before._counts, before.base
+        self._before = before
+        self.sets = before.sets
+        self._counts = before._counts
+        self.before_steps = before.base
 
     def _row_factors(self, sets: slice, rows: Rows) -> np.ndarray:
         raise NotImplementedError
@@ -158,8 +164,11 @@ class FactoredWeights(UnbuiltWeights):
     """
 
     def __init__(self, full: np.ndarray, freq: np.ndarray, moves: Sequence[Move]) -> None:
-        self.full, self.sets = full, 1 + moves[0].amounts.shape[0]
-        self._freq, self._moves, self.before_steps = freq, moves, None
+        self.full = full
+        self.sets = 1 + moves[0].amounts.shape[0]
+        self._freq = freq
+        self._moves = moves
+        self.before_steps = None
         counted = functools.partial(_block, freq, moves, rows=slice(None))
         self._counts = functools.cache(functools.partial(_whole, counted, self.sets, len(full)))
 
@@ -171,7 +180,8 @@ class FactoredWeights(UnbuiltWeights):
     def totals(self, columns: Matrix, *, on_counts: bool = False) -> np.ndarray:
         weights = self._freq if on_counts else self.full
         found = np.tile(columns.T @ weights, (self.sets, 1))
-        moved, rounding = [], _ROUNDING * (abs(columns).T @ np.abs(weights))
+        moved = []
+        rounding = _ROUNDING * (abs(columns).T @ np.abs(weights))
         for amounts, groups in self._moves:
             codes = np.arange(len(weights)) if groups is None else groups
             moved.append((amounts, indicator(codes, amounts.shape[1], weights).T @ columns))
@@ -187,7 +197,8 @@ class FactoredWeights(UnbuiltWeights):
 
     def scaled(self, factors: np.ndarray) -> "Weights":
         changed = FactoredWeights(self.full * factors, self._freq, self._moves)
-        changed._counts, changed.before_steps = self._counts, self.base
+        changed._counts = self._counts
+        changed.before_steps = self.base
         return changed
 
 

@@ -40,7 +40,8 @@ class PoissonSelection:
         """Return the sum of the units' squared totals, each times its rows' mean coefficient."""
         if self.clusters is None:
             return CentredSquares.of_rows(counts, coefficient)
-        codes, size = self.clusters.codes, self.clusters.size
+        codes = self.clusters.codes
+        size = self.clusters.size
         rows = np.bincount(codes, counts, size)
         mean = np.bincount(codes, counts * coefficient, size) / np.maximum(rows, 1)
         return CentredSquares(self.clusters, np.zeros(size, np.intp), np.ones(size), mean, False)

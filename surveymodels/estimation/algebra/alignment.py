@@ -18,7 +18,8 @@ Alignment = tuple[EstimateIndex, np.ndarray, np.ndarray]
 def align(left: EstimateIndex, right: EstimateIndex) -> Alignment:
     if _have_same_levels(left.index, right.index):
         right = right.reordered(left.index.names)
-    a, b = left.index, right.index
+    a = left.index
+    b = right.index
     has_same_domains = a.names[: len(left.domain_levels)] == b.names[: len(right.domain_levels)]
     is_alike = a.nlevels == b.nlevels and (has_same_domains or a.names == b.names)
     if is_alike and not (left.is_single or right.is_single):
@@ -65,7 +66,8 @@ def _joint_label(a: Label, sign: str, b: Label) -> str:
 
 
 def _side_by_side(left: EstimateIndex, right: EstimateIndex) -> Alignment:
-    a, b = left.index, right.index
+    a = left.index
+    b = right.index
     entries = left.with_gaps_of(right)
     if a.equals(b):
         return entries, np.arange(len(a)), np.arange(len(b))

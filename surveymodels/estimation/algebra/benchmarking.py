@@ -35,19 +35,23 @@ class Benchmarking:
 
     def __init__(self, target: np.ndarray, count: int, domain: np.ndarray | None) -> None:
         self._adding = sparse.csr_array(indicator(target, count).T)
-        self._target, self._domain = target, domain
+        self._target = target
+        self._domain = domain
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return np.array([self._adjusted(*np.split(row, [len(self._target)])) for row in values])
 
     def _adjusted(self, own: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        found, domain = own, self._domain
+        found = own
+        domain = self._domain
         for _ in range(1000):
-            gaps, size = targets - self._adding @ found, np.abs(found)
+            gaps = targets - self._adding @ found
+            size = np.abs(found)
             found = found + size * (gaps / (self._adding @ size))[self._target]
             if domain is None or not np.abs(gaps).max() > 1e-12 * np.abs(targets).max():
                 return found
-            gaps, size = np.bincount(domain, own - found), np.abs(found)
+            gaps = np.bincount(domain, own - found)
+            size = np.abs(found)
             found = found + size * (gaps / np.bincount(domain, size))[domain]
         raise SurveyError(
             "The benchmarks cannot be met while each area keeps its size. Check them."
@@ -55,19 +59,23 @@ class Benchmarking:
 
     def slopes(self, values: np.ndarray) -> tuple[Matrix, Matrix]:
         """Return the slopes in the areas' totals at fixed multipliers, and in the gaps left."""
-        own, adding = values[: len(self._target)], self._adding
+        own = values[: len(self._target)]
+        adding = self._adding
         found = self(values[None])[0]
-        size, identity = np.abs(found), diagonal(np.ones(len(own)))
+        size = np.abs(found)
+        identity = diagonal(np.ones(len(own)))
         factors = diagonal(np.divide(found, own, np.ones(len(own)), where=own != 0))
         # The change that each target's multiplier makes, within what each area's sum allows.
-        moves, direct = scale_rows(adding.T, size), factors
+        moves = scale_rows(adding.T, size)
+        direct = factors
         if self._domain is not None:
             members = indicator(self._domain, self._domain.max() + 1)
             share = (
                 scale_rows(members, size / np.bincount(self._domain, size)[self._domain])
                 @ members.T
             )
-            moves, direct = moves - share @ moves, factors + share @ (identity - factors)
+            moves = moves - share @ moves
+            direct = factors + share @ (identity - factors)
         by_target = moves @ sparse.csr_array(symmetric_solver(dense(adding @ moves), 1e-10))
         return direct, by_target
 

@@ -58,7 +58,9 @@ def selected(record: Record, key: object) -> Record:
 
 
 def summed(record: Record, levels: list[int]) -> Record:
-    old, estimand, support = record.entries, record.estimand, record.support
+    old = record.entries
+    estimand = record.estimand
+    support = record.support
     groups, entries = old.without(levels)
     are_classes = all(at in old.class_levels and old.role(at) != "variable" for at in levels)
     kind: Kind = "value" if estimand.kind == "proportion" and not are_classes else estimand.kind
@@ -204,7 +206,8 @@ def contrast(
 
 
 def standardized(record: Record, level: int, shares: Mapping[Label, float] | pd.Series) -> Record:
-    old, estimand = record.entries, record.estimand
+    old = record.entries
+    estimand = record.estimand
     name = old.index.names[level]
     given = read_margin(pd.Series(shares).rename_axis(name))
     if estimand.is_total or not given.sum() > 0:

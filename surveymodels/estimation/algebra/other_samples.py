@@ -76,7 +76,8 @@ def _with_most_degrees(subsets: Sequence[Sample]) -> Sample:
 
 def warn_if_nested(host: Sample, other: Sample) -> None:
     """Catch a second phase that was declared as a survey of its own."""
-    inner, outer = host.origin.frame, other.origin.frame
+    inner = host.origin.frame
+    outer = other.origin.frame
     if host.origin.has_rows_of(other.origin) or other.sampled_fraction.min() == 1:
         return
     is_comparable = outer.index.is_unique and inner.index.nlevels == outer.index.nlevels

@@ -21,8 +21,10 @@ class SmoothFunction:
     def __init__(self, function: SeriesFunction, estimate: pd.Series, se: np.ndarray) -> None:
         if not callable(function):
             raise TypeError(f"apply takes a function, such as np.log, not {function!r}.")
-        self._function, self._index = function, estimate.index
-        self._estimate, self._se = estimate.to_numpy(), se
+        self._function = function
+        self._index = estimate.index
+        self._estimate = estimate.to_numpy()
+        self._se = se
         size = np.abs(estimate.to_numpy())
         # Short beside both the error and the distance from zero, where logarithms end.
         steps = 1e-3 * np.fmin(np.where(size > 0, size, np.nan), np.fmax(se, 1e-3 * size))
@@ -37,7 +39,8 @@ class SmoothFunction:
         if isinstance(found, pd.Series):
             self.index: pd.Index = found.index
         else:
-            count, name = np.size(found), getattr(function, "__name__", "<lambda>")
+            count = np.size(found)
+            name = getattr(function, "__name__", "<lambda>")
             name = name.replace("<lambda>", "value")
             is_each = np.ndim(found) == 1 and count == len(estimate)
             self.index = (
@@ -55,7 +58,8 @@ class SmoothFunction:
         return np.asarray(found, dtype=float).ravel()
 
     def _at(self, values: np.ndarray) -> np.ndarray:
-        found, absent = self._numbers(values), np.isnan(values)
+        found = self._numbers(values)
+        absent = np.isnan(values)
         is_defined = np.isfinite(found)
         if absent.any():  # pandas' sum() and mean() would pass over an undefined entry
             size = np.abs(values[~absent])
@@ -70,7 +74,8 @@ class SmoothFunction:
         is_flat = abs(slopes) @ np.ones(slopes.shape[1]) == 0
         if not is_flat.any():
             return is_flat
-        here, reach = self._at(self._estimate), 3 * np.nan_to_num(self._se)
+        here = self._at(self._estimate)
+        reach = 3 * np.nan_to_num(self._se)
         steps = np.r_[[reach], np.random.default_rng(0).uniform(-1, 1, (3, len(reach))) * reach]
         moves = np.abs(self(self._estimate + np.r_[steps, -steps]) - here)
         return is_flat & (moves > 1e-9 * np.abs(here) + 1e-12).any(axis=0)
@@ -84,7 +89,8 @@ class SmoothFunction:
 
         steps = self._steps
         if len(self.index) == len(values):  # most functions act on each entry alone
-            slopes, probe = change(steps), np.random.default_rng(0).uniform(-1, 1, len(steps))
+            slopes = change(steps)
+            probe = np.random.default_rng(0).uniform(-1, 1, len(steps))
             if np.allclose(change(probe * steps), probe * slopes, 1e-6, 0):
                 return diagonal(slopes / steps)
         check_size(

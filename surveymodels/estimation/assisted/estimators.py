@@ -95,12 +95,14 @@ class Predictions:
 
     @cached_property
     def _residuals(self) -> Residuals:
-        fit, fitted = self.fit, functools.partial(self.mean.values, self.fit.stack[0], self.x)
+        fit = self.fit
+        fitted = functools.partial(self.mean.values, self.fit.stack[0], self.x)
         return Residuals(fit.sample, fit.rows, self.endog, fitted, self.is_share, self.x.shape[1])
 
     def sample_domains(self, domain: Domain, rows: np.ndarray | None = None) -> Labels:
         """Return the domain of each row used, and report the rows that have none."""
-        sample, rows = self.fit.sample, self.fit.rows if rows is None else rows
+        sample = self.fit.sample
+        rows = self.fit.rows if rows is None else rows
         keep = np.zeros(len(sample), dtype=bool)
         keep[rows] = True
         domains = sample.table.groups(domain, "domain", keep).take(rows)
@@ -165,7 +167,8 @@ class Predictions:
         is_scaled: bool = False,
     ) -> Record:
         """Return a weighted total by domain; ``is_scaled`` if it allows for missing rows itself."""
-        sample, rows = self.fit.sample, self.fit.rows if rows is None else rows
+        sample = self.fit.sample
+        rows = self.fit.rows if rows is None else rows
         domains = self.sample_domains(domain, rows)
         self._check_size(domains.size)
         statistic = total(domains.codes, domains.size)
@@ -177,7 +180,8 @@ class Predictions:
         return self._noting_missing(totals)
 
     def hybrid(self, domain: Domain) -> Record:
-        fit, sample = self.fit, self.fit.sample
+        fit = self.fit
+        sample = self.fit.sample
         wider = None
         if len(fit.rows) < sample.active.sum():
             wider = item_nonresponse.predictable_rows(
@@ -239,9 +243,12 @@ class Predictions:
         return result.noting(_FOR_THE_MEAN, _SYNTHETIC_REMARK)
 
     def greg(self, domain: Domain, population: Population, known_params: bool) -> Record:
-        fit, found = self.fit, self._population(domain, population, moments=True)
-        groups, size = self._matched(domain, found), len(found.size)
-        values, slopes = flat_totals(found.sums), found.sums.slopes
+        fit = self.fit
+        found = self._population(domain, population, moments=True)
+        groups = self._matched(domain, found)
+        size = len(found.size)
+        values = flat_totals(found.sums)
+        slopes = found.sums.slopes
         synthetic = Statistic(values, lambda: fit.influence(slopes))
         synthetic = Statistic.constant(values[0], len(values)) if known_params else synthetic
         correction = self.observed(groups, size) + fitted_total(
@@ -263,7 +270,8 @@ class Predictions:
 
     def prediction(self, domain: Domain, population: Population) -> Record:
         """Add the outcomes that were seen, unweighted, and predictions for all other units."""
-        fit, found = self.fit, self._population(domain, population, moments=True)
+        fit = self.fit
+        found = self._population(domain, population, moments=True)
         if found.error is not None:
             raise SurveyError("prediction_total needs the population itself. Use greg_total.")
         groups = np.where(self._seen, self._matched(domain, found), -1)
@@ -319,7 +327,8 @@ class Predictions:
 
     def _unsampled(self, found: PopulationSums, groups: np.ndarray) -> tuple[np.ndarray, Sums]:
         """Take the rows with a group away from the population's size and sums."""
-        fit, size = self.fit, len(found.size)
+        fit = self.fit
+        size = len(found.size)
         counts = fit.sample.freq[fit.rows] * (groups >= 0)
         rest = found.size - np.bincount(np.maximum(groups, 0), counts, size)
         sampled = self.mean.sums(
@@ -364,7 +373,8 @@ class Predictions:
         checks_weights: bool,
     ) -> Record:
         """Label totals by the population's domains, and check that it suits the sample."""
-        sample, width = self.fit.sample, self.mean.width
+        sample = self.fit.sample
+        width = self.mean.width
         rows = self._domain_rows(self.fit.rows, groups, len(found.size))
         sampled = rows.units(sample)[::width]
         support = Support(rows, np.repeat(found.size, width))
@@ -399,7 +409,8 @@ class Predictions:
 
     def _sampling_error(self, population: Population, domain: list[Label]) -> Statistic:
         """Return the sum of the predictions over an estimated population, at known parameters."""
-        params, host = self.fit.stack[0], self.fit.sample
+        params = self.fit.stack[0]
+        host = self.fit.sample
         if known_totals(population) is not None:
             totals = cast(Statistic, estimated_column_totals(population, host, self.encoder))
             return totals.mapped(

@@ -36,10 +36,13 @@ class Residuals:
     @cached_property
     def _variance_function(self) -> np.ndarray:
         """Fit the squared residuals by ``a + b mu + c mu**2``, with no term negative."""
-        mean, weights = self.fitted()[:, 0], np.abs(self.sample.weights[self.rows])
-        squares, units = (self.endog - mean) ** 2, self.sample.freq[self.rows].sum()
+        mean = self.fitted()[:, 0]
+        weights = np.abs(self.sample.weights[self.rows])
+        squares = (self.endog - mean) ** 2
+        units = self.sample.freq[self.rows].sum()
         columns = np.column_stack([np.ones(len(mean)), mean * (mean.min() >= 0), mean**2])
-        level, size = np.average(squares, weights=weights), np.abs(columns).mean(axis=0) + 1e-300
+        level = np.average(squares, weights=weights)
+        size = np.abs(columns).mean(axis=0) + 1e-300
         if level <= 1e-20 * size[2]:
             return np.zeros(3)
         fitted = np.full(len(mean), level)
@@ -52,7 +55,8 @@ class Residuals:
 
     def covariance(self, size: np.ndarray, sums: Sums) -> Matrix:
         """Return the covariance of each domain's sum of outcomes, as one block-diagonal matrix."""
-        totals, products = cast(np.ndarray, sums.shares), sums.products
+        totals = cast(np.ndarray, sums.shares)
+        products = sums.products
         if not self.is_share:
             squares = cast(np.ndarray, products)[:, 0, 0]
             moments = np.column_stack([size, np.maximum(totals[:, 0], 0), np.maximum(squares, 0)])
@@ -71,7 +75,8 @@ class Residuals:
         if not is_zero.any():
             return np.zeros(totals.shape)
         at_zero = _is_separated(self.fitted())
-        weights, freq = np.abs(self.sample.weights[self.rows]), self.sample.freq[self.rows]
+        weights = np.abs(self.sample.weights[self.rows])
+        freq = self.sample.freq[self.rows]
         effective = (weights @ at_zero) ** 2 / np.maximum((weights**2 / freq) @ at_zero, 1e-300)
         # Several domains may each have a sampling zero of their own, on a part of those rows.
         part = size[:, None] / np.maximum(size @ is_zero, 1e-300)
@@ -100,8 +105,10 @@ class Residuals:
         possible: np.ndarray,
     ) -> AnticipatedVariance:
         """Return the model's variance of GREG totals: ``(w - 1)`` times that of the outcomes."""
-        sample, expected = self.sample, cast(np.ndarray, sums.shares)
-        domain, groups = np.arange(expected.size) // expected.shape[1], rows.cells[self.rows]
+        sample = self.sample
+        expected = cast(np.ndarray, sums.shares)
+        domain = np.arange(expected.size) // expected.shape[1]
+        groups = rows.cells[self.rows]
         outcomes = self.covariance(size, sums)
         unseen = self.unseen_shares(expected, size, possible) / 2
         if unseen.any():
@@ -168,7 +175,8 @@ def _mean_surplus(
 
     The whole sample's mean counts as one more unit, and stands in where there is none.
     """
-    weights, freq = np.abs(sample.weights[rows]), sample.freq[rows]
+    weights = np.abs(sample.weights[rows])
+    freq = sample.freq[rows]
     weights = weights * np.abs(sample.weights).sum() / weights[groups >= 0].sum()  # as carried
     products = weights * np.maximum(weights / freq - 1, 0)
     units, total, surplus = group_totals(np.array([freq, weights, products]), groups, len(size))

@@ -93,7 +93,8 @@ def correlation(
     {'api00, meals': -0.78}
     """
     sample = sample_of(design)
-    firsts, seconds = _named(sample, x, "x"), _named(sample, y, "y")
+    firsts = _named(sample, x, "x")
+    seconds = _named(sample, y, "y")
     pairs = list(
         itertools.combinations(firsts, 2) if y is None else itertools.product(firsts, seconds)
     )
@@ -122,7 +123,8 @@ def listed_columns(sample: Sample, columns: Columns) -> list[Column]:
 
 def _centred(sample: Sample, column: Column, analysis: Analysis) -> np.ndarray:
     """Subtract each domain's mean, so that squares lose no digits and a constant becomes 0."""
-    domains, values = analysis.domains, read_values(sample, column, "y", analysis)
+    domains = analysis.domains
+    values = read_values(sample, column, "y", analysis)
     values = values - values[domains.first_rows()][domains.codes]
     weights = np.abs(sample.weights)
     total, size = group_totals(np.array([weights * values, weights]), domains.codes, domains.size)
@@ -131,7 +133,8 @@ def _centred(sample: Sample, column: Column, analysis: Analysis) -> np.ndarray:
 
 def _covariance(sample: Sample, x: np.ndarray, y: np.ndarray, analysis: Analysis) -> Statistic:
     """Return the mean of xy less the product of the means, by domain, for centred x and y."""
-    codes, count = analysis.domains.codes, analysis.domains.size
+    codes = analysis.domains.codes
+    count = analysis.domains.size
     terms = [indicator(codes, count, values) for values in (None, x, y, x * y)]
     totals = sample.total(sparse.csr_array(sparse.hstack(terms, format="csr")))
     size, *sums = np.split(totals.values, 4, axis=1)
@@ -159,10 +162,12 @@ def _warn_if_undefined(record: Record, why: str) -> None:
 
 
 def _variance(sample: Sample, y: Column, domain: Domain) -> Record:
-    analysis, name = read_analysis(sample, {"y": y}, domain), sample.table.column(y, "y").name
+    analysis = read_analysis(sample, {"y": y}, domain)
+    name = sample.table.column(y, "y").name
     values = _centred(sample, y, analysis)
     rows = DomainRows.of(analysis.domains.codes, analysis.domains.size, 1)
-    units, squares = rows.units(sample), _covariance(sample, values, values, analysis)
+    units = rows.units(sample)
+    squares = _covariance(sample, values, values, analysis)
     factor = np.where(units > 1, units / (units - 1), np.nan)
     statistic = squares.moving(squares.values * factor, _by_domain([factor]))
     record = Record.of(

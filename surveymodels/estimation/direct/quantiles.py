@@ -38,7 +38,8 @@ class _Distributions:
     def __init__(self, values: np.ndarray, weights: np.ndarray, domains: Labels) -> None:
         rows = np.flatnonzero((domains.codes >= 0) & (weights != 0))
         rows = rows[np.lexsort((values[rows], domains.codes[rows]))]
-        sizes, self._steps = np.bincount(domains.codes[rows], minlength=domains.size), []
+        sizes = np.bincount(domains.codes[rows], minlength=domains.size)
+        self._steps = []
         for part in np.split(rows, np.cumsum(sizes)[:-1]):
             cumulative = np.cumsum(weights[part]) / weights[part].sum()
             # The running maximum keeps the search valid under negative calibrated weights.
@@ -109,8 +110,10 @@ def _quantiles(
     if not ((wanted >= 0) & (wanted <= 1)).all() or not wanted.size:
         raise SurveyError(f"q={q} must lie between 0 and 1; the median is 0.5.")
     analysis = read_analysis(sample, {"y": y}, domain)
-    values, name = read_values(sample, y, "y", analysis), sample.table.column(y, "y").name
-    codes, count = analysis.domains.codes, analysis.domains.size
+    values = read_values(sample, y, "y", analysis)
+    name = sample.table.column(y, "y").name
+    codes = analysis.domains.codes
+    count = analysis.domains.size
     distributions = _Distributions(values, sample.weights, analysis.domains)
     found = distributions.invert(np.tile(wanted, count), interpolated)
 

@@ -149,7 +149,8 @@ def domain_ratio(
 
     Also returns a function that gives the ratios' influence values as one sparse matrix.
     """
-    size, domains = top.shape[1], bottom.shape[1]
+    size = top.shape[1]
+    domains = bottom.shape[1]
     entries = np.arange(size)
     divide = Transformation(
         indicator(entries, size + domains),
@@ -163,9 +164,11 @@ def domain_ratio(
 def direct_record(
     sample: Sample, method: Method, variables: dict[str, Column], domain: Domain
 ) -> Record:
-    table, y = sample.table, variables["y"]
+    table = sample.table
+    y = variables["y"]
     analysis = read_analysis(sample, variables, domain)
-    codes, count = analysis.domains.codes, analysis.domains.size
+    codes = analysis.domains.codes
+    count = analysis.domains.size
     names = [table.column(column, role).name for role, column in variables.items()]
     name = "/".join(map(str, names))
     if table.kind(y) == "label":
@@ -173,16 +176,19 @@ def direct_record(
         size = count * classes.size
         check_size("The number of estimates", size, MAX_TABLE_CELLS, "Use fewer domains.")
         columns = indicator(np.where(codes < 0, -1, codes * classes.size + classes.codes), size)
-        entries, is_count = EstimateIndex.of(analysis.index, classes.levels, name), True
+        entries = EstimateIndex.of(analysis.index, classes.levels, name)
+        is_count = True
     else:
         values = read_values(sample, y, "y", analysis)
-        columns, entries = (
-            indicator(codes, count, values),
-            EstimateIndex.of(analysis.index, None, name),
-        )
+        columns = indicator(codes, count, values)
+        entries = EstimateIndex.of(analysis.index, None, name)
         is_count = bool(((values == 0) | (values == 1)).all())
     if method == "Total":
-        statistic, influence = sample.total(columns), lambda: columns
+        statistic = sample.total(columns)
+
+        def influence() -> Matrix:
+            return columns
+
     else:
         x = read_values(sample, variables["x"], "x", analysis) if method == "Ratio" else None
         statistic, influence = domain_ratio(sample, columns, indicator(codes, count, x))
@@ -211,7 +217,8 @@ def sampled_fraction(
     """Return the sampling fraction of the simple sample that a design effect compares with."""
     if replace:
         return np.zeros(np.shape(size))
-    size, units = np.asarray(size), np.asarray(units)
+    size = np.asarray(size)
+    units = np.asarray(units)
     # An fpc says that the weights give the population size, however near the sample's that is.
     if size.sum() < (1 if sample.sampled_fraction.any() else 1.25) * units.sum() * (1 + 1e-9):
         raise SurveyError(
@@ -224,7 +231,8 @@ def sampled_fraction(
 def _simple_variance(
     sample: Sample, analysis: Analysis, influence: Sparse, replace: bool
 ) -> np.ndarray:
-    domains, weights = analysis.domains, sample.weights
+    domains = analysis.domains
+    weights = sample.weights
     totals = group_totals(np.array([weights, sample.freq]), domains.codes, domains.size)
     size, units = np.repeat(totals, influence.shape[1] // domains.size, axis=1)
     spread = influence.multiply(influence).T @ weights - (influence.T @ weights) ** 2 / size

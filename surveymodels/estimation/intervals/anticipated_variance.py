@@ -104,7 +104,8 @@ class AnticipatedVariance:
         total, noise = np.zeros((2, len(self.expected)))
         for cells, slopes in self.slopes.items():
             # Satterthwaite's degrees of freedom, over domains as the independent parts.
-            own, count = cells.covariance.diagonal(), cells.domain.max() + 1
+            own = cells.covariance.diagonal()
+            count = cells.domain.max() + 1
             squares = slopes.multiply(slopes)
             parts = squares @ indicator(cells.domain, count, own)
             noisy = squares @ indicator(
@@ -135,10 +136,8 @@ class AnticipatedVariance:
         alpha: float,
     ) -> Limits:
         """Return Wilson limits at the smaller of the design's and the model's sample size."""
-        share, expected = (
-            bounds.share(estimate),
-            np.clip(bounds.share(self.expected), 1e-12, 1 - 1e-12),
-        )
+        share = bounds.share(estimate)
+        expected = np.clip(bounds.share(self.expected), 1e-12, 1 - 1e-12)
         model_spread = expected * (1 - expected)
         # A share estimated at or near 0 or 1 says nothing of its own spread.
         spread = np.maximum(self.raised(share * (1 - share), model_spread), model_spread / 4)

@@ -43,7 +43,8 @@ def korn_graubard(
     effective = np.where(se > 1e-12, share * (1 - share) / se**2, units)
     effective = effective * (critical(alpha, units - 1) / critical(alpha, df)) ** 2
     effective = np.minimum(effective, most)
-    events, others = effective * share, effective * (1 - share)
+    events = effective * share
+    others = effective * (1 - share)
     lower = special.betaincinv(events, others + 1, alpha / 2)
     upper = special.betaincinv(events + 1, others, 1 - alpha / 2)
     return np.where(events == 0, 0, lower), np.where(others == 0, 1, upper)

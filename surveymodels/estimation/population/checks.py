@@ -13,7 +13,8 @@ from surveymodels.estimation.intervals import confidence
 from surveymodels.linalg.matrices import indicator
 
 # How far a frame's size may have drifted. With a subset, the whole gap would be in the totals.
-_OUTDATED, _OUTDATED_SUBSET = 0.1, 0.03
+_OUTDATED = 0.1
+_OUTDATED_SUBSET = 0.03
 _ALPHA = 0.001
 
 

@@ -81,9 +81,11 @@ class EstimatedTotals(KnownTotals):
 
     def statistic(self, host: Sample, predictors: Predictors) -> Statistic:
         """Return the totals of the model matrix, which are linear in the estimates."""
-        own, parts = self.of_columns(predictors)[0], []
+        own = self.of_columns(predictors)[0]
+        parts = []
         for name, estimates in self._estimates.items():
-            values, slopes = record_of(estimates).values, []
+            values = record_of(estimates).values
+            slopes = []
             for at, step in enumerate(np.where(values == 0, 1, np.abs(values))):
                 moved = _numbers(estimates, step * (np.arange(len(values)) == at))
                 changed = KnownTotals(self._numbers | {name: moved}, self._size, checks=False)

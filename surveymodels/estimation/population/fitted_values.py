@@ -101,11 +101,13 @@ class RowFunction:
                 stack[:1], x, groups, size, weights, slopes=True, shares=shares, bounded=bounded
             )
             return replace(one, totals=moved_linearly(one.totals, one.slopes, stack))
-        width, summed = self.width, None
+        width = self.width
+        summed = None
         weights = np.broadcast_to(weights, (len(stack), len(groups)))
         totals = [group_zeros(size, 1, width) for _ in stack]
         paired = width if width <= MOST_PAIRED_CLASSES else 0
-        clipped, products = group_zeros(size, 1, width), group_zeros(size, paired * shares, width)
+        clipped = group_zeros(size, 1, width)
+        products = group_zeros(size, paired * shares, width)
         parts = blocks_by_group(x, groups, size, self._block_rows(x))
         for rows, block, grouped in progress(parts, "Blocks of predictions"):
             values, state = self.evaluate(stack[0], block)
@@ -186,7 +188,8 @@ def fitted_total(
 
     With ``known_params``, the parameters count as known. ``x`` is for the fit's rows, or ``rows``.
     """
-    sample, rows = fit.sample, fit.rows if rows is None else rows
+    sample = fit.sample
+    rows = fit.rows if rows is None else rows
     each = np.zeros(len(sample))
     each[rows] = factors * (groups >= 0)
     groups = np.maximum(groups, 0)

@@ -85,7 +85,8 @@ def read_margin(margin: pd.Series, *, signed: bool = False) -> pd.Series:
 
 def align_margin(margin: pd.Series, levels: pd.Index) -> np.ndarray:
     """Return the totals of the sample's levels. Neither side may have a level the other lacks."""
-    variable, positions = listing(margin.index.names), locate(levels, margin.index)
+    variable = listing(margin.index.names)
+    positions = locate(levels, margin.index)
     if (positions < 0).any():
         check_spelling(levels[positions < 0], margin.index, "the sample", "the totals")
         raise SurveyError(

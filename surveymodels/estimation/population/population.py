@@ -78,7 +78,8 @@ class Population(Stored):
             raise TypeError("counts must be the name of a column of the population.")
         if counts is not None and counts not in names:
             raise no_such_column(counts, names, POPULATION)
-        self._data, self._counts = data, counts
+        self._data = data
+        self._counts = counts
         if isinstance(data, pd.DataFrame) and counts is not None:
             _with_counts(Table(data, POPULATION), [], counts)
         self._recipe = Recipe(Population, "", counts=counts)
@@ -91,7 +92,8 @@ class Population(Stored):
             raise SurveyError("A design's weights are its counts. Leave counts= out.")
         self._survey = sample = sample_of(design)
         table = sample.table.with_columns({_WEIGHT: sample.weights})
-        self._data, self._counts = table.frame[sample.active], _WEIGHT
+        self._data = table.frame[sample.active]
+        self._counts = _WEIGHT
         self._recipe = Recipe(Population, "", design)
 
     def _fingerprint(self) -> np.ndarray:
@@ -240,7 +242,8 @@ def reduce_population(
             "Totals alone serve only a linear model or calibration. Give a Population with a row "
             "for each unit, or cell counts."
         )
-    name, conditions = population._counts, population._conditions
+    name = population._counts
+    conditions = population._conditions
     needed = [*columns, *([] if name is None else [name])]
 
     def of_table(table: Table) -> tuple[Summary | None, int]:

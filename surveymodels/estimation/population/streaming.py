@@ -94,7 +94,8 @@ def reduce_source(
     merge: Callable[[Summary, Summary], Summary],
 ) -> Summary:
     """Summarise each part of the population, reading only ``columns``, and merge the results."""
-    available, columns = column_names(data), list(dict.fromkeys(columns))
+    available = column_names(data)
+    columns = list(dict.fromkeys(columns))
     for name in columns:
         if name not in available:
             raise no_such_column(name, available, POPULATION)
@@ -133,7 +134,8 @@ def _common_schema(dataset: "Dataset", columns: list[Label]) -> "Schema":
 
 
 def _batches(path: str, columns: list[Label]) -> Iterator[pd.DataFrame]:
-    dataset, start = parquet_dataset(path), 0
+    dataset = parquet_dataset(path)
+    start = 0
     keys = {name: values for name, values in _keys(dataset, path).items() if name in columns}
     stored = [name for name in columns if name not in keys] or dataset.schema.names[:1]
     schema = _common_schema(dataset, stored)

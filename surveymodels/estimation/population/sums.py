@@ -71,19 +71,24 @@ def population_sums(
 
     def summarise(table: Table, counts: np.ndarray) -> PopulationSums:
         domains = populations.population_groups(table, domain)
-        x, groups = encoder.encode(table), domains.codes
-        keys, size = populations.group_keys(table, domain, domains), np.bincount(groups, counts)
+        x = encoder.encode(table)
+        groups = domains.codes
+        keys = populations.group_keys(table, domain, domains)
+        size = np.bincount(groups, counts)
         patterns = x.patterns(domains) if hasattr(x, "patterns") else None
         if patterns is not None:
             rows = patterns.first_rows()
-            x, groups, counts = x.take(rows), groups[rows], np.bincount(patterns.codes, counts)
+            x = x.take(rows)
+            groups = groups[rows]
+            counts = np.bincount(patterns.codes, counts)
         with np.errstate(all="ignore"):  # a Dask worker does not inherit the caller's setting
             sums = function.sums(
                 stack, x, groups, len(size), counts, slopes=True, shares=shares, bounded=bounded
             )
         return PopulationSums(keys, size, sums)
 
-    known, columns = populations.known_totals(population), [*encoder.columns, *domain]
+    known = populations.known_totals(population)
+    columns = [*encoder.columns, *domain]
     if known is not None and function.is_linear:
         return _from_totals(known, encoder, function, stack, domain, shares, bounded)
     if function.reads_cells:

@@ -38,7 +38,8 @@ def _as_multi(index: pd.Index) -> pd.MultiIndex:
 
 def product_index(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     """Return every entry of ``inner`` within every entry of ``outer``."""
-    first, second = _as_multi(outer), _as_multi(inner)
+    first = _as_multi(outer)
+    second = _as_multi(inner)
     twice = [name for name in second.names if name is not None and name in first.names]
     if twice:
         raise SurveyError(f"{listing(twice)} is both a domain and the outcome. Drop the domain.")

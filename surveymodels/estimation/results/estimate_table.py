@@ -131,7 +131,8 @@ class EstimateTable(Stored, Tabular):
         check_size("The entries of cov()", len(index) ** 2, MAX_MATRIX_ENTRIES // 4, remedy)
         matrix = self._record.sample.covariance(self._record.statistic, index)
         undefined = np.isnan(self._se)
-        matrix[undefined], matrix[:, undefined] = np.nan, np.nan
+        matrix[undefined] = np.nan
+        matrix[:, undefined] = np.nan
         return pd.DataFrame(matrix, index, index)
 
     @property
@@ -193,7 +194,8 @@ class EstimateTable(Stored, Tabular):
                estimate   se  lower  upper   df note
         api00     656.6  9.2  638.3  674.8  199
         """
-        limits, notes = self.conf_int(alpha, method), self._notes(self._flags(alpha, method))
+        limits = self.conf_int(alpha, method)
+        notes = self._notes(self._flags(alpha, method))
         columns = [self.estimate, self.se, limits, self.df, notes]
         frame = pd.concat([column.reset_index(drop=True) for column in columns], axis=1)
         frame.attrs["interval"] = method or self.interval_method
@@ -228,12 +230,15 @@ class EstimateTable(Stored, Tabular):
         >>> sv.mean(design, "awards", domain="stype").reliability().loc[("H", "No"), "reason"]
         'n under 30; effective n under 30; interval 0.30 or wider'
         """
-        values, n, cv = self._record.values, self.n.to_numpy(), self.cv.to_numpy()
+        values = self._record.values
+        n = self.n.to_numpy()
+        cv = self.cv.to_numpy()
         if any(limit is not None for limit in (max_cv, min_n, min_df)):
             faults = reliability.by_thresholds(cv, n, self._record.df, max_cv, min_n, min_df)
         elif np.isfinite(whole := self._record.estimand.wholes).all():
             lower, upper = np.array(self._intervals.korn_graubard(0.05, 1)) / whole
-            share, se = values / whole, self._se / whole
+            share = values / whole
+            se = self._se / whole
             faults = reliability.by_nchs(share, se, n, self._record.df, (lower, upper))
         else:
             raise SurveyError(
@@ -288,7 +293,8 @@ class EstimateTable(Stored, Tabular):
         >>> res.hybrid_total("stype").compare(sv.total(design, "band", domain="stype")).shape
         (9, 6)
         """
-        index, other = self._record.entries.index, record_of(reference).entries.index
+        index = self._record.entries.index
+        other = record_of(reference).entries.index
         at = locate(index, other)
         if index.names != other.names or (at < 0).all():
             raise SurveyError(
@@ -336,7 +342,8 @@ class EstimateTable(Stored, Tabular):
         self._record = self._record.noting(Note("not as it was saved"), message)
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
-        flags, notes = self._flags(0.05, None), self.remarks
+        flags = self._flags(0.05, None)
+        notes = self.remarks
         general = [note for note in self._record.notes.marks if flags[note].all()]
         if general and len(self._se) > 1:  # said once, not in every row
             notes.insert(0, f"Every entry: {'; '.join(note.text for note in general)}.")

@@ -50,7 +50,8 @@ def predict(
 
     The last is Datta and Lahiri's second-order term for REML. An area with no ``y`` is synthetic.
     """
-    seen, total = ~np.isnan(y), fit.variance + sampling
+    seen = ~np.isnan(y)
+    total = fit.variance + sampling
     shrinkage = np.where(seen, sampling / total, 1)
     estimate = shrinkage * (x @ fit.params) + (1 - shrinkage) * np.nan_to_num(y)
     third = np.where(seen, 2 * shrinkage**2 / total / (total[seen] ** -2.0).sum(), 0)

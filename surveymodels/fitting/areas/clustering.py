@@ -30,7 +30,8 @@ def clustering_effects(
         )
 
     sizes = squares(np.ones((len(area), 1)))
-    products, pairs = np.diff(squares(standard).sum(axis=1)), np.diff(sizes.sum(axis=1))
+    products = np.diff(squares(standard).sum(axis=1))
+    pairs = np.diff(sizes.sum(axis=1))
     in_psu, in_area = np.divide(products, pairs, np.zeros(2), where=pairs > 1e-9 * sizes.sum())
     rho = np.clip(in_psu - max(in_area, 0), 0, 1)
     return 1 + rho * (np.divide(sizes[1], sizes[0], np.ones(count), where=sizes[0] > 0) - 1)

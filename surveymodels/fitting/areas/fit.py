@@ -52,7 +52,9 @@ class AreaFit(Fit):
         areas: pd.Index,
     ) -> None:
         super().__init__(problem, solution)
-        self.marginal, self.all_params, self._scales = marginal, params, scales
+        self.marginal = marginal
+        self.all_params = params
+        self._scales = scales
         _, root, self.dispersion = marginal.split(params)
         self._areas = areas
         self.unsampled: pd.Index = pd.Index([])
@@ -93,13 +95,16 @@ class AreaFit(Fit):
         """Return the fit for slopes that have columns for these other areas."""
         wider = copy.copy(self)
         # Worked out on the original, so that each copy need not.
-        wider._area_cov, wider.stack = self._area_cov, self.stack
+        wider._area_cov = self._area_cov
+        wider.stack = self.stack
         wider.unsampled = areas
         return wider
 
     def _working_model(self) -> WorkingModel:
-        marginal, loadings = self.marginal, self.marginal.loadings
-        bends, expansion = self._bends * marginal.weights, dense(marginal.predictors.expansion)
+        marginal = self.marginal
+        loadings = self.marginal.loadings
+        bends = self._bends * marginal.weights
+        expansion = dense(marginal.predictors.expansion)
         by_effect = np.einsum("je,jki->eki", loadings, bends)
         cross = np.array(
             [
@@ -131,7 +136,8 @@ class AreaFit(Fit):
 
     def _fixed_scores(self, slopes: np.ndarray, at: Rows, shrunk: np.ndarray) -> np.ndarray:
         """Return some units' scores for the fixed effects, less what their areas absorb."""
-        marginal, area = self.marginal, self.marginal.area[at]
+        marginal = self.marginal
+        area = self.marginal.area[at]
         own = np.einsum("ji,ic->ijc", slopes, marginal.x[at]).reshape(len(area), -1)
         absorbed = np.einsum("ie,ief->if", slopes.T @ marginal.loadings, shrunk[area])
         return own @ marginal.predictors.expansion - np.einsum(
@@ -147,7 +153,8 @@ class AreaFit(Fit):
 
     def _split(self, slopes: Matrix, shrunk: np.ndarray) -> tuple[np.ndarray, Sparse, Sparse]:
         """Return slopes in the fixed effects (the areas following), sampled areas and others."""
-        count, slopes = self.equation.size, sparse.csr_array(slopes)
+        count = self.equation.size
+        slopes = sparse.csr_array(slopes)
         end = count + self.effects.size
         if slopes.shape[1] == count:
             slopes = sparse.hstack(
@@ -159,7 +166,8 @@ class AreaFit(Fit):
 
     @cached_property
     def _design_scores(self) -> tuple[LazyRows, Matrix]:
-        by_effect, order = self._slopes.T @ self.marginal.loadings, np.argsort(self.marginal.order)
+        by_effect = self._slopes.T @ self.marginal.loadings
+        order = np.argsort(self.marginal.order)
         shape = len(self.sample), self.effects.size
         return self._score_rows(self.as_fitted.shrunk), by_group(
             by_effect[order], self.rows, self.marginal.area[order], shape
@@ -171,7 +179,8 @@ class AreaFit(Fit):
 
     def influence(self, slopes: Matrix) -> Influence:
         """Return the influence under the design alone, at the fitted covariance of the effects."""
-        fitted, part = self.as_fitted, self._design_part
+        fitted = self.as_fitted
+        part = self._design_part
         fixed, sampled, _ = self._split(slopes, fitted.shrunk)
         by_effect = sparse.csr_array(
             self._design_scores[1] @ (sampled @ block_diagonal(fitted.shrunk)).T
@@ -195,7 +204,8 @@ class AreaFit(Fit):
     @cached_property
     def design_effects(self) -> np.ndarray:
         """Each area's factor for the clustering of its sample."""
-        marginal, loadings = self.marginal, self.marginal.loadings
+        marginal = self.marginal
+        loadings = self.marginal.loadings
         shifts = (self.effects @ loadings.T)[marginal.area]
         residuals = (self._slopes + np.einsum("jki,ik->ji", self._bends, shifts)).T @ loadings
         rows = self.rows[marginal.order]
@@ -211,7 +221,8 @@ class AreaFit(Fit):
     @cached_property
     def _area_cov(self) -> Matrix:
         """``C + C (V - H) C``, with V the variance that the weights and clusters give the score."""
-        marginal, shrunk = self.marginal, self._posterior.shrunk
+        marginal = self.marginal
+        shrunk = self._posterior.shrunk
         squares = marginal.by_area(self._bends * self._unit_squares)
         spread = np.einsum("je,jka,kf->aef", marginal.loadings, squares, marginal.loadings)
         excess = spread * self.design_effects[:, None, None] - self.working.own
@@ -220,7 +231,9 @@ class AreaFit(Fit):
     @cached_property
     def _fixed_error(self) -> tuple[InfluenceTerm, np.ndarray, np.ndarray]:
         """The units' scores, their bread, and the covariance that their residuals do not show."""
-        working, marginal, shrunk = self.working, self.marginal, self._posterior.shrunk
+        working = self.working
+        marginal = self.marginal
+        shrunk = self._posterior.shrunk
         flat = working.cross.reshape(-1, self.equation.size)
         between = flat.T @ ((shrunk - shrunk @ working.own @ shrunk) @ working.cross).reshape(
             flat.shape
@@ -244,7 +257,8 @@ class AreaFit(Fit):
 
     def predicted(self, values: np.ndarray, slopes: Matrix) -> Statistic:
         """Give functions of the effects their mean squared error of prediction."""
-        posterior, (part, bread, between) = self._posterior, self._fixed_error
+        posterior = self._posterior
+        part, bread, between = self._fixed_error
         fixed, sampled, others = self._split(slopes, posterior.shrunk)
         influence = Influence(replace(part, loadings=fixed, bread=bread))
         own = self.sample.under_model(self.sample.linear(values[0], influence))

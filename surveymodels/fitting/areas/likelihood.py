@@ -47,22 +47,28 @@ class AreaLikelihood(Likelihood):
     ) -> None:
         self.order = np.argsort(areas.codes, kind="stable")
         units = fixed.take(self.order)
-        self.predictors, self._kernel, self._y = fixed.indices, fixed.distribution, units.y
-        self.x, self.area = fixed.indices.centred(dense(units.x)), areas.codes[self.order]
+        self.predictors = fixed.indices
+        self._kernel = fixed.distribution
+        self._y = units.y
+        self.x = fixed.indices.centred(dense(units.x))
+        self.area = areas.codes[self.order]
         self.weights = weights[self.order]
         self._precision = np.ones(len(self.x)) if units.precision is None else units.precision
         self._starts = np.searchsorted(self.area, np.arange(areas.size + 1))
-        self.loadings, self.has_dispersion = loadings, has_dispersion
+        self.loadings = loadings
+        self.has_dispersion = has_dispersion
         effects = loadings.shape[1]
         self._triangle = np.tril_indices(effects)
-        self.length, self.size = areas.size, fixed.size + len(self._triangle[0]) + has_dispersion
+        self.length = areas.size
+        self.size = fixed.size + len(self._triangle[0]) + has_dispersion
         self._each = 3 if has_dispersion else nodes_an_axis(effects, len(self.x))  # 3 are exact
         self.value_error = 0 if has_dispersion else 1e-3 / self._each**3
         self._modes = np.zeros((areas.size, effects))
 
     def split(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the fixed effects, the Cholesky factor L and the residual variance."""
-        count, root = self.predictors.size, np.zeros((self.loadings.shape[1],) * 2)
+        count = self.predictors.size
+        root = np.zeros((self.loadings.shape[1],) * 2)
         root[self._triangle] = params[count : self.size - self.has_dispersion]
         return params[:count], root, float(np.exp(params[-1])) if self.has_dispersion else 1.0
 
@@ -81,7 +87,8 @@ class AreaLikelihood(Likelihood):
 
         ``eta`` is linear predictors by nodes by rows.
         """
-        flat, y = eta.reshape(len(eta), -1), np.tile(self._y[rows], eta.shape[1])
+        flat = eta.reshape(len(eta), -1)
+        y = np.tile(self._y[rows], eta.shape[1])
         found = self._kernel.derivatives(flat, y) if bends else [self._kernel.loglike(flat, y)]
         precision = self._precision[rows] / dispersion
         return [part.reshape(*part.shape[:-1], *eta.shape[1:]) * precision for part in found]
@@ -98,7 +105,8 @@ class AreaLikelihood(Likelihood):
             curvature = np.eye(modes.shape[1]) + np.einsum("je,jka,kf->aef", mixing, bend, mixing)
             return value - (modes**2).sum(axis=1) / 2, slope.T @ mixing - modes, curvature
 
-        modes, current = self._modes, at(self._modes)
+        modes = self._modes
+        current = at(self._modes)
         if not np.isfinite(current[0]).all():
             modes, current = 0 * modes, at(0 * modes)
         share = np.ones(len(modes))
@@ -124,10 +132,8 @@ class AreaLikelihood(Likelihood):
     ) -> Iterator[tuple[slice, slice, np.ndarray, EffectPosterior, list[np.ndarray]]]:
         """Yield areas, their rows, their log-likelihoods, the posterior of v, and ``pointwise``."""
         fixed, root, dispersion = self.split(params)
-        eta, mixing = (
-            self.predictors.eta(self.predictors.coefficients(fixed), self.x),
-            self.loadings @ root,
-        )
+        eta = self.predictors.eta(self.predictors.coefficients(fixed), self.x)
+        mixing = self.loadings @ root
         modes, spreads = self._find_modes(eta, mixing, dispersion)
         standard, log_weights = normal_nodes(len(root), each or self._each)
         size = max(_CHUNK // (len(standard) * len(eta) ** 2), 1)
@@ -135,7 +141,8 @@ class AreaLikelihood(Likelihood):
             np.r_[np.searchsorted(self._starts, np.arange(0, len(self.x), size)), self.length]
         )
         for first, last in itertools.pairwise(cuts):
-            areas, rows = slice(first, last), slice(self._starts[first], self._starts[last])
+            areas = slice(first, last)
+            rows = slice(self._starts[first], self._starts[last])
             nodes = modes[areas, None] + standard @ spreads[areas].transpose(0, 2, 1)
             shifts = np.repeat(
                 (nodes @ mixing.T).T, np.diff(self._starts[first : last + 1]), axis=-1
@@ -168,7 +175,9 @@ class AreaLikelihood(Likelihood):
     def derivatives(self, params: np.ndarray, weights: np.ndarray) -> Derivatives:
         expansion = self.predictors.expansion
         size = self.size - expansion.shape[1] + expansion.shape[0]
-        value, score, information = 0.0, np.zeros(size), np.zeros((size, size))
+        value = 0.0
+        score = np.zeros(size)
+        information = np.zeros((size, size))
         try:
             for areas, rows, terms, posterior, parts in self.chunks(params):
                 scores, expected = self._completed(areas, rows, posterior, parts)
@@ -177,7 +186,8 @@ class AreaLikelihood(Likelihood):
                 spread = ((scores - mean[:, None]) * np.sqrt(posterior.weights)[..., None]).reshape(
                     -1, size
                 )
-                value, score = value + terms.sum(), score + mean.sum(axis=0)
+                value = value + terms.sum()
+                score = score + mean.sum(axis=0)
                 information += expected - spread.T @ spread
         except (FloatingPointError, np.linalg.LinAlgError):
             value = np.nan
@@ -189,12 +199,15 @@ class AreaLikelihood(Likelihood):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each area's score at each node, and the posterior mean of their information."""
         value, slope, bend = (part * self.weights[rows] for part in parts)
-        x, (count, nodes, length) = self.x[rows], slope.shape
-        sizes, (row, column) = np.diff(self._starts[areas.start : areas.stop + 1]), self._triangle
+        x = self.x[rows]
+        count, nodes, length = slope.shape
+        sizes = np.diff(self._starts[areas.start : areas.stop + 1])
+        row, column = self._triangle
         # The slope of each linear predictor in the entries of L, by area and node.
         by_root = self.loadings[:, None, None, row] * posterior.nodes[None, :, :, column]
         starts = np.r_[0, np.cumsum(np.tile(sizes, nodes))]
-        pattern, shape = (np.tile(np.arange(length), nodes), starts), (nodes * len(sizes), length)
+        pattern = (np.tile(np.arange(length), nodes), starts)
+        shape = (nodes * len(sizes), length)
         fixed = [
             (sparse.csr_array((each.ravel(), *pattern), shape=shape) @ x).reshape(
                 nodes, len(sizes), -1

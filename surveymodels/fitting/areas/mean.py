@@ -19,14 +19,13 @@ class AreaMean(IndexFunction):
 
     def __init__(self, fixed: IndexFunction, fit: AreaFit) -> None:
         super().__init__(fixed.indices, fixed.response)
-        self._loadings, self._areas = fit.marginal.loadings, fit.marginal.length
+        self._loadings = fit.marginal.loadings
+        self._areas = fit.marginal.length
         self.unsampled = 1  # the number of other areas that the slopes have columns for
         effects = len(fit.cov)
         each = {1: 9, 2: 5}.get(effects, 3)
-        own, (nodes, log_weights) = (
-            fit.marginal.posterior(fit.all_params, each),
-            normal_nodes(effects, each),
-        )
+        own = fit.marginal.posterior(fit.all_params, each)
+        nodes, log_weights = normal_nodes(effects, each)
         prior = nodes @ fit.marginal.split(fit.all_params)[1].T
         self._posterior = EffectPosterior(
             np.vstack([own.nodes, prior[None]]), np.vstack([own.weights, np.exp(log_weights)])
@@ -37,14 +36,14 @@ class AreaMean(IndexFunction):
 
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, tuple]:
         nodes, weights = self._means if self.is_linear else self._posterior
-        area, centred = (
-            np.minimum(x[:, -1], self._areas).astype(np.intp),
-            self.indices.centred(x[:, :-1]),
-        )
+        area = np.minimum(x[:, -1], self._areas).astype(np.intp)
+        centred = self.indices.centred(x[:, :-1])
         eta = self.indices.eta(self.indices.coefficients(params[: self.indices.size]), centred)
-        mean, states = np.zeros((self.width, len(x))), []
+        mean = np.zeros((self.width, len(x)))
+        states = []
         for node, weight in zip(nodes.transpose(1, 0, 2), weights.T, strict=True):
-            shifted, chance = eta + (self._loadings @ node.T)[:, area], weight[area]
+            shifted = eta + (self._loadings @ node.T)[:, area]
+            chance = weight[area]
             states.append((shifted, self.response.mean(shifted), chance))
             mean += chance * states[-1][1]
         return mean, (centred, states)
@@ -76,9 +75,13 @@ class AreaMean(IndexFunction):
     ) -> Sums:
         """Sum by group and area first. Other rows of ``stack`` move the totals linearly."""
         area = (x.areas if isinstance(x, RowsWithArea) else x[:][:, -1]).astype(np.intp)
-        areas, width, count = self._areas + self.unsampled, self.width, self.indices.size
-        cells, weights = combine_codes([groups, area], [size, areas]), np.atleast_2d(weights)
-        first, slopes = cells.first_rows(), slopes or len(stack) > 1
+        areas = self._areas + self.unsampled
+        width = self.width
+        count = self.indices.size
+        cells = combine_codes([groups, area], [size, areas])
+        weights = np.atleast_2d(weights)
+        first = cells.first_rows()
+        slopes = slopes or len(stack) > 1
         found = super().sums(
             stack[:1],
             x,
@@ -103,7 +106,8 @@ class AreaMean(IndexFunction):
             fixed = added(found.slopes[:, :count].reshape(cells.size, width, count)).reshape(
                 -1, count
             )
-            own, effects = found.slopes[:, count:], self._loadings.shape[1]
+            own = found.slopes[:, count:]
+            effects = self._loadings.shape[1]
             entries = np.arange(len(own))
             by_area = by_group(
                 own, entries, np.repeat(area[first], width), (len(own), areas * effects)

@@ -52,8 +52,10 @@ class AreaProblem:
 
     @cached_property
     def scales(self) -> np.ndarray:
-        freq, areas = self.fixed.sample.freq[self.fixed.rows], self.areas
-        what, remedy = "The number of effects of an area", "Merge classes, or use SurveyOrdered."
+        freq = self.fixed.sample.freq[self.fixed.rows]
+        areas = self.areas
+        what = "The number of effects of an area"
+        remedy = "Merge classes, or use SurveyOrdered."
         check_size(what, self.loadings.shape[1], _MOST_EFFECTS, remedy)
         if areas.size < 3:
             raise SurveyError(
@@ -78,10 +80,8 @@ class AreaProblem:
 
     @cached_property
     def likelihood(self) -> AreaLikelihood:
-        fixed, weights = (
-            cast(IndexLikelihood, self.fixed.equation),
-            self.fixed.weights / self.scales[self.areas.codes],
-        )
+        fixed = cast(IndexLikelihood, self.fixed.equation)
+        weights = self.fixed.weights / self.scales[self.areas.codes]
         return AreaLikelihood(fixed, self.areas, weights, self.loadings, self.has_dispersion)
 
     @cached_property
@@ -91,7 +91,8 @@ class AreaProblem:
     @cached_property
     def _scale_of_effects(self) -> tuple[float, np.ndarray]:
         """The residual variance without area effects, and one unit's information about them."""
-        likelihood, params = self.likelihood, self._without_areas.params
+        likelihood = self.likelihood
+        params = self._without_areas.params
         eta = likelihood.predictors.eta(likelihood.predictors.coefficients(params), likelihood.x)
         value, _, bend = (
             part[..., 0, :] @ likelihood.weights / likelihood.weights.sum()
@@ -103,7 +104,8 @@ class AreaProblem:
         return dispersion, self.loadings.T @ bend @ self.loadings / dispersion
 
     def _solve(self, start: np.ndarray, maxiter: int, tol: float | None = None) -> Solution:
-        likelihood, (dispersion, information) = self.likelihood, self._scale_of_effects
+        likelihood = self.likelihood
+        dispersion, information = self._scale_of_effects
         per_root = 1 / np.sqrt(information.diagonal()[np.tril_indices(len(information))[0]])
         rest = np.r_[per_root, [1.0] * self.has_dispersion]
         whitening = linalg.block_diag(

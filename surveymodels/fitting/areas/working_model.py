@@ -36,7 +36,8 @@ class WorkingModel:
 
     def bread(self, shrunk: np.ndarray) -> tuple[np.ndarray, float]:
         """Eliminate the areas' blocks; return the rest's inverse and log determinant."""
-        flat, firm = self.cross.reshape(-1, len(self.fixed)), self.directions
+        flat = self.cross.reshape(-1, len(self.fixed))
+        firm = self.directions
         left = firm.T @ (self.fixed - flat.T @ (shrunk @ self.cross).reshape(flat.shape)) @ firm
         return firm @ np.linalg.solve(left, firm.T), float(np.linalg.slogdet(left)[1])
 
@@ -66,14 +67,16 @@ class WorkingModel:
         count = len(fitted)
         unit = np.linalg.cholesky(np.linalg.inv(self.own.sum(axis=0) / self.units))
         relative = np.linalg.solve(unit, np.linalg.solve(unit, fitted).T)
-        reach, upper = max(1.0, 4 * float(np.trace(relative)) / count), np.triu_indices(count)
+        reach = max(1.0, 4 * float(np.trace(relative)) / count)
+        upper = np.triu_indices(count)
 
         def at(entries: np.ndarray) -> tuple[Henderson, float]:
             """``entries`` are those of the logarithm of the root, in units of one unit's spread."""
             matrix = np.zeros((count, count))
             matrix[upper] = entries
             logs, vectors = np.linalg.eigh(matrix, "U")
-            logs, axes = np.clip(logs, -25, 12), unit @ vectors
+            logs = np.clip(logs, -25, 12)
+            axes = unit @ vectors
             found = self.predict((axes * np.exp(2 * logs)) @ axes.T)
             jacobian = np.log(special.exprel(logs[:, None] - logs) * np.exp(logs))[upper].sum()
             return found, found.loglike + jacobian - 2 * np.log1p(
@@ -104,7 +107,8 @@ class CovariancePosterior(NamedTuple):
 
     @classmethod
     def of(cls, working: WorkingModel, fitted: np.ndarray) -> "CovariancePosterior":
-        (draws, weights), at_fit = working.plausible(fitted), working.predict(fitted)
+        draws, weights = working.plausible(fitted)
+        at_fit = working.predict(fitted)
         return cls(
             np.average([draw.cov for draw in draws], 0, weights),
             np.average([draw.shrunk for draw in draws], 0, weights),
@@ -122,7 +126,8 @@ def _laplace(
     centre = optimize.minimize(
         lambda at: base - function(at), start, options={"gtol": 0.02, "eps": 1e-5}
     ).x
-    steps, peak = 0.05 * np.eye(len(centre)), function(centre)
+    steps = 0.05 * np.eye(len(centre))
+    peak = function(centre)
     bends = np.array(
         [
             [

@@ -50,8 +50,10 @@ class ClassModel(Response, Distribution):
         return _log_chosen(self.mean(eta), y)
 
     def derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        mean, z = self.mean(eta), self.indicators(y, eta)
-        gradient, curvature = self.class_gradient(eta, mean, z), self.class_curvature(eta, mean, z)
+        mean = self.mean(eta)
+        z = self.indicators(y, eta)
+        gradient = self.class_gradient(eta, mean, z)
+        curvature = self.class_curvature(eta, mean, z)
         return _log_chosen(mean, y), gradient, curvature
 
     def null_indices(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
@@ -67,12 +69,14 @@ def _log_chosen(mean: np.ndarray, y: np.ndarray) -> np.ndarray:
 class Multinomial(ClassModel):
     def __init__(self, classes: int, base: int = 0) -> None:
         super().__init__(classes)
-        self._base, self._others = base, np.delete(np.arange(classes), base)
+        self._base = base
+        self._others = np.delete(np.arange(classes), base)
         self._pairs = np.triu_indices(classes, 1)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         odds = np.empty((self.width, *eta.shape[1:]))
-        odds[self._base], odds[self._others] = 0, eta
+        odds[self._base] = 0
+        odds[self._others] = eta
         odds -= odds.max(axis=0)
         np.exp(odds, out=odds)
         odds /= odds.sum(axis=0)
@@ -89,10 +93,8 @@ class Multinomial(ClassModel):
     def _combination(self) -> Matrix:
         first, second = self._pairs
         signs = (indicator(first, self.width) - indicator(second, self.width)).T.tocsr()
-        own, other = (
-            np.repeat(np.arange(self.width), self.width - 1),
-            np.tile(self._others, self.width),
-        )
+        own = np.repeat(np.arange(self.width), self.width - 1)
+        other = np.tile(self._others, self.width)
         return signs[own].multiply(signs[other])
 
     def class_gradient(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -122,7 +124,8 @@ class Cumulative(ClassModel):
         return np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        below, above = self._cdf(eta), self._cdf(-eta)
+        below = self._cdf(eta)
+        above = self._cdf(-eta)
         # Difference the smaller tail, which keeps its precision.
         between = np.where(eta[:-1] > 0, above[:-1] - above[1:], below[1:] - below[:-1])
         return np.concatenate([below[:1], between, above[-1:]])
@@ -139,10 +142,12 @@ class Cumulative(ClassModel):
         return -self._density(eta) * np.diff(z / np.maximum(mean, 1e-150), axis=0)
 
     def class_curvature(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
-        density, squared = self._density(eta), z / np.maximum(mean, 1e-150) ** 2
+        density = self._density(eta)
+        squared = z / np.maximum(mean, 1e-150) ** 2
         bend = -np.tanh(eta / 2) if self._is_logit else -eta  # the density's relative slope
         own = density**2 * (squared[:-1] + squared[1:]) - bend * self.class_gradient(eta, mean, z)
-        curvature, cuts = diagonal_stack(own), np.arange(len(eta) - 1)
+        curvature = diagonal_stack(own)
+        cuts = np.arange(len(eta) - 1)
         beside = -density[:-1] * density[1:] * squared[1:-1]
         curvature[cuts, cuts + 1] = curvature[cuts + 1, cuts] = beside
         return curvature

@@ -19,7 +19,8 @@ class Family(Response, Distribution):
     has_expected = True
 
     def __init__(self, family: families.Family) -> None:
-        self.family, self.link = family, family.link
+        self.family = family
+        self.link = family.link
         self.is_linear = link_name(family) == "identity"
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
@@ -56,7 +57,8 @@ class Family(Response, Distribution):
 
     def derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
         mean = self.mean(eta)
-        slope, variance = self.slopes(eta, mean), self.variance(mean)
+        slope = self.slopes(eta, mean)
+        variance = self.variance(mean)
         expected = slope**2 / variance
         bend = self.link.inverse_deriv2(eta[0]) / variance
         bend = bend - expected * self.family.variance.deriv(mean[0]) / variance

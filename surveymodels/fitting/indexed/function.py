@@ -20,13 +20,17 @@ class Evaluated(NamedTuple):
 
 class IndexFunction(RowFunction):
     def __init__(self, indices: LinearPredictors, response: Response) -> None:
-        self.indices, self.response = indices, response
-        self.width, self.is_linear = response.width, response.is_linear
+        self.indices = indices
+        self.response = response
+        self.width = response.width
+        self.is_linear = response.is_linear
 
     def with_response(self, response: Response) -> Self:
         """Return another function of the same linear predictors."""
         other = copy.copy(self)
-        other.response, other.width, other.is_linear = response, response.width, response.is_linear
+        other.response = response
+        other.width = response.width
+        other.is_linear = response.is_linear
         return other
 
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, tuple]:
@@ -51,7 +55,8 @@ class IndexFunction(RowFunction):
         return summed.reshape(-1, len(self.indices.spans), summed.shape[-1])
 
     def finish_slopes(self, summed: np.ndarray) -> Matrix:
-        spans, summed = self.indices.spans, self.by_predictor(summed)
+        spans = self.indices.spans
+        summed = self.by_predictor(summed)
         slopes = np.hstack([summed[:, j, columns] for j, (columns, _) in enumerate(spans)])
         return np.ascontiguousarray((self.indices.expansion.T @ slopes.T).T)
 
@@ -63,14 +68,17 @@ class LogResponse(Response):
     """The logarithm of a response, for elasticities."""
 
     def __init__(self, response: Response) -> None:
-        self._response, self.width = response, response.width
+        self._response = response
+        self.width = response.width
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.log(self._response.mean(eta))
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        values, rows = self._response.mean(eta), eta.shape[-1]
-        slopes, combination = self._response.slopes(eta, values), self._response.combination()
+        values = self._response.mean(eta)
+        rows = eta.shape[-1]
+        slopes = self._response.slopes(eta, values)
+        combination = self._response.combination()
         if combination is not None:
             slopes = combination @ slopes.reshape(-1, rows)
         return slopes.reshape(self.width, -1, rows) / values[:, None]
@@ -80,12 +88,15 @@ class ShiftedFunction(RowFunction):
     """A function at each row plus each of some shifts, which share one pass over the rows."""
 
     def __init__(self, function: IndexFunction, shifts: np.ndarray) -> None:
-        self._function, self._shifts = function, shifts
+        self._function = function
+        self._shifts = shifts
         self.width = len(shifts) * function.width
 
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, Evaluated]:
-        predictors, response = self._function.indices, self._function.response
-        coefficients, centred = predictors.coefficients(params), predictors.centred(x)
+        predictors = self._function.indices
+        response = self._function.response
+        coefficients = predictors.coefficients(params)
+        centred = predictors.centred(x)
         eta = (
             predictors.eta(coefficients, centred)[:, None]
             + predictors.eta(coefficients, self._shifts)[..., None]

@@ -79,9 +79,13 @@ class IndexLikelihood(Likelihood):
         y: np.ndarray,
         precision: np.ndarray | None = None,
     ) -> None:
-        self.indices, self.distribution = indices, distribution
-        self.x, self.y, self.precision = x, y, precision
-        self.size, self.length = indices.size, x.shape[0]
+        self.indices = indices
+        self.distribution = distribution
+        self.x = x
+        self.y = y
+        self.precision = precision
+        self.size = indices.size
+        self.length = x.shape[0]
         self.to_public = indices.to_public
         self._block = SLAB_ROWS * max(1024 // max(len(indices.spans) ** 2, 16), 1)
         self._is_wide = sparse.issparse(x)
@@ -89,7 +93,9 @@ class IndexLikelihood(Likelihood):
 
     def take(self, rows: np.ndarray) -> Self:
         part = copy.copy(self)
-        part.x, part.y, part.length = self.x[rows], self.y[rows], len(rows)
+        part.x = self.x[rows]
+        part.y = self.y[rows]
+        part.length = len(rows)
         part.precision = None if self.precision is None else self.precision[rows]
         return part
 
@@ -133,8 +139,10 @@ class IndexLikelihood(Likelihood):
         pointwise: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, ...]],
     ) -> Derivatives:
         """Carry a function's derivatives in the indices over to the parameters."""
-        spans, expansion = self.indices.spans, self.indices.expansion
-        value, score = 0.0, np.zeros(expansion.shape[0])
+        spans = self.indices.spans
+        expansion = self.indices.expansion
+        value = 0.0
+        score = np.zeros(expansion.shape[0])
         products: dict[tuple[int, int], Matrix] = {}
         for rows, x, eta in self._passes(params, self._block):
             weight = self._weighted(weights[rows], rows)

@@ -50,7 +50,8 @@ class LinearPredictors:
     @cached_property
     def spans(self) -> list[tuple[slice, slice]]:
         """Return each index's columns of x, and its place among the coefficients."""
-        found, start = [], 0
+        found = []
+        start = 0
         for columns, count in self.groups:
             for _ in range(count):
                 found.append((columns, slice(start, start + columns.stop - columns.start)))
@@ -63,7 +64,8 @@ class LinearPredictors:
     def coefficients(self, params: np.ndarray) -> list[np.ndarray]:
         """Return, for each group, indices (by sets of parameters, if several) by columns."""
         flat = (self.expansion @ params.T).T + self.constant
-        found, start = [], 0
+        found = []
+        start = 0
         for columns, count in self.groups:
             stop = start + count * (columns.stop - columns.start)
             part = flat[..., start:stop].reshape(*params.shape[:-1], count, -1)
@@ -111,7 +113,8 @@ class LinearPredictors:
     def recentred(self, x: np.ndarray) -> "LinearPredictors":
         """Centre the columns that lie far from zero, where intercepts can absorb the shift."""
         some = dense(x[:: max(1, x.shape[0] // 1000)])
-        mean, spread = some.mean(axis=0), some.std(axis=0)
+        mean = some.mean(axis=0)
+        spread = some.std(axis=0)
         shift = np.where((np.abs(mean) > _FAR_FROM_ZERO * spread) & (spread > 0), mean, 0)
         shift[np.ptp(some, axis=0) == 0] = 0
         for columns, places in self.spans:
@@ -131,7 +134,8 @@ class LinearPredictors:
 
     def cross(self, x: np.ndarray, other: "LinearPredictors", other_x: np.ndarray) -> np.ndarray:
         """Return the sum over indices and rows of the products of two models' derivatives."""
-        x, other_x = self.centred(x[:]), other.centred(other_x[:])
+        x = self.centred(x[:])
+        other_x = other.centred(other_x[:])
         pairs = zip(self.spans, other.spans, strict=True)
         middle = sparse.block_diag(
             [inner(x[:, mine[0]], other_x[:, its[0]]) for mine, its in pairs]

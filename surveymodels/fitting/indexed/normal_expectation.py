@@ -22,7 +22,9 @@ class NormalGrid:
     """``E f(eta + sigma z)`` and more, on a grid that grows to hold the predictors it meets."""
 
     def __init__(self, function: Callable[[np.ndarray], ArrayLike], sigma: float) -> None:
-        self._function, self._sigma, self._step = function, sigma, sigma / _STEPS
+        self._function = function
+        self._sigma = sigma
+        self._step = sigma / _STEPS
         self._known: tuple[int, np.ndarray] = 0, np.empty((4, 0))
 
     def outcomes(self, y: np.ndarray) -> np.ndarray:
@@ -56,10 +58,13 @@ class NormalGrid:
     def at(self, eta: np.ndarray, rows: slice) -> np.ndarray:
         """Interpolate some rows of the table."""
         place = eta / self._step
-        (first, table), low, high = self._known, int(np.floor(place.min())), int(place.max()) + 2
+        first, table = self._known
+        low = int(np.floor(place.min()))
+        high = int(place.max()) + 2
         if low < first or high >= first + table.shape[1]:
             if table.size:
-                low, high = min(low, first), max(high, first + table.shape[1] - 1)
+                low = min(low, first)
+                high = max(high, first + table.shape[1] - 1)
             if high - low > _MOST_POINTS:
                 raise SizeLimitError(
                     f"The predictions span {(high - low) / _STEPS:,.0f} residual standard "
@@ -68,13 +73,16 @@ class NormalGrid:
             first, table = self._known = low - _STEPS, self._tabulate(low - _STEPS, high + _STEPS)
         place -= first
         below = place.astype(np.intp)
-        left, right = table[rows].take(below, axis=1), table[rows].take(below + 1, axis=1)
+        left = table[rows].take(below, axis=1)
+        right = table[rows].take(below + 1, axis=1)
         return left + (place - below) * (right - left)
 
 
 class _Tabulated(Response):
     def __init__(self, grid: NormalGrid, rows: slice) -> None:
-        self._grid, self._rows, self.width = grid, rows, rows.stop - rows.start
+        self._grid = grid
+        self._rows = rows
+        self.width = rows.stop - rows.start
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return self._grid.at(eta[0], self._rows)

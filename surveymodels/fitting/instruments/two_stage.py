@@ -19,7 +19,10 @@ class TwoStage(CoupledEquation):
     """``X'WZ (Z'WZ)^-1 Z'W (y - Xb) = 0``. With Z = X it is least squares."""
 
     def __init__(self, y: np.ndarray, x: np.ndarray, z: np.ndarray, weights: np.ndarray) -> None:
-        self.y, self.x, self.z, self.weights = y, x, z, weights
+        self.y = y
+        self.x = x
+        self.z = z
+        self.weights = weights
         self.length, self.size = x.shape
         self._stages: list[FirstStage] = []
         self._projected: tuple[np.ndarray, FirstStage, np.ndarray] | None = None
@@ -46,11 +49,13 @@ class TwoStage(CoupledEquation):
 
     def scores(self, params: np.ndarray, rows: Rows) -> np.ndarray:
         """The second term is the first stage's influence, which is zero if just identified."""
-        stage, kept = self.first_stage(self.weights), self._projected
+        stage = self.first_stage(self.weights)
+        kept = self._projected
         if kept is None or kept[1] is not stage or (kept[0] != params).any():
             on_instruments = stage.inverse @ self._moments(params, self.weights)
             kept = self._projected = params.copy(), stage, on_instruments
-        x, z = self.x[rows], self.z[rows]
+        x = self.x[rows]
+        z = self.z[rows]
         fitted = z @ stage.coefficients
         return scale_rows(fitted, self.y[rows] - x @ params) + scale_rows(x - fitted, z @ kept[2])
 

@@ -18,7 +18,8 @@ class Conditional(RowFunction):
     reads_cells = True
 
     def __init__(self, likelihood: TableLikelihood, null: np.ndarray) -> None:
-        self._likelihood, self._structure = likelihood, likelihood.structure
+        self._likelihood = likelihood
+        self._structure = likelihood.structure
         self.width = self._structure.classes
         support = likelihood.support.reshape(-1, self.width)
         self.estimable = np.asarray(support.any(axis=1))
@@ -55,7 +56,8 @@ class Conditional(RowFunction):
         shares: bool = False,
         bounded: bool = True,
     ) -> Sums:
-        strata, likelihood = x[:, 0].astype(np.intp), self._likelihood
+        strata = x[:, 0].astype(np.intp)
+        likelihood = self._likelihood
         self._check_estimable(strata)
         pairs = combine_codes([groups, strata], [size, self._structure.strata])
         group, stratum = (codes[pairs.first_rows()] for codes in (groups, strata))
@@ -91,7 +93,8 @@ class Conditional(RowFunction):
     ) -> InfluenceTerm:
         strata = x[:, 0].astype(np.intp)
         pairs = combine_codes([groups, strata], [shape[1] // self.width, self._structure.strata])
-        first, codes = pairs.first_rows(), np.full(shape[0], -1)
+        first = pairs.first_rows()
+        codes = np.full(shape[0], -1)
         codes[rows] = pairs.codes
         table = self._likelihood.probabilities(params)[strata[first]]
         loadings = self._placed(

@@ -14,11 +14,13 @@ def fit_margins(
     structure: Structure, observed: np.ndarray, support: np.ndarray, maxiter: int
 ) -> tuple[np.ndarray, int]:
     """Scale a table of ones on the support to each margin in turn; return it and the sweeps."""
-    table, fitted = observed.reshape(structure.shape), support.reshape(structure.shape) * 1.0
+    table = observed.reshape(structure.shape)
+    fitted = support.reshape(structure.shape) * 1.0
     targets = {axes: structure.margin(table, axes) for axes in structure.margins}
     sweeps = 0
     for _ in progress(range(maxiter), "Proportional fitting"):
-        sweeps, change = sweeps + 1, 0.0
+        sweeps = sweeps + 1
+        change = 0.0
         for axes, target in targets.items():
             current = structure.margin(fitted, axes)
             factors = np.divide(target, current, np.ones(target.shape), where=current > 0)
@@ -47,7 +49,8 @@ def find_support(structure: Structure, observed: np.ndarray, possible: np.ndarra
     """Return the cells whose conditional probability is not driven to zero by the data."""
     if observed[possible].all():
         return possible
-    table, support = observed.reshape(structure.shape), possible.reshape(structure.shape).copy()
+    table = observed.reshape(structure.shape)
+    support = possible.reshape(structure.shape).copy()
     for axes in structure.margins[1:]:
         strata = structure.margin(table, tuple(axis for axis in axes if axis < structure.given))
         support &= (structure.margin(table, axes) != 0) | (strata == 0)
@@ -75,7 +78,8 @@ def _hidden_zeros(likelihood: TableLikelihood, positive: np.ndarray) -> np.ndarr
     means = likelihood.means(positive / np.maximum(filled, 1))
     moves = likelihood.x[empty] @ free - (means @ free)[likelihood.stratum[empty]]
     moved = np.abs(moves).max(axis=1, initial=0) > 1e-8
-    empty, moves = empty[moved], np.where(np.abs(moves[moved]) > 1e-10, moves[moved], 0)
+    empty = empty[moved]
+    moves = np.where(np.abs(moves[moved]) > 1e-10, moves[moved], 0)
     if not empty.size:
         return empty
     found = optimize.linprog(

@@ -14,7 +14,9 @@ class TableLikelihood(Likelihood):
     """Cells outside ``support`` have probability zero."""
 
     def __init__(self, structure: Structure, support: np.ndarray) -> None:
-        self.structure, self.support, self.x = structure, support, structure.matrix
+        self.structure = structure
+        self.support = support
+        self.x = structure.matrix
         self.length, self.size = self.x.shape
         self.stratum = np.arange(self.length) // structure.classes
         self._members = indicator(self.stratum, structure.strata)
@@ -44,7 +46,8 @@ class TableLikelihood(Likelihood):
         information = raw - inner(means, scale_rows(means, totals))
         # A column that is constant within post-strata leaves only rounding error.
         empty = np.abs(information.diagonal()) <= 1e-13 * np.abs(raw.diagonal())
-        information[empty], information[:, empty] = 0, 0
+        information[empty] = 0
+        information[:, empty] = 0
         return information
 
     def centred(self, probabilities: np.ndarray) -> tuple[Matrix, Matrix | None]:

@@ -34,10 +34,12 @@ class Structure:
     def __init__(
         self, levels: Sequence[pd.Index], given: int, terms: Iterable[Sequence[Label]]
     ) -> None:
-        self.levels, self.given = list(levels), given
+        self.levels = list(levels)
+        self.given = given
         self.names = [found.name for found in levels]
         self.shape = tuple(len(found) for found in levels)
-        self.strata, self.classes = math.prod(self.shape[:given]), math.prod(self.shape[given:])
+        self.strata = math.prod(self.shape[:given])
+        self.classes = math.prod(self.shape[given:])
         self.size = self.strata * self.classes
         sizes = " x ".join(
             f"{name} ({count:,})" for name, count in zip(self.names, self.shape, strict=True)
@@ -81,9 +83,11 @@ class Structure:
     @functools.cached_property
     def matrix(self) -> Matrix:
         """Cells by working parameters."""
-        grid, parts = np.indices(self.shape, sparse=True), []
+        grid = np.indices(self.shape, sparse=True)
+        parts = []
         for term, columns in self.columns.items():
-            code, inside = np.zeros((), dtype=np.intp), np.ones((), dtype=bool)
+            code = np.zeros((), dtype=np.intp)
+            inside = np.ones((), dtype=bool)
             for axis in term:
                 code = code * (self.shape[axis] - 1) + grid[axis]
                 inside = inside & (grid[axis] < self.shape[axis] - 1)

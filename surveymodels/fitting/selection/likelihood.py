@@ -14,11 +14,14 @@ class ClassSelection(Distribution):
     """``y`` is the class of a respondent, and -1 for a nonrespondent."""
 
     def __init__(self, outcome: ClassModel, effects: np.ndarray) -> None:
-        self.outcome, self.effects, self.classes = outcome, effects, outcome.width
+        self.outcome = outcome
+        self.effects = effects
+        self.classes = outcome.width
 
     def split(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the outcome's indices, its probabilities, and the logits of response."""
-        own, logits = eta[: -self.classes], eta[-self.classes :]
+        own = eta[: -self.classes]
+        logits = eta[-self.classes :]
         return own, self.outcome.mean(own), logits + self.effects.reshape(-1, *[1] * (eta.ndim - 1))
 
     def posterior(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +49,8 @@ class ClassSelection(Distribution):
 
     def completed(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
         """As :meth:`derivatives`, with the curvature of the fractionally completed sample."""
-        (own, mean, logits), (chance, shares) = self.split(eta), self.posterior(eta, y)
+        own, mean, logits = self.split(eta)
+        chance, shares = self.posterior(eta, y)
         spread = shares * special.expit(logits) * special.expit(-logits)
         curvature = diagonal_stack(np.concatenate([np.zeros(own.shape), spread]))
         curvature[: len(own), : len(own)] = self.outcome.class_curvature(own, mean, shares)
@@ -106,7 +110,8 @@ class SelectionLikelihood(JointLikelihood):
 
     def tilted(self, weights: np.ndarray, tilt: np.ndarray) -> np.ndarray:
         """Return the start with about these amounts added to each class's logit of response."""
-        start, x = self.start(weights), self.indices.centred(self.x[:: max(1, self.length // 2000)])
+        start = self.start(weights)
+        x = self.indices.centred(self.x[:: max(1, self.length // 2000)])
         z = np.vstack([x[:, columns] for columns, _ in self.indices.spans[-len(tilt) :]])
         start[-z.shape[1] :] += np.linalg.lstsq(z, np.repeat(tilt, len(x)), rcond=None)[0]
         return start
@@ -116,7 +121,8 @@ class NonrespondentShares(Response):
     """P(y given x, no response)."""
 
     def __init__(self, selection: ClassSelection) -> None:
-        self._selection, self.width = selection, selection.classes
+        self._selection = selection
+        self.width = selection.classes
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return self._selection.posterior(eta, np.full(eta.shape[-1], -1))[1]
@@ -130,7 +136,8 @@ class InverseResponse(Response):
     """One over the probability of response, for each class."""
 
     def __init__(self, selection: ClassSelection) -> None:
-        self._selection, self.width = selection, selection.classes
+        self._selection = selection
+        self.width = selection.classes
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return 1 + np.exp(-self._selection.split(eta)[2])

@@ -52,7 +52,8 @@ class Mixture:
 
     def extreme(self, code: int, sign: int) -> np.ndarray:
         """Return the shares with the same mixture that make one class least (-1) or most (1)."""
-        found, cost = [], -sign * np.eye(len(self.seen))[code]
+        found = []
+        cost = -sign * np.eye(len(self.seen))[code]
         for means, shares in zip(self.means, self.nearest, strict=True):
             rows = np.vstack([means[:, :-1], np.ones(len(shares))])
             moves = linalg.null_space(rows, 1e-9)
@@ -75,15 +76,19 @@ class Mixture:
         It tests that the shares give the nonrespondents' means, and any ``claim`` of a class, a
         side and a total. The covariance is that of these very equations.
         """
-        (strata, classes), count, size = self._shape, self._moments, self.means.size
+        strata, classes = self._shape
+        count = self._moments
+        size = self.means.size
         mixing = np.repeat(np.column_stack([shares, -np.ones(strata)]), count // strata, axis=0)
         rows = np.zeros((count + (claim is not None), len(self.cov)))
         rows[:count, :size] = dense(block_diagonal(mixing[:, None]))
-        estimates, target = np.r_[self.means.ravel(), self.absent, self.seen], np.zeros(len(rows))
+        estimates = np.r_[self.means.ravel(), self.absent, self.seen]
+        target = np.zeros(len(rows))
         if claim is not None:
             code, sign, target[-1] = claim
             rows[-1, size:] = np.r_[shares[:, code], sign > 0, np.eye(classes)[code]]
-        gaps, moved = rows @ estimates - target, rows @ self.cov
+        gaps = rows @ estimates - target
+        moved = rows @ self.cov
         pull = np.linalg.solve(moved @ rows.T, gaps)
         # The nearest estimates that meet the equations give the slopes, by the envelope theorem.
         met = estimates - pull @ moved
@@ -112,7 +117,8 @@ class Mixture:
     @property
     def pvalue(self) -> float:
         """Of the hypothesis that some shares fit; conservative, as it counts every equation."""
-        count, left = self._moments, self.df - self._moments + 1
+        count = self._moments
+        left = self.df - self._moments + 1
         return float(special.fdtrc(count, left, self._best[0] * left / (count * self.df)))
 
     def _critical(self, alpha: float) -> float:
@@ -123,15 +129,18 @@ class Mixture:
         """
         strata, classes = self._shape
         count = 1 + strata * max(self.means.shape[1] - (classes - 1), 0)
-        left, least = self.df - count + 1, self._best[0]
+        left = self.df - count + 1
+        least = self._best[0]
         subvector = count * self.df / left * special.fdtri(count, left, 1 - alpha)
         ratio = least + (self.df + least) / left * special.fdtri(1, left, 1 - alpha)
         return float(max(subvector, ratio))
 
     def limit(self, code: int, sign: int, alpha: float) -> float:
         """Return the least (-1) or greatest (1) total that is not rejected; NaN if not found."""
-        critical, at = self._critical(alpha), len(self.cov) - len(self.seen) + code
-        origin, unit = self.total(self._best[1], code, sign), np.sqrt(self.cov[at, at])
+        critical = self._critical(alpha)
+        at = len(self.cov) - len(self.seen) + code
+        origin = self.total(self._best[1], code, sign)
+        unit = np.sqrt(self.cov[at, at])
         unit = max(unit, self.absent.sum() / 20)
         adding = np.pad(self._adding, [(0, 0), (0, 1)])
         found: dict[bytes, tuple[float, np.ndarray]] = {}
@@ -148,7 +157,8 @@ class Mixture:
             {"type": "eq", "fun": lambda p: adding @ p - 1, "jac": lambda _: adding},
             {"type": "ineq", "fun": lambda p: room(p)[0], "jac": lambda p: room(p)[1]},
         ]
-        outward, ends = -np.eye(adding.shape[1])[-1], []
+        outward = -np.eye(adding.shape[1])[-1]
+        ends = []
         # The statistic is not convex, so the search also starts from the worst case.
         worst = np.abs(np.eye(len(self.seen))[code] - (sign < 0)) + np.zeros(self._shape)
         for shares in (self._best[1], worst / worst.sum(axis=1, keepdims=True)):

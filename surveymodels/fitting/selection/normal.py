@@ -68,10 +68,13 @@ class NormalSelection(Distribution):
     """``y`` is NaN for a nonrespondent. ``effect`` is a known addition to the slope."""
 
     def __init__(self, centre: float, effect: float) -> None:
-        self.centre, self.effect = centre, effect
+        self.centre = centre
+        self.effect = effect
 
     def line(self, eta: np.ndarray) -> Line:
-        sigma, gap, slope = np.exp(eta[1]), eta[0] - self.centre, eta[3] + self.effect
+        sigma = np.exp(eta[1])
+        gap = eta[0] - self.centre
+        slope = eta[3] + self.effect
         middle = eta[2] + self.effect * self.centre + slope * gap
         return Line(eta[0], sigma, gap, slope, middle, slope * sigma)
 
@@ -91,14 +94,16 @@ class NormalSelection(Distribution):
         return density + special.log_expit(logit), gradient
 
     def _evaluate(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (loglike, gradient), absent = self._seen(eta, y), np.isnan(y)
+        loglike, gradient = self._seen(eta, y)
+        absent = np.isnan(y)
         line = self.line(eta[..., absent])
         loglike[..., absent], slopes = log_absence(line, 1)
         gradient[..., absent] = line.chain(*slopes)
         return loglike, gradient
 
     def loglike(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        loglike, absent = self._seen(eta, y)[0], np.isnan(y)
+        loglike = self._seen(eta, y)[0]
+        absent = np.isnan(y)
         loglike[absent] = log_absence(self.line(eta[:, absent]), 0)[0]
         return loglike
 
@@ -107,15 +112,18 @@ class NormalSelection(Distribution):
 
     def _expected_curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the normal model's expected curvature, and a respondent's logistic one."""
-        curvature, logit = np.zeros((4, *eta.shape)), self.at(eta, y)[1]
-        curvature[0, 0], curvature[1, 1] = np.exp(-2 * eta[1]), 2
+        curvature = np.zeros((4, *eta.shape))
+        logit = self.at(eta, y)[1]
+        curvature[0, 0] = np.exp(-2 * eta[1])
+        curvature[1, 1] = 2
         terms = np.array([np.ones(len(y)), y - self.centre])
         curvature[2:, 2:] = special.expit(logit) * special.expit(-logit) * terms[:, None] * terms
         return curvature
 
     def completed(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
         """As :meth:`derivatives`, with the curvature that a completed sample would expect."""
-        curvature, absent = self._expected_curvature(eta, y), np.isnan(y)
+        curvature = self._expected_curvature(eta, y)
+        absent = np.isnan(y)
         line = self.line(eta[:, absent])
         chances = _absent_at_nodes(line)
         moments = _integrals(chances**2 * (1 - chances), 3) / (_integrals(chances, 1) + 1e-300)
@@ -125,7 +133,8 @@ class NormalSelection(Distribution):
         return *self._evaluate(eta, y), curvature
 
     def derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        (loglike, gradient), absent = self._seen(eta, y), np.isnan(y)
+        loglike, gradient = self._seen(eta, y)
+        absent = np.isnan(y)
         curvature = self._expected_curvature(eta, y)
         curvature[0, 1] = curvature[1, 0] = 2 * gradient[0]
         curvature[1, 1] = 2 * (gradient[1] + 1)
@@ -136,7 +145,8 @@ class NormalSelection(Distribution):
         # The chain rule twice, then the second derivatives of the line's own terms.
         hessian = line.chain(line.chain(*bends[0]), line.chain(*bends[1]))
         own = np.zeros(hessian.shape)
-        own[0, 3], own[1, 3] = slopes[0], slopes[1] * line.sigma
+        own[0, 3] = slopes[0]
+        own[1, 3] = slopes[1] * line.sigma
         own[1, 1] = slopes[1] * line.steepness / 2
         curvature[:, :, absent] = -(hessian + own + own.swapaxes(0, 1))
         return loglike, gradient, curvature
@@ -153,13 +163,15 @@ class NormalLikelihood(JointLikelihood):
 
     def guesses(self, weights: np.ndarray, count: int) -> list[np.ndarray]:
         further = 2 * np.random.default_rng(0).normal(size=max(count - 5, 0))
-        own, tried = self.regression(weights), [0, 1, -1, 2, -2, *further][:count]
+        own = self.regression(weights)
+        tried = [0, 1, -1, 2, -2, *further][:count]
         return [self._with_steepness(own, weights, steepness) for steepness in tried]
 
     def regression(self, weights: np.ndarray) -> np.ndarray:
         """Return the respondents' least-squares coefficients and log sigma."""
         seen = ~np.isnan(self.y)
-        x, y = self.indices.centred(self.x[seen])[:, self.indices.spans[0][0]], self.y[seen]
+        x = self.indices.centred(self.x[seen])[:, self.indices.spans[0][0]]
+        y = self.y[seen]
         root = np.sqrt(np.abs(weights[seen]) / np.abs(weights[seen]).sum())
         coefficients = _least_squares(x * root[:, None], y * root)
         sigma = np.linalg.norm(root * (y - x @ coefficients))
@@ -167,7 +179,8 @@ class NormalLikelihood(JointLikelihood):
 
     def _with_steepness(self, own: np.ndarray, weights: np.ndarray, steepness: float) -> np.ndarray:
         """Add response coefficients that give about the overall rate, and this steepness."""
-        indices, selection = self.indices, self.distribution
+        indices = self.indices
+        selection = self.distribution
         x = indices.centred(self.x[:: max(1, self.length // 2000)])
         level, slope = (
             x[:, columns] @ dense(indices.expansion[places])[:, len(own) :]

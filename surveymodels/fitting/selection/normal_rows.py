@@ -32,7 +32,8 @@ class NormalMean(Response):
     width = 1
 
     def __init__(self, original: Exponential | None) -> None:
-        self._original, self.is_linear = original, original is None
+        self._original = original
+        self.is_linear = original is None
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         if self._original is None:
@@ -61,21 +62,24 @@ class PosteriorMean(Response):
     width = 1
 
     def __init__(self, selection: NormalSelection, original: Exponential | None) -> None:
-        self._selection, self._original = selection, original
+        self._selection = selection
+        self._original = original
 
     def _tilted(self, line: Line, rate: float) -> Line:
         """Weighting a normal density by exp(rate * y) moves it by rate * sigma**2."""
         return line._replace(middle=line.middle + rate * line.sigma * line.steepness)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        line, original = self._selection.line(eta), self._original
+        line = self._selection.line(eta)
+        original = self._original
         if original is None:  # by Stein's identity
             return (line.mean + line.sigma * line.steepness * log_absence(line, 1)[1][0])[None]
         gain = log_absence(self._tilted(line, original.rate), 0)[0] - log_absence(line, 0)[0]
         return original(line.mean + original.rate * line.sigma**2 / 2 + gain / original.rate)[None]
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        line, original = self._selection.line(eta), self._original
+        line = self._selection.line(eta)
+        original = self._original
         if original is None:
             _, (pull, _), bends = log_absence(line, 2)
             by_steepness = pull + line.steepness * bends[0, 1]
@@ -140,7 +144,8 @@ class ShapeMisfit(Response):
         return seen - self._expecting @ special.expit(self._selection.line(eta).at_nodes())
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        line, residual = self._selection.line(eta), self._selection.at(eta, eta[4])[0]
+        line = self._selection.line(eta)
+        residual = self._selection.at(eta, eta[4])[0]
         chances = special.expit(line.at_nodes())
         spread = chances * (1 - chances)
         slopes = -line.chain(self._expecting @ spread, self._expecting * NODES @ spread)

@@ -69,7 +69,8 @@ def _check_rank(problem: Problem, likelihood: SelectionLikelihood) -> None:
     """Refuse a model whose expected information is singular at an arbitrary point."""
     tilt = np.linspace(-0.5, 0.7, likelihood.distribution.classes)
     params = likelihood.tilted(problem.weights, tilt)
-    whitening, weights = problem.reference.whitening, np.abs(problem.weights)
+    whitening = problem.reference.whitening
+    weights = np.abs(problem.weights)
     move = whitening @ np.random.default_rng(0).normal(size=len(params)) / np.sqrt(len(params))
     while not np.isfinite(likelihood.terms(params + move).sum()) and move.any():
         move /= 2  # cut points must stay in order

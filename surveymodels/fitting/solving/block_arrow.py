@@ -33,12 +33,14 @@ def block_axes(information: Matrix, reference: Matrix) -> tuple[np.ndarray, Matr
     )
     pattern = sparse.csr_array(abs(scaled) + abs(metric))
     is_border = _border(pattern)
-    inner, border = np.flatnonzero(~is_border), np.flatnonzero(is_border)
+    inner = np.flatnonzero(~is_border)
+    border = np.flatnonzero(is_border)
     values, vectors = _block_eigen(scaled[inner][:, inner], pattern[inner][:, inner])
     cross = dense(vectors.T @ scaled[inner][:, border])
     slopes = cross / np.where(np.abs(values) > 1e-200, values, np.inf)[:, None]
     rest = np.zeros((len(size), len(border)))
-    rest[inner], rest[border] = -(vectors @ slopes), np.eye(len(border))
+    rest[inner] = -(vectors @ slopes)
+    rest[border] = np.eye(len(border))
     # The border's own units come from the reference; a column that has none keeps its length.
     lengths, turn = np.linalg.eigh(rest.T @ (dense_if_full(metric) @ rest))
     turn = turn / np.sqrt(np.where(lengths > 1e-12, lengths, 1))
@@ -71,7 +73,8 @@ def _border(pattern: Sparse) -> np.ndarray:
 
 def _longest_diagonal(pattern: Sparse) -> np.ndarray:
     """Mark the longest run of adjacent columns that do not meet, such as one factor's levels."""
-    below, places = sparse.tril(pattern, -1, "coo"), np.arange(pattern.shape[0])
+    below = sparse.tril(pattern, -1, "coo")
+    places = np.arange(pattern.shape[0])
     starts = np.zeros(len(places), dtype=np.intp)
     np.maximum.at(starts, below.row, below.col + 1)
     starts = np.maximum.accumulate(starts)  # of the longest run that ends at each column
@@ -82,15 +85,18 @@ def _longest_diagonal(pattern: Sparse) -> np.ndarray:
 def _blocks_of(pattern: Matrix) -> np.ndarray:
     graph = sparse.csr_array(pattern)
     # SciPy 1.11 takes only 32-bit indices here.
-    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    graph.indices = graph.indices.astype(np.int32)
+    graph.indptr = graph.indptr.astype(np.int32)
     return csgraph.connected_components(graph, directed=False)[1]
 
 
 def _block_eigen(matrix: Matrix, pattern: Matrix) -> tuple[np.ndarray, Matrix]:
     """Return the eigenvalues and sparse eigenvectors of a matrix with the pattern's blocks."""
     block = _blocks_of(pattern)
-    sizes, order = np.bincount(block), np.argsort(block, kind="stable")
-    values, vectors = np.empty(len(block)), sparse.csr_array(matrix.shape)
+    sizes = np.bincount(block)
+    order = np.argsort(block, kind="stable")
+    values = np.empty(len(block))
+    vectors = sparse.csr_array(matrix.shape)
     for size in np.unique(sizes):
         members = order[sizes[block[order]] == size]
         entries = sparse.coo_array(matrix[members][:, members])
@@ -98,5 +104,6 @@ def _block_eigen(matrix: Matrix, pattern: Matrix) -> tuple[np.ndarray, Matrix]:
         stack[entries.row // size, entries.row % size, entries.col % size] = entries.data
         found, axes = np.linalg.eigh(stack)
         place = indicator(members, len(block))
-        values[members], vectors = found.ravel(), vectors + place.T @ block_diagonal(axes) @ place
+        values[members] = found.ravel()
+        vectors = vectors + place.T @ block_diagonal(axes) @ place
     return values, vectors

@@ -27,9 +27,11 @@ def refit(
 ) -> Refits:
     """Iterate all replicates with the full sample's Hessian; use Newton where that stalls."""
     params = np.tile(full.params, (weights.shape[0], 1))
-    inestimable, hard = np.zeros(params.shape, dtype=bool), list(range(len(params)))
+    inestimable = np.zeros(params.shape, dtype=bool)
+    hard = list(range(len(params)))
     if isinstance(equation, Likelihood):
-        hard, rank = [], _RankCheck(equation, full, reference)
+        hard = []
+        rank = _RankCheck(equation, full, reference)
         for batch in progress(blocks(len(params), _BATCH), "Refitting replicates"):
             own = weights[batch]
             params[batch], settled = _chord(equation, own, full)
@@ -37,7 +39,8 @@ def refit(
                 if not (is_settled and rank.holds(row)):
                     hard.append(at)
     for at in progress(hard, "Refitting replicates one by one"):
-        params[at], row = np.nan, weights[at : at + 1][0]
+        params[at] = np.nan
+        row = weights[at : at + 1][0]
         if row.any():
             if isinstance(equation, Likelihood):
                 solution = maximize(equation, row, full.params, reference, 200)
@@ -53,8 +56,11 @@ def _chord(
     likelihood: Likelihood, weights: np.ndarray, full: Solution
 ) -> tuple[np.ndarray, np.ndarray]:
     count = len(weights)
-    params, settled = np.tile(full.params, (count, 1)), np.zeros(count, dtype=bool)
-    active, first, previous = np.arange(count), np.zeros(count), np.full(count, np.inf)
+    params = np.tile(full.params, (count, 1))
+    settled = np.zeros(count, dtype=bool)
+    active = np.arange(count)
+    first = np.zeros(count)
+    previous = np.full(count, np.inf)
     # With many rows, 1e-12 is still a millionth of a standard error.
     left = 1e-12 if likelihood.has_many_rows else 1e-13
     going = np.ones(count, dtype=bool)
@@ -71,12 +77,15 @@ def _chord(
         done = (gain <= negligible) | (
             (iteration > 0) & (gain * contraction < left * first[active])
         )
-        settled[active[done & going]], previous[active] = True, gain
+        settled[active[done & going]] = True
+        previous[active] = gain
         going &= ~done & (contraction < 0.3)
         if not going.any():
             break
         if 4 * going.sum() <= len(going):  # until then, copying their weights costs more
-            active, weights, going = active[going], weights[going], going[going]
+            active = active[going]
+            weights = weights[going]
+            going = going[going]
     return params, settled
 
 
@@ -84,7 +93,9 @@ class _RankCheck:
     """Tells whether the rows with weight in a replicate still inform every direction."""
 
     def __init__(self, likelihood: Likelihood, full: Solution, reference: Reference) -> None:
-        self._likelihood, self._full, self._reference = likelihood, full, reference
+        self._likelihood = likelihood
+        self._full = full
+        self._reference = reference
         self._enough: deque[np.ndarray] = deque(maxlen=8)  # sets of rows known to suffice
 
     def holds(self, weights: np.ndarray) -> bool:
@@ -101,11 +112,13 @@ class _RankCheck:
         return len(rows) > 0 and self._informs(self._likelihood, weights)
 
     def _informs(self, part: Likelihood, weights: np.ndarray) -> bool:
-        params, directions = self._full.params, self._full.directions
+        params = self._full.params
+        directions = self._full.directions
         information = part.expected_information(params, weights)
         if information is None:
             information = part.derivatives(params, weights).information
-        information, least = information / np.abs(weights).sum(), 100 * self._likelihood.flat
+        information = information / np.abs(weights).sum()
+        least = 100 * self._likelihood.flat
         if self._reference.wide is not None:
             curvature = block_axes(information, self._reference.wide)[0]
             return bool((np.abs(curvature) > least).sum() >= directions.shape[1])

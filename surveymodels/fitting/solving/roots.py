@@ -22,7 +22,9 @@ def find_root(
     tolerance: float | None = None,
 ) -> Solution:
     """Halve each step until the next one, with the same slopes, would be shorter."""
-    params, previous, iteration = start, np.inf, 0
+    params = start
+    previous = np.inf
+    iteration = 0
     for _ in progress(itertools.count(), "Newton steps"):
         scores = dense(equation.scores(params, slice(None)))
         total = equation.score_totals(params[None], weights[None])[0]
@@ -46,7 +48,9 @@ def find_root(
         else:
             converged = length < _ROUNDING
             break
-        params, previous, iteration = params + share * step, length, iteration + 1
+        params = params + share * step
+        previous = length
+        iteration = iteration + 1
     # Where the slopes are singular, a short step does not show that the equation is met.
     is_met = (np.abs(total) <= 1e-4 * (np.abs(weights) @ np.abs(scores))).all()
     converged = bool(converged and (is_met or not flat.size))
@@ -59,6 +63,7 @@ def _inverted(sensitivity: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     columns = np.abs(sensitivity / rows).max(axis=0, keepdims=True)
     columns[columns == 0] = 1
     left, values, right = np.linalg.svd(sensitivity / rows / columns)
-    keep, directions = values > _SINGULAR * values[0], (right / columns).T
+    keep = values > _SINGULAR * values[0]
+    directions = (right / columns).T
     bread = (left[:, keep] / rows / values[keep]) @ directions[:, keep].T
     return bread, directions[:, keep], directions[:, ~keep]

@@ -73,12 +73,16 @@ def maximize(
 
     A step that gains under ``last_step`` leaves the information as it is, and so needs no pass.
     """
-    total, unit = np.abs(weights).sum(), likelihood.dispersion
+    total = np.abs(weights).sum()
+    unit = likelihood.dispersion
     tolerance = likelihood.tolerance if tolerance is None else tolerance
-    params, current = start, likelihood.derivatives(start, weights)
+    params = start
+    current = likelihood.derivatives(start, weights)
     if not _is_finite(current):
         raise FloatingPointError("the likelihood is not finite at the starting values")
-    previous, converged, iteration = np.inf, False, 0
+    previous = np.inf
+    converged = False
+    iteration = 0
     for _ in progress(itertools.count(), "Newton steps"):
         curvature, directions = _axes(likelihood, reference, current.information / total)
         gradient = directions.T @ current.score / total
@@ -94,7 +98,9 @@ def maximize(
         if iteration >= maxiter:
             break
         if gain < last_step and curvature.min() > 1e-2:
-            params, converged, iteration = params + directions @ step, True, iteration + 1
+            params = params + directions @ step
+            converged = True
+            iteration = iteration + 1
             current = current._replace(value=current.value + gain * unit * total / 2)
             break
         slack = (1e-6 * unit * total if gain < 1e-8 else 0) + 1e-14 * abs(current.value)
@@ -102,7 +108,9 @@ def maximize(
         found = ascend(likelihood, weights, params, directions @ step, current.value - slack)
         if found is None:
             break
-        (params, current), previous, iteration = found, gain, iteration + 1
+        params, current = found
+        previous = gain
+        iteration = iteration + 1
 
     information = likelihood.expected_information(params, weights)
     if information is None:
@@ -154,8 +162,11 @@ class _Restricted(Likelihood):
     """A likelihood whose parameters are combinations of the columns of ``basis``."""
 
     def __init__(self, whole: Likelihood, basis: np.ndarray) -> None:
-        self._whole, self._basis, self.size = whole, basis, basis.shape[1]
-        self.dispersion, self.tolerance = whole.dispersion, 1e-14
+        self._whole = whole
+        self._basis = basis
+        self.size = basis.shape[1]
+        self.dispersion = whole.dispersion
+        self.tolerance = 1e-14
 
     def terms(self, params: np.ndarray) -> np.ndarray:
         return self._whole.terms(self._basis @ params)

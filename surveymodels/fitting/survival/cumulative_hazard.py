@@ -23,7 +23,9 @@ class Grid:
     """Some rising ``times`` in each of some rising ``groups``; the times vary fastest."""
 
     def __init__(self, sets: RiskSets, groups: np.ndarray, times: np.ndarray) -> None:
-        self.sets, self.groups, self.count = sets, groups, len(times)
+        self.sets = sets
+        self.groups = groups
+        self.count = len(times)
         self.size = len(groups) * self.count
         work = min(float(len(sets.groups)) * self.count, (2.0 * self.size) ** 2)
         work = max(work, float(self.size) * self.count)
@@ -50,7 +52,8 @@ class Grid:
         basis = self._until(sets.stop, jumps, -risk, slopes)
         if sets.follow_up.entry is not None:
             basis = basis + self._until(sets.start, np.zeros(len(risk)), risk, slopes)
-        by_group, earlier = sparse.identity(len(self.groups)), np.tri(self.count)
+        by_group = sparse.identity(len(self.groups))
+        earlier = np.tri(self.count)
         gone = sparse.kron(by_group, sparse.csr_array(earlier), format="csr")
         staying = sparse.kron(by_group, sparse.csr_array(earlier.T), format="csr")
         loadings = sparse.csr_array(
@@ -67,7 +70,8 @@ class Grid:
         """Give each row its final value at the first time past its end, and its risk before."""
         sets = self.sets
         position = np.searchsorted(self.groups, sets.groups).clip(max=len(self.groups) - 1)
-        is_wanted, first = self.groups[position] == sets.groups, position * self.count
+        is_wanted = self.groups[position] == sets.groups
+        first = position * self.count
         past = np.searchsorted(self._places, ends).clip(first, first + self.count)
         final = jumps + risk * sets.up_to(sets.groups, ends).within(slopes)
         after = np.where(is_wanted & (past < first + self.count), past, -1)
@@ -88,7 +92,8 @@ def log_survival_steps(sets: RiskSets, weights: np.ndarray) -> np.ndarray:
 
 def kaplan_meier(sample: Sample, rows: np.ndarray, grid: Grid) -> Statistic:
     """Return the weighted product-limit estimates."""
-    sets, stack = grid.sets, sample.stack
+    sets = grid.sets
+    stack = sample.stack
 
     def curves(weights: np.ndarray) -> np.ndarray:
         found = np.exp(grid.accumulate(log_survival_steps(sets, weights)))
@@ -99,7 +104,8 @@ def kaplan_meier(sample: Sample, rows: np.ndarray, grid: Grid) -> Statistic:
 
     def influence() -> Influence:
         weights = sample.weights[rows]
-        failing, surviving = sets.failing(weights), sets.surviving.covering(weights)
+        failing = sets.failing(weights)
+        surviving = sets.surviving.covering(weights)
         jumps = sets.at_event(quotient(1, surviving))
         slopes = quotient(failing, surviving * (surviving + failing))
         of_hazard = grid.influence(jumps, np.ones(len(rows)), slopes, _placing(rows, sample))
@@ -110,7 +116,8 @@ def kaplan_meier(sample: Sample, rows: np.ndarray, grid: Grid) -> Statistic:
 
 def baseline_hazard(fit: Fit, grid: Grid) -> tuple[Statistic, np.ndarray]:
     """Return the cumulative hazard at the covariates' centre, and its slopes in the parameters."""
-    model, problem = cast(PartialLikelihood, fit.equation), fit.problem
+    model = cast(PartialLikelihood, fit.equation)
+    problem = fit.problem
 
     def curves(batch: slice) -> np.ndarray:
         weights = fit.sample.stack.block(batch, fit.rows, on_counts=not problem.weighted)
@@ -126,7 +133,8 @@ def baseline_hazard(fit: Fit, grid: Grid) -> tuple[Statistic, np.ndarray]:
     def influence() -> Influence:
         jumps = model.sets.at_event(hazards.moment(0, 1) / model.tied)
         jumps += hazards.risk * model.sets.at_event(weight * hazards.moment(1, 2))
-        slopes, place = weight * hazards.moment(0, 2), _placing(fit.rows, fit.sample)
+        slopes = weight * hazards.moment(0, 2)
+        place = _placing(fit.rows, fit.sample)
         own = InfluenceTerm(
             *grid.influence(jumps, hazards.risk, slopes, place), on_counts=not problem.weighted
         )

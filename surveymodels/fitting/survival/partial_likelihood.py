@@ -24,7 +24,9 @@ class PartialLikelihood(CoupledEquation, Likelihood):
     def __init__(
         self, x: np.ndarray, sets: RiskSets, weights: np.ndarray, counts: np.ndarray, *, efron: bool
     ) -> None:
-        self.sets, self.weights, (self.length, self.size) = sets, weights, x.shape
+        self.sets = sets
+        self.weights = weights
+        self.length, self.size = x.shape
         self.centre = x.mean(axis=0)
         self.x = x - self.centre
         self.units = counts.sum()
@@ -38,7 +40,8 @@ class PartialLikelihood(CoupledEquation, Likelihood):
         self._latest: Hazards | None = None
 
     def at(self, params: np.ndarray, weights: np.ndarray | None = None) -> "Hazards":
-        weights, latest = self.weights if weights is None else weights, self._latest
+        weights = self.weights if weights is None else weights
+        latest = self._latest
         if latest is None or latest.weights is not weights or (latest.params != params).any():
             latest = self._latest = Hazards(self, params.copy(), weights)
         return latest
@@ -87,12 +90,16 @@ class Hazards:
     """
 
     def __init__(self, model: PartialLikelihood, params: np.ndarray, weights: np.ndarray) -> None:
-        self.model, self.sets, self.params, self.weights = model, model.sets, params, weights
+        self.model = model
+        self.sets = model.sets
+        self.params = params
+        self.weights = weights
         self.eta = params @ model.x.T
         self.risk = np.exp(self.eta)
         self.step_weight = self.sets.failing(weights) / model.tied
         mass = weights * self.risk
-        at_risk, failing = self.sets.at_risk.covering(mass), self.sets.failing(mass)
+        at_risk = self.sets.at_risk.covering(mass)
+        failing = self.sets.failing(mass)
         self.totals = at_risk[..., model.step_time] - model.gone * failing[..., model.step_time]
         self._inverse = quotient(1, self.totals)
 
@@ -140,7 +147,8 @@ class Hazards:
 
     def information(self, timing: np.ndarray | float = 1.0) -> np.ndarray:
         """Return the sum over events of the covariates' covariance in the risk set."""
-        x, (at_risk, failing) = self.model.x, self._covariate_totals
+        x = self.model.x
+        at_risk, failing = self._covariate_totals
         weight = timing * self.step_weight
         squares = scale_rows(x, self.weights * self.expected(timing)).T @ x
         squares -= (weight * self.mean_moment(0, 1)) @ at_risk.T
@@ -149,7 +157,8 @@ class Hazards:
 
     def score_residuals(self, timing: np.ndarray | float = 1.0) -> np.ndarray:
         """Return the derivative of the score in each row's weight (Binder's linearization)."""
-        sets, weight = self.sets, timing * self.step_weight
+        sets = self.sets
+        weight = timing * self.step_weight
         observed = sets.at_event(timing * np.ones(sets.size))
         own_mean = sets.at_event(timing * self.mean_moment(0, 0) / self.model.tied)
         passed_means = sets.at_risk.within(weight * self.mean_moment(0, 1))

@@ -18,13 +18,17 @@ class Spans:
 
     def __init__(self, start: np.ndarray, stop: np.ndarray, length: int) -> None:
         depth = max(length - 1, 0).bit_length()
-        self._length, self._leaves, self._widths = length, 2**depth, 2 ** np.arange(depth)
+        self._length = length
+        self._leaves = 2**depth
+        self._widths = 2 ** np.arange(depth)
         low, high = (np.asarray(end + self._leaves, dtype=np.int32) for end in (start, stop))
         nodes = np.empty((2 * depth + 2, len(low)), dtype=np.int32)
         for left, right in zip(nodes[::2], nodes[1::2], strict=True):
             is_open = low < high
-            left[:], right[:] = low * (low & is_open), (high - 1) * (high & is_open)
-            low, high = (low + 1) >> 1, high >> 1
+            left[:] = low * (low & is_open)
+            right[:] = (high - 1) * (high & is_open)
+            low = (low + 1) >> 1
+            high = high >> 1
         used = nodes.T > 0
         starts = np.r_[0, np.cumsum(used.sum(axis=1))]
         layout = np.ones(starts[-1]), nodes.T[used], starts
@@ -76,8 +80,11 @@ class RiskSets:
     """The distinct event times of each group, in one sequence, and each row's range of them."""
 
     def __init__(self, follow_up: FollowUp, groups: np.ndarray) -> None:
-        self.follow_up, self.groups, self.event = follow_up, groups, follow_up.event
-        time, entry = follow_up.time, follow_up.entry
+        self.follow_up = follow_up
+        self.groups = groups
+        self.event = follow_up.event
+        time = follow_up.time
+        entry = follow_up.entry
         self.group_count = int(groups.max()) + 1
         self._distinct = np.unique(time[self.event])
         keys = self._key(groups, time)

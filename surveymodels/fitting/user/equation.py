@@ -38,13 +38,20 @@ class UserEquation(EstimatingEquation):
         endog: np.ndarray,
         guess: np.ndarray | None = None,
     ) -> None:
-        self._functions, self._exog, self._endog, self._guess = functions, exog, endog, guess
-        self.size, self.length, self._columns = size, len(exog), columns
+        self._functions = functions
+        self._exog = exog
+        self._endog = endog
+        self._guess = guess
+        self.size = size
+        self.length = len(exog)
+        self._columns = columns
         # Differences along orthogonal columns stay accurate when the raw ones are correlated.
         triangle = np.linalg.qr(exog, mode="r") / np.sqrt(len(exog))
-        pivots, norms = np.abs(np.diag(triangle)), np.linalg.norm(triangle, axis=0)
+        pivots = np.abs(np.diag(triangle))
+        norms = np.linalg.norm(triangle, axis=0)
         self._is_collinear = len(pivots) < len(norms) or bool((pivots <= 1e-10 * norms).any())
-        self.to_public, self._stretch = np.eye(size), 1.0
+        self.to_public = np.eye(size)
+        self._stretch = 1.0
         if not self._is_collinear:
             self.to_public[columns, columns] = np.linalg.inv(triangle)
             # The model's own exog @ params still cancels digits. Rounding error falls with the
@@ -55,7 +62,8 @@ class UserEquation(EstimatingEquation):
         """Offer starting values that suit most models of a mean, a log mean, or a scale."""
         if self._guess is not None:
             yield self.working(self._guess)
-        y, size = self._endog, np.linalg.norm(self._exog, axis=0) + 1e-300
+        y = self._endog
+        size = np.linalg.norm(self._exog, axis=0) + 1e-300
         targets = np.array([0 * y, y, *([np.log(y + 0.5)] if y.min() >= 0 else [])])
         fitted = np.linalg.lstsq(self._exog / size, targets.T, rcond=None)[0].T / size
         for target, slopes in zip(targets, fitted, strict=True):
@@ -112,7 +120,8 @@ class UserEquation(EstimatingEquation):
 
     def _own_information(self, params: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
         """Return minus the user's Hessian, if there is one for these weights."""
-        hessian, built_in = self._functions.hessian, self._functions.weights
+        hessian = self._functions.hessian
+        built_in = self._functions.weights
         if hessian is None or built_in is None or not np.array_equal(weights, built_in):
             return None
         found = np.asarray(hessian(self.public(params)), dtype=float)
@@ -144,10 +153,8 @@ class UserEquation(EstimatingEquation):
         if self._functions.score_obs is not None:
             self._check_smooth(at, weights)
         elif score_obs is not None:
-            trial, expected = (
-                self._with(replace(self._functions, score_obs=score_obs)),
-                self._all_scores(at),
-            )
+            trial = self._with(replace(self._functions, score_obs=score_obs))
+            expected = self._all_scores(at)
             if _agree(lambda: trial._all_scores(at).T, expected.T, 1e-5, by_column=False):
                 found = trial
             else:
@@ -167,7 +174,8 @@ class UserEquation(EstimatingEquation):
 
     def _with(self, functions: UserFunctions) -> Self:
         changed = copy.copy(self)
-        changed._functions, changed._last_scores = functions, None
+        changed._functions = functions
+        changed._last_scores = None
         return changed
 
     def _check_smooth(self, params: np.ndarray, weights: np.ndarray) -> None:

@@ -47,7 +47,8 @@ class UserLikelihood(UserEquation, Likelihood):
         return np.diag(1 / np.sqrt(np.where(size > 0, size, 1)))
 
     def unbounded(self, params: np.ndarray, weights: np.ndarray, information: Matrix) -> np.ndarray:
-        total, value = np.abs(weights).sum(), weights @ self.terms(params)
+        total = np.abs(weights).sum()
+        value = weights @ self.terms(params)
         curvature = np.maximum(np.abs(np.diag(information)) / total, 1e-300)
         moves = np.diag(np.abs(params) + np.minimum(1 / np.sqrt(curvature), 1e12))
         floor = value - 1e-9 * total
@@ -68,12 +69,15 @@ class UserLikelihood(UserEquation, Likelihood):
         With them, each one's slopes in the parameters: by row, or the same for all rows.
         """
         x = self._exog @ self.to_public[self._columns, self._columns]
-        constant, extra = x.mean(axis=0), np.delete(np.eye(self.size), self._columns, axis=0)
+        constant = x.mean(axis=0)
+        extra = np.delete(np.eye(self.size), self._columns, axis=0)
         is_worth_it = x.shape[1] > 1 and len(extra) <= _MOST_EXTRA
         if self._is_collinear or not is_worth_it or not np.allclose(x @ constant, 1, 0, 1e-9):
             return None
-        first, slopes = np.zeros(self.size), np.zeros((self.length, self.size))
-        first[self._columns], slopes[:, self._columns] = constant, x
+        first = np.zeros(self.size)
+        slopes = np.zeros((self.length, self.size))
+        first[self._columns] = constant
+        slopes[:, self._columns] = x
         return np.vstack([first, extra]), [slopes, *extra[:, None]]
 
     def _by_predictor(
@@ -90,7 +94,8 @@ class UserLikelihood(UserEquation, Likelihood):
         steps = self._steps(params, centre, axes)
         lengths = np.linalg.norm(steps, axis=1)
         slopes, bends = derivatives_along(self.terms, params, centre, steps)
-        slopes, bends = slopes / lengths[:, None], bends / np.outer(lengths, lengths)[..., None]
+        slopes = slopes / lengths[:, None]
+        bends = bends / np.outer(lengths, lengths)[..., None]
         # A move of all the parameters at once must do what those derivatives predict.
         probe *= (np.abs(axes).T > 0) @ lengths
         probe[self._columns] /= np.abs(chains[0] @ probe).max() / lengths[0]
@@ -105,27 +110,30 @@ class UserLikelihood(UserEquation, Likelihood):
         centre = self.terms(params)
         if not np.isfinite(centre).all():
             return Derivatives(np.nan, params, np.zeros((self.size, self.size)))
-        own, has_score = (
-            self._own_information(params, weights),
-            self._functions.score_obs is not None,
-        )
+        own = self._own_information(params, weights)
+        has_score = self._functions.score_obs is not None
         if own is not None:
-            score, information = weights @ self.scores(params, slice(None)), own
+            score = weights @ self.scores(params, slice(None))
+            information = own
         elif (found := self._by_predictor(params, centre)) is not None:
             slopes, bends, chains = found
-            pairs, one = np.ndindex(bends.shape[:2]), np.ones((1, 1))
+            pairs = np.ndindex(bends.shape[:2])
+            one = np.ones((1, 1))
             parts = [_summed(weights * bends[i, j], chains[i], chains[j]) for i, j in pairs]
             rows = [_summed(weights * s, one, c) for s, c in zip(slopes, chains, strict=True)]
-            score, information = np.sum(rows, axis=0)[0], np.sum(parts, axis=0)
+            score = np.sum(rows, axis=0)[0]
+            information = np.sum(parts, axis=0)
         elif has_score:
-            score, information = params, self._differenced(params, weights)
+            score = params
+            information = self._differenced(params, weights)
         else:
             steps = self._steps(params, centre)
             score, information = derivatives_along(
                 lambda at: weights @ (self.terms(at) - centre), params, np.zeros(()), steps
             )
             lengths = np.diag(steps)
-            score, information = score / lengths, information / np.outer(lengths, lengths)
+            score = score / lengths
+            information = information / np.outer(lengths, lengths)
         if has_score and own is None:
             score = super().score_totals(params[None], weights[None])[0]
         return Derivatives(weights @ centre, score, (information + information.T) / 2)

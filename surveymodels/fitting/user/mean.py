@@ -23,7 +23,9 @@ class UserMean(RowFunction):
         to_public: np.ndarray,
         width: int,
     ) -> None:
-        self._predict, self._to_public, self.width = predict, to_public, width
+        self._predict = predict
+        self._to_public = to_public
+        self.width = width
 
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = np.asarray(self._predict(self._to_public @ params, x), dtype=float)

@@ -78,7 +78,10 @@ def _split(body: memoryview, sep: str, width: int) -> _Split | None:
     text = b"".join([body, line_end, bytes(_LONGEST_PACKED + _WORD)])
     characters = np.frombuffer(text, np.uint8)
     position = np.int32 if len(text) < 2**31 else np.int64
-    row_starts, ends, lines_above, lines = [], [], [], 0
+    row_starts = []
+    ends = []
+    lines_above = []
+    lines = 0
     for start, stop in _blocks(text, len(body) + len(line_end)):
         block = characters[start:stop]
         rows = _split_block(block, sep, width)
@@ -94,12 +97,14 @@ def _split(body: memoryview, sep: str, width: int) -> _Split | None:
 
 def _blocks(text: bytes | bytearray, size: int) -> Iterator[tuple[int, int]]:
     """Cut a text at line ends that are outside quotes."""
-    characters, start = np.frombuffer(text, np.uint8), 0
+    characters = np.frombuffer(text, np.uint8)
+    start = 0
     while start < size:
         stop = text.find(b"\n", start + _BLOCK_BYTES) + 1 or size
         quotes = np.count_nonzero(characters[start:stop] == _QUOTE)
         while quotes % 2 and stop < size:
-            line, stop = stop, text.index(b"\n", stop) + 1
+            line = stop
+            stop = text.index(b"\n", stop) + 1
             quotes += text.count(b'"', line, stop)
         yield start, stop
         start = stop
@@ -113,7 +118,8 @@ def _split_block(block: np.ndarray, sep: str, width: int) -> tuple[np.ndarray, n
         if not _enclose_cells(ends[is_quote], block, sep):
             return None
         outside = ~(np.logical_xor.accumulate(is_quote) | is_quote)
-        ends, found = ends[outside], found[outside]
+        ends = ends[outside]
+        found = found[outside]
     last_cells = np.flatnonzero(found == _NEWLINE)
     row_starts = np.append(0, ends[last_cells[:-1]] + 1)
     is_row = row_starts < ends[last_cells]
@@ -121,7 +127,8 @@ def _split_block(block: np.ndarray, sep: str, width: int) -> tuple[np.ndarray, n
     if (widths[is_row] != width).any():
         return None
     if not is_row.all():
-        ends, row_starts = np.delete(ends, last_cells[~is_row]), row_starts[is_row]
+        ends = np.delete(ends, last_cells[~is_row])
+        row_starts = row_starts[is_row]
     return row_starts, ends.reshape(-1, width)
 
 
@@ -130,7 +137,8 @@ def _enclose_cells(quotes: np.ndarray, characters: np.ndarray, sep: str) -> bool
     is_edge = np.zeros(256, dtype=bool)
     is_edge[[ord(sep), _QUOTE, _NEWLINE]] = True
     # Position -1 wraps round to the line end that closes the block.
-    before, after = characters[quotes[0::2] - 1], characters[quotes[1::2] + 1]
+    before = characters[quotes[0::2] - 1]
+    after = characters[quotes[1::2] + 1]
     return len(before) == len(after) and bool(is_edge[before].all() and is_edge[after].all())
 
 
@@ -215,7 +223,8 @@ def _exact_floats() -> dict[str, str]:
 
 def without_bare_na(data: bytes, sep: str) -> bytes:
     """Spell each unquoted NA cell as an empty one."""
-    text, edges = bytearray(data), [ord(sep), _NEWLINE]
+    text = bytearray(data)
+    edges = [ord(sep), _NEWLINE]
     text += b"\n"
     for start, stop in _blocks(text, len(text)):
         block = np.frombuffer(text, np.uint8)[start:stop]

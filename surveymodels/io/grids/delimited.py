@@ -116,7 +116,9 @@ def _strict_rows(
     if sep == " ":
         lines = (line.strip(" \n") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True)
-    rows, numbers, line = [], [], skipped + 1
+    rows = []
+    numbers = []
+    line = skipped + 1
     try:
         for row in reader:
             rows.append(tuple(row))  # tuples of text are no work for the garbage collector

@@ -37,11 +37,13 @@ def check_footer(columns: Sequence[Cells]) -> None:
 
 def check_sums(columns: Sequence[Cells], typed: Sequence[pd.Series]) -> None:
     """Raise if the last row is the sum of the others, whatever it is called."""
-    sums, most_terms = [], 0
+    sums = []
+    most_terms = 0
     for column in typed:
         if column.dtype.kind in "if":
             values = column.to_numpy(dtype=float, na_value=np.nan)
-            above, last = values[:-1], values[-1]
+            above = values[:-1]
+            last = values[-1]
             terms = int((above > 0).sum())
             if terms > 2 and np.isclose(np.nansum(above), last, 1e-4) and np.nanmin(above) >= 0:
                 sums.append(column.name)
@@ -81,7 +83,8 @@ def _start_of_notes(columns: Sequence[Cells], counts: np.ndarray) -> int:
         start -= 1
     numbers = columns[0].places.numbers
     for row in range(start, rows):
-        cells, text = _first_cells(columns, row), _first_text(columns, row)
+        cells = _first_cells(columns, row)
+        text = _first_text(columns, row)
         if is_numeral(text) or is_date(text) or cells.codes[row] in cells.codes[:start]:
             continue
         is_sparser = 2 * counts[row] < counts[:start].min()

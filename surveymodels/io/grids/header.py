@@ -41,7 +41,9 @@ def find_header(rows: Rows, places: Places, options: ReadOptions, name: str) -> 
         return Header(list(options.names), int(places.numbers[0]) - 1)
     head = [[str(tidy(text)) for text in rows[row]] for row in kept]
     position = 0 if options.skiprows is not None else _position(head)
-    names, place, line = head[position], places[kept[position]], int(places.numbers[kept[position]])
+    names = head[position]
+    place = places[kept[position]]
+    line = int(places.numbers[kept[position]])
     if options.skiprows is None and not _names_columns(names, head[position + 1 :]):
         raise SurveyError(
             f"In {name}, {place} looks like data, not like column names: {listing(names)}. If "

@@ -95,7 +95,8 @@ def _named(sheets: list[_Sheet], wanted: str | int, name: str) -> _Sheet:
 def _only_table(sheets: list[_Sheet], name: str) -> _Sheet:
     """Pass over sheets that are hidden, empty or only a few lines of notes."""
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    tables, notes = [], []
+    tables = []
+    notes = []
     for sheet in visible:
         counts = [
             sum(cell.value is not None for cell in row) for row in sheet.iter_rows(max_row=100)

@@ -9,7 +9,8 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import shown
 
 _DAY = 86_400
-_SPSS_EPOCH, _EPOCH = np.datetime64("1582-10-14", "us"), np.datetime64("1960-01-01", "us")
+_SPSS_EPOCH = np.datetime64("1582-10-14", "us")
+_EPOCH = np.datetime64("1960-01-01", "us")
 _Clock = tuple[str, np.datetime64 | np.timedelta64, float]
 _SPSS: list[_Clock] = [
     (r"([AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*", _SPSS_EPOCH, 1),
@@ -65,7 +66,8 @@ def _after(
 ) -> pd.Series:
     beyond = np.abs(seconds) > _LONGEST_SECONDS
     if beyond.any():
-        name, row = shown(column.name), int(beyond.argmax())
+        name = shown(column.name)
+        row = int(beyond.argmax())
         raise SurveyError(
             f"Column {name} is formatted as a date, but holds {shown(column.iloc[row])} in row "
             f"{row + 1:,}. Declare that code with missing=, or pass types={{{name}: 'number'}}."

@@ -212,9 +212,11 @@ def _without_declared(
         )
         codes = pd.Series(list(labels), dtype=column.dtype)
         if isinstance(low, str):
-            column, kept = column.mask(column == low), codes[codes != low]
+            column = column.mask(column == low)
+            kept = codes[codes != low]
         else:
-            column, kept = column.mask(column.between(low, high)), codes[~codes.between(low, high)]
+            column = column.mask(column.between(low, high))
+            kept = codes[~codes.between(low, high)]
         labels = {code: labels[code] for code in kept.tolist()}
     return column, labels
 

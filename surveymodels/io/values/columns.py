@@ -54,7 +54,8 @@ def typed_columns(
         for mark in numerals.proven_marks(each.values.texts, each.fitting)
     }
     notation = numerals.Notation(options.decimal, sep, proven)
-    typed, faults = [], []
+    typed = []
+    faults = []
     for each in candidates:
         try:
             typed.append(_typed(each, notation, options))
@@ -92,7 +93,9 @@ def _text_matcher(codes: Sequence[Label]) -> Callable[[str], bool]:
 
 
 def _typed(each: _Candidate, notation: numerals.Notation, options: ReadOptions) -> pd.Series:
-    cells, values, kind = each.cells, each.values, each.kind
+    cells = each.cells
+    values = each.values
+    kind = each.kind
     if cells.numbers is not None:
         notation.mark_for(values, each.fitting, declared=False)
         is_whole = numerals.plain_mark(values.texts) == "" and not np.isnan(cells.numbers).any()
@@ -110,7 +113,9 @@ def _typed(each: _Candidate, notation: numerals.Notation, options: ReadOptions) 
 
 
 def _inferred(each: _Candidate, notation: numerals.Notation, options: ReadOptions) -> pd.Series:
-    cells, values, declared = each.cells, each.values, each.kind == "number"
+    cells = each.cells
+    values = each.values
+    declared = each.kind == "number"
     if not values.texts:
         return pd.Series(np.full(len(cells.codes), np.nan), name=cells.name)
     if all(text.lower() in _BOOLEANS for text in values.texts):
@@ -169,7 +174,8 @@ def _text(cells: Cells) -> pd.Series:
 
 def _warn_of_markers_as_labels(candidates: list[_Candidate], typed: list[pd.Series]) -> None:
     """Warn where "NA" is a label although the file writes its missing numbers that way."""
-    as_missing, as_labels = {"#N/A", "<NA>", "\\N"}, {}
+    as_missing = {"#N/A", "<NA>", "\\N"}
+    as_labels = {}
     for each, column in zip(candidates, typed, strict=True):
         markers = MISSING_MARKERS.intersection(each.cells.texts)
         if column.dtype.kind != "O":

@@ -98,7 +98,8 @@ def _moment(part: dict[str, str], dayfirst: bool) -> datetime:
     if "first" in part:
         day, month = (part["first"], part["second"])[:: 1 if dayfirst else -1]
     else:
-        day, month = part["day"], part["month"]
+        day = part["day"]
+        month = part["month"]
     hour = int(part["hour"] or 0)
     if part["half"]:
         hour = hour % 12 + (12 if part["half"].upper() == "PM" else 0)

@@ -191,7 +191,8 @@ def without_unit(cells: Cells) -> Cells:
 
 def to_numbers(cells: Cells, mark: str) -> pd.Series | None:
     """Return the column as numbers, or None if some whole number would lose digits."""
-    texts, joined = cells.texts, "".join(cells.texts)
+    texts = cells.texts
+    joined = "".join(cells.texts)
     if "E+" in joined:
         _warn_of_rounded_ids(cells)
     if any(sign in joined for sign in (",", " ", "'", _OTHER_MARK[mark])):

@@ -49,13 +49,13 @@ class AreaCheck(Tabular):
 def check_against_direct(
     predictions: Predictions, domain: Domain, unit_variances: np.ndarray
 ) -> AreaCheck:
-    fit, mean, x = (
-        cast(AreaFit, predictions.fit),
-        predictions.mean,
-        cast(RowsWithArea, predictions.x),
-    )
+    fit = cast(AreaFit, predictions.fit)
+    mean = predictions.mean
+    x = cast(RowsWithArea, predictions.x)
     domains = predictions.sample_domains(domain)
-    groups, size, width = np.maximum(domains.codes, 0), domains.size, mean.width
+    groups = np.maximum(domains.codes, 0)
+    size = domains.size
+    width = mean.width
     freq = fit.sample.freq[fit.rows] * (domains.codes >= 0)
     weights = fit.sample.weights[fit.rows] * (domains.codes >= 0)
     model = mean.sums(fit.stack[:1], x, groups, size, weights, slopes=True)
@@ -74,5 +74,6 @@ def check_against_direct(
     table = pd.DataFrame(columns, EstimateIndex.of(domains.levels, predictions.classes, None).index)
     # The classes of a domain add to its size, and the intercept makes the differences add to 0.
     free = max(width - 1, 1) / width * max(size - 1, 1) / size
-    statistic, df = float(np.nansum(standardized**2) * free), np.isfinite(standardized).sum() * free
+    statistic = float(np.nansum(standardized**2) * free)
+    df = np.isfinite(standardized).sum() * free
     return AreaCheck(table, statistic, float(df), float(special.chdtrc(df, statistic)))

@@ -75,11 +75,13 @@ class AreaResults(SurveyResults):
     _fit: AreaFit
 
     def __init__(self, model: Model, spec: Specification, fit: AreaFit) -> None:
-        frame, areas = spec.frame, cast(Labels, spec.frame.areas)
+        frame = spec.frame
+        areas = cast(Labels, spec.frame.areas)
         predictors = AreaPredictors(frame.predictors, areas.levels)
         with_areas = replace(frame, x=RowsWithArea(frame.x, areas.codes), predictors=predictors)
         mean = functools.partial(AreaMean, cast(IndexFunction, spec.mean), fit)
-        self._areas, self._fixed_spec = areas.levels, spec
+        self._areas = areas.levels
+        self._fixed_spec = spec
         super().__init__(model, replace(spec, frame=with_areas, build_mean=mean), fit)
 
     @property
@@ -101,7 +103,8 @@ class AreaResults(SurveyResults):
     @recorded
     def area_effects(self) -> Estimates:
         """Return ``random_effects`` as ``Estimates``, with their errors of prediction."""
-        fit, size = self._fit, self._fit.effects.size
+        fit = self._fit
+        size = self._fit.effects.size
         slopes = indicator(len(self._values) + np.arange(size), len(self._values) + size)
         classes = None if self._parameters.table is None else self._effect_names
         areas = np.full(len(fit.sample), -1)
@@ -218,7 +221,9 @@ class AreaResults(SurveyResults):
             The default is the model's. With none, the model's mean is over the sampled units.
         ax : Axes, optional
         """
-        table, classes, name = self.check_areas().table, self._spec.classes, self._spec.event
+        table = self.check_areas().table
+        classes = self._spec.classes
+        name = self._spec.event
         if population is not None or self._spec.population is not None:
             means = (
                 self.prediction_total(self._areas.name, population=population).per_unit().estimate
@@ -226,5 +231,6 @@ class AreaResults(SurveyResults):
             table = table.assign(model=means.to_numpy()[locate(table.index, means.index)])
         if classes is not None:
             at = 0 if label is None else position_of(label, classes.levels, "The class")
-            table, name = table.iloc[at :: classes.size], f"{name} = {classes.levels[at]}"
+            table = table.iloc[at :: classes.size]
+            name = f"{name} = {classes.levels[at]}"
         return plotting.shrinkage_plot(table["n"], table["direct"], table["model"], name, ax)

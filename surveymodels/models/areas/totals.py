@@ -22,7 +22,8 @@ class AreaPredictors(Predictors):
 
     def __init__(self, fixed: Predictors, areas: pd.Index) -> None:
         vars(self).update(vars(fixed))
-        self.fixed, self.areas = fixed, areas
+        self.fixed = fixed
+        self.areas = areas
 
     @property
     def columns(self) -> list[Label]:
@@ -40,10 +41,8 @@ def over_all_areas(
     predictions: Predictions, population: Population, needs_sampled: bool
 ) -> Predictions:
     """Give each area of the population that has no sample an effect of its own."""
-    encoder, mean = (
-        cast(AreaPredictors, predictions.encoder),
-        copy.copy(cast(AreaMean, predictions.mean)),
-    )
+    encoder = cast(AreaPredictors, predictions.encoder)
+    mean = copy.copy(cast(AreaMean, predictions.mean))
     sampled = encoder.areas
     listed = population_margin(population, [sampled.name]).index
     if needs_sampled:

@@ -101,7 +101,8 @@ class FormulaModel(Stored):
         elif subset is not None:
             design = design.subset(_condition(subset, sample_of(design).table.frame.index))
         columns = sample_of(design).table.frame.columns
-        formula, keywords = capture(formula, columns), cls._captured(keywords, columns)
+        formula = capture(formula, columns)
+        keywords = cls._captured(keywords, columns)
         if population is not None:
             keywords["population"] = as_population(population)
         if not weighted:
@@ -134,7 +135,8 @@ class FormulaModel(Stored):
     def _on_frame(cls, frame: ModelFrame, recipe: Recipe, keywords: Mapping[str, object]) -> Self:
         """Run the constructor, which may be a user's, on data that have been read."""
         model = cls.__new__(cls)
-        model._frame, model._recipe = frame, recipe
+        model._frame = frame
+        model._recipe = recipe
         construct: Callable[..., None] = type(model).__init__
         exog = frame.exog if is_built_in(cls) else dense(frame.exog)
         construct(model, frame.outcome.endog, exog, design=frame.design, **keywords)
@@ -211,7 +213,8 @@ def _recording(init: Callable[..., None], is_ours: bool) -> Callable[..., None]:
     @functools.wraps(init)
     def construct(model: FormulaModel, /, *args: object, **kwargs: object) -> None:
         is_outermost = "_package_attributes" not in vars(model)
-        ours, before = vars(model).setdefault("_package_attributes", {}), set(vars(model))
+        ours = vars(model).setdefault("_package_attributes", {})
+        before = set(vars(model))
         init(model, *args, **kwargs)
         if is_ours:
             ours |= {k: v for k, v in vars(model).items() if k not in before or k in ours}
@@ -253,7 +256,8 @@ def _condition(subset: Column, index: pd.Index) -> Column:
 def _is_same(given: Column, built: Matrix) -> bool:
     if given is built:
         return True
-    array, built = np.asarray(given), dense(built)
+    array = np.asarray(given)
+    built = dense(built)
     if array.shape != built.shape:
         return False
     return np.may_share_memory(array, built) or np.array_equal(array, built, equal_nan=True)

@@ -101,7 +101,8 @@ class SurveyEstimatingModel(FormulaModel, Model):
         if formulas is not None:
             self._options = {**self._options, "formulas": formulas}
         frame = self._frame_of(endog, exog, design)
-        self.design, self.used_rows = frame.design, frame.rows.copy()
+        self.design = frame.design
+        self.used_rows = frame.rows.copy()
         self.population = None if population is None else as_population(population)
         self.weighted = weighted
         self.formula = None if frame.formula is None else str(frame.formula)
@@ -122,8 +123,10 @@ class SurveyEstimatingModel(FormulaModel, Model):
         super().__init__(frame.outcome.endog, exog, hasconst=False)
         if is_wide:
             del self.exog
-        self.k_constant, self.data.__class__ = frame.k_constant, ModelArrays
-        self.data.xnames, self.data.ynames = frame.names, frame.outcome.name
+        self.k_constant = frame.k_constant
+        self.data.__class__ = ModelArrays
+        self.data.xnames = frame.names
+        self.data.ynames = frame.outcome.name
 
     @cached_property
     def exog(self) -> np.ndarray:
@@ -238,7 +241,8 @@ class SurveyEstimatingModel(FormulaModel, Model):
             self.extra_params_names = [f"par{n}" for n in range(extra)]
             self._restore_attributes({})
         model = self._frozen()
-        specification, equation = model._specification, model._specification.equation
+        specification = model._specification
+        equation = model._specification.equation
         if isinstance(equation, UserEquation):
             own = {m: getattr(model, m) for m in ("score_obs", "hessian") if model._defines(m)}
             start = None if start_params is None else specification.working(start_params)
@@ -263,27 +267,32 @@ class SurveyEstimatingModel(FormulaModel, Model):
     def score_obs(self, params: ArrayLike) -> np.ndarray:
         """Return each row's estimating function, without weights: a column for each parameter."""
         specification = self._specification
-        equation, at = specification.equation, specification.working(params)
+        equation = specification.equation
+        at = specification.working(params)
         rows = slice(None) if specification.patterns is None else specification.patterns
-        scores, score_map = equation.scores(at, rows), equation.score_map(at)
+        scores = equation.scores(at, rows)
+        score_map = equation.score_map(at)
         return self._per_public(dense(scores if score_map is None else (score_map.T @ scores.T).T))
 
     def score(self, params: ArrayLike) -> np.ndarray:
         """Return the weighted sum of :meth:`score_obs`, which is zero at the estimates."""
         specification = self._specification
-        stack, weights = specification.working(params)[None], specification.problem.weights[None]
+        stack = specification.working(params)[None]
+        weights = specification.problem.weights[None]
         return self._per_public(specification.equation.score_totals(stack, weights))[0]
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
         """Return the slopes of :meth:`score` in the parameters. Its inverse is no covariance."""
         specification = self._specification
-        at, weights = specification.working(params), specification.problem.weights
+        at = specification.working(params)
+        weights = specification.problem.weights
         slopes = self._per_public(specification.equation.sensitivity(at, weights))
         return -self._per_public(slopes.T).T
 
     def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> np.ndarray:
         """Return the mean, or the class probabilities, for rows of the model matrix."""
-        specification, frame = self._specification, self._frame
+        specification = self._specification
+        frame = self._frame
         x = frame.x if exog is None else np.atleast_2d(np.asarray(exog, dtype=float))
         if x.shape[1] != frame.x.shape[1]:
             names = frame.predictors.names

@@ -189,7 +189,8 @@ class ModelFrame:
 
 def complete_rows(source: ModelInput, columns: Sequence[Label]) -> tuple[np.ndarray, list[str]]:
     """Return the rows with weight and no missing value, and a report of the others."""
-    sample, missing = sample_of(source.design), {c: source.table.missing(c) for c in columns}
+    sample = sample_of(source.design)
+    missing = {c: source.table.missing(c) for c in columns}
     if source.missing in ("raise", "none"):
         for name, rows in missing.items():
             remedy = "Fill it in, or pass missing='drop'."
@@ -216,7 +217,9 @@ def read_frame(
     With ``side_by_side``, the columns of the other formulas are not covariates. ``equations``
     counts the sets of coefficients, so that too many are refused before the matrix is built.
     """
-    sample, table, namespace = sample_of(source.design), source.table, dict(source.namespace)
+    sample = sample_of(source.design)
+    table = source.table
+    namespace = dict(source.namespace)
     sides = [source.side]
     for formula in formulas:
         sides.append(syntax.right_side(formula, list(table.frame.columns), "This formula"))
@@ -242,7 +245,8 @@ def read_frame(
         if unused:
             remarks.append(f"No row used has {found.name!r} = {listing(sorted(unused, key=str))}.")
     if equations is not None:
-        count, remedy = equations(found) * len(predictors.part(0)), "Use fewer terms or classes."
+        count = equations(found) * len(predictors.part(0))
+        remedy = "Use fewer terms or classes."
         check_size("Classes times columns", count, MAX_PARAMETERS, remedy)
     matrix: Matrix | LazyModelMatrix
     if not may_be_sparse or source.area is not None:
@@ -272,7 +276,8 @@ def read_with_offsets(
     source: ModelInput, columns: Mapping[str, Column], **options: Any
 ) -> ModelFrame:
     """Read a frame with an offset, an exposure or other columns, given by their roles."""
-    table, names = source.table, {}
+    table = source.table
+    names = {}
     for role, column in columns.items():
         # An array is named after its role, but never as a column that the user has.
         unnamed = f"{role} (array)" if role in table.frame.columns else role

@@ -27,7 +27,8 @@ def specify_classes(
     predictors: LinearPredictors, kernel: ClassModel, frame: ModelFrame, **described: Any
 ) -> Specification:
     """Return the specification of a model whose kernel gives the probability of each class."""
-    classes, predictors = frame.outcome.classes(), predictors.recentred(frame.x)
+    classes = frame.outcome.classes()
+    predictors = predictors.recentred(frame.x)
     likelihood = IndexLikelihood(predictors, kernel, frame.x, classes.codes)
     equation, patterns = collapse_to_patterns(likelihood, frame, classes)
     return Specification(

@@ -51,7 +51,8 @@ class Specification:
 
     @cached_property
     def problem(self) -> Problem:
-        frame, names = self.frame, self.parameters.names
+        frame = self.frame
+        names = self.parameters.names
         shared = self.equation, self.patterns, self.weighted, names, self.allows_aliasing
         return Problem(frame.sample, frame.rows, *shared)
 
@@ -92,7 +93,8 @@ class Specification:
         return Fit(self.problem, replace(solution, converged=converged, iterations=iterations))
 
     def _area_problem(self) -> AreaProblem:
-        areas, loadings = cast(Labels, self.frame.areas), cast(np.ndarray, self.area_loadings)
+        areas = cast(Labels, self.frame.areas)
+        loadings = cast(np.ndarray, self.area_loadings)
         return AreaProblem(self.problem, areas, loadings, self.has_dispersion)
 
     def working(self, params: ArrayLike) -> np.ndarray:
@@ -128,7 +130,8 @@ class Specification:
     @property
     def event(self) -> str:
         """The name of what is predicted."""
-        name, values = self.frame.outcome.name, self.frame.outcome.values
+        name = self.frame.outcome.name
+        values = self.frame.outcome.values
         if isinstance(values, Labels) and self.classes is None and values.levels.dtype != bool:
             return f"{name}[{values.levels[1]}]" if values.size == 2 else str(name)
         return str(name)
@@ -145,9 +148,11 @@ class Specification:
         self, fit: Fit, groups: np.ndarray, size: int, *, on_counts: bool = False
     ) -> Statistic:
         """Return the sample total of the outcome, or of its class indicators, by group."""
-        codes, values = np.full(len(fit.sample), -1), np.ones(len(fit.sample))
+        codes = np.full(len(fit.sample), -1)
+        values = np.ones(len(fit.sample))
         if self.classes is None:
-            codes[fit.rows], values[fit.rows] = groups, self.frame.outcome.endog
+            codes[fit.rows] = groups
+            values[fit.rows] = self.frame.outcome.endog
         else:
             cells = groups * self.classes.size + self.classes.codes
             codes[fit.rows] = np.where(groups < 0, -1, cells)

@@ -19,10 +19,13 @@ class ClassCoefficients:
     """One class's column of a table of coefficients."""
 
     def __init__(self, results: "Coefficients", label: Label) -> None:
-        self._whole, self._label = results, label
+        self._whole = results
+        self._label = label
         table = results.summary_frame().xs(label)
-        self.params, self.bse = table["estimate"], table["se"]
-        self.tvalues, self.pvalues = table["t"], table["pvalue"]
+        self.params = table["estimate"]
+        self.bse = table["se"]
+        self.tvalues = table["t"]
+        self.pvalues = table["pvalue"]
         outcome = f"{results.model.endog_names}[{label}]"
         self.model = SimpleNamespace(endog_names=outcome, exog_names=list(table.index))
 
@@ -43,7 +46,8 @@ class BareResults:
     """Results with arrays in place of labelled tables, as statsmodels keeps in ``_results``."""
 
     def __init__(self, results: "Coefficients") -> None:
-        self._labelled, self.params = results, results._values.copy()
+        self._labelled = results
+        self.params = results._values.copy()
 
     def cov_params(self) -> np.ndarray:
         return np.array(self._labelled.cov_params())

@@ -19,7 +19,8 @@ def predicted_survival(
     fit: Fit, x: np.ndarray, groups: np.ndarray, times: np.ndarray
 ) -> tuple[Statistic, np.ndarray | None]:
     """Return ``exp(-H(t) exp(x'b))`` by row and time, and a mark where b is not finite in it."""
-    model, count = cast(PartialLikelihood, fit.equation), len(times)
+    model = cast(PartialLikelihood, fit.equation)
+    count = len(times)
     entries = float(len(x)) * count * max(len(fit.stack), model.size, count)
     remedy = "Predict fewer rows, or fewer times with at=."
     check_size("The terms of the predictions", entries, MAX_MATRIX_ENTRIES // 15, remedy)

@@ -51,7 +51,8 @@ def read_cox_frame(
     if (time := syntax.bare_column(source.outcome)) in table.frame.columns:
         follow_up.check_not_dates(table, time)
     frame = read_frame(replace(source, table=table, side=side), required=list(names.values()))
-    name, values = frame.outcome.name, frame.outcome.values
+    name = frame.outcome.name
+    values = frame.outcome.values
     if isinstance(values, Labels):
         raise SurveyError(
             f"The time {shown(name)} must be numeric, but holds {listing(values.levels, 3)}. Put "
@@ -79,7 +80,8 @@ def _refuse_r_terms(source: ModelInput) -> None:
 
 def _without_intercept(frame: ModelFrame) -> ModelFrame:
     """Take the first column out of a frame that has just been read, and out of its encoder."""
-    predictors, width = frame.predictors, frame.width - 1
+    predictors = frame.predictors
+    width = frame.width - 1
     predictors.pieces[:] = [
         replace(piece, columns=slice(piece.columns.start - 1, piece.columns.stop - 1))
         for piece in predictors.pieces[1:]

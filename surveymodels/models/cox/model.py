@@ -83,9 +83,11 @@ class SurveyCox(SurveyEstimatingModel):
 
     def _specify(self) -> CoxSpecification:
         check_choice("ties", self.ties, ("efron", "breslow"))
-        frame, baseline = self._frame, self._frame.baseline
+        frame = self._frame
+        baseline = self._frame.baseline
         groups = np.zeros(len(frame.rows), dtype=np.intp) if baseline is None else baseline.codes
-        sets, freq = RiskSets(frame.follow_up, groups), frame.sample.freq[frame.rows]
+        sets = RiskSets(frame.follow_up, groups)
+        freq = frame.sample.freq[frame.rows]
         weights = frame.row_weights(self.weighted)
         facts = {"Events": count_figure(freq[sets.event].sum()), "Ties": self.ties.capitalize()}
         if frame.follow_up.entry is not None:

@@ -75,7 +75,8 @@ class CoxResults(SurveyResults):
 
     def _name_overflow(self) -> None:
         """More iterations cannot help a fit that has stopped at the range of floating point."""
-        model, frame = self._spec.equation, self._spec.frame
+        model = self._spec.equation
+        frame = self._spec.frame
         log_risks = np.abs(model.x * self._fit.solution.params)
         if log_risks.max() > _HUGE_LOG_RISK:
             row, column = np.unravel_index(log_risks.argmax(), log_risks.shape)
@@ -135,7 +136,8 @@ class CoxResults(SurveyResults):
     @property
     def resid_martingale(self) -> pd.Series:
         """Each row's event, less its fitted cumulative hazard; not weighted."""
-        model, index = self._spec.equation, self._spec.frame.table.frame.index
+        model = self._spec.equation
+        index = self._spec.frame.table.frame.index
         residuals = model.sets.event - model.at(self._fit.solution.params).expected()
         return pd.Series(residuals, index, name="martingale")
 
@@ -204,10 +206,13 @@ class CoxResults(SurveyResults):
         encoded, index, rows = self._rows_of(exog)
         if not len(rows):
             raise SurveyError("No row has all the covariates. Fill them in.")
-        fit, spec, x = self._fit, self._spec, encoded[: len(rows)]
+        fit = self._fit
+        spec = self._spec
+        x = encoded[: len(rows)]
         if not np.isfinite(x).all():
             raise SurveyError("exog has a value that is missing or infinite. Fill it in.")
-        groups, sets = self._baselines_of(exog, rows), spec.equation.sets
+        groups = self._baselines_of(exog, rows)
+        sets = spec.equation.sets
         curves = Curves(
             fit.sample,
             lambda times: predicted_survival(fit, x, groups, times),

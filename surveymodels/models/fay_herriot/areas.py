@@ -59,7 +59,8 @@ def of_estimates(means: Estimates, covariates: Frame | None, outcome: Label) -> 
         "Add a row for it.",
     )
 
-    variances, units = record.se**2, means.n.to_numpy()
+    variances = record.se**2
+    units = means.n.to_numpy()
     rows = record.support.rows
     unsampled = 1 - record.sample.sampled_fraction
     left = rows.entries @ group_totals(unsampled[None], rows.cells, rows.entries.shape[1])[0]

@@ -42,7 +42,9 @@ class FayHerriot(Stored):
     def __init__(self, formula: Formula, data: areas.AreaData) -> None:
         if not isinstance(data, areas.AreaData):
             raise TypeError("Build the model with FayHerriot.from_formula.")
-        table, self.formula, self._areas = data.table, str(formula), data
+        table = data.table
+        self.formula = str(formula)
+        self._areas = data
         self._outcome, terms = _sides(formula, table.frame.columns)
         self.endog = table.numbers(self._outcome)
         self._seen = seen = ~np.isnan(self.endog)
@@ -51,7 +53,8 @@ class FayHerriot(Stored):
         table.refuse(seen & ~np.isfinite(data.variances), "variance", "missing", remedy)
         table.refuse(seen & (data.variances < 0), "variance", "negative", remedy, data.variances)
         predictors, _ = learn_matrix(terms, formula.namespace, table, np.flatnonzero(seen), None)
-        self.exog, self.exog_names = dense(predictors.encode(table).matrix()), predictors.names
+        self.exog = dense(predictors.encode(table).matrix())
+        self.exog_names = predictors.names
         self.endog_names = str(self._outcome)
         self._parameters = Parameters(pd.Index(predictors.names), predictors.terms[0])
         x = self.exog[seen]

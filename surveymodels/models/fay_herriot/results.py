@@ -66,17 +66,18 @@ class FayHerriotResults(WaldTests):
         areas: AreaData,
         outcome: str,
     ) -> None:
-        self._y, self._x, self._areas, self._seen = (
-            endog.copy(),
-            exog.copy(),
-            areas,
-            ~np.isnan(endog),
-        )
-        self._title, self._outcome, seen = title, outcome, self._seen
+        self._y = endog.copy()
+        self._x = exog.copy()
+        self._areas = areas
+        self._seen = ~np.isnan(endog)
+        self._title = title
+        self._outcome = outcome
+        seen = self._seen
         self._fit = area_level.restricted_maximum(endog[seen], exog[seen], areas.variances[seen])
         super().__init__(model, parameters, self._fit.params)
         self._set_covariance(self._fit.cov)
-        self.nobs, self.converged = float(seen.sum()), True
+        self.nobs = float(seen.sum())
+        self.converged = True
         self._is_zero = bool(self._fit.variance <= 1e-9 * areas.variances[seen].mean())
 
     @property
@@ -122,7 +123,8 @@ class FayHerriotResults(WaldTests):
 
         ``se`` is the root of the second-order mean squared error.
         """
-        areas, index = self._areas, self._areas.table.frame.index
+        areas = self._areas
+        index = self._areas.table.frame.index
         estimate, by_coefficients, by_effects = area_level.predict(
             self._fit, self._y, self._x, areas.variances
         )
@@ -173,7 +175,8 @@ class FayHerriotResults(WaldTests):
         """
         shown = self._seen & (self._areas.variances > 0)
         precision = pd.Series(1 / self._areas.variances[shown], name="1 / sampling variance")
-        direct, model = pd.Series(self._y[shown]), self.eblup().estimate[shown]
+        direct = pd.Series(self._y[shown])
+        model = self.eblup().estimate[shown]
         return plotting.shrinkage_plot(precision, direct, model, self._outcome, ax)
 
     def _heading(self) -> Heading:

@@ -41,7 +41,8 @@ def of_function(
     variance: float,
     log_sigma: Statistic,
 ) -> FunctionPredictions:
-    fit, grid = linear.fit, NormalGrid(function, np.sqrt(variance))
+    fit = linear.fit
+    grid = NormalGrid(function, np.sqrt(variance))
     values = grid.outcomes(linear.endog)
     probe = grid.outcomes(
         np.linspace(-1, 1, 999) * (np.ptp(linear.endog) + 8 * np.sqrt(variance))
@@ -49,8 +50,10 @@ def of_function(
     )
 
     def observed(groups: np.ndarray, size: int, *, on_counts: bool = False) -> Statistic:
-        codes, each = np.full(len(fit.sample), -1), np.zeros(len(fit.sample))
-        codes[fit.rows], each[fit.rows] = groups, values
+        codes = np.full(len(fit.sample), -1)
+        each = np.zeros(len(fit.sample))
+        codes[fit.rows] = groups
+        each[fit.rows] = values
         return fit.sample.total(indicator(codes, size, each), on_counts=on_counts)
 
     name = getattr(function, "__name__", "f").replace("<lambda>", "f")

@@ -100,7 +100,8 @@ class SurveyGLM(SurveyLikelihoodModel):
         super().__init__(endog, exog, design=design, population=population, weighted=weighted)
         self.var_weights = np.ones(len(self._frame.rows))
         if var_weights is not None:
-            table, remedy = self._frame.table, "Give positive values."
+            table = self._frame.table
+            remedy = "Give positive values."
             name = self._frame.required[-1]
             self.var_weights = table.finite(name, "var_weights", remedy)
             table.refuse(self.var_weights <= 0, name, "not positive", remedy)
@@ -112,8 +113,10 @@ class SurveyGLM(SurveyLikelihoodModel):
         return read_with_offsets(source, given, equations=_equations, may_be_sparse=True)
 
     def _specify(self) -> GLMSpecification:
-        frame, family = self._frame, copy.deepcopy(self.family)
-        kernel, link = _kernel(frame, family), link_name(family)
+        frame = self._frame
+        family = copy.deepcopy(self.family)
+        kernel = _kernel(frame, family)
+        link = link_name(family)
         takes_areas = isinstance(kernel, LeastSquares) or link in _AREA_LINKS.get(type(family), ())
         if frame.areas is not None and not takes_areas:
             raise SurveyError(
@@ -132,7 +135,8 @@ class SurveyGLM(SurveyLikelihoodModel):
             parameters = Parameters.by_class(frame, classes.levels, places[:, : frame.width])
             likelihood = IndexLikelihood(predictors, kernel, frame.x, classes.codes, precision)
         else:
-            y, parameters = frame.outcome.endog, Parameters.of_columns(frame)
+            y = frame.outcome.endog
+            parameters = Parameters.of_columns(frame)
             likelihood = IndexLikelihood(predictors, kernel, frame.x, y, precision)
             spread = y.var() / family.variance(np.array([y.mean()]))[0]
             likelihood.dispersion = (spread if 0 < spread < np.inf else 1) * self.var_weights.mean()
@@ -195,7 +199,8 @@ def _equations(outcome: Outcome) -> int:
 
 
 def _kernel(frame: ModelFrame, family: families.Family) -> Family | LinearIndicators:
-    kernel, values = family_kernel(family), frame.outcome.values
+    kernel = family_kernel(family)
+    values = frame.outcome.values
     if not isinstance(values, Labels) or frame.outcome.classes().size == 2:
         _check_range(frame, family)
         return kernel
@@ -208,7 +213,9 @@ def _kernel(frame: ModelFrame, family: families.Family) -> Family | LinearIndica
 
 
 def _check_range(frame: ModelFrame, family: families.Family) -> None:
-    y, name, kind = frame.outcome.endog, frame.outcome.name, type(family).__name__
+    y = frame.outcome.endog
+    name = frame.outcome.name
+    kind = type(family).__name__
     if isinstance(family, families.Gaussian):
         return
     if isinstance(family, families.Binomial):

@@ -120,7 +120,8 @@ class GLMResults(SurveyResults):
     @property
     def resid_anscombe(self) -> pd.Series:
         """Anscombe's residuals, over the root of the dispersion."""
-        family, weights = self._spec.family, self._spec.var_weights
+        family = self._spec.family
+        weights = self._spec.var_weights
         return self._by_row(family.resid_anscombe(*self._endog_and_means, weights, self.scale))
 
     @property
@@ -129,7 +130,8 @@ class GLMResults(SurveyResults):
         spec = self._spec
         if not spec.has_dispersion:
             raise NotInModelError("rsquared is for a linear model. Use pseudo_rsquared().")
-        (endog, means), weights = self._endog_and_means, spec.row_weights * spec.var_weights
+        endog, means = self._endog_and_means
+        weights = spec.row_weights * spec.var_weights
         has_constant = self.k_constant or abs(weights @ (endog - means)) < 1e-9 * (
             weights @ np.abs(endog)
         )
@@ -201,8 +203,10 @@ class AreaGLMResults(AreaResults, GLMResults):
     @property
     def llf(self) -> float:
         """The marginal pseudo-log-likelihood; with equal weights, the log-likelihood."""
-        spec, marginal = self._spec, self._fit.marginal
-        endog, precision = spec.frame.outcome.endog, spec.var_weights
+        spec = self._spec
+        marginal = self._fit.marginal
+        endog = spec.frame.outcome.endog
+        precision = spec.var_weights
         # What the kernels leave out, since it does not depend on the parameters.
         constants = spec.family.loglike_obs(
             endog, np.clip(endog, 1e-300, None) if spec.has_fixed_scale else endog, precision
@@ -215,7 +219,8 @@ class AreaGLMResults(AreaResults, GLMResults):
 
     @cached_property
     def _predictions(self) -> Predictions:
-        spec, found = self._spec, super()._predictions
+        spec = self._spec
+        found = super()._predictions
         if spec.has_dispersion:
             each = self.scale * np.average(1 / spec.var_weights, weights=spec.row_weights)
             return replace(found, least_variance=lambda size, total: size * each)

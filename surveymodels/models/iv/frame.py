@@ -40,11 +40,14 @@ class IVFrame(ModelFrame):
 
 def bracket_source(formula: Formula, design: Design) -> IVInput:
     """Read linearmodels' syntax."""
-    text, spans = str(formula), _brackets(formula)
+    text = str(formula)
+    spans = _brackets(formula)
     if len(spans) != 1:
         raise SurveyError(f"{text!r} has {counted(len(spans), 'bracket')} with a ~. {_SYNTAX}")
     ((start, end),) = spans
-    before, inside, after = text[:start].rstrip(), text[start + 1 : end - 1], text[end:].lstrip()
+    before = text[:start].rstrip()
+    inside = text[start + 1 : end - 1]
+    after = text[end:].lstrip()
     if "~" not in before or before[-1] not in "~+" or after[:1] not in ("", "+", "-"):
         raise SurveyError(f"{text!r} cannot be read. {_SYNTAX}")
     rest = f"{before[:-1]} {after}" if before[-1] == "+" else f"{before} 1 {after}"
@@ -61,7 +64,10 @@ def bracket_source(formula: Formula, design: Design) -> IVInput:
 def _brackets(text: str) -> list[tuple[int, int]]:
     """Find the outermost square brackets that hold a tilde of their own."""
     masked = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", lambda found: "_" * len(found.group()), text)
-    spans, depth, start, has_tilde = [], 0, 0, False
+    spans = []
+    depth = 0
+    start = 0
+    has_tilde = False
     for at, sign in enumerate(masked):
         if sign in "([{":
             start, has_tilde = (start, has_tilde) if depth else (at, False)
@@ -92,12 +98,14 @@ def with_arrays(source: ModelInput, endogenous: ArrayLike, instruments: ArrayLik
 
 
 def read_iv_frame(source: IVInput) -> IVFrame:
-    side, added = source.side, source.endogenous
+    side = source.side
+    added = source.endogenous
     if isinstance(side, dict):
         exogenous = list(side.values())
         side = side | {syntax.bare_column(term[0]): term for term in added}
     else:
-        exogenous, side = side, [*side, *added]
+        exogenous = side
+        side = [*side, *added]
     _check_roles(source, exogenous)
     # The instruments have their own encoder, so that a prediction does not ask for them.
     terms = [*exogenous, *source.instruments]
@@ -110,12 +118,14 @@ def read_iv_frame(source: IVInput) -> IVFrame:
             "SurveyIV needs a number, or two classes."
         )
     is_endogenous = _columns_of(frame.predictors, added)
-    z, names = np.empty((len(frame.rows), 0)), []
+    z = np.empty((len(frame.rows), 0))
+    names = []
     if source.instruments:
         freq = None if frame.sample.repeats is None else frame.sample.freq[frame.rows]
         z = encoder.learn(frame.table, freq, [terms]).matrix()
         excluded = np.flatnonzero(_columns_of(encoder, source.instruments))
-        z, names = z[:, excluded], [encoder.names[at] for at in excluded]
+        z = z[:, excluded]
+        names = [encoder.names[at] for at in excluded]
     if isinstance(side, dict):
         names = [syntax.bare_column(name) for name in names]
     if len(names) < is_endogenous.sum():
@@ -130,7 +140,8 @@ def read_iv_frame(source: IVInput) -> IVFrame:
 
 
 def _columns_of(predictors: Predictors, terms: Sequence[Term]) -> np.ndarray:
-    marked, wanted = np.zeros(len(predictors.names), dtype=bool), set(map(frozenset, terms))
+    marked = np.zeros(len(predictors.names), dtype=bool)
+    wanted = set(map(frozenset, terms))
     for piece in predictors.pieces:
         marked[piece.columns] = frozenset(piece.term) in wanted
     return marked

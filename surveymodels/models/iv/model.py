@@ -82,7 +82,8 @@ class SurveyIV(SurveyEstimatingModel):
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, ArrayLike | None]) -> IVFrame:
-        endogenous, instruments = options.get("endogenous"), options.get("instruments")
+        endogenous = options.get("endogenous")
+        instruments = options.get("instruments")
         if isinstance(source, IVInput):
             if endogenous is not None or instruments is not None:
                 raise SurveyError("The brackets name the endogenous terms and the instruments.")
@@ -96,9 +97,11 @@ class SurveyIV(SurveyEstimatingModel):
         return read_iv_frame(with_arrays(source, *arrays))
 
     def _specify(self) -> IVSpecification:
-        frame, weights = self._frame, self._frame.row_weights(self.weighted)
+        frame = self._frame
+        weights = self._frame.row_weights(self.weighted)
         predictor = LinearPredictors.of(np.arange(frame.width)[None]).recentred(frame.x)
-        x, excluded = predictor.centred(frame.x), frame.instruments
+        x = predictor.centred(frame.x)
+        excluded = frame.instruments
         if frame.k_constant:
             excluded = excluded - np.median(excluded[:: 1 + len(x) // 1000], axis=0)
         z = np.column_stack([x[:, ~frame.is_endogenous], excluded])
@@ -128,7 +131,8 @@ class SurveyIV(SurveyEstimatingModel):
 
 
 def _check_identified(specification: IVSpecification) -> None:
-    frame, equation = specification.frame, specification.equation
+    frame = specification.frame
+    equation = specification.equation
     regressors = specification.problem.reference  # refuses collinear regressors
     weights = np.abs(equation.weights) / np.abs(equation.weights).sum()
     weighted = scale_rows(equation.z, weights).T

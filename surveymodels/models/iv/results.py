@@ -66,14 +66,17 @@ class IVResults(SurveyResults):
 
     @cached_property
     def _reduced_form(self) -> ReducedForm:
-        frame, equation = self._spec.frame, self._spec.equation
+        frame = self._spec.frame
+        equation = self._spec.equation
         variables = np.column_stack([equation.y, equation.x[:, frame.is_endogenous]])
         return ReducedForm.of(self._fit, variables, equation.z, frame.instrument_names)
 
     @cached_property
     def _first_stage(self) -> pd.DataFrame:
-        form, names = self._reduced_form, self._spec.endogenous
-        every, rows = range(1, len(names) + 1), []
+        form = self._reduced_form
+        names = self._spec.endogenous
+        every = range(1, len(names) + 1)
+        rows = []
         for at in every:
             test = form.beyond(at, [other for other in every if other != at])
             found = test.statistic, test.df_num, test.df_denom, float(test.pvalue)
@@ -130,7 +133,8 @@ class IVResults(SurveyResults):
         >>> bool(res.anderson_rubin_test(0).pvalue < 0.001)
         True
         """
-        names, given = self._spec.endogenous, pd.to_numeric(pd.Series(value), errors="coerce")
+        names = self._spec.endogenous
+        given = pd.to_numeric(pd.Series(value), errors="coerce")
         if isinstance(value, Mapping | pd.Series):
             is_whole = len(given) == len(names) and set(given.index) == set(names)
             effects = given[names].to_numpy(float) if is_whole else np.empty(0)
@@ -194,7 +198,8 @@ class IVResults(SurveyResults):
         >>> res.overidentification_test().df_num
         1
         """
-        count, instruments = len(self._spec.endogenous), self._spec.frame.instrument_names
+        count = len(self._spec.endogenous)
+        instruments = self._spec.frame.instrument_names
         if len(instruments) == count:
             raise SurveyError(
                 f"The model is just identified by {listing(instruments)}, so there is nothing to "

@@ -17,7 +17,8 @@ class IVSpecification(Specification):
 
     @cached_property
     def problem(self) -> Problem:
-        frame, names = self.frame, self.parameters.names
+        frame = self.frame
+        names = self.parameters.names
         return CoupledProblem(frame.sample, frame.rows, self.equation, None, self.weighted, names)
 
     @property

@@ -75,7 +75,8 @@ def array_source(
     endog: pd.DataFrame | np.ndarray, exog: ArrayLike | None, design: Design | None
 ) -> ModelInput:
     design = design_for(endog) if design is None else design
-    targets, given = array_columns(endog, design, "y"), array_columns(exog, design, "x")
+    targets = array_columns(endog, design, "y")
+    given = array_columns(exog, design, "x")
     table = sample_of(design).table.with_columns(targets | given)
     return ModelInput(design, table, "", ([(name,) for name in targets], list(given)))
 

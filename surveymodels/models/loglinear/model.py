@@ -104,7 +104,8 @@ class LogLinearIPF(SurveyLikelihoodModel):
         return read_table_frame(source, options.get("given"), options.get("margins"))
 
     def _specify(self) -> TableSpecification:
-        frame, structure = self._frame, self._frame.structure
+        frame = self._frame
+        structure = self._frame.structure
         observed = np.bincount(frame.cells, frame.row_weights(self.weighted), structure.size)
         if (observed < 0).any():
             raise SurveyError(
@@ -141,7 +142,8 @@ def _possible_classes(structure: Structure, possible: np.ndarray) -> RowFunction
 
 
 def _parameters_of(structure: Structure) -> Parameters:
-    names, terms = [], {}
+    names = []
+    terms = {}
     for term, columns in structure.columns.items():
         # Targets first, as they are what the term is about.
         order = sorted(range(len(term)), key=lambda at: term[at] < structure.given)

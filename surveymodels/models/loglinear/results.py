@@ -99,7 +99,8 @@ class LogLinearResults(SurveyResults):
         )
 
     def _cell_totals(self, on_counts: bool = False) -> Statistic:
-        spec, size = self._spec, self._spec.frame.structure.strata
+        spec = self._spec
+        size = self._spec.frame.structure.strata
         return fitted_total(
             self._fit, spec.mean, spec.frame.x, spec.poststrata, size, on_counts=on_counts
         )
@@ -116,9 +117,11 @@ class LogLinearResults(SurveyResults):
         >>> res.cell_proportions().estimate.round(3).tolist()
         [0.523, 0.436, 0.022, 0.019]
         """
-        totals, fit = self._cell_totals(), self._fit
+        totals = self._cell_totals()
+        fit = self._fit
         whole = totals.values.sum(axis=1, keepdims=True)
-        shares, used = totals.values / whole, np.full(len(fit.sample), -1)
+        shares = totals.values / whole
+        used = np.full(len(fit.sample), -1)
         used[fit.rows] = 0
 
         def influence() -> Influence:
@@ -144,11 +147,9 @@ class LogLinearResults(SurveyResults):
         >>> res.conditional_probabilities().estimate.round(3).tolist()
         [0.988, 0.012, 0.604, 0.396]
         """
-        fit, mean, structure = (
-            self._fit,
-            cast(Conditional, self._spec.mean),
-            self._spec.frame.structure,
-        )
+        fit = self._fit
+        mean = cast(Conditional, self._spec.mean)
+        structure = self._spec.frame.structure
         strata = np.flatnonzero(mean.estimable)
         ones = np.ones(len(strata))
         sums = mean.sums(fit.stack, strata[:, None], strata, structure.strata, ones, slopes=True)
@@ -240,10 +241,8 @@ class LogLinearResults(SurveyResults):
         1
         """
         check_same_rows(self._fit, restricted._fit)
-        large, small = (
-            self._spec.frame.structure,
-            getattr(restricted._spec.frame, "structure", None),
-        )
+        large = self._spec.frame.structure
+        small = getattr(restricted._spec.frame, "structure", None)
 
         def named(structure: Structure, axes: Iterable[int]) -> frozenset[Label]:
             return frozenset(structure.names[axis] for axis in axes)
@@ -289,8 +288,11 @@ class LogLinearResults(SurveyResults):
         >>> sv.LogLinearIPF.from_formula("~ labor1 + college", design).fit().residuals().shape
         (4, 4)
         """
-        fit, spec, on_counts = self._fit, self._spec, not self._spec.weighted
-        structure, index = spec.frame.structure, spec.frame.structure.index()
+        fit = self._fit
+        spec = self._spec
+        on_counts = not self._spec.weighted
+        structure = spec.frame.structure
+        index = spec.frame.structure.index()
         observed = spec.outcome_total(fit, spec.poststrata, structure.strata, on_counts=on_counts)
         fitted = self._cell_totals(on_counts)
         gap = observed - fitted
@@ -316,7 +318,9 @@ class LogLinearResults(SurveyResults):
         >>> res.weight_independence_test().df_num
         1
         """
-        fit, kernel, sample = self._fit, self._kernel, self._fit.sample
+        fit = self._fit
+        kernel = self._kernel
+        sample = self._fit.sample
         cells = np.full(len(sample), -1)
         cells[fit.rows] = self._spec.frame.cells
         members = indicator(cells, kernel.length)

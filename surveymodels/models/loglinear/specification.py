@@ -37,7 +37,9 @@ class TableSpecification(Specification):
         )
 
     def solve(self, start: np.ndarray | None, maxiter: int, tol: float | None = None) -> Solution:
-        problem, table, sweeps = self.problem, self.equation, 0
+        problem = self.problem
+        table = self.equation
+        sweeps = 0
         if start is None:
             fitted, sweeps = ipf.fit_margins(
                 table.structure, problem.weights, table.support, maxiter

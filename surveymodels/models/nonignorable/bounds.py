@@ -24,7 +24,8 @@ from surveymodels.models.nonignorable.instrument_cells import NoMixtureError, mi
 from surveymodels.persistence.storage import Stored, recorded
 from surveymodels.typing import Label
 
-WORST_CASE, INSTRUMENT = "worst case", "instrument"
+WORST_CASE = "worst case"
+INSTRUMENT = "instrument"
 _REJECTED = 0.01
 _COLUMNS = ["least", "most", "lower", "upper"]
 
@@ -49,9 +50,12 @@ class TotalBounds(Stored, Tabular):
     """
 
     def __init__(self, spec: ClassSpecification, instruments: Sequence[Label]) -> None:
-        frame, self._classes = spec.frame, spec.classes.levels
-        sample, count = frame.sample, len(self._classes)
-        self._factors, self._df = np.ones(count), sample.df
+        frame = spec.frame
+        self._classes = spec.classes.levels
+        sample = frame.sample
+        count = len(self._classes)
+        self._factors = np.ones(count)
+        self._df = sample.df
         # Every row with weight counts, whatever its covariates, so that nothing is assumed.
         labels = frame.whole.labels(self._classes.name)
         codes = recode(labels.codes, locate(labels.levels, self._classes))
@@ -107,12 +111,14 @@ class TotalBounds(Stored, Tabular):
             self.remarks.append(
                 "They meet, so they are an estimate, and only the interval shows how good it is."
             )
-        self._mixture, self.remarks = mixture, self.remarks + self._cautions
+        self._mixture = mixture
+        self.remarks = self.remarks + self._cautions
         self._found: dict[float, np.ndarray] = {}
 
     def _limits(self, alpha: float, widest: np.ndarray) -> np.ndarray:
         """Return the instrument's limits, between its bounds and the worst case's limits."""
-        mixture, codes = cast(Mixture, self._mixture), range(len(self._classes))
+        mixture = cast(Mixture, self._mixture)
+        codes = range(len(self._classes))
         if alpha not in self._found:
             self._found[alpha] = np.transpose(
                 [[mixture.limit(k, s, alpha) for s in (-1, 1)] for k in progress(codes, "Bounds")]
@@ -126,7 +132,8 @@ class TotalBounds(Stored, Tabular):
                 ConvergenceWarning,
             )
         least, most = self._narrowed
-        lower, upper = np.fmax(lower, widest[0]), np.fmin(upper, widest[1])
+        lower = np.fmax(lower, widest[0])
+        upper = np.fmin(upper, widest[1])
         return np.array([np.minimum(lower, least), np.maximum(upper, most)])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -159,7 +166,8 @@ class TotalBounds(Stored, Tabular):
         factors : float, dict or Series
             One factor for each class.
         """
-        each, scaled = EstimateIndex(self._classes).factors(factors), copy.copy(self)
+        each = EstimateIndex(self._classes).factors(factors)
+        scaled = copy.copy(self)
         if not (each > 0).all():
             raise SurveyError(f"factors must be positive, not {listing(each[~(each > 0)])}.")
         scaled._factors = self._factors * each

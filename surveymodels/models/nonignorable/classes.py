@@ -52,7 +52,8 @@ class ClassSpecification(SelectionSpecification):
     @cached_property
     def ranked(self) -> Labels:
         """The classes in their own order, which naming a reference class does not change."""
-        frame, classes = self.frame, self.classes
+        frame = self.frame
+        classes = self.classes
         if frame.formula is None:
             return classes
         source = ModelInput.of_formula(frame.formula, frame.design)
@@ -85,7 +86,8 @@ class ClassSpecification(SelectionSpecification):
 
     def response_weighted_total(self, fit: Fit, groups: np.ndarray, size: int) -> Statistic:
         inverse = IndexFunction(self.equation.indices, InverseResponse(self.equation.distribution))
-        count, entries = self.classes.size, np.arange(size * self.classes.size)
+        count = self.classes.size
+        entries = np.arange(size * self.classes.size)
         cells = np.where((groups < 0) | self.absent, -1, groups * count + self.classes.codes)
         own_class = indicator(entries * count + entries % count, len(entries) * count)
         every_class = fitted_total(fit, inverse, self.joint_x, cells, len(entries))
@@ -142,11 +144,13 @@ def specify_classes(
     classes = frame.outcome.classes()
     kernel: ClassModel
     if is_ordered:
-        (own, predictors), kernel = ordered_indices(frame), Cumulative(classes.size, "logit")
+        own, predictors = ordered_indices(frame)
+        kernel = Cumulative(classes.size, "logit")
     else:
         places = class_places([np.arange(frame.width)] * (classes.size - 1), frame.width)
         own = Parameters.by_class(frame, classes.levels[1:], places)
-        predictors, kernel = LinearPredictors.of(places), Multinomial(classes.size)
+        predictors = LinearPredictors.of(places)
+        kernel = Multinomial(classes.size)
     freq = None if frame.sample.repeats is None else frame.sample.freq[frame.rows]
     x = np.hstack([frame.x, response.learn(frame.table, classes.levels, freq)])
     joint = _joint_indices(predictors, classes.size, x.shape[1]).recentred(x)

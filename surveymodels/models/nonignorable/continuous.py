@@ -64,8 +64,10 @@ def inverse_of(frame: ModelFrame, column: Label) -> Exponential | None:
     if frame.outcome.name == column:
         return None
     seen = ~np.isnan(frame.outcome.endog)
-    y, raw = frame.outcome.endog[seen], frame.table.numbers(column)[seen]
-    low, high = y.argmin(), y.argmax()
+    y = frame.outcome.endog[seen]
+    raw = frame.table.numbers(column)[seen]
+    low = y.argmin()
+    high = y.argmax()
     for rate in np.log([np.e, 10, 2]):
         factor = (raw[high] - raw[low]) / (np.exp(rate * y[high]) - np.exp(rate * y[low]))
         shift = raw[low] - factor * np.exp(rate * y[low])

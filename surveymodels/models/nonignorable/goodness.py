@@ -23,9 +23,12 @@ _NONRESPONSE = "nonresponse"
 def goodness_of_fit(
     spec: ClassSpecification, fit: Fit, merge: Mapping[str, Sequence[Label]], least: float
 ) -> GoodnessOfFit:
-    frame, patterns, classes = spec.frame, spec.covariate_patterns, spec.classes
+    frame = spec.frame
+    patterns = spec.covariate_patterns
+    classes = spec.classes
     names = list(dict.fromkeys([*frame.predictors.columns, *spec.response.covariates]))
-    units, width = frame.sample.freq[frame.rows].sum(), classes.size + 1
+    units = frame.sample.freq[frame.rows].sum()
+    width = classes.size + 1
     if patterns.size * width > units:
         raise SurveyError(
             f"The covariates {listing(names)} make {patterns.size * width:,} cells for "
@@ -55,7 +58,8 @@ def goodness_of_fit(
             row[np.isin(row, row[is_small])] = row[is_small].min()
     cells = combine_codes([pattern, target.ravel()], [patterns.size, width])
 
-    stratum, probability = pattern[cells.first_rows()], np.bincount(cells.codes, chance)
+    stratum = pattern[cells.first_rows()]
+    probability = np.bincount(cells.codes, chance)
     averaging = indicator(
         cells.codes, cells.size, chance / np.maximum(probability, 1e-300)[cells.codes]
     )
@@ -68,7 +72,8 @@ def goodness_of_fit(
     labels = np.array([*map(str, classes.levels), _NONRESPONSE])[seen]
     index = keys.frame[names].iloc[stratum].reset_index(drop=True)
     index[classes.name] = pd.Series(labels).groupby(cells.codes).agg("+".join)
-    observed, expected = units * table.observed, units * share[stratum] * probability
+    observed = units * table.observed
+    expected = units * share[stratum] * probability
     columns = {"observed": observed, "expected": expected}
     columns["standardized"] = (observed - expected) / np.sqrt(expected * (1 - probability))
     return replace(result, residuals=pd.DataFrame(columns, pd.MultiIndex.from_frame(index)))

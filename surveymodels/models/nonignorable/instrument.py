@@ -18,7 +18,9 @@ _WEAK_PVALUE = 0.001  # for one instrument, about the usual rule of F under 10
 
 def instrument_test(spec: SelectionSpecification) -> RaoScottTest:
     """Among respondents, an instrument predicts the outcome only if it does so for everyone."""
-    frame, predictors, classes = spec.frame, spec.frame.predictors, spec.classes
+    frame = spec.frame
+    predictors = spec.frame.predictors
+    classes = spec.classes
     is_tested = np.zeros(frame.width, dtype=bool)
     for piece in predictors.pieces:
         read = {name for code in piece.term for name in predictors.factors[code].columns}
@@ -33,9 +35,13 @@ def instrument_test(spec: SelectionSpecification) -> RaoScottTest:
     if classes is None:
         y = frame.outcome.endog[seen]
         y = y - basis[:, :rank] @ (y @ basis[:, :rank]) / len(y)
-        kernel, y, count = LeastSquares(Gaussian()), y / y.std(), 1
+        kernel = LeastSquares(Gaussian())
+        y = y / y.std()
+        count = 1
     else:
-        kernel, y, count = Multinomial(classes.size), classes.codes[seen], classes.size - 1
+        kernel = Multinomial(classes.size)
+        y = classes.codes[seen]
+        count = classes.size - 1
 
     def problem(width: int) -> Problem:
         places = class_places([np.arange(width)] * count, width)

@@ -30,7 +30,8 @@ def mixture_of(
     spec: ClassSpecification, instruments: Sequence[Label], codes: np.ndarray
 ) -> Mixture:
     """``codes`` has each design row's class, one past the last for a nonrespondent, or -1."""
-    sample, kinds = spec.frame.sample, spec.classes.size + 1
+    sample = spec.frame.sample
+    kinds = spec.classes.size + 1
     parts = _levels(spec, instruments)
     count = sum(part.size - 1 for part in parts)
     strata, size = _strata(spec, parts, codes, _LEAST_UNITS * (count + 1))
@@ -38,7 +39,8 @@ def mixture_of(
 
     # Totals by stratum, indicator and kind; then their denominators, by stratum and kind.
     cells = np.where(strata < 0, -1, strata * kinds + codes)
-    tops, start = sparse.csr_array((len(sample), size * count * kinds)), 0
+    tops = sparse.csr_array((len(sample), size * count * kinds))
+    start = 0
     for part in parts:
         places = (strata * count + start + part.codes - 1) * kinds + codes
         tops += indicator(np.where((strata < 0) | (part.codes < 1), -1, places), tops.shape[1])
@@ -79,7 +81,8 @@ def _association(mixture: Mixture, sizes: np.ndarray) -> float:
         shares = np.r_[own[:-1], 0] / own[:-1].sum()
         apart = (np.eye(len(own)) - shares)[:-1] * np.sqrt(own[:-1, None])
         blocks += [apart / np.sqrt(max(mean, 1 / own.sum())) for mean in means @ shares]
-    pearson, size = linalg.block_diag(*blocks), mixture.means.size
+    pearson = linalg.block_diag(*blocks)
+    size = mixture.means.size
     gaps = pearson @ mixture.means.ravel()
     effects = np.linalg.eigvalsh(pearson @ mixture.cov[:size, :size] @ pearson.T).clip(0)
     return saddlepoint_pvalue(gaps @ gaps, effects, mixture.df)
@@ -87,8 +90,10 @@ def _association(mixture: Mixture, sizes: np.ndarray) -> float:
 
 def _levels(spec: ClassSpecification, instruments: Sequence[Label]) -> list[Labels]:
     """Return the instruments' levels in every design row: crossed if few, else one by one."""
-    frame, parts = spec.frame, []
-    table, count = frame.whole.select(instruments, frame.rows), max(5, spec.classes.size)
+    frame = spec.frame
+    parts = []
+    table = frame.whole.select(instruments, frame.rows)
+    count = max(5, spec.classes.size)
     for name in instruments:
         own = grouped(table, name, frame.sample.weights[frame.rows], count)
         codes = np.full(len(frame.sample), -1)
@@ -107,15 +112,19 @@ def _strata(
 
     One in which a class has no respondent cannot: that class might hold all its nonrespondents.
     """
-    frame, names, kinds = spec.frame, spec.response.covariates, spec.classes.size + 1
-    sample, rows = frame.sample, frame.rows
+    frame = spec.frame
+    names = spec.response.covariates
+    kinds = spec.classes.size + 1
+    sample = frame.sample
+    rows = frame.rows
     found = [pd.factorize(frame.table.column(name), sort=True) for name in names]
     is_known = np.all([part.codes[rows] >= 0 for part in parts], axis=0)
     patterns = combine_codes(
         [np.where(is_known, 0, -1), *(own for own, _ in found)],
         [1, *(len(values) for _, values in found)],
     )
-    own, rows = patterns.codes[is_known], rows[is_known]
+    own = patterns.codes[is_known]
+    rows = rows[is_known]
     usable = np.bincount(own, sample.freq[rows], patterns.size) >= least
     strata = np.full(len(sample), -1)
     strata[rows] = recode(own, np.where(usable, np.cumsum(usable) - 1, -1))
@@ -134,7 +143,8 @@ def _strata(
 def _check_size(
     spec: ClassSpecification, instruments: Sequence[Label], strata: int, count: int
 ) -> None:
-    classes, df = spec.classes.size, spec.frame.sample.df
+    classes = spec.classes.size
+    df = spec.frame.sample.df
     remedy = "Give instruments= with fewer levels, or the response model fewer covariates."
     if 2 * strata * count > df:
         raise NoMixtureError(

@@ -98,7 +98,8 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         self._options = {"response": response, "outcome": outcome}
         self._effects = _checked_effects(outcome_effects, outcome)
         super().__init__(endog, exog, design=design, population=population, weighted=weighted)
-        self.outcome, self.response = outcome, str(response)
+        self.outcome = outcome
+        self.response = str(response)
         _check_nonrespondents(self._frame)
         if outcome == "ordered":
             warn_if_alphabetical(self._frame)
@@ -123,7 +124,8 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
     def _read(cls, source: ModelInput, options: Mapping[str, object]) -> ModelFrame:
         if options.get("response") is None:
             raise TypeError("Give the response model, such as response='~ C(y) + z'.")
-        response, kind = cast(Formula, options["response"]), options.get("outcome", "multinomial")
+        response = cast(Formula, options["response"])
+        kind = options.get("outcome", "multinomial")
         check_choice("outcome", kind, _OUTCOMES)
         if kind == "normal":
             name = outcome_column(source)
@@ -207,7 +209,8 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         >>> model.sensitivity([-0.5, 0, 0.5]).summary_frame().shape
         (15, 5)
         """
-        spec, default = self._specification, sensitivity.default_total
+        spec = self._specification
+        default = sensitivity.default_total
         if not isinstance(spec, ClassSpecification):
             if scores is not None:
                 raise SurveyError("A normal outcome is its own score. Leave scores= out.")
@@ -264,7 +267,8 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         >>> model.bounds(instruments=[]).summary_frame()["most"].tolist()
         [692.0, 854.0, 816.0, 888.0, 796.0]
         """
-        spec, table = self._specification, self._frame.whole
+        spec = self._specification
+        table = self._frame.whole
         if not isinstance(spec, ClassSpecification):
             raise SurveyError(
                 "A normal outcome has no largest value, so its total has no bounds. Use "

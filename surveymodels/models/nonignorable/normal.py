@@ -104,17 +104,21 @@ class NormalSpecification(SelectionSpecification):
     ) -> Statistic:
         """A nonrespondent counts with the mean of the outcome, given no response."""
         absent = self.absent
-        codes, values = np.full(len(fit.sample), -1), np.zeros(len(fit.sample))
-        codes[fit.rows], values[fit.rows] = np.where(absent, -1, groups), self.outcomes()[:, 0]
+        codes = np.full(len(fit.sample), -1)
+        values = np.zeros(len(fit.sample))
+        codes[fit.rows] = np.where(absent, -1, groups)
+        values[fit.rows] = self.outcomes()[:, 0]
         seen = fit.sample.total(indicator(codes, size, values), on_counts=on_counts)
-        x, rows = self.joint_x[absent], fit.rows[absent]
+        x = self.joint_x[absent]
+        rows = fit.rows[absent]
         return seen + fitted_total(
             fit, self.posterior, x, groups[absent], size, rows=rows, on_counts=on_counts
         )
 
     def effect_contrasts(self, weights: np.ndarray) -> np.ndarray:
         """Compare outcomes a standard deviation below and above the respondents' mean."""
-        y, columns = self.frame.outcome.endog[~self.absent], self.response.outcome_columns
+        y = self.frame.outcome.endog[~self.absent]
+        columns = self.response.outcome_columns
         variance = np.cov(y, aweights=np.abs(weights[~self.absent]), ddof=0)
         slopes = weights @ self.joint_x[:, self.joint_x.shape[1] - columns.sum() :] / weights.sum()
         contrast = np.zeros((1, len(columns)))
@@ -153,18 +157,22 @@ class NormalSpecification(SelectionSpecification):
         """
         line = self.line(fit)
         residuals = (self.frame.outcome.endog - line.mean) / line.sigma
-        at, units = np.nanargmax(np.abs(residuals)), fit.sample.freq[fit.rows].sum()
+        at = np.nanargmax(np.abs(residuals))
+        units = fit.sample.freq[fit.rows].sum()
         if 2 * units * special.ndtr(-abs(residuals[at])) > _OUTLIER:
             return None
         return self.frame.table.frame.index[[at]].tolist()[0], float(residuals[at])
 
     def response_probabilities(self, fit: Fit, table: Table | None) -> pd.Series:
-        frame, selection = self.frame, self.equation.distribution
+        frame = self.frame
+        selection = self.equation.distribution
         if table is None:
-            eta, index = self.eta(fit, self.joint_x), frame.table.frame.index
+            eta = self.eta(fit, self.joint_x)
+            index = frame.table.frame.index
             logits = selection.at(eta, frame.outcome.endog)[1]
         else:
-            terms, index = self.response.predictors.encode(table).matrix(), table.frame.index
+            terms = self.response.predictors.encode(table).matrix()
+            index = table.frame.index
             logits = terms @ self.equation.public(fit.solution.params)[frame.width + 1 :]
             if selection.effect:
                 y = table.finite(self.response.outcome, "outcome", "Give it a value.")
@@ -177,7 +185,8 @@ class NormalSpecification(SelectionSpecification):
 
     def completed(self, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Spread each nonrespondent over the nodes of the quadrature."""
-        absent, seen = np.flatnonzero(self.absent), np.flatnonzero(~self.absent)
+        absent = np.flatnonzero(self.absent)
+        seen = np.flatnonzero(~self.absent)
         entries = float(len(absent)) * len(normal.NODES) * (fit.sample.table.frame.shape[1] + 4)
         remedy = "Use imputed_total(), or a design with fewer columns."
         check_size("The entries of the completed sample", entries, MAX_MATRIX_ENTRIES // 3, remedy)
@@ -188,7 +197,8 @@ class NormalSpecification(SelectionSpecification):
         y = line.mean[row] + line.sigma[row] * normal.NODES[node]
         given = self.frame.table.numbers(self.response.outcome)[seen]
         values = np.r_[given, y if self.inverse is None else self.inverse(y)]
-        rows, shares = np.r_[seen, absent[row]], np.r_[np.ones(len(seen)), fractions[node, row]]
+        rows = np.r_[seen, absent[row]]
+        shares = np.r_[np.ones(len(seen)), fractions[node, row]]
         order = np.argsort(rows, kind="stable")
         return rows[order], values[order], shares[order]
 
@@ -198,7 +208,9 @@ class NormalSpecification(SelectionSpecification):
 
     def cumulative(self, fit: Fit) -> tuple[pd.Index, np.ndarray, np.ndarray]:
         """Cut the outcome at the respondents' quintiles."""
-        y, line, absent = self.frame.outcome.endog, self.line(fit), np.flatnonzero(self.absent)
+        y = self.frame.outcome.endog
+        line = self.line(fit)
+        absent = np.flatnonzero(self.absent)
         weights = np.abs(self.row_weights[~self.absent])
         cuts = quantile_cuts(y[~self.absent], weights, 5)
         completed = 1.0 * (y[:, None] <= cuts)
@@ -216,15 +228,18 @@ def specify_normal(
     response: ResponseTerms, effect: float, described: Described
 ) -> NormalSpecification:
     frame = described["frame"]
-    y, inverse = frame.outcome.endog, inverse_of(frame, response.outcome)
+    y = frame.outcome.endog
+    inverse = inverse_of(frame, response.outcome)
     freq = None if frame.sample.repeats is None else frame.sample.freq[frame.rows]
-    seen, ones = ~np.isnan(y), np.ones(len(y))
+    seen = ~np.isnan(y)
+    ones = np.ones(len(y))
     centre = float(np.average(y[seen], weights=frame.sample.freq[frame.rows][seen]))
     level, slopes = response.learn_line(frame.table, frame.outcome, centre, inverse, freq)
     x = np.column_stack([frame.x, ones, level, ones, slopes])
 
     # The second 1 has no parameter: it gives the slope a column where response is ignorable.
-    size, first = frame.width + 1 + level.shape[1], frame.width + 1
+    size = frame.width + 1 + level.shape[1]
+    first = frame.width + 1
     places = np.r_[np.arange(size), -1, first + np.flatnonzero(response.outcome_columns)]
     ends = itertools.pairwise([0, frame.width, first, size, len(places)])
     groups = tuple((slice(*span), 1) for span in ends)

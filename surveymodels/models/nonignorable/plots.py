@@ -35,7 +35,9 @@ class _Across:
             name = next(iter([*spec.excluded, *frame.predictors.columns]), None)
         if name is None:
             raise SurveyError("The outcome model has no covariate to draw against. Give x=.")
-        self.name, self.weights, self._spec = name, frame.sample.weights[frame.rows], spec
+        self.name = name
+        self.weights = frame.sample.weights[frame.rows]
+        self._spec = spec
         self.labels = self.groups(name, 8)
         if self.labels.size > _MOST_POINTS:
             raise SurveyError(f"{name!r} has {self.labels.size:,} levels. Merge them, or give x=.")
@@ -79,9 +81,11 @@ def _logit(shares: np.ndarray) -> np.ndarray:
 def cumulative_logits(
     spec: SelectionSpecification, fit: Fit, x: Label, ax: "Axes | None"
 ) -> "Axes":
-    across, (cuts, *shares) = _Across(spec, x), spec.cumulative(fit)
+    across = _Across(spec, x)
+    cuts, *shares = spec.cumulative(fit)
     fitted, completed = (_logit(across.means(each)) for each in shares)
-    ax, handles = plotting.axes(ax), []
+    ax = plotting.axes(ax)
+    handles = []
     for line, points in zip(fitted, completed, strict=True):
         handles += ax.plot(across.positions, line)
         ax.plot(across.positions, points, "o", markersize=4.5, color=handles[-1].get_color())
@@ -99,30 +103,34 @@ def response_logits(
     alpha: float,
     ax: "Axes | None",
 ) -> "Axes":
-    across, sample = _Across(spec, x), fit.sample
+    across = _Across(spec, x)
+    sample = fit.sample
     lines = _lines(spec, across, by)
     cells = combine_codes([lines.codes, across.labels.codes], [lines.size, across.labels.size])
-    codes, size, first = np.full(len(sample), -1), cells.size, cells.first_rows()
+    codes = np.full(len(sample), -1)
+    size = cells.size
+    first = cells.first_rows()
     codes[fit.rows] = cells.codes
     kinds = codes.copy()
     kinds[fit.rows] += size * spec.absent
     seen, unseen = (indicator(np.arange(size) + start, 2 * size) for start in (0, size))
     rates = sample.total(indicator(kinds, 2 * size)).mapped(Transformation(seen, seen + unseen))
-    share, se = rates.estimate, np.sqrt(sample.variances(rates, cells.levels).clip(0))
+    share = rates.estimate
+    se = np.sqrt(sample.variances(rates, cells.levels).clip(0))
     df = DomainRows.of(codes, size, 1).degrees(sample)
-    observed, margin = (
-        _logit(share),
-        confidence.critical(alpha, df) * se / (share * (1 - share)),
-    )
+    observed = _logit(share)
+    margin = confidence.critical(alpha, df) * se / (share * (1 - share))
     fitted = _logit(across.means(spec.response_rates(fit)[:, None], cells)[0])
 
-    ax, handles = plotting.axes(ax), []
+    ax = plotting.axes(ax)
+    handles = []
     gap = 0.012 * np.ptp(across.positions)  # sets the lines' intervals side by side
     for code in range(lines.size):
         own = lines.codes[first] == code
         at = across.positions[across.labels.codes[first][own]] + gap * (code - (lines.size - 1) / 2)
         handles += ax.plot(at, fitted[own])
-        colour, points = handles[-1].get_color(), observed[own]
+        colour = handles[-1].get_color()
+        points = observed[own]
         ax.plot(at, points, "o", markersize=4.5, color=colour)
         ax.vlines(at, points - margin[own], points + margin[own], color=colour, linewidth=1)
     if lines.size > 1:

@@ -18,7 +18,8 @@ from surveymodels.typing import Label
 
 class ResponseTerms:
     def __init__(self, formula: Formula, table: Table, outcome: Label) -> None:
-        self.formula, self.outcome = formula, outcome
+        self.formula = formula
+        self.outcome = outcome
         self.terms = syntax.right_side(formula, list(table.frame.columns), "response")
         self.predictors = Predictors.of_terms(self.terms, table, formula.namespace)
         self.covariates = [name for name in self.predictors.columns if name != outcome]
@@ -26,10 +27,8 @@ class ResponseTerms:
 
     def _by_class(self, table: Table, classes: pd.Index) -> Table:
         """Repeat the rows once for each class, with the outcome set to it."""
-        rows, codes = (
-            np.tile(np.arange(len(table)), len(classes)),
-            np.repeat(np.arange(len(classes)), len(table)),
-        )
+        rows = np.tile(np.arange(len(table)), len(classes))
+        codes = np.repeat(np.arange(len(classes)), len(table))
         outcome = (
             Labels(codes, classes).to_series() if self._is_label else classes.to_numpy()[codes]
         )
@@ -73,7 +72,8 @@ class ResponseTerms:
 
         factors = self.predictors.factors
         refuse([code for code, factor in factors.items() if factor.classified == self.outcome])
-        y, step = np.nan_to_num(outcome.endog, nan=centre), np.nanstd(outcome.endog)
+        y = np.nan_to_num(outcome.endog, nan=centre)
+        step = np.nanstd(outcome.endog)
         matrix = self.predictors.learn(having(y), freq, [self.terms]).matrix()
         level, above = (self.predictors.encode(having(centre + at)).matrix() for at in (0, step))
         slopes = (above - level) / step

@@ -84,7 +84,9 @@ class NonignorableResults(SurveyResults):
     def __init__(self, model: Model, spec: Specification, fit: Fit) -> None:
         super().__init__(model, spec, fit)
         fit.sample.warn_if_fpc_hides_response()
-        reasons, test, largest = [], self._instrument_test, self._largest_effect_se()
+        reasons = []
+        test = self._instrument_test
+        largest = self._largest_effect_se()
         if test is not None and is_weak(test):
             reasons.append(
                 f"the terms left out of the response model ({listing(self._spec.excluded)}) are "
@@ -189,7 +191,9 @@ class NonignorableResults(SurveyResults):
         return self._instrument_test
 
     def _facts(self) -> dict[str, str]:
-        test, shape, facts = self._instrument_test, self._shape_test, super()._facts()
+        test = self._instrument_test
+        shape = self._shape_test
+        facts = super()._facts()
         if test is not None:
             ratio = test.statistic / test.design_effects.sum()
             facts["Instrument test"] = f"F = {ratio:,.1f} on {test.df} df, p = {test.pvalue:.2g}"
@@ -287,9 +291,11 @@ class NonignorableResults(SurveyResults):
             The design's columns, and ``imputed``, ``fraction`` (the posterior probability, or 1),
             ``units`` (times the row's frequency) and ``imputed_weight`` (times its weight too).
         """
-        fit, spec = self._fit, self._spec
+        fit = self._fit
+        spec = self._spec
         row, values, fraction = spec.completed(fit)
-        rows, data = fit.rows[row], fit.sample.table.frame
+        rows = fit.rows[row]
+        data = fit.sample.table.frame
         added = {
             "imputed": spec.absent[row],
             "fraction": fraction,
@@ -394,7 +400,8 @@ class NonignorableResults(SurveyResults):
         spec = self._spec
         if not isinstance(spec, NormalSpecification) or spec.original is None:
             return self.model.sensitivity(grid, scores=scores, total=total)
-        base, chosen = None if spec.inverse else np.exp(spec.original.rate), total or default_total
+        base = None if spec.inverse else np.exp(spec.original.rate)
+        chosen = total or default_total
         return self.model.sensitivity(
             grid, scores=scores, total=lambda results: chosen(results.original_scale(base))
         )

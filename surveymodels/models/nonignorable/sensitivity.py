@@ -156,7 +156,8 @@ def profile(
     effects = np.unique(np.asarray(grid, dtype=float))
     if not effects.size or not np.isfinite(effects).all():
         raise SurveyError(f"grid must be some finite numbers, such as [-1, 0, 1]; it is {grid!r}.")
-    frames, loglike = {}, {}
+    frames = {}
+    loglike = {}
     for effect in progress(effects.tolist(), "Sensitivity"):
         results = fit_at(effect)
         frames[effect] = total(results).summary_frame()[["estimate", "se", "lower", "upper"]]

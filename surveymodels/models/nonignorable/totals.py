@@ -95,14 +95,16 @@ class ResponsePredictions(Predictions):
 
     def _nonrespondents_shift(self, domain: Domain, entries: EstimateIndex) -> Statistic:
         """Return what knowing that they did not respond adds to the sampled units' predictions."""
-        sample, absent = self.fit.sample, ~self._seen
-        rows, groups, size = self.fit.rows[absent], np.zeros(absent.sum(), dtype=np.intp), 1
+        sample = self.fit.sample
+        absent = ~self._seen
+        rows = self.fit.rows[absent]
+        groups = np.zeros(absent.sum(), dtype=np.intp)
+        size = 1
         if sample.table.several(domain):
-            own, known = (
-                sample.table.groups(domain, "domain"),
-                entries.groups(entries.domain_levels),
-            )
-            groups, size = recode(own.codes[rows], locate(own.levels, known.levels)), known.size
+            own = sample.table.groups(domain, "domain")
+            known = entries.groups(entries.domain_levels)
+            groups = recode(own.codes[rows], locate(own.levels, known.levels))
+            size = known.size
         shared = np.maximum(groups, 0), size, sample.freq[rows] * (groups >= 0)
         given, plain = (
             self._predicted_sums(function.sums(self.fit.stack, x[absent], *shared, slopes=True))
@@ -112,7 +114,8 @@ class ResponsePredictions(Predictions):
 
     def imputed(self, domain: Domain) -> Record:
         self._check_both_kinds(domain)
-        sample, method = self.fit.sample, "Imputed total"
+        sample = self.fit.sample
+        method = "Imputed total"
         if self._has_domain(domain).all():
             return self.sample_total(domain, method, self.observed)
         whole = sample.table.groups(None, "poststrata").take(self.fit.rows)
@@ -127,7 +130,8 @@ class ResponsePredictions(Predictions):
         self, domain: Domain, poststrata: Label | Sequence[Label], population: Population
     ) -> Record:
         self._check_both_kinds(domain)
-        sample, rows = self.fit.sample, self.fit.rows
+        sample = self.fit.sample
+        rows = self.fit.rows
         table = sample.table
         strata = table.complete_groups(poststrata, "poststrata", "Fill it in.", self.fit.is_used)
         margin = population_margin(population, table.several(poststrata))
@@ -148,7 +152,8 @@ class ResponsePredictions(Predictions):
         self, groups: np.ndarray, size: int, strata: Labels, known: np.ndarray
     ) -> Statistic:
         """Return the completed sample's totals, with each stratum's weights scaled to ``known``."""
-        sample, width = self.fit.sample, self.mean.width
+        sample = self.fit.sample
+        width = self.mean.width
 
         def weight(codes: np.ndarray, count: int) -> Statistic:
             placed = np.full(len(sample), -1)
@@ -156,7 +161,8 @@ class ResponsePredictions(Predictions):
             return sample.total(indicator(placed, count))
 
         carriers = self._carriers(groups, strata)
-        stratum, every = strata.codes[carriers.first_rows()], np.arange(carriers.size)
+        stratum = strata.codes[carriers.first_rows()]
+        every = np.arange(carriers.size)
         sizes = weight(strata.codes, strata.size)
         if (groups < 0).any():
             with_domain = weight(np.where(groups < 0, -1, carriers.codes), carriers.size)
@@ -193,10 +199,13 @@ class ResponsePredictions(Predictions):
         count: Callable[[np.ndarray], Statistic],
     ) -> Record:
         """Respondents stand for everyone already, so only their own missing domains are carried."""
-        fit, method, has_domain = self.fit, "Response-weighted total", self._has_domain(domain)
+        fit = self.fit
+        method = "Response-weighted total"
+        has_domain = self._has_domain(domain)
         if has_domain.all():
             return self.sample_total(domain, method, total)
-        seen, is_short = self._seen, not has_domain[self._seen].all()
+        seen = self._seen
+        is_short = not has_domain[self._seen].all()
 
         def carried(own: np.ndarray, size: int) -> Statistic:
             groups = np.full(len(seen), -1)

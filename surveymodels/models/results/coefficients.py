@@ -43,7 +43,10 @@ class Coefficients(Stored, LikelihoodModelResults):
 
     def __init__(self, model: Model, parameters: Parameters, values: np.ndarray) -> None:
         # statsmodels' constructor only stores arguments, under names that are properties here.
-        self.model, self._parameters, self._values, self._use_t = model, parameters, values, True
+        self.model = model
+        self._parameters = parameters
+        self._values = values
+        self._use_t = True
         self._cautions: list[str] = []
         self._inestimable = np.zeros(len(values), dtype=bool)
 
@@ -202,7 +205,8 @@ class Coefficients(Stored, LikelihoodModelResults):
         >>> sv.SurveyMNLogit.from_formula("band ~ meals", design).fit().summary_frame().shape
         (4, 6)
         """
-        values, se = self._values, self._bse
+        values = self._values
+        se = self._bse
         columns = {"estimate": values, "se": se, "t": values / se, "pvalue": self._pvalues}
         limits = {name: limit.to_numpy() for name, limit in self.conf_int(alpha).items()}
         return pd.DataFrame(columns | limits, self._parameters.index)
@@ -252,7 +256,8 @@ class Coefficients(Stored, LikelihoodModelResults):
         """
         if isinstance(alpha, str):  # statsmodels has yname first
             raise SurveyError(f"The first argument is alpha. Write yname={alpha!r}.")
-        heading, table = self._heading(), self.summary_frame(alpha)
+        heading = self._heading()
+        table = self.summary_frame(alpha)
         if xname is not None:
             table = table.set_axis(self._parameters.renamed(xname))
         table = table if self.use_t else table.rename(columns={"t": "z"})
@@ -271,7 +276,8 @@ class Coefficients(Stored, LikelihoodModelResults):
         float_format: str = "%.4f",
     ) -> SecondSummary:
         """Return :meth:`summary` in statsmodels' second form, whose ``tables`` are DataFrames."""
-        heading, table = self._heading(), self.summary_frame(alpha)
+        heading = self._heading()
+        table = self.summary_frame(alpha)
         facts = heading.facts | ({} if yname is None else {"Outcome": yname})
         found = SecondSummary()
         found.add_facts({**facts, **heading.design, **heading.steps})

@@ -30,13 +30,12 @@ class ResultsCore(WaldTests):
 
     def __init__(self, model: Model, spec: Specification, fit: Fit) -> None:
         super().__init__(model, spec.parameters, fit.public_params)
-        self._spec, self._fit, self._inestimable, self._ratio_name = (
-            spec,
-            fit,
-            fit.inestimable,
-            spec.ratio_name,
-        )
-        self.k_constant, self.converged = spec.frame.k_constant, fit.solution.converged
+        self._spec = spec
+        self._fit = fit
+        self._inestimable = fit.inestimable
+        self._ratio_name = spec.ratio_name
+        self.k_constant = spec.frame.k_constant
+        self.converged = fit.solution.converged
         self.mle_retvals = {"converged": self.converged, "iterations": fit.solution.iterations}
         sample = fit.sample
         self.nobs = float(sample.freq[fit.rows].sum())
@@ -110,7 +109,8 @@ class ResultsCore(WaldTests):
     def _covariance(self, statistic: Statistic) -> np.ndarray:
         matrix = self._fit.sample.covariance(statistic, pd.Index(self._parameters.names))
         lost = np.isnan(statistic.estimate)
-        matrix[lost], matrix[:, lost] = np.nan, np.nan
+        matrix[lost] = np.nan
+        matrix[:, lost] = np.nan
         return matrix
 
     @property

@@ -60,7 +60,8 @@ class Diagnostics(PredictionMethods):
         """The root of minus twice the log of the probability fitted to each row's own class."""
         if not self._spec.is_share:
             raise NotInModelError("This model has no deviance. Use resid or resid_pearson.")
-        outcomes, fitted = self._spec.outcomes(), self._fitted()
+        outcomes = self._spec.outcomes()
+        fitted = self._fitted()
         if fitted.shape[1] == 1:
             found = (2 * outcomes - 1) * np.sqrt(-2 * np.log(1 - np.abs(outcomes - fitted)))
         else:
@@ -95,7 +96,8 @@ class Diagnostics(PredictionMethods):
         ['weight', 'cooks_d', 'dfb_Intercept', 'dfb_meals']
         >>> axes = res.plot_influence(), res.plot_residuals()
         """
-        fit, kept = self._fit, ~np.isnan(self._bse)
+        fit = self._fit
+        kept = ~np.isnan(self._bse)
         entries = float(len(fit.rows)) * len(kept)
         check_size("Rows times parameters", entries, MAX_MATRIX_ENTRIES // 3, "Fit on a subset.")
         weights = self._spec.row_weights / fit.sample.freq[fit.rows]
@@ -103,7 +105,8 @@ class Diagnostics(PredictionMethods):
         moves = sum(part.expand(part.basis_rows(fit.rows)) for part in parts) * weights[:, None]
         metric = symmetric_solver(self._cov[np.ix_(kept, kept)])
         distance = quadratic_diagonal(moves[:, kept], metric) / kept.sum()
-        index, names = self._spec.frame.table.frame.index, self._parameters.names
+        index = self._spec.frame.table.frame.index
+        names = self._parameters.names
         table = pd.DataFrame(moves / self._bse, index, [f"dfb_{name}" for name in names])
         table.insert(0, "cooks_d", distance)
         table.insert(0, "weight", fit.sample.per_unit(fit.sample.weights)[fit.rows])
@@ -131,13 +134,16 @@ class Diagnostics(PredictionMethods):
             For a model of several classes; the default is the last.
         ax : Axes, optional
         """
-        classes, name, at = self._spec.classes, self._spec.event, -1
+        classes = self._spec.classes
+        name = self._spec.event
+        at = -1
         if classes is not None:
             at = at if label is None else position_of(label, classes.levels, "The class")
             name = f"{name} = {classes.levels[at]}"
         fitted = self._fitted()
         residuals = np.asarray(self.resid_pearson).reshape(fitted.shape)[:, at]
-        weights, seen = np.abs(self._fit.sample.weights[self._fit.rows]), np.isfinite(residuals)
+        weights = np.abs(self._fit.sample.weights[self._fit.rows])
+        seen = np.isfinite(residuals)
         ax = plotting.weighted_scatter(fitted[seen, at], residuals[seen], weights[seen], ax)
         ax.set(xlabel=plotting.text(f"fitted {name}"), ylabel="Pearson residual")
         return ax

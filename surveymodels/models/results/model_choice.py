@@ -61,7 +61,8 @@ class ModelChoice(ResultsCore):
             raise NotInModelError(
                 f"There is no AIC while {listing(self.lost_params)} is not finite."
             )
-        fit, slopes = self._fit, np.ix_(self._slopes, self._slopes)
+        fit = self._fit
+        slopes = np.ix_(self._slopes, self._slopes)
         naive = fit.equation.public(fit.likelihood.public(dense(fit.solution.bread)).T)
         naive = naive * fit.problem.weights.sum() / self.nobs * self.scale
         effects = comparison.relative_eigenvalues(self._cov[slopes], naive[slopes])
@@ -102,7 +103,8 @@ class ModelChoice(ResultsCore):
 
     def _null_params(self) -> np.ndarray:
         """Return the best public parameters in which the slopes of all covariates are zero."""
-        spec, likelihood = self._spec, self._fit.likelihood
+        spec = self._spec
+        likelihood = self._fit.likelihood
         slopes = np.zeros(len(self._values), dtype=bool)
         extra = set(self._parameters.terms) - {
             t for terms in spec.frame.predictors.terms for t in terms

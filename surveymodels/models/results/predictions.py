@@ -123,7 +123,8 @@ class PredictionMethods(ResultsCore):
             raise SurveyError(
                 "This model has no linear predictor. Use exog @ params, or which='mean'."
             )
-        count, table = len(spec.mean.indices.spans), spec.parameters.table
+        count = len(spec.mean.indices.spans)
+        table = spec.parameters.table
         if table is not None:
             names = table[1]
         elif count > 1:  # cut points, or the classes against the first
@@ -210,7 +211,8 @@ class PredictionMethods(ResultsCore):
         x, index, rows = self._rows_of(exog, transform, {"offset": offset, "exposure": exposure})
         if not len(rows):
             raise SurveyError("No row has all the covariates. Fill them in.")
-        fit, spec = self._fit, self._spec
+        fit = self._fit
+        spec = self._spec
         entries = len(rows) * function.width * max(len(fit.stack), len(self._values))
         check_size("Rows times parameters", entries, MAX_MATRIX_ENTRIES, "Predict fewer rows.")
         link = spec.link if function is spec.mean else None

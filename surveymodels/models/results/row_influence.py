@@ -20,7 +20,9 @@ class RowInfluence(Tabular):
     """What ``get_influence()`` returns. It prints the most influential rows first."""
 
     def __init__(self, table: pd.DataFrame, size: int, df: float) -> None:
-        self._table, self._size, self._df = table, size, df
+        self._table = table
+        self._size = size
+        self._df = df
 
     def summary_frame(self) -> pd.DataFrame:
         """Return each row's ``weight``, ``cooks_d``, and ``dfb_name`` for each coefficient."""
@@ -39,7 +41,8 @@ class RowInfluence(Tabular):
 
     def plot_influence(self, labelled: int = 5, ax: "Axes | None" = None) -> "Axes":
         """Draw each row's Cook's distance against its weight, and label the largest."""
-        table, ax = self._table, plotting.axes(ax)
+        table = self._table
+        ax = plotting.axes(ax)
         is_large = len(table) > 5000
         ax.plot(table["weight"], table["cooks_d"], "o", alpha=0.4, ms=4, rasterized=is_large)
         # Labels take the two sides in turn, so that close neighbours can both be read.

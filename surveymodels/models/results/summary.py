@@ -45,16 +45,19 @@ class SurveySummary(Exportable, Summary):
     ) -> None:
         """``body`` is ``numbers`` as rounded text."""
         super().__init__()
-        self._title, self._notes = title, list(notes)
+        self._title = title
+        self._notes = list(notes)
         stubs = [
             ": ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in body.index
         ]
         facts = SummaryPart(head.to_numpy().tolist(), txt_fmt={"data_aligns": "l", "colsep": "  "})
-        facts.shown, facts.exact = Block(head, True), Block(head.map(_ungrouped), True)
+        facts.shown = Block(head, True)
+        facts.exact = Block(head.map(_ungrouped), True)
         terms = SummaryPart(
             body.to_numpy().tolist(), list(body.columns), stubs, txt_fmt={"colsep": "  "}
         )
-        terms.shown, terms.exact = Block(body), Block(numbers)
+        terms.shown = Block(body)
+        terms.exact = Block(numbers)
         self.tables = [facts, terms]
         self._parts = facts, terms
         self.extra_txt = "\n".join(notes) or None
@@ -68,7 +71,8 @@ class SurveySummary(Exportable, Summary):
         head, body = (table.as_text().splitlines()[1:-1] for table in self.tables)
         width = max(len(line.rstrip()) for line in head + body)
         notes = [line for note in self._notes for line in textwrap.wrap(note, width)]
-        title, rule = textwrap.wrap(self._title, width), "=" * width
+        title = textwrap.wrap(self._title, width)
+        rule = "=" * width
         lines = [*title, rule, *head, rule, body[0], "-" * width, *body[2:], rule, *notes]
         return "\n".join(line.rstrip() for line in lines)
 
