@@ -18,7 +18,7 @@ from surveymodels.errors import MissingDataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.persistence.freezing import snapshot
-from surveymodels.persistence.storage import Recipe, Stored
+from surveymodels.persistence.storage import Recipe, Stored, with_recipe
 from surveymodels.typing import Column, Columns, Frame, Label
 
 _MASK = "a mask"  # what a stored subset has in place of a condition
@@ -88,7 +88,7 @@ class Design(Stored):
 
     def _restore_subset(self, keep: np.ndarray, condition: str) -> Self:
         step = Subset(keep, None if condition == _MASK else condition, self._sample.table.frame)
-        return self._after(step, Recipe(self, "_restore_subset", keep, condition))
+        return after_step(self, step, Recipe(self, "_restore_subset", keep, condition))
 
     def assign(self, **columns: Column | Callable[[pd.DataFrame], Column]) -> Self:
         """Return the design with new or recoded columns, and the same steps and replicates.
@@ -174,19 +174,20 @@ class Design(Stored):
             type(self).__name__, [frame_html(self.summary().to_frame(), header=False)]
         )
 
-    def _after(self, step: Step, recipe: Recipe) -> Self:
-        new = copy.copy(self)
-        new._sample = self._sample.after(step)
-        new._recipe = recipe
-        new._used = dict.fromkeys(step.columns, step.description) | self._used
-        return new
-
     def _fingerprint(self) -> np.ndarray:
         weights = self._sample.weights
         return np.array([weights.sum(), np.abs(weights) @ np.linspace(1, 2, len(weights))])
 
 
 AnyDesign = TypeVar("AnyDesign", bound=Design)
+
+
+def after_step(design: AnyDesign, step: Step, recipe: Recipe) -> AnyDesign:
+    """Return a design of the same kind, whose weights have gone through one more step."""
+    new = copy.copy(design)
+    new._sample = design._sample.after(step)
+    new._used = dict.fromkeys(step.columns, step.description) | design._used
+    return with_recipe(new, recipe)
 
 
 def design_facts(design: Design) -> tuple[dict[str, str], dict[str, str]]:

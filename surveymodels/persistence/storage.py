@@ -15,7 +15,7 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import IO, TYPE_CHECKING, Any, ClassVar, Self, TypedDict, cast
+from typing import IO, TYPE_CHECKING, Any, ClassVar, Self, TypedDict, TypeVar, cast
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class Recipe:
 def _ingredient(value: object) -> object:
     # Holding the recipe lets the object itself, with its replicate weights, be freed.
     if isinstance(value, Stored):
-        return value._stored_as()
+        return recipe_of(value)
     if type(value) is list or type(value) is tuple:
         return type(value)(map(_ingredient, value))
     return frozen(value) if inspect.isfunction(value) else snapshot(value)
@@ -113,8 +113,7 @@ def recorded(function: Function) -> Function:
     def call(*args: object, **kwargs: object) -> object:
         result = function(*args, **kwargs)
         owner, rest = (args[0], args[1:]) if is_method else (None, args)
-        result._recipe = Recipe(owner, function.__name__, *rest, **kwargs)
-        return result
+        return with_recipe(result, Recipe(owner, function.__name__, *rest, **kwargs))
 
     return cast(Function, call)
 
@@ -220,3 +219,17 @@ class Stored:
         """
         with _opened(fname, "rb") as file:
             return pickle.load(file)
+
+
+Storable = TypeVar("Storable", bound=Stored)
+
+
+def with_recipe(built: Storable, recipe: Recipe) -> Storable:
+    """Make a new object storable as the call that built it, and return it."""
+    built._recipe = recipe
+    return built
+
+
+def recipe_of(stored: Stored) -> Recipe:
+    """Return the call that rebuilds an object."""
+    return stored._stored_as()

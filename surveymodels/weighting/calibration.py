@@ -8,7 +8,7 @@ import pandas as pd
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Crossed, StepDefinition
 from surveymodels.data.namespace import Formula, capture
-from surveymodels.design.base import AnyDesign, columns_named, sample_of
+from surveymodels.design.base import AnyDesign, after_step, columns_named, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.extra_variance import Extras
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
@@ -302,7 +302,7 @@ def calibrate(
     recipe = Recipe(
         None, "calibrate", design, formula, population, method=method, bounds=bounds, **more
     )
-    calibrated = design._after(step, recipe)
+    calibrated = after_step(design, step, recipe)
     negative = sample.freq[(sample_of(calibrated).weights < 0) & (sample.weights > 0)].sum()
     if negative:
         message = f"Calibration gave {counted(negative, 'negative weight')}."

@@ -5,7 +5,7 @@ import pandas as pd
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import StepDefinition, Variable
-from surveymodels.design.base import AnyDesign, columns_named, sample_of
+from surveymodels.design.base import AnyDesign, after_step, columns_named, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.cell_scaled import cell_totals, scaled_by_cell
@@ -133,7 +133,7 @@ def poststratify(
     [4421.0, 755.0, 1018.0]
     """
     step = poststratification(sample_of(design), totals, x)
-    return design._after(step, Recipe(None, "poststratify", design, totals, x=x))
+    return after_step(design, step, Recipe(None, "poststratify", design, totals, x=x))
 
 
 @public
@@ -161,4 +161,4 @@ def normalize(design: AnyDesign, total: float | None = None) -> AnyDesign:
     target = sample.freq[sample.weights != 0].sum() if total is None else float(total)
     step = poststratification(sample, target, None)
     step.definition = StepDefinition("normalize", "to {sum:,.10g}", figures={"sum": target})
-    return design._after(step, Recipe(None, "normalize", design, total))
+    return after_step(design, step, Recipe(None, "normalize", design, total))

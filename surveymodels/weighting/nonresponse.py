@@ -6,7 +6,7 @@ from statsmodels.genmod.families import Binomial
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Crossed, StepDefinition
 from surveymodels.data.namespace import Formula, capture
-from surveymodels.design.base import AnyDesign, columns_named, sample_of
+from surveymodels.design.base import AnyDesign, after_step, columns_named, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.extra_variance import Extras
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
@@ -196,4 +196,4 @@ def adjust_nonresponse(
         step = Propensity(sample, formula, status)
     step.columns = [*step.columns, *columns_named(sample.table, r=responded, classes=classes)]
     recipe = Recipe(None, "adjust_nonresponse", design, responded, classes=classes, formula=formula)
-    return design._after(step, recipe)
+    return after_step(design, step, recipe)

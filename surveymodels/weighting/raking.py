@@ -8,7 +8,7 @@ from scipy import sparse
 
 from surveymodels.data.columns.labels import combine_codes
 from surveymodels.data.definitions import StepDefinition
-from surveymodels.design.base import AnyDesign, sample_of
+from surveymodels.design.base import AnyDesign, after_step, sample_of
 from surveymodels.design.variance.statistic import Statistic, stacked
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_PARAMETERS, check_size
@@ -109,4 +109,4 @@ def rake(
         raise SurveyError("There are no margins. Give at least one.")
     read = [Margin.read(sample, counts) for counts in given]
     check_equal_sums({f"margin {at} ({m.name})": m.targets.sum() for at, m in enumerate(read, 1)})
-    return design._after(Raking(read), Recipe(None, "rake", design, given))
+    return after_step(design, Raking(read), Recipe(None, "rake", design, given))

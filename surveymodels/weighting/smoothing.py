@@ -4,7 +4,7 @@ import numpy as np
 
 from surveymodels.data.definitions import StepDefinition, Variable
 from surveymodels.data.namespace import Formula, capture
-from surveymodels.design.base import AnyDesign, columns_named, sample_of
+from surveymodels.design.base import AnyDesign, after_step, columns_named, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.stack import Weights
@@ -178,8 +178,8 @@ def smooth_weights(
         raise SurveyError(f"span={span} is a share of the units, so it must be in (0, 1].")
     else:
         step = LoessSmoothing(sample, on, span, guard)
-    smoothed = design._after(
-        step, Recipe(None, "smooth_weights", design, on, span=span, guard=guard)
+    smoothed = after_step(
+        design, step, Recipe(None, "smooth_weights", design, on, span=span, guard=guard)
     )
     lost = sample.freq[(sample_of(smoothed).weights <= 0) & (sample.weights > 0)].sum()
     if lost:

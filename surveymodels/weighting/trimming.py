@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize
 
 from surveymodels.data.definitions import StepDefinition, Variable
-from surveymodels.design.base import AnyDesign, columns_named, sample_of
+from surveymodels.design.base import AnyDesign, after_step, columns_named, sample_of
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.stack import Weights
 from surveymodels.design.weights.steps import AppliedStep, Step, in_replicate, unit_weights
@@ -95,8 +95,8 @@ def trim(design: AnyDesign, *, lower: float | None = None, upper: float | None =
         raise SurveyError(
             f"Give lower, upper or both, with lower < upper; got {lower} and {upper}."
         )
-    return design._after(
-        Trimming(least, most), Recipe(None, "trim", design, lower=lower, upper=upper)
+    return after_step(
+        design, Trimming(least, most), Recipe(None, "trim", design, lower=lower, upper=upper)
     )
 
 
@@ -206,4 +206,4 @@ def winsorize(design: AnyDesign, y: Column, *, x: Column = None) -> AnyDesign:
         raise SurveyError("No weight is above 1, so none can be reduced. Use population weights.")
     step = Winsorization(values, base, name)
     step.columns = list(columns_named(table, y=y, x=x))
-    return design._after(step, Recipe(None, "winsorize", design, y, x=x))
+    return after_step(design, step, Recipe(None, "winsorize", design, y, x=x))

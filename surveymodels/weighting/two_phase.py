@@ -6,7 +6,7 @@ import numpy as np
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Crossed, StepDefinition
-from surveymodels.design.base import AnyDesign, columns_named, sample_of
+from surveymodels.design.base import AnyDesign, after_step, columns_named, sample_of
 from surveymodels.design.samples.declaration import one_value_a_row
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.extra_variance import Extras
@@ -191,6 +191,6 @@ def two_phase(
         _warn_if_chances_do_not_fit(sample, status, chance, bool(needed[sample.active].all()))
     step = SecondPhase(sample, status, groups, chance)
     step.columns = list(columns_named(table, selected=selected, strata=strata, probs=probs))
-    return design._after(
-        step, Recipe(None, "two_phase", design, selected, strata=strata, probs=probs)
+    return after_step(
+        design, step, Recipe(None, "two_phase", design, selected, strata=strata, probs=probs)
     )
