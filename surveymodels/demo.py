@@ -1,5 +1,7 @@
 """Small-area estimates from a real survey: ``python -m surveymodels.demo``."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 

@@ -1,5 +1,7 @@
 """Names for the kinds of argument that recur in the public calls."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Protocol, TypeAlias
 

@@ -1,5 +1,7 @@
 """What the definitions of estimates, weighting steps and models are made of."""
 
+from __future__ import annotations
+
 import functools
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -33,13 +35,13 @@ class Expression:
     variables: tuple[Variable, ...] = ()
 
     @classmethod
-    def read(cls, text: str, columns: Collection[Label]) -> "Expression":
+    def read(cls, text: str, columns: Collection[Label]) -> Expression:
         names = (name for match in _NAME_IN_TEXT.findall(text) for name in match[1:])
         used = dict.fromkeys(name for name in names if name and name in columns)
         return cls(str(text), tuple(map(Variable, used)))
 
     @classmethod
-    def of_outcome(cls, name: Label, columns: Collection[Label]) -> "Expression":
+    def of_outcome(cls, name: Label, columns: Collection[Label]) -> Expression:
         """Read the left side of a formula: a column, a function of columns, or an array."""
         within = () if name in columns else cls.read(str(name), columns).variables
         return cls(str(name), outcomes(*(each.name for each in within or [Variable(name)])))
@@ -57,7 +59,7 @@ class Constants:
     is_signed: bool = True  # so that other signs, as in a contrast, make another estimate
 
     @classmethod
-    def of_size(cls, value: float) -> "Constants":
+    def of_size(cls, value: float) -> Constants:
         return cls((None,), (value,), is_signed=False)
 
 
@@ -69,7 +71,7 @@ class Function:
     instructions: object
 
     @classmethod
-    def of(cls, function: Callable[..., object]) -> "Function":
+    def of(cls, function: Callable[..., object]) -> Function:
         if isinstance(function, functools.partial):
             given = (*function.args, *function.keywords.items())
             return cls("<lambda>", (cls.of(function.func), _numbers_among(given)))
@@ -110,7 +112,7 @@ class Crossed:
     if_none: str = field(default="", compare=False)
 
     @classmethod
-    def of(cls, names: Collection[Label], if_none: str = "") -> "Crossed":
+    def of(cls, names: Collection[Label], if_none: str = "") -> Crossed:
         return cls(tuple(Variable(name) for name in names if name is not None), if_none)
 
     def __str__(self) -> str:

@@ -1,5 +1,7 @@
 """The caller's functions and constants that a formula uses, kept so that they pickle."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 
@@ -14,7 +16,7 @@ class Formula(str):
 
     namespace: dict[str, object]
 
-    def __new__(cls, text: str, namespace: dict[str, object]) -> "Formula":
+    def __new__(cls, text: str, namespace: dict[str, object]) -> Formula:
         formula = super().__new__(cls, text)
         formula.namespace = namespace
         return formula

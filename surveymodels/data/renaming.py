@@ -1,5 +1,7 @@
 """Matching the variables of one analysis with those of the same analysis of another imputation."""
 
+from __future__ import annotations
+
 import dataclasses
 import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
@@ -78,7 +80,7 @@ class Renaming:
     names: Mapping[Label, Label] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def between(cls, first: object, second: object) -> "Renaming":
+    def between(cls, first: object, second: object) -> Renaming:
         """Pair the variables of two definitions.
 
         A name that both have is one variable. The other outcomes may have any names, and the rest

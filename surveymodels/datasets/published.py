@@ -1,5 +1,7 @@
 """Public data that ship with the package."""
 
+from __future__ import annotations
+
 from importlib import resources
 from typing import NamedTuple
 

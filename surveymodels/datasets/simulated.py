@@ -1,5 +1,7 @@
 """Simulated populations. They use NumPy's frozen generator, so a seed always gives the same one."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What every design offers its user."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Mapping
 from typing import Self, TypeVar, cast

@@ -1,5 +1,7 @@
 """A design described by replicate weights."""
 
+from __future__ import annotations
+
 from typing import cast
 
 import numpy as np
@@ -115,7 +117,7 @@ class ReplicateDesign(Design):
         """Each replicate's whole multiplier. Export it with :meth:`weights_frame`."""
         return cast(ReplicatedSample, self._sample).coefficients.copy()
 
-    def to_replicates(self, *args: object, **kwargs: object) -> "ReplicateDesign":
+    def to_replicates(self, *args: object, **kwargs: object) -> ReplicateDesign:
         """Raise, since replicates can only be built from strata and PSUs."""
         raise SurveyError("This design has replicates already. Start from a SurveyDesign.")
 

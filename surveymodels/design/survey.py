@@ -1,5 +1,7 @@
 """A design described by strata, clusters and weights."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 from typing import cast

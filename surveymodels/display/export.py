@@ -1,5 +1,7 @@
 """The methods that write a table as CSV, LaTeX, HTML or Markdown."""
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
 from typing import IO, TypeAlias

@@ -1,5 +1,7 @@
 """CSV with exact numbers, and with labels that a spreadsheet does not run."""
 
+from __future__ import annotations
+
 import re
 
 import numpy as np

@@ -1,5 +1,7 @@
 """LaTeX tables in which labels stay text."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
 from collections.abc import Sequence

@@ -1,5 +1,7 @@
 """Markdown pipe tables in which labels stay text."""
 
+from __future__ import annotations
+
 import re
 
 from surveymodels.display.page import Block, Page

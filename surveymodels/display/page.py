@@ -1,5 +1,7 @@
 """A titled set of tables with notes, and how its numbers and labels read as text or HTML."""
 
+from __future__ import annotations
+
 import html
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass

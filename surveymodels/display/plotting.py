@@ -1,5 +1,7 @@
 """Drawing, with Matplotlib as an optional extra."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -21,7 +23,7 @@ def pyplot() -> ModuleType:
     return plt
 
 
-def axes(ax: "Axes | None", width: float = 7, height: float = 4) -> "Axes":
+def axes(ax: Axes | None, width: float = 7, height: float = 4) -> Axes:
     """Return the user's axes, or new ones."""
     if ax is None:
         ax = pyplot().subplots(figsize=(width, height), layout="constrained")[1]
@@ -36,7 +38,7 @@ def text(label: object) -> str:
 
 
 def legend(
-    ax: "Axes", handles: Iterable["Artist"], labels: Iterable[object], title: object = None
+    ax: Axes, handles: Iterable[Artist], labels: Iterable[object], title: object = None
 ) -> None:
     """Put a legend beside the axes, where it hides no data."""
     ax.legend(
@@ -49,14 +51,12 @@ def legend(
     )
 
 
-def plain_numbers(axis: "Axis") -> None:
+def plain_numbers(axis: Axis) -> None:
     """Write ticks with thousands separators and no offset."""
     axis.set_major_formatter(lambda value, _: f"{round(value, 12):,.10g}")
 
 
-def dot_plot(
-    frame: pd.DataFrame, series_levels: int, label: str, ax: "Axes | None" = None
-) -> "Axes":
+def dot_plot(frame: pd.DataFrame, series_levels: int, label: str, ax: Axes | None = None) -> Axes:
     """Draw ``estimate`` from ``lower`` to ``upper``; the last index levels choose the colour."""
     index = frame.index
     split = index.nlevels - series_levels if series_levels < index.nlevels else index.nlevels
@@ -89,9 +89,9 @@ def dot_plot(
 def line_plot(
     frame: pd.DataFrame,
     label: str,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     bands: tuple[pd.DataFrame, pd.DataFrame] | None = None,
-) -> "Axes":
+) -> Axes:
     """Draw each column against the index, with a band from one frame to another."""
     ax = axes(ax)
     x = frame.index
@@ -110,8 +110,8 @@ def line_plot(
 
 
 def shrinkage_plot(
-    size: pd.Series, direct: pd.Series, model: pd.Series, label: str, ax: "Axes | None" = None
-) -> "Axes":
+    size: pd.Series, direct: pd.Series, model: pd.Series, label: str, ax: Axes | None = None
+) -> Axes:
     """Join each area's direct estimate to the model's, against a measure of its sample's size."""
     ax = axes(ax)
     # Areas of one size stand side by side.
@@ -133,9 +133,7 @@ def shrinkage_plot(
     return ax
 
 
-def weighted_scatter(
-    x: np.ndarray, y: np.ndarray, weights: np.ndarray, ax: "Axes | None"
-) -> "Axes":
+def weighted_scatter(x: np.ndarray, y: np.ndarray, weights: np.ndarray, ax: Axes | None) -> Axes:
     """Draw points with areas in proportion to the weights, and a line of weighted means."""
     ax = axes(ax)
     order = np.argsort(x)

@@ -1,5 +1,7 @@
 """Progress of long loops on standard error: tqdm's bar, or else a plain count."""
 
+from __future__ import annotations
+
 import os
 import sys
 import time

@@ -1,5 +1,7 @@
 """Text and HTML for result tables."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import pandas as pd

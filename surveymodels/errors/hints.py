@@ -1,5 +1,7 @@
 """What to use in place of the statsmodels keywords and members that have no meaning here."""
 
+from __future__ import annotations
+
 import difflib
 import inspect
 from collections.abc import Mapping

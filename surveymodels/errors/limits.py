@@ -1,5 +1,7 @@
 """Size limits, checked before memory is taken."""
 
+from __future__ import annotations
+
 from surveymodels.errors import SizeLimitError
 
 MAX_PARAMETERS = 5_000

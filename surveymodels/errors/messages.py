@@ -1,5 +1,7 @@
 """The wording that messages share: quoted values, counts and the nearest valid name."""
 
+from __future__ import annotations
+
 import difflib
 from collections.abc import Iterable
 

@@ -1,5 +1,7 @@
 """What every public call does first: check its keywords and mute NumPy."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 from collections.abc import Callable, Iterable

@@ -1,5 +1,7 @@
 """Equations that are not linear in the weights, so that a row's score depends on the others'."""
 
+from __future__ import annotations
+
 import copy
 from dataclasses import dataclass
 from typing import Self, cast

@@ -1,5 +1,7 @@
 """What the solver needs of an estimating equation, and of a likelihood as one case of it."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -98,6 +100,6 @@ class Likelihood(EstimatingEquation):
         """Mark parameters that run off to infinity though their information does not show it."""
         return np.zeros(self.size, dtype=bool)
 
-    def take(self, rows: np.ndarray) -> "Likelihood | None":
+    def take(self, rows: np.ndarray) -> Likelihood | None:
         """Return the likelihood of some rows, if it can be had cheaply."""
         return None

@@ -1,5 +1,7 @@
 """An equation solved under a design's weights, and the influence of each row on the solution."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """Comparing two fits on one design."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import cast
 

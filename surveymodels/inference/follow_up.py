@@ -1,5 +1,7 @@
 """Times, events and entries, read from a user's columns and checked."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Chi-square statistics for a table, with Rao and Scott's corrections for the design."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A design-based test of fit for class probabilities, in groups of like predictions."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults

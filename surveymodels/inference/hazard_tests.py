@@ -1,5 +1,7 @@
 """Score tests of the partial likelihood: the log-rank test, and that of proportional hazards."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import cast
 

@@ -1,5 +1,7 @@
 """Tests of instruments, all read from the reduced form and its design-based covariance."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +34,7 @@ class ReducedForm:
     df: float
 
     @classmethod
-    def of(cls, fit: Fit, variables: np.ndarray, z: np.ndarray, names: list[str]) -> "ReducedForm":
+    def of(cls, fit: Fit, variables: np.ndarray, z: np.ndarray, names: list[str]) -> ReducedForm:
         """Regress each variable on ``z``, whose last columns are the instruments ``names``."""
         sample = fit.sample
         weights = fit.problem.weights

@@ -1,5 +1,7 @@
 """What margins return."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -68,7 +70,7 @@ class Margins(Estimates):
             self.remarks,
         )
 
-    def plot_profile(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+    def plot_profile(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Draw the margins against the first variable, with a line for each other entry."""
         frame = self.summary_frame(alpha)
         at = self._first_variable

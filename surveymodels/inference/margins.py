@@ -1,5 +1,7 @@
 """Design-weighted averages of predictions at chosen values of the covariates."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 import numbers

@@ -1,5 +1,7 @@
 """Lumley and Scott's design-based rank tests."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Reference distributions for design-based tests."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

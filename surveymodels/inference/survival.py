@@ -1,5 +1,7 @@
 """Kaplan and Meier's estimate of survival, by domain."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """Survival probabilities as estimates, with log-log intervals and a step plot."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -114,9 +116,7 @@ class SurvivalCurves(Estimates):
         )
         super().__init__(record)
 
-    def plot(
-        self, alpha: float = 0.05, method: str | None = None, ax: "Axes | None" = None
-    ) -> "Axes":
+    def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw each whole curve as steps with a pointwise band, and return the Matplotlib axes.
 
         Parameters

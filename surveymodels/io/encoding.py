@@ -1,5 +1,7 @@
 """The encoding of text whose file does not state one."""
 
+from __future__ import annotations
+
 import codecs
 import re
 import unicodedata

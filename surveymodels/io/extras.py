@@ -1,5 +1,7 @@
 """The optional packages that read files."""
 
+from __future__ import annotations
+
 import importlib
 from types import ModuleType
 

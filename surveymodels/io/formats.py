@@ -1,5 +1,7 @@
 """What a file is, told by its content, and the unpacking of compressed files."""
 
+from __future__ import annotations
+
 import bz2
 import gzip
 import lzma

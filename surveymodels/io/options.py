@@ -1,5 +1,7 @@
 """The keywords of ``read_data``, checked once."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields

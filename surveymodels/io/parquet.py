@@ -1,5 +1,7 @@
 """Parquet files, and folders of them with keys in their paths."""
 
+from __future__ import annotations
+
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -61,7 +63,7 @@ def parquet_files(folder: Path, name: str) -> list[Path]:
     return sorted(files, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), str(file)))
 
 
-def _table(file: Path, name: str) -> "pa.Table":
+def _table(file: Path, name: str) -> pa.Table:
     with file.open("rb") as source:
         if source.read(4) != b"PAR1":
             raise SurveyError(
@@ -74,7 +76,7 @@ def _table(file: Path, name: str) -> "pa.Table":
             raise damaged(name, error) from error
 
 
-def _joined(tables: list["pa.Table"], files: list[Path], name: str) -> "pa.Table":
+def _joined(tables: list[pa.Table], files: list[Path], name: str) -> pa.Table:
     names = tables[0].column_names
     if repeated := sorted({key for key in names if names.count(key) > 1}):
         raise SurveyError(f"{name} has {listing(repeated)} more than once. Rename one and save it.")
@@ -92,7 +94,7 @@ def _joined(tables: list["pa.Table"], files: list[Path], name: str) -> "pa.Table
         ) from error
 
 
-def _frame(table: "pa.Table", is_whole: bool) -> pd.DataFrame:
+def _frame(table: pa.Table, is_whole: bool) -> pd.DataFrame:
     arrow = require("pyarrow", "Parquet")
     frame = table.to_pandas(date_as_object=table.schema.pandas_metadata is not None)
     frame = with_sorted_dictionaries(frame, table.schema)
@@ -114,7 +116,7 @@ def _frame(table: "pa.Table", is_whole: bool) -> pd.DataFrame:
     return frame
 
 
-def _exact(values: "pa.ChunkedArray") -> pd.Series:
+def _exact(values: pa.ChunkedArray) -> pd.Series:
     """Convert decimals, or integers with missing values, keeping every digit of an id."""
     if getattr(values.type, "scale", 0) != 0:
         return values.to_pandas().astype(float)
@@ -135,7 +137,7 @@ def _widened(column: pd.Series) -> pd.Series:
 
 
 def _with_keys(
-    frame: pd.DataFrame, table: "pa.Table", files: list[Path], tables: list["pa.Table"]
+    frame: pd.DataFrame, table: pa.Table, files: list[Path], tables: list[pa.Table]
 ) -> pd.DataFrame:
     """Add the columns that are stored as folder names, such as state=01."""
     saved = _saved_columns(table.schema)
@@ -149,11 +151,11 @@ def _with_keys(
     return frame[sorted(frame.columns, key=order.__getitem__)]
 
 
-def _saved_columns(schema: "pa.Schema") -> dict[str, dict[str, object]]:
+def _saved_columns(schema: pa.Schema) -> dict[str, dict[str, object]]:
     return {each["name"]: each for each in (schema.pandas_metadata or {}).get("columns", [])}
 
 
-def folder_keys(files: list[Path], schema: "pa.Schema") -> dict[str, pd.Series]:
+def folder_keys(files: list[Path], schema: pa.Schema) -> dict[str, pd.Series]:
     """Return each file's value of the keys in its path, which is relative to the folder."""
     pairs = [[part.partition("=") for part in file.parent.parts] for file in files]
     keys = [{unquote(key): unquote(text) for key, sign, text in each if sign} for each in pairs]

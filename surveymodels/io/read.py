@@ -1,5 +1,7 @@
 """One call that opens a survey file of any common format."""
 
+from __future__ import annotations
+
 import os
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence

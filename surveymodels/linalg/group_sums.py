@@ -1,5 +1,7 @@
 """Sums by group of the outer products of rows, as a total's slopes by domain need."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator
 

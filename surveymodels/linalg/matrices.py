@@ -1,5 +1,7 @@
 """Helpers for tall matrices that are dense, sparse, or computed a block at a time."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -34,7 +36,7 @@ class LazyRows:
 class TallMatrix(LazyRows):
     """Lazy rows made from stored columns, so that a column or the whole can be had too."""
 
-    def reordered(self, window: slice, order: np.ndarray) -> "TallMatrix":
+    def reordered(self, window: slice, order: np.ndarray) -> TallMatrix:
         """Return some adjacent rows in another order."""
         raise NotImplementedError
 
@@ -68,7 +70,7 @@ class SparseSquare:
         self.shape = terms[0][0].shape[0], terms[0][1].shape[0]
 
     @classmethod
-    def of(cls, root: Matrix) -> "SparseSquare":
+    def of(cls, root: Matrix) -> SparseSquare:
         columns = sparse.csc_array(root)
         is_full = np.diff(columns.indptr) > _DENSE_ABOVE * columns.shape[0]
         if is_full.sum() <= _FEW_FULL_COLUMNS:
@@ -76,7 +78,7 @@ class SparseSquare:
         parts = sparse.csr_array(columns[:, ~is_full]), columns[:, is_full].toarray()
         return cls([(part, part) for part in parts])
 
-    def mapped(self, matrix: Matrix) -> "SparseSquare":
+    def mapped(self, matrix: Matrix) -> SparseSquare:
         """Return ``matrix`` times this."""
         return SparseSquare([(matrix @ left, right) for left, right in self._terms])
 

@@ -1,5 +1,7 @@
 """Fitting an existing statsmodels likelihood model under a design."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 import warnings

@@ -1,5 +1,7 @@
 """Ordered logit and probit."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Mapping
 

@@ -1,5 +1,7 @@
 """Pooling estimates or fits over multiple imputations."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, cast, overload

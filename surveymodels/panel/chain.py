@@ -1,5 +1,7 @@
 """Levels chained from benchmarks, their sums over cells, and the return of trimmed amounts."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -58,7 +60,7 @@ class Chain:
         periods = self.periods[first:]
         return periods if self.cells is None else product_index(self.cells, periods)
 
-    def added(self, groups: Labels, cells: pd.Index | None) -> "Chain":
+    def added(self, groups: Labels, cells: pd.Index | None) -> Chain:
         def total(values: np.ndarray) -> np.ndarray:
             parts = [values[..., groups.codes == at, :].sum(axis=-2) for at in range(groups.size)]
             return np.stack(parts, -2)
@@ -73,12 +75,12 @@ class Chain:
         spread = self.spread.added(chained[0], total)
         return Chain(growth, anchors, cells, self.periods, unsampled, spread)
 
-    def rebenchmarked(self, period: int, levels: np.ndarray) -> "Chain":
+    def rebenchmarked(self, period: int, levels: np.ndarray) -> Chain:
         anchors = self.anchors.copy()
         anchors[..., period] = levels
         return replace(self, anchors=anchors)
 
-    def given_back(self, weighted: "Chain", groups: np.ndarray) -> "Chain":
+    def given_back(self, weighted: Chain, groups: np.ndarray) -> Chain:
         """Scale the cells' unsampled parts so that each group grows as it does in ``weighted``."""
 
         def total(values: np.ndarray, live: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The link-relative estimator."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, Literal
 

@@ -6,6 +6,8 @@ expect, is one component of a mixture. A margin is the mixture's or the figure's
 is wider. Growth is a run of one link, and a level the run since its benchmark.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -45,7 +47,7 @@ class Borrowing:
     past_only: bool
 
     @classmethod
-    def of(cls, chain: Chain, weighted: Chain, sample: Sample, options: LinkOptions) -> "Borrowing":
+    def of(cls, chain: Chain, weighted: Chain, sample: Sample, options: LinkOptions) -> Borrowing:
         """Take the method's bias out, as all cells together estimate it."""
         if options.method in ("unweighted", "weighted"):  # the first's bias varies too much
             centre = weighted

@@ -1,5 +1,7 @@
 """From a long frame to the units that report positive values in two adjacent periods."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +45,7 @@ class PanelRows:
         weights: Column,
         cell: Columns | None,
         by_value: bool = False,  # results stored without it keep their order of periods
-    ) -> "PanelRows":
+    ) -> PanelRows:
         units = table.complete_groups(unit, "unit", _FILL_IN)
         periods = read_periods(table, period, by_value)
         pairs = combine_codes([units.codes, periods.codes], [units.size, periods.size])

@@ -1,5 +1,7 @@
 """The periods of a panel, in time order and with none left out."""
 
+from __future__ import annotations
+
 import datetime
 import re
 import string

@@ -1,5 +1,7 @@
 """How many times each unit counts in the full sample and in each replicate."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Protocol, TypedDict
 

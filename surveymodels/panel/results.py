@@ -1,5 +1,7 @@
 """Growth and chained levels, with their aggregation, revision statistics and plots."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
@@ -172,11 +174,11 @@ class LinkRelativeResults(Stored, Tabular):
         notes = np.select(cases, ["no matched sample", "chain broken"], "")
         return pd.concat([*columns, self._series(notes, 0, "note")], axis=1)
 
-    def _with(self, chain: Chain, weighted: Chain) -> "LinkRelativeResults":
+    def _with(self, chain: Chain, weighted: Chain) -> LinkRelativeResults:
         return LinkRelativeResults(chain, weighted, self._sample, self._units, self._options)
 
     @recorded
-    def rebenchmark(self, period: Label, benchmark: Benchmark) -> "LinkRelativeResults":
+    def rebenchmark(self, period: Label, benchmark: Benchmark) -> LinkRelativeResults:
         """Restart the chain from known levels in a later period. Earlier levels do not change.
 
         Parameters
@@ -191,7 +193,7 @@ class LinkRelativeResults(Stored, Tabular):
         )
 
     @recorded
-    def aggregate(self, by: Grouping = None) -> "LinkRelativeResults":
+    def aggregate(self, by: Grouping = None) -> LinkRelativeResults:
         """Add the cells' levels; growth is then that of the sum.
 
         Parameters
@@ -204,7 +206,7 @@ class LinkRelativeResults(Stored, Tabular):
         return self._with(self._chain.added(groups, cells), self._weighted.added(groups, cells))
 
     @recorded
-    def give_back(self, by: Grouping = None) -> "LinkRelativeResults":
+    def give_back(self, by: Grouping = None) -> LinkRelativeResults:
         """Share what the method trimmed among the cells, so that their sum loses its bias.
 
         In each period, every group of cells then adds up to its ``method="weighted"`` estimate.
@@ -300,10 +302,10 @@ class LinkRelativeResults(Stored, Tabular):
         cell: Label = None,
         *,
         truth: pd.Series | None = None,
-        others: "Mapping[str, LinkRelativeResults] | None" = None,
+        others: Mapping[str, LinkRelativeResults] | None = None,
         alpha: float | None = 0.05,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw one cell's path of levels, with its interval if it has one; return the axes.
 
         Parameters
@@ -338,9 +340,7 @@ class LinkRelativeResults(Stored, Tabular):
         plotting.legend(ax, [*lines, band], [*paths, f"{100 * (1 - alpha):g}% interval"])
         return ax
 
-    def plot_weights(
-        self, period: Label, cell: Label = None, *, ax: "Axes | None" = None
-    ) -> "Axes":
+    def plot_weights(self, period: Label, cell: Label = None, *, ax: Axes | None = None) -> Axes:
         """Draw the sampling weights and those used against the residuals; return the axes.
 
         Parameters
@@ -374,7 +374,7 @@ class LinkRelativeResults(Stored, Tabular):
         return f"Link-relative estimates ({self._method})", frame, []
 
 
-def _shorten_dates(ax: "Axes") -> None:
+def _shorten_dates(ax: Axes) -> None:
     from matplotlib import dates  # noqa: PLC0415 (an optional extra)
 
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))

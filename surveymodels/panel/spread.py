@@ -1,5 +1,7 @@
 """What the units of each link say about its error, apart from the bootstrap."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -39,7 +41,7 @@ class Spread:
     df: np.ndarray
 
     @classmethod
-    def of(cls, measures: np.ndarray, past_only: bool) -> "Spread":
+    def of(cls, measures: np.ndarray, past_only: bool) -> Spread:
         """Shrink each link's volatility to the panel's. ``measures`` are NaN with no link."""
         volatility, variance, spare, trimmed = measures
         df = np.nan_to_num(_PRIOR_UNITS * spare / (spare + _PRIOR_UNITS))
@@ -48,7 +50,7 @@ class Spread:
         shrunk = pooled + df / _PRIOR_UNITS * (volatility - pooled)
         return cls(np.where(variance == 0, 0, shrunk**2 * variance), trimmed, df)
 
-    def added(self, levels: np.ndarray, total: Callable[[np.ndarray], np.ndarray]) -> "Spread":
+    def added(self, levels: np.ndarray, total: Callable[[np.ndarray], np.ndarray]) -> Spread:
         """Return the spread of sums of cells with these levels."""
         ordinary, trimmed = (
             total(levels**2 * variance) / total(levels) ** 2

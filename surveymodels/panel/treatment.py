@@ -3,6 +3,8 @@
 Arrays of counts and weights have a row for the full sample and one for each replicate.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal

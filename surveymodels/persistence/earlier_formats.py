@@ -1,5 +1,7 @@
 """What a call stored in format 1 meant, where the same call now means something else."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Sequence
 from typing import Protocol, cast

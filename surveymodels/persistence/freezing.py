@@ -1,5 +1,7 @@
 """Copies of a caller's values, functions and objects that later changes cannot reach."""
 
+from __future__ import annotations
+
 import contextlib
 import copy
 import dis

@@ -1,5 +1,7 @@
 """Refusals of calls that an earlier release accepted, whose stored results must still open."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar

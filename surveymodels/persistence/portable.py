@@ -1,5 +1,7 @@
 """Pickling a user's functions and classes so that another process can load them."""
 
+from __future__ import annotations
+
 import ast
 import builtins
 import contextlib

@@ -5,6 +5,8 @@ Besides public names, stored files refer to ``restore`` here; ``Formula`` in ``d
 ``_restore_*``. These are part of the format, as are the earlier paths in ``common.moved``.
 """
 
+from __future__ import annotations
+
 import functools
 import importlib
 import inspect
@@ -53,7 +55,7 @@ class Recipe:
 
     fingerprint: list[float] | None = None  # for an input that lives outside the file
 
-    def with_keywords(self, changed: Mapping[str, object]) -> "Recipe":
+    def with_keywords(self, changed: Mapping[str, object]) -> Recipe:
         return Recipe(self.owner, self.name, *self.args, **{**self.kwargs, **changed})
 
     def __reduce__(self) -> Reduced:

@@ -4,6 +4,8 @@ A pickle finds a function or class by its module and name. Besides the functions
 object, it may name any public function or class that a user's stored code refers to.
 """
 
+from __future__ import annotations
+
 import importlib
 import sys
 from types import ModuleType
@@ -13,6 +15,7 @@ _PACKAGE = "surveymodels"
 # A module's path in a release, and its path now. None is a package that only held others.
 _MOVED_MODULES = {
     "common": None,
+    "common.page": "display.page",
     "common.portable": "persistence.portable",
     "common.storage": "persistence.storage",
     "data.files": None,

@@ -1,5 +1,7 @@
 """Drawing samples from a frame, as designs."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np

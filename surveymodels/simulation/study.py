@@ -1,5 +1,7 @@
 """Running estimators over repeated samples, and summarising their errors."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -127,7 +129,7 @@ class Study(Tabular):
         }
         return pd.DataFrame(columns).set_axis(self.truth.index)
 
-    def plot(self, measure: str = "coverage", ax: "Axes | None" = None) -> "Axes":
+    def plot(self, measure: str = "coverage", ax: Axes | None = None) -> Axes:
         """Draw one measure by target and estimator, with two Monte Carlo errors each way.
 
         Parameters

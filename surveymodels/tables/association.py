@@ -1,5 +1,7 @@
 """The Rao-Scott test of a two-way table, and whether the table is full enough for it."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from surveymodels.data.columns.labels import Labels

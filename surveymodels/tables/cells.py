@@ -1,5 +1,7 @@
 """What the tables share: classes read once, logit intervals, and numbers as a paper has them."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager

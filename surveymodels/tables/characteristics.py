@@ -1,5 +1,7 @@
 """One variable of a descriptive table: its estimates by group, and its test."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -43,7 +45,7 @@ class Characteristic:
     @classmethod
     def read(
         cls, design: Design, column: pd.Series, keep: np.ndarray, statistic: str | None
-    ) -> "Characteristic":
+    ) -> Characteristic:
         """With no ``statistic``, labels, booleans and columns of 0 and 1 get proportions."""
         sample = sample_of(design)
         name = column.name

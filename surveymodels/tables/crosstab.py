@@ -1,5 +1,7 @@
 """Two-way tables."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -176,9 +178,7 @@ class Crosstab(Estimates):
         """Divide counts by the total of their row. Shares stay as they are."""
         return super().proportions() if self._layout.within == "counts" else self[:]
 
-    def plot(
-        self, alpha: float = 0.05, method: str | None = None, ax: "Axes | None" = None
-    ) -> "Axes":
+    def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw the cells with their intervals, in a colour for each column; return the axes."""
         return plotting.dot_plot(self.summary_frame(alpha, method), 1, self._axis_label(alpha), ax)
 

@@ -1,5 +1,7 @@
 """The table of characteristics that opens a paper."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 

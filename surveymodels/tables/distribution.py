@@ -1,5 +1,7 @@
 """Weighted histograms and distribution functions."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Literal
 
@@ -57,7 +59,7 @@ class _Curves(Estimates):
         entries = self._record.entries
         return entries.groups(entries.domain_levels).levels
 
-    def _labelled(self, ax: "Axes", handles: Sequence["Artist"], alpha: float) -> "Axes":
+    def _labelled(self, ax: Axes, handles: Sequence[Artist], alpha: float) -> Axes:
         ax.set(
             xlabel=plotting.text(self._record.entries.index.names[-1]),
             ylabel=f"{self._height} ({100 * (1 - alpha):g}% interval)",
@@ -78,9 +80,7 @@ class Histogram(_Curves):
         """The edges of the bins."""
         return self._places.copy()
 
-    def plot(
-        self, alpha: float = 0.05, method: str | None = None, ax: "Axes | None" = None
-    ) -> "Axes":
+    def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw bars with intervals, or an outline with a band for each domain; return the axes."""
         ax = plotting.axes(ax)
         edges = self._places
@@ -105,9 +105,7 @@ class DistributionFunction(_Curves):
 
     _has_every_step: bool
 
-    def plot(
-        self, alpha: float = 0.05, method: str | None = None, ax: "Axes | None" = None
-    ) -> "Axes":
+    def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw each domain's function with its pointwise band; return the axes.
 
         It is drawn in steps if it is known at every sampled value, and else as joined points.

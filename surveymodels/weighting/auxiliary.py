@@ -1,5 +1,7 @@
 """The model matrix of a weighting step's formula."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np

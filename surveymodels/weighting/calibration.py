@@ -1,5 +1,7 @@
 """Calibration to known totals."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np

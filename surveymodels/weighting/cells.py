@@ -1,5 +1,7 @@
 """Steps that scale the weights by one factor in each cell: post-stratifying and normalizing."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 

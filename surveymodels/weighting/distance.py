@@ -1,5 +1,7 @@
 """Solving the calibration equations ``sum(w g(x'l) x) = totals`` by Newton's method."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Linear calibration of thousands of replicates at once, from their totals alone."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import sparse
 

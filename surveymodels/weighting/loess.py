@@ -1,5 +1,7 @@
 """Local linear regression with tricube weights, on distinct values and in blocks."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 

@@ -1,5 +1,7 @@
 """Known totals by level, tied to the rows of a sample."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -27,7 +29,7 @@ class Margin:
     estimated: Statistic | None = None  # the targets, if they have an error of their own
 
     @classmethod
-    def read(cls, sample: Sample, totals: object, *, signed: bool = False) -> "Margin":
+    def read(cls, sample: Sample, totals: object, *, signed: bool = False) -> Margin:
         if isinstance(totals, Estimates):
             if not signed:
                 warn_unless_counts(totals, "To meet a variable's totals, use poststratify with x=.")

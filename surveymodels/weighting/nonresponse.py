@@ -1,5 +1,7 @@
 """Moving the weight of nonrespondents to respondents."""
 
+from __future__ import annotations
+
 import numpy as np
 from statsmodels.genmod.families import Binomial
 

@@ -1,5 +1,7 @@
 """Raking to the counts of several margins."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Ratio estimators, which are weighting steps followed by a direct estimate."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 

@@ -1,5 +1,7 @@
 """What each weighting step did."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -38,7 +40,7 @@ class WeightReport(Exportable):
     weights: pd.DataFrame
     _short_names: tuple[str, ...] = ()  # of the stages, for the plot
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the spread of the weights, over their mean, at each stage; return the axes.
 
         Parameters

@@ -1,5 +1,7 @@
 """Replacing each weight by its expected value given some variables."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from surveymodels.data.definitions import StepDefinition, Variable

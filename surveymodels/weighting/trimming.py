@@ -1,5 +1,7 @@
 """Steps that pull in extreme weights: trimming, and Kokic and Bell's winsorization."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import optimize
 

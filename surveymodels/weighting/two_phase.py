@@ -1,5 +1,7 @@
 """A second phase of sampling, among the units of a first."""
 
+from __future__ import annotations
+
 from typing import cast
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Frames and columns of Polars, Arrow and Dask, as pandas holds the same values."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -33,7 +35,7 @@ def as_frame(data: object, source: str = "the data") -> pd.DataFrame:
     )
 
 
-def _of_arrow(table: "Table") -> pd.DataFrame:
+def _of_arrow(table: Table) -> pd.DataFrame:
     import pyarrow as pa  # noqa: PLC0415
 
     schema = table.schema
@@ -59,7 +61,7 @@ def _is_unordered(kind: object) -> bool:
     return type(kind).__name__ == "Categorical"
 
 
-def with_sorted_dictionaries(frame: pd.DataFrame, schema: "Schema") -> pd.DataFrame:
+def with_sorted_dictionaries(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     """Only pandas keeps an order in a dictionary; other writers list values as they come."""
     for field in () if schema.pandas_metadata else schema:
         if not getattr(field.type, "ordered", True) and field.name in frame.columns:

@@ -1,5 +1,7 @@
 """Categorical values as integer codes, and how the labels of two sources are matched."""
 
+from __future__ import annotations
+
 import operator
 import re
 import unicodedata
@@ -33,14 +35,14 @@ class Labels:
     def size(self) -> int:
         return len(self.levels)
 
-    def take(self, rows: slice | np.ndarray) -> "Labels":
+    def take(self, rows: slice | np.ndarray) -> Labels:
         return Labels(self.codes[rows], self.levels)
 
-    def where(self, keep: np.ndarray) -> "Labels":
+    def where(self, keep: np.ndarray) -> Labels:
         """Mark the rows outside ``keep`` as missing."""
         return self if keep.all() else Labels(np.where(keep, self.codes, -1), self.levels)
 
-    def observed(self) -> "Labels":
+    def observed(self) -> Labels:
         """Drop the levels that no row has."""
         seen = np.zeros(self.size + 1, dtype=bool)
         for codes in (self.codes[: 20 * self.size], self.codes):  # the first rows often show all

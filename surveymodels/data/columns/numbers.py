@@ -1,5 +1,7 @@
 """Numeric columns, and numbers that were read as text."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable
 

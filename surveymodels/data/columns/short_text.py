@@ -1,5 +1,7 @@
 """Short texts read straight from Arrow's buffers as integers, which are far faster to hash."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 

@@ -1,5 +1,7 @@
 """A user's frame, read column by column, with each key factorized once."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, cast
 
@@ -56,7 +58,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def with_columns(self, columns: Mapping[Any, Column]) -> "Table":
+    def with_columns(self, columns: Mapping[Any, Column]) -> Table:
         """Return a table with some columns added or replaced."""
         # Joined at once, since pandas warns of inserting into a frame with many columns.
         arrays = {name: getattr(values, "array", values) for name, values in columns.items()}
@@ -65,7 +67,7 @@ class Table:
         table._labels = {key: old for key, old in self._labels.items() if key not in columns}
         return table
 
-    def select(self, names: Sequence[Hashable], rows: np.ndarray) -> "Table":
+    def select(self, names: Sequence[Hashable], rows: np.ndarray) -> Table:
         """Return some rows of some columns."""
         if len(rows) == len(self) and (rows[1:] > rows[:-1]).all():
             return self

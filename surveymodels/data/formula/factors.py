@@ -1,5 +1,7 @@
 """One factor of a formula: learned on the sample, then evaluated on any frame."""
 
+from __future__ import annotations
+
 import builtins
 import contextlib
 import warnings

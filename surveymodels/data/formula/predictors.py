@@ -1,5 +1,7 @@
 """Model matrices. patsy chooses the coding; the columns are assembled here, block by block."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -80,11 +82,11 @@ class LazyModelMatrix(TallMatrix):
         )
         return np.concatenate([alone[rows][:, at - piece.columns.start] for rows in blocks(length)])
 
-    def take(self, rows: np.ndarray) -> "LazyModelMatrix":
+    def take(self, rows: np.ndarray) -> LazyModelMatrix:
         values = {code: found.take(rows, axis=0) for code, found in self._values.items()}
         return LazyModelMatrix(self._pieces, values, (len(rows), self.shape[1]))
 
-    def reordered(self, window: slice, order: np.ndarray) -> "LazyModelMatrix":
+    def reordered(self, window: slice, order: np.ndarray) -> LazyModelMatrix:
         # The copy brings a column into the cache in order, which is faster than by jumps.
         values = {c: found[window].copy().take(order, axis=0) for c, found in self._values.items()}
         return LazyModelMatrix(self._pieces, values, (len(order), self.shape[1]))
@@ -124,7 +126,7 @@ class LazyModelMatrix(TallMatrix):
             pieces.append(product)
         return sparse.csr_array(sparse.hstack(pieces, "csr"))
 
-    def for_fitting(self) -> "Matrix | LazyModelMatrix":
+    def for_fitting(self) -> Matrix | LazyModelMatrix:
         """Return the matrix, sparse if it is wide and unbuilt if it is tall."""
         if self.is_wide or math.prod(self.shape) < TALL_ENTRIES:
             return self.compact()
@@ -158,7 +160,7 @@ class Predictors:
     @classmethod
     def of_terms(
         cls, terms: Iterable[Term], table: Table, namespace: dict[str, object]
-    ) -> "Predictors":
+    ) -> Predictors:
         codes = dict.fromkeys(code for term in terms for code in term)
         return cls({code: Factor(code, table, namespace) for code in codes})
 

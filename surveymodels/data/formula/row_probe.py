@@ -1,5 +1,7 @@
 """Whether a formula term gives a row the same value whatever other rows it is with."""
 
+from __future__ import annotations
+
 import threading
 import warnings
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """The text of a formula: its terms, and the columns that each factor reads."""
 
+from __future__ import annotations
+
 import ast
 import re
 from collections.abc import Sequence

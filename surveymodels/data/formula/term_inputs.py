@@ -1,5 +1,7 @@
 """The columns that a formula term is given, each in the form that it has in the sample."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
@@ -25,7 +27,7 @@ class TermInputs:
     singles: Sequence[Label] = ()  # in which 0.1 equals a typed 0.1 only in single precision
 
     @classmethod
-    def of(cls, table: Table, columns: Sequence[Label]) -> "TermInputs":
+    def of(cls, table: Table, columns: Sequence[Label]) -> TermInputs:
         dtypes = {name: table.column(name).dtype for name in columns}
         singles = [name for name, dtype in dtypes.items() if is_single(dtype)]
         return cls(

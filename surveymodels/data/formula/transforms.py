@@ -1,5 +1,7 @@
 """The functions that a formula can call without importing them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, cast

@@ -1,5 +1,7 @@
 """Comparing a column with typed constants, or with another column, as labels are matched."""
 
+from __future__ import annotations
+
 import ast
 import operator
 from collections.abc import Callable, Iterable, Mapping, Set

@@ -1,5 +1,7 @@
 """Conditions on rows, in the language of ``DataFrame.query``, with a value for unknown."""
 
+from __future__ import annotations
+
 import ast
 import re
 import unicodedata

@@ -1,5 +1,7 @@
 """Evaluating a condition's syntax tree on a table, keeping track of the rows that are unknown."""
 
+from __future__ import annotations
+
 import ast
 import functools
 import itertools

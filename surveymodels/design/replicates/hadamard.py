@@ -1,5 +1,7 @@
 """Hadamard matrices of near-minimal order, by Paley's two constructions and doubling."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Degrees of freedom from the rank of replicate weights, where strata and PSUs are not known."""
 
+from __future__ import annotations
+
 import itertools
 from functools import cached_property
 

@@ -1,5 +1,7 @@
 """Replication schemes: how each replicate moves the weights of the clusters at every stage."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -29,7 +31,7 @@ class Scheme:
     def description(self) -> str:
         return f"{self.name}, {len(self.coefficients):,} replicates"
 
-    def __add__(self, other: "Scheme") -> "Scheme":
+    def __add__(self, other: Scheme) -> Scheme:
         """Return both sets of replicates, whose variances add."""
 
         def padded(move: Move, before: int, after: int) -> Move:

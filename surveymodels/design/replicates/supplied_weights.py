@@ -1,5 +1,7 @@
 """Reading the replicate weights that an agency ships, and catching a wrong declaration."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from typing import TypeAlias

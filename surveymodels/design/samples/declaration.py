@@ -1,5 +1,7 @@
 """Reading the columns that declare a design's stages, and checking them against each other."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace

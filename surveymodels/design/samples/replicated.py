@@ -1,5 +1,7 @@
 """A sample whose variances come from replicate weights."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The rows and weights of a design, and its variance engine."""
 
+from __future__ import annotations
+
 import copy
 import functools
 from collections.abc import Sequence
@@ -241,7 +243,7 @@ class Sample:
         """Return the degrees of freedom of a test of all of a statistic, with its covariance."""
         return self.covariance_parts(statistic).joint_degrees(cov)
 
-    def shares_variance_with(self, other: "Sample") -> bool:
+    def shares_variance_with(self, other: Sample) -> bool:
         """Tell whether two samples of the same data have the same design and base weights."""
         if self.origin is other.origin:
             return True

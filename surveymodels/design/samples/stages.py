@@ -1,5 +1,7 @@
 """Strata, clusters and sampling fractions, stage by stage."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -3,6 +3,8 @@
 The formulas are under "Degrees of freedom" in docs/formulas.md.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -122,7 +124,7 @@ class CovarianceParts:
     parts: Sequence[CovariancePart] = ()
 
     @classmethod
-    def of(cls, extras: Extras, host: Origin, design_df: float) -> "CovarianceParts":
+    def of(cls, extras: Extras, host: Origin, design_df: float) -> CovarianceParts:
         parts = []
         for group in variance_groups(extras, host)[1]:
             df = group.degrees()
@@ -132,7 +134,7 @@ class CovarianceParts:
         return cls(design_df, parts)
 
     @classmethod
-    def averaged(cls, imputations: Sequence["CovarianceParts"]) -> "CovarianceParts":
+    def averaged(cls, imputations: Sequence[CovarianceParts]) -> CovarianceParts:
         """Return the parts of the mean covariance, given the same parts in each imputation."""
         parts = []
         for alike in zip(*(each.parts for each in imputations), strict=False):
@@ -140,7 +142,7 @@ class CovarianceParts:
             parts.append(alike[0]._replace(cov=cov, df=min(part.df for part in alike)))
         return cls(min(each.design_df for each in imputations), parts)
 
-    def mapped(self, matrix: Matrix) -> "CovarianceParts":
+    def mapped(self, matrix: Matrix) -> CovarianceParts:
         parts = [part._replace(cov=matrix @ part.cov @ matrix.T) for part in self.parts]
         return replace(self, parts=parts)
 

@@ -1,5 +1,7 @@
 """Uncertainty that is not the design's own, carried through sums, ratios and contrasts."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol, Self

@@ -1,5 +1,7 @@
 """The variance of a total, as a quadratic form in what each sampled unit contributes."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -96,11 +98,11 @@ class CentredSquares:
     is_centred: bool = True
 
     @classmethod
-    def of_rows(cls, freq: np.ndarray, coefficient: np.ndarray) -> "CentredSquares":
+    def of_rows(cls, freq: np.ndarray, coefficient: np.ndarray) -> CentredSquares:
         """Return the sum over rows that vary independently, which is not centred."""
         return cls(None, np.zeros(len(freq), dtype=np.intp), freq, coefficient, False)
 
-    def equals(self, other: "CentredSquares") -> bool:
+    def equals(self, other: CentredSquares) -> bool:
         """Tell whether two formulas over the same clusters are one."""
         return (
             self.is_centred == other.is_centred

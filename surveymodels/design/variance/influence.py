@@ -1,5 +1,7 @@
 """Influence values held as sparse plus low rank."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,10 +58,10 @@ class InfluenceTerm:
         block = self.basis[rows]
         return block if self.scale is None else scale_rows(block, self.scale[rows])
 
-    def scaled(self, factors: np.ndarray) -> "InfluenceTerm":
+    def scaled(self, factors: np.ndarray) -> InfluenceTerm:
         return replace(self, scale=factors if self.scale is None else self.scale * factors)
 
-    def mapped(self, jacobian: Matrix, *, may_fan_out: bool = True) -> "InfluenceTerm":
+    def mapped(self, jacobian: Matrix, *, may_fan_out: bool = True) -> InfluenceTerm:
         if self.fans_out and not _picks_columns(jacobian):
             return self.multiplied_out().mapped(jacobian)
         if self.loadings is not None:
@@ -76,14 +78,14 @@ class InfluenceTerm:
             return replace(self, basis=rows, loadings=reached)
         return replace(self, basis=rows @ reached.T)
 
-    def multiplied_out(self) -> "InfluenceTerm":
+    def multiplied_out(self) -> InfluenceTerm:
         """Return a part that fans out as an ordinary one."""
         if not self.fans_out:
             return self
         plain = replace(self, loadings=None, fans_out=False)
         return plain.mapped(self.loadings, may_fan_out=False)
 
-    def with_bread_applied(self) -> "InfluenceTerm":
+    def with_bread_applied(self) -> InfluenceTerm:
         """Apply the bread to dense rows: after squaring, it would magnify their rounding error."""
         if self.bread is None or sparse.issparse(self.basis[:1]):
             return self
@@ -122,7 +124,7 @@ class InfluenceTerm:
         changes = dense(reduced) if self.bread is None else dense(reduced) @ self.bread
         return (self.loadings @ changes.T).T
 
-    def shares_basis(self, other: "InfluenceTerm") -> bool:
+    def shares_basis(self, other: InfluenceTerm) -> bool:
         if self.on_counts != other.on_counts or self.scale is not other.scale:
             return False
         if self.fans_out or other.fans_out:
@@ -143,7 +145,7 @@ class Influence:
     def __init__(self, *parts: InfluenceTerm) -> None:
         self.parts = parts
 
-    def __add__(self, other: "Influence") -> "Influence":
+    def __add__(self, other: Influence) -> Influence:
         parts = list(self.parts)
         for new in other.parts:
             at = next((i for i, part in enumerate(parts) if part.shares_basis(new)), None)
@@ -155,15 +157,15 @@ class Influence:
                 parts[at] = replace(new, loadings=parts[at].loadings + new.loadings)
         return Influence(*parts)
 
-    def mapped(self, jacobian: Matrix) -> "Influence":
+    def mapped(self, jacobian: Matrix) -> Influence:
         """Return the influence values of functions of these statistics."""
         return Influence(*(part.mapped(jacobian) for part in self.parts))
 
-    def scaled(self, factors: np.ndarray) -> "Influence":
+    def scaled(self, factors: np.ndarray) -> Influence:
         """Multiply the derivatives in the weights by one factor a row."""
         return Influence(*(p if p.on_counts else p.scaled(factors) for p in self.parts))
 
-    def moved_to_counts(self, factors: np.ndarray) -> "Influence":
+    def moved_to_counts(self, factors: np.ndarray) -> Influence:
         """Return the derivatives in the weights, times ``factors``, as derivatives in counts."""
         moved = [replace(p.scaled(factors), on_counts=True) for p in self.parts if not p.on_counts]
         return Influence(*moved)
@@ -194,7 +196,7 @@ class Influence:
         low_rank = [part for part in parts if part.loadings is not None]
         return None if direct is None else sparse.csr_array(direct), low_rank
 
-    def without_fan(self) -> tuple["Influence", Sparse | None]:
+    def without_fan(self) -> tuple[Influence, Sparse | None]:
         """If the only sparse part fans out, take its loadings off and return them too."""
         found = [part for part in self.parts if part.fans_out or part.loadings is None]
         if len(found) != 1 or not found[0].fans_out:
@@ -202,7 +204,7 @@ class Influence:
         plain = replace(found[0], loadings=None, fans_out=False)
         return Influence(plain, *(p for p in self.parts if not p.fans_out)), found[0].loadings
 
-    def as_one_part(self, length: int, size: int) -> "Influence":
+    def as_one_part(self, length: int, size: int) -> Influence:
         """Add the parts row by row, so that what cancels does so before it is squared."""
         weights = [None if p.loadings is None else dense(p.loadings).T for p in self.parts]
         weights = [

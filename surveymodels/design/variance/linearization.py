@@ -1,5 +1,7 @@
 """Variances from influence values, without a rows-by-statistics matrix."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 

@@ -1,5 +1,7 @@
 """A sample as it was declared, and how to tell that two declarations hold the same units."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +20,7 @@ class Origin:
     frame: pd.DataFrame
     weights: np.ndarray
 
-    def has_rows_of(self, other: "Origin") -> bool:
+    def has_rows_of(self, other: Origin) -> bool:
         """Tell whether both hold the same data, as after storing it or adding columns to it."""
         narrow, wide = sorted((self.frame, other.frame), key=lambda frame: frame.shape[1])
         if narrow is wide:

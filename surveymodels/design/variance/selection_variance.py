@@ -1,5 +1,7 @@
 """The variance of a further selection among the sampled rows, such as by response."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self

@@ -4,6 +4,8 @@ Errors from one source add before they are squared, and those from two are indep
 sources that ``overlap`` are neither: see "Sources of error" in docs/formulas.md.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal, Self
 
@@ -19,21 +21,21 @@ _SAME_FIT = 1e-7  # the relative gap between parameters that refitting or loadin
 @dataclass(frozen=True, eq=False)
 class Source:
     survey: Origin  # whose data measure the error, and give it degrees of freedom
-    within: tuple[tuple["Imputations", int], ...] = field(default=(), kw_only=True)
+    within: tuple[tuple[Imputations, int], ...] = field(default=(), kw_only=True)
 
     subject: ClassVar[str]  # for a message about a covariance that is not known
 
-    def is_same(self, other: "Source") -> bool:
+    def is_same(self, other: Source) -> bool:
         if self is other:
             return True
         return type(other) is type(self) and self._matches(other) and self.is_beside(other)
 
-    def overlaps(self, other: "Source") -> bool:
+    def overlaps(self, other: Source) -> bool:
         """Tell whether two different sources act on the same units, with an unknown covariance."""
         shares_units = self._shares_units(other) or other._shares_units(self)
         return shares_units and self.is_beside(other) and not self.is_same(other)
 
-    def is_beside(self, other: "Source") -> bool:
+    def is_beside(self, other: Source) -> bool:
         """Tell whether both belong to one survey, and to one imputation of it."""
         if [number for _, number in self.within] != [number for _, number in other.within]:
             return False
@@ -46,13 +48,13 @@ class Source:
         """Return the name of this source, given two calls' views of it."""
         return self
 
-    def in_imputation(self, imputations: "Imputations", number: int) -> Self:
+    def in_imputation(self, imputations: Imputations, number: int) -> Self:
         return replace(self, within=(*self.within, (imputations, number)))
 
     def _matches(self, other: Self) -> bool:
         return True
 
-    def _shares_units(self, other: "Source") -> bool:
+    def _shares_units(self, other: Source) -> bool:
         return False
 
 
@@ -123,7 +125,7 @@ class ModelSource(Source):
     params: np.ndarray
     used: np.ndarray  # the rows of the fit
 
-    def has_fit_of(self, other: "ModelSource") -> bool:
+    def has_fit_of(self, other: ModelSource) -> bool:
         return np.array_equal(self.used, other.used) and nearly_equal(self.params, other.params)
 
 

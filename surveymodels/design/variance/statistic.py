@@ -1,5 +1,7 @@
 """What an estimator hands the design: its value under each set of weights, and its influence."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -69,36 +71,36 @@ class Statistic:
     def size(self) -> int:
         return int(self.values.shape[1])
 
-    def mapped(self, function: SmoothMap) -> "Statistic":
+    def mapped(self, function: SmoothMap) -> Statistic:
         return self.moving(function(self.values), lambda: function.jacobian(self.estimate))
 
-    def moving(self, values: np.ndarray, jacobian: Callable[[], Matrix]) -> "Statistic":
+    def moving(self, values: np.ndarray, jacobian: Callable[[], Matrix]) -> Statistic:
         """Return ``values`` that move with this statistic, by these slopes."""
         slopes = functools.cache(jacobian)
         extras = {source: extra.mapped(slopes()) for source, extra in self.extras.items()}
         return Statistic(values, lambda: self.influence().mapped(slopes()), extras)
 
-    def scaled(self, factors: float | np.ndarray) -> "Statistic":
+    def scaled(self, factors: float | np.ndarray) -> Statistic:
         return self.mapped(Transformation(diagonal(np.broadcast_to(factors, self.size))))
 
-    def moved_to(self, estimate: np.ndarray) -> "Statistic":
+    def moved_to(self, estimate: np.ndarray) -> Statistic:
         """Shift to another estimate, keeping the variance."""
         return Statistic(self.values - self.estimate + estimate, self.influence, self.extras)
 
-    def with_extras(self, extras: Extras) -> "Statistic":
+    def with_extras(self, extras: Extras) -> Statistic:
         return Statistic(self.values, self.influence, joined(self.extras, extras))
 
-    def __add__(self, other: "Statistic") -> "Statistic":
+    def __add__(self, other: Statistic) -> Statistic:
         return Statistic(
             self.values + other.values,
             lambda: self.influence() + other.influence(),
             joined(self.extras, other.extras),
         )
 
-    def __sub__(self, other: "Statistic") -> "Statistic":
+    def __sub__(self, other: Statistic) -> Statistic:
         return self + other.scaled(-1.0)
 
-    def times(self, factor: "Statistic") -> "Statistic":
+    def times(self, factor: Statistic) -> Statistic:
         """Multiply every entry by one estimated number."""
         own = self.moving(
             self.values * factor.values, lambda: diagonal(np.full(self.size, factor.estimate[0]))
@@ -106,7 +108,7 @@ class Statistic:
         column = sparse.csr_array(self.estimate[:, None])
         return own + factor.moving(np.zeros((1, self.size)), lambda: column)
 
-    def inverse(self) -> "Statistic":
+    def inverse(self) -> Statistic:
         return self.moving(1 / self.values, lambda: diagonal(-1 / self.estimate**2))
 
 

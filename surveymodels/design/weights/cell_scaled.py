@@ -1,5 +1,7 @@
 """Replicate weights after a step that gives each cell of rows one factor in each replicate."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import sparse
 

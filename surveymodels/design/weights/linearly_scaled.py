@@ -1,5 +1,7 @@
 """Replicate weights after a step whose factor is linear in some columns, as GREG's is."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from surveymodels.design.weights.stack import ScaledWeights, Weights

@@ -1,5 +1,7 @@
 """The full-sample weights with any replicates: held whole, or as moves of clusters."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -71,17 +73,17 @@ class Weights:
         marked[~marked] = self.values[:, ~marked].any(axis=0)
         return marked
 
-    def with_values(self, values: np.ndarray) -> "Weights":
+    def with_values(self, values: np.ndarray) -> Weights:
         changed = Weights(values, self._counts)
         changed._counts = self._counts
         changed.before_steps = self.base
         return changed
 
-    def scaled(self, factors: np.ndarray) -> "Weights":
+    def scaled(self, factors: np.ndarray) -> Weights:
         return self.with_values(self.values * factors)
 
     @property
-    def base(self) -> "Weights":
+    def base(self) -> Weights:
         return self.before_steps or self
 
     def linear(self, estimate: np.ndarray, influence: Influence) -> np.ndarray:
@@ -195,7 +197,7 @@ class FactoredWeights(UnbuiltWeights):
     def with_weight(self) -> np.ndarray:
         return self.full != 0
 
-    def scaled(self, factors: np.ndarray) -> "Weights":
+    def scaled(self, factors: np.ndarray) -> Weights:
         changed = FactoredWeights(self.full * factors, self._freq, self._moves)
         changed._counts = self._counts
         changed.before_steps = self.base

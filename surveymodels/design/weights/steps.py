@@ -1,5 +1,7 @@
 """The interface of a weighting step, and the step that takes a subset."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import cast
@@ -31,7 +33,7 @@ class PoissonSelection:
     clusters: Clusters | None  # None if they are the rows
     later_fraction: np.ndarray  # of each row, at the stages within those clusters
 
-    def fraction(self, change: "AppliedStep") -> np.ndarray:
+    def fraction(self, change: AppliedStep) -> np.ndarray:
         """Return the share of each unit's own noise that the variance so far leaves out."""
         later = self.later_fraction
         return np.divide(change.sampled_fraction, later, np.zeros(len(later)), where=later > 0)
@@ -51,7 +53,7 @@ class PoissonSelection:
 class AppliedStep:
     """The full-sample weights before and after one step."""
 
-    step: "Step"
+    step: Step
     before: np.ndarray
     after: np.ndarray
     counts: np.ndarray

@@ -1,5 +1,7 @@
 """Matching the entries of two sets of estimates by label."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

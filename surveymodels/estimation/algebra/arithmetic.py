@@ -1,5 +1,7 @@
 """Sums, differences, products and quotients of two sets of estimates, aligned by label."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 

@@ -1,5 +1,7 @@
 """Making the totals of areas add to totals at a higher level."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Reading the weights of linear combinations of estimates."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple

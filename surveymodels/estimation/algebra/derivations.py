@@ -1,5 +1,7 @@
 """The estimates that follow from one set: selections, sums, multiples, ratios and functions."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 

@@ -1,5 +1,7 @@
 """Python's and NumPy's operators, for a class that can combine, scale and apply."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Mapping
 from typing import Generic, TypeAlias, TypeVar

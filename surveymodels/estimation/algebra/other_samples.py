@@ -1,5 +1,7 @@
 """Bringing the estimates of two samples onto one engine: the same sample, or independent ones."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace

@@ -1,5 +1,7 @@
 """A user's function of some estimates, with its slopes by finite differences."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Saying so when arithmetic takes as independent two errors that act on the same units."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 

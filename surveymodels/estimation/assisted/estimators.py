@@ -1,5 +1,7 @@
 """Model-assisted totals: GREG, hybrid, synthetic and prediction estimators."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace

@@ -1,5 +1,7 @@
 """Letting complete rows carry the weight of those with a missing value."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from surveymodels.data.columns.labels import locate, recode

@@ -1,5 +1,7 @@
 """The error of predicting the outcomes of the units that were not sampled."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self, cast
@@ -24,7 +26,7 @@ class OutcomeVariance(ModelVariance):
 
     keys: pd.DataFrame  # the domain variables
     contents: np.ndarray  # of each domain: its unsampled units, and the sums of their predictions
-    by_domain: Callable[[list[Label]], "OutcomeVariance"]
+    by_domain: Callable[[list[Label]], OutcomeVariance]
 
     def __add__(self, other: Self) -> Self:
         """Sums over two kinds of domain share units, so both are written in the crossed domains."""
@@ -41,7 +43,7 @@ class OutcomeVariance(ModelVariance):
             )
         return ModelVariance.__add__(self, other.moved(places, self))
 
-    def places_among(self, other: "OutcomeVariance") -> np.ndarray:
+    def places_among(self, other: OutcomeVariance) -> np.ndarray:
         """Return the position of each domain in another population; -1 if its units differ."""
         names = list(self.keys)
         if names != list(other.keys) or self.contents.shape[1] != other.contents.shape[1]:

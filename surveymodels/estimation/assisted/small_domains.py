@@ -1,5 +1,7 @@
 """What a fitted model expects of the outcomes in each domain, before they are seen."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,5 +1,7 @@
 """Population variances and correlations."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Sequence
 

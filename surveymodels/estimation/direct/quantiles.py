@@ -1,5 +1,7 @@
 """Quantiles, with Woodruff's interval."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Totals, means and ratios from the weights alone."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Literal
 

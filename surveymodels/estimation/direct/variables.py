@@ -1,5 +1,7 @@
 """The rows, domains and values that a direct estimator works on."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

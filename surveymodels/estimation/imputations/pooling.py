@@ -1,5 +1,7 @@
 """Rubin's rules for estimates from multiple imputations or plausible values."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Sequence

@@ -1,5 +1,7 @@
 """Checks that some results are one analysis of several imputations, and differ in nothing else."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np

@@ -3,6 +3,8 @@
 The formulas are under "Small-domain intervals" in docs/formulas.md.
 """
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Mapping, Sequence
@@ -40,7 +42,7 @@ class DomainCells:
     unclustered: Matrix | None = None
     imputation: int | None = None
 
-    def is_same(self, other: "DomainCells") -> bool:
+    def is_same(self, other: DomainCells) -> bool:
         """Tell whether two calls have met the same totals."""
         return self is other or (
             self.imputation == other.imputation
@@ -55,18 +57,18 @@ class AnticipatedVariance:
     slopes: Mapping[DomainCells, Sparse]  # of the entries in each set of cells
 
     @classmethod
-    def of(cls, cells: DomainCells) -> "AnticipatedVariance":
+    def of(cls, cells: DomainCells) -> AnticipatedVariance:
         return cls(cells.expected, {cells: diagonal(np.ones(len(cells.expected)))})
 
     @classmethod
-    def concatenated(cls, parts: Sequence["AnticipatedVariance"]) -> "AnticipatedVariance":
+    def concatenated(cls, parts: Sequence[AnticipatedVariance]) -> AnticipatedVariance:
         sizes = [len(part.expected) for part in parts]
         placed = (
             part.mapped(Transformation(placement(sizes, at))) for at, part in enumerate(parts)
         )
         return functools.reduce(operator.add, placed)
 
-    def as_imputation(self, number: int, count: int) -> "AnticipatedVariance":
+    def as_imputation(self, number: int, count: int) -> AnticipatedVariance:
         """Return its share of a mean over imputations, which together have only one's evidence."""
         slopes = {
             replace(cells, evidence=cells.evidence / count, imputation=number): each / count**0.5
@@ -74,14 +76,14 @@ class AnticipatedVariance:
         }
         return AnticipatedVariance(self.expected / count, slopes)
 
-    def moving(self, expected: np.ndarray, jacobian: Matrix) -> "AnticipatedVariance":
+    def moving(self, expected: np.ndarray, jacobian: Matrix) -> AnticipatedVariance:
         jacobian = sparse.csr_array(jacobian)
         return AnticipatedVariance(expected, {c: jacobian @ s for c, s in self.slopes.items()})
 
-    def mapped(self, function: SmoothMap) -> "AnticipatedVariance":
+    def mapped(self, function: SmoothMap) -> AnticipatedVariance:
         return self.moving(function(self.expected[None])[0], function.jacobian(self.expected))
 
-    def __add__(self, other: "AnticipatedVariance") -> "AnticipatedVariance":
+    def __add__(self, other: AnticipatedVariance) -> AnticipatedVariance:
         slopes = dict(self.slopes)
         for cells, matrix in other.slopes.items():
             known = next((known for known in slopes if known.is_same(cells)), cells)

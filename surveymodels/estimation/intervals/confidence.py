@@ -1,5 +1,7 @@
 """Confidence limits from estimates, standard errors and degrees of freedom."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -78,18 +80,18 @@ class Bounds:
     ceiling: np.ndarray
     unit: np.ndarray  # what one population unit adds; 0 if the counts are not whole
 
-    def selected(self, positions: np.ndarray) -> "Bounds":
+    def selected(self, positions: np.ndarray) -> Bounds:
         return Bounds(self.floor[positions], self.ceiling[positions], self.unit[positions])
 
-    def scaled(self, factors: np.ndarray) -> "Bounds":
+    def scaled(self, factors: np.ndarray) -> Bounds:
         return Bounds(self.floor * factors, self.ceiling * factors, self.unit * factors)
 
     @classmethod
-    def concatenated(cls, parts: Sequence["Bounds"]) -> "Bounds":
+    def concatenated(cls, parts: Sequence[Bounds]) -> Bounds:
         return cls(*np.hstack([[part.floor, part.ceiling, part.unit] for part in parts]))
 
     @classmethod
-    def widest(cls, parts: Sequence["Bounds"]) -> "Bounds":
+    def widest(cls, parts: Sequence[Bounds]) -> Bounds:
         """Return bounds for all imputations, which differ in what was seen."""
         floor = np.min([part.floor for part in parts], axis=0)
         ceiling = np.max([part.ceiling for part in parts], axis=0)

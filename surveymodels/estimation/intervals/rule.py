@@ -1,5 +1,7 @@
 """The part of a record that says how its confidence limits are drawn."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -112,14 +114,14 @@ class IntervalRule:
     anticipated: AnticipatedVariance | None = None
     is_prediction: bool = False  # of the population's outcomes, with a mean squared error
 
-    def selected(self, positions: np.ndarray, size: int) -> "IntervalRule":
+    def selected(self, positions: np.ndarray, size: int) -> IntervalRule:
         return replace(
             self.mapped(Transformation(indicator(positions, size))),
             special=self.special and self.special.selected(positions),
             bounds=self.bounds and self.bounds.selected(positions),
         )
 
-    def scaled(self, factors: np.ndarray) -> "IntervalRule":
+    def scaled(self, factors: np.ndarray) -> IntervalRule:
         rule = self.mapped(Transformation(diagonal(factors)))
         if not (factors > 0).all():
             return rule
@@ -129,7 +131,7 @@ class IntervalRule:
             bounds=self.bounds and self.bounds.scaled(factors),
         )
 
-    def mapped(self, function: SmoothMap) -> "IntervalRule":
+    def mapped(self, function: SmoothMap) -> IntervalRule:
         """Return that of any function, which has no scale or bounds that are known here."""
         anticipated = self.anticipated and self.anticipated.mapped(function)
         return IntervalRule(anticipated=anticipated, is_prediction=self.is_prediction)
@@ -140,8 +142,8 @@ class IntervalRule:
 
     @classmethod
     def concatenated(
-        cls, parts: Sequence["IntervalRule"], values: Sequence[np.ndarray]
-    ) -> "IntervalRule":
+        cls, parts: Sequence[IntervalRule], values: Sequence[np.ndarray]
+    ) -> IntervalRule:
         special = _of_one_kind(parts)
         bounds = _all_bounds(parts)
         anticipated = None
@@ -156,9 +158,7 @@ class IntervalRule:
         )
 
     @classmethod
-    def pooled(
-        cls, parts: Sequence["IntervalRule"], precisions: Sequence[Precision]
-    ) -> "IntervalRule":
+    def pooled(cls, parts: Sequence[IntervalRule], precisions: Sequence[Precision]) -> IntervalRule:
         special = _of_one_kind(parts)
         bounds = _all_bounds(parts)
         anticipated = None

@@ -1,5 +1,7 @@
 """The Wald test of a vector with a design-based covariance."""
 
+from __future__ import annotations
+
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 

@@ -1,5 +1,7 @@
 """Whether a sample can have come from a population."""
 
+from __future__ import annotations
+
 import warnings
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Control totals that are themselves estimates, from another survey or from a first phase."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Mapping, Sequence

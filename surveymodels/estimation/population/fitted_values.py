@@ -1,5 +1,7 @@
 """Functions of a row's covariates and the parameters, and their sums by domain."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 

@@ -1,5 +1,7 @@
 """Known auxiliary totals, matched to the columns of a model matrix."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What is known about every unit of the population."""
 
+from __future__ import annotations
+
 import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -100,7 +102,7 @@ class Population(Stored):
         is_file = self._known is None and isinstance(self._data, str)
         return streaming.parquet_fingerprint(self._data) if is_file else np.empty(0)
 
-    def subset(self, condition: Column) -> "Population":
+    def subset(self, condition: Column) -> Population:
         """Return the units that meet a condition, to go with the same subset of a design.
 
         Parameters
@@ -128,7 +130,7 @@ class Population(Stored):
             raise SurveyError("Give a streamed population its condition as text, as in 'age > 15'.")
         return self._restore_subset(condition, Condition(condition).outer)
 
-    def _restore_subset(self, condition: str, outer: dict[str, object]) -> "Population":
+    def _restore_subset(self, condition: str, outer: dict[str, object]) -> Population:
         part = copy.copy(self)
         part._conditions = (*self._conditions, Condition(condition, outer))
         part._recipe = Recipe(self, "_restore_subset", condition, outer)
@@ -140,7 +142,7 @@ class Population(Stored):
         totals: Mapping[str, object] | pd.Series | pd.DataFrame | Estimates | list[Estimates],
         *,
         size: float | None = None,
-    ) -> "Population":
+    ) -> Population:
         """Describe a population by totals alone, which serve linear GREG and calibration.
 
         Parameters

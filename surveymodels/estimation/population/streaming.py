@@ -1,5 +1,7 @@
 """Reducing a population that is in memory, in Parquet files, or in a Dask frame."""
 
+from __future__ import annotations
+
 import functools
 import json
 import os
@@ -36,7 +38,7 @@ def is_dask(data: object) -> bool:
     return hasattr(data, "to_delayed") and hasattr(data, "columns")
 
 
-def parquet_dataset(path: str) -> "Dataset":
+def parquet_dataset(path: str) -> Dataset:
     """Open a file or folder. Folder keys are left to ``_keys``, since Arrow would make 01 a 1."""
     register_pandas_types()
     check_not_delta(Path(path), path)
@@ -48,7 +50,7 @@ def parquet_dataset(path: str) -> "Dataset":
         ) from error
 
 
-def _keys(dataset: "Dataset", path: str) -> dict[str, pd.Series]:
+def _keys(dataset: Dataset, path: str) -> dict[str, pd.Series]:
     root = Path(path.partition("://")[2] or path)
     files = [
         Path(file).relative_to(root) if root in Path(file).parents else Path()
@@ -73,7 +75,7 @@ def parquet_fingerprint(path: str) -> np.ndarray:
     return np.array([sum(footer.num_rows for footer in footers), *checksum.to_bytes(4, "big")])
 
 
-def _described(chunk: "ColumnChunkMetaData") -> list[object]:
+def _described(chunk: ColumnChunkMetaData) -> list[object]:
     """Return what a footer says of some values, in a form that no version of Arrow changes."""
     found = chunk.statistics
     ends = [found.min_raw, found.max_raw] if found is not None and found.has_min_max else []
@@ -120,7 +122,7 @@ def reduce_source(
     return result
 
 
-def _common_schema(dataset: "Dataset", columns: list[Label]) -> "Schema":
+def _common_schema(dataset: Dataset, columns: list[Label]) -> Schema:
     """Return types that hold every file's values; the first file's may be too narrow."""
     arrow = require("pyarrow", "Parquet")
     schemas = [

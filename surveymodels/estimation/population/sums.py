@@ -1,5 +1,7 @@
 """The sum of a model's predictions over the population, by domain, in one pass."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

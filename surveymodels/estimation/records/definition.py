@@ -1,5 +1,7 @@
 """What a set of estimates is of: its estimators, and the operations on them. Titles follow."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
@@ -66,7 +68,7 @@ class KnownNumbers:
 @dataclass(frozen=True, eq=False)
 class Operation:
     name: OperationName
-    operands: tuple["Definition", ...]
+    operands: tuple[Definition, ...]
     options: Mapping[str, Any] = field(default_factory=dict)
     shown: Mapping[str, Any] = field(default_factory=dict)  # labels as typed, for the title alone
     title: str = field(init=False)

@@ -1,5 +1,7 @@
 """The sample rows behind each estimate, which give its size and its degrees of freedom."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,16 +19,16 @@ class DomainRows:
     spare_df: float = 0  # added to the domain's own, up to the design's
 
     @classmethod
-    def of(cls, cells: np.ndarray, size: int, per_cell: int, spare_df: float = 0) -> "DomainRows":
+    def of(cls, cells: np.ndarray, size: int, per_cell: int, spare_df: float = 0) -> DomainRows:
         return cls(cells, indicator(np.repeat(np.arange(size), per_cell), size), spare_df)
 
     @classmethod
-    def whole(cls, used: np.ndarray, entries: int) -> "DomainRows":
+    def whole(cls, used: np.ndarray, entries: int) -> DomainRows:
         """Return the rows of estimates that all draw on every row used."""
         return cls.of(np.where(used, 0, -1), 1, entries, np.inf)
 
     @classmethod
-    def nobody(cls, length: int, entries: int) -> "DomainRows":
+    def nobody(cls, length: int, entries: int) -> DomainRows:
         """Return the rows of known numbers, or of another sample's estimates."""
         return cls.whole(np.zeros(length, dtype=bool), entries)
 
@@ -38,10 +40,10 @@ class DomainRows:
     def is_empty(self) -> bool:
         return not (self.cells >= 0).any()
 
-    def mapped(self, matrix: Matrix) -> "DomainRows":
+    def mapped(self, matrix: Matrix) -> DomainRows:
         return replace(self, entries=((abs(matrix) @ self.entries) != 0).astype(float))
 
-    def __or__(self, other: "DomainRows") -> "DomainRows":
+    def __or__(self, other: DomainRows) -> DomainRows:
         """Return, entry by entry, the rows of either."""
         sizes = [self.entries.shape[1], other.entries.shape[1]]
         both = combine_codes([self.cells + 1, other.cells + 1], [size + 1 for size in sizes])

@@ -1,5 +1,7 @@
 """The part of a record that says what is estimated."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -30,7 +32,7 @@ class Estimand:
     size_power: int | None
 
     @classmethod
-    def of(cls, definition: Definition, size: int, kind: Kind, is_total: bool) -> "Estimand":
+    def of(cls, definition: Definition, size: int, kind: Kind, is_total: bool) -> Estimand:
         is_amount = np.full(size, kind == "value" and not isinstance(definition, KnownNumbers))
         plain = cls(definition, "value", np.full(size, np.nan), is_amount, is_total, int(is_total))
         return plain.of_kind(kind)
@@ -44,24 +46,24 @@ class Estimand:
         """Whether it comes from counts of all units alone, as a population's size does."""
         return all(estimator.counts_units for estimator in estimators_of(self.definition))
 
-    def of_kind(self, kind: Kind, wholes: np.ndarray | None = None) -> "Estimand":
+    def of_kind(self, kind: Kind, wholes: np.ndarray | None = None) -> Estimand:
         if wholes is None:
             wholes = np.full(len(self.wholes), np.nan)
         if kind == "proportion" or (np.abs(wholes - 1) < 1e-12).all():
             return replace(self, kind="proportion", wholes=np.ones(len(wholes)))
         return replace(self, kind=kind, wholes=wholes)
 
-    def as_shares(self, kind: Kind) -> "Estimand":
+    def as_shares(self, kind: Kind) -> Estimand:
         """Return it as the ratio of two quantities in the same units."""
         no_units = np.zeros(len(self.wholes), dtype=bool)
         return replace(self, is_amount=no_units, is_total=False, size_power=0).of_kind(kind)
 
-    def selected(self, positions: np.ndarray) -> "Estimand":
+    def selected(self, positions: np.ndarray) -> Estimand:
         wholes = self.wholes[positions]
         chosen = replace(self, wholes=wholes, is_amount=self.is_amount[positions])
         return chosen.of_kind(self.kind, wholes)
 
-    def mapped(self, sources: Matrix) -> "Estimand":
+    def mapped(self, sources: Matrix) -> Estimand:
         """Return that of linear combinations, which have no bounds unless the caller knows any."""
         return replace(
             self,
@@ -70,7 +72,7 @@ class Estimand:
             is_amount=sources @ self.is_amount.astype(float) > 0,
         )
 
-    def combined(self, sign: Sign, other: "Estimand") -> "Estimand":
+    def combined(self, sign: Sign, other: Estimand) -> Estimand:
         """Return that of arithmetic on two sets of the same entries."""
         is_amount = self.is_amount | other.is_amount
         return Estimand(
@@ -82,7 +84,7 @@ class Estimand:
             size_power=self._combined_power(sign, other),
         )
 
-    def _combined_power(self, sign: Sign, other: "Estimand") -> int | None:
+    def _combined_power(self, sign: Sign, other: Estimand) -> int | None:
         estimated = [e for e in (self, other) if not isinstance(e.definition, KnownNumbers)]
         powers = [each.size_power for each in estimated if each.size_power is not None]
         if sign in ("+", "-"):
@@ -92,7 +94,7 @@ class Estimand:
         return powers[0] + powers[1] if sign == "*" else powers[0] - powers[1]
 
     @classmethod
-    def concatenated(cls, parts: Sequence["Estimand"]) -> "Estimand":
+    def concatenated(cls, parts: Sequence[Estimand]) -> Estimand:
         return cls._common(
             parts,
             Operation("join", tuple(part.definition for part in parts)),
@@ -101,7 +103,7 @@ class Estimand:
         )
 
     @classmethod
-    def pooled(cls, parts: Sequence["Estimand"]) -> "Estimand":
+    def pooled(cls, parts: Sequence[Estimand]) -> Estimand:
         wholes = np.array([part.wholes for part in parts])
         return cls._common(
             parts,
@@ -113,11 +115,11 @@ class Estimand:
     @classmethod
     def _common(
         cls,
-        parts: Sequence["Estimand"],
+        parts: Sequence[Estimand],
         definition: Definition,
         wholes: np.ndarray,
         is_amount: np.ndarray,
-    ) -> "Estimand":
+    ) -> Estimand:
         kind = parts[0].kind if len({part.kind for part in parts}) == 1 else "value"
         is_total = all(part.is_total for part in parts)
         return cls(definition, kind, wholes, is_amount, is_total, parts[0].size_power)

@@ -1,5 +1,7 @@
 """The index of a set of estimates, and the matrices that combine its entries."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -70,7 +72,7 @@ class EstimateIndex:
     omitted: pd.Index | None = None  # entries that a selection has left out
 
     @classmethod
-    def of(cls, domains: pd.Index | None, classes: pd.Index | None, name: Label) -> "EstimateIndex":
+    def of(cls, domains: pd.Index | None, classes: pd.Index | None, name: Label) -> EstimateIndex:
         if classes is None:
             return cls(pd.Index([name]) if domains is None else domains)
         index = classes if domains is None else product_index(domains, classes)
@@ -89,26 +91,26 @@ class EstimateIndex:
     def role(self, level: int) -> Role | None:
         return self.roles.get(self.index.names[level], "variable" if self.is_single else None)
 
-    def with_role(self, name: Label, role: Role) -> "EstimateIndex":
+    def with_role(self, name: Label, role: Role) -> EstimateIndex:
         return replace(self, roles={**self.roles, name: role})
 
-    def has_levels_of(self, other: "EstimateIndex") -> bool:
+    def has_levels_of(self, other: EstimateIndex) -> bool:
         return self.index.names == other.index.names and not self.is_single
 
-    def reordered(self, names: Sequence[Label]) -> "EstimateIndex":
+    def reordered(self, names: Sequence[Label]) -> EstimateIndex:
         """Return the same entries with their levels in another order."""
         if list(names) == list(self.index.names):
             return self
         omitted = None if self.omitted is None else self.omitted.reorder_levels(names)
         return replace(self, index=self.index.reorder_levels(names), omitted=omitted)
 
-    def as_listed(self) -> "EstimateIndex":
+    def as_listed(self) -> EstimateIndex:
         """Return the same entries, for estimates that need not be zero where there is none."""
         if self.is_single:
             return self
         return replace(self, roles={**dict.fromkeys(self.index.names, "listed"), **self.roles})
 
-    def with_gaps_of(self, other: "EstimateIndex") -> "EstimateIndex":
+    def with_gaps_of(self, other: EstimateIndex) -> EstimateIndex:
         """Take on what other estimates with such levels have left out."""
         names = self.index.names
         roles = {names[at]: role for at in self.levels if (role := other.role(at))}
@@ -185,7 +187,7 @@ class EstimateIndex:
         others = [i for i in self.levels if i not in levels]
         return Labels(found.codes, self.index[found.first_rows()].droplevel(others))
 
-    def without(self, dropped: list[int], name: Label = "total") -> tuple[Labels, "EstimateIndex"]:
+    def without(self, dropped: list[int], name: Label = "total") -> tuple[Labels, EstimateIndex]:
         """Return the groups, and the entries, that are left when some levels are combined."""
         groups = self.groups([i for i in self.levels if i not in dropped], name)
         classes = len(set(self.class_levels) - set(dropped))
@@ -275,7 +277,7 @@ class EstimateIndex:
                 found[groups.codes[short[others.codes]]] = True
         return found
 
-    def select(self, key: object) -> tuple[np.ndarray, "EstimateIndex"]:
+    def select(self, key: object) -> tuple[np.ndarray, EstimateIndex]:
         """Return the positions and the entries that ``Series.loc[key]`` would."""
         positions = pd.Series(np.arange(len(self.index)), self.index)
         with warnings.catch_warnings():
@@ -310,7 +312,7 @@ class EstimateIndex:
             omitted = omitted[omitted.get_level_values(level) == self.values(level)[positions[0]]]
         return omitted.droplevel(fixed) if len(omitted) else None
 
-    def dropped_labels(self, position: int, selected: "EstimateIndex") -> list[Label]:
+    def dropped_labels(self, position: int, selected: EstimateIndex) -> list[Label]:
         """Return the labels that a selection holds fixed and no longer shows."""
         kept = selected.index.names
         gone = [] if kept == [None] else [i for i in self.levels if self.index.names[i] not in kept]
@@ -318,8 +320,8 @@ class EstimateIndex:
 
     @classmethod
     def joined(
-        cls, parts: Sequence["EstimateIndex"], names: pd.Index
-    ) -> tuple["EstimateIndex", np.ndarray]:
+        cls, parts: Sequence[EstimateIndex], names: pd.Index
+    ) -> tuple[EstimateIndex, np.ndarray]:
         """Index several variables by domain, variable and class; also return the entries' order."""
         has_classes = any(part.classes for part in parts)
         first = parts[0]

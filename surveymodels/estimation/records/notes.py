@@ -1,5 +1,7 @@
 """The part of a record that holds its cautions."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -30,13 +32,13 @@ class Notes:
     remarks: tuple[str, ...] = ()  # sentences about all the entries
     unknown_se: np.ndarray | None = None  # the entries that have no standard error
 
-    def marking(self, note: Note, entries: np.ndarray) -> "Notes":
+    def marking(self, note: Note, entries: np.ndarray) -> Notes:
         return self | Notes({note: entries}) if entries.any() else self
 
-    def remarking(self, *remarks: str) -> "Notes":
+    def remarking(self, *remarks: str) -> Notes:
         return self | Notes(remarks=remarks)
 
-    def __or__(self, other: "Notes") -> "Notes":
+    def __or__(self, other: Notes) -> Notes:
         """Return the cautions of either, for two sets of the same entries."""
         marks = dict(self.marks)
         for note, is_marked in other.marks.items():
@@ -48,12 +50,12 @@ class Notes:
             np.any(unknown, axis=0) if unknown else None,
         )
 
-    def selected(self, positions: np.ndarray) -> "Notes":
+    def selected(self, positions: np.ndarray) -> Notes:
         marks = {note: is_marked[positions] for note, is_marked in self.marks.items()}
         unknown = None if self.unknown_se is None else self.unknown_se[positions]
         return replace(self, marks=marks, unknown_se=unknown)
 
-    def mapped(self, sources: Matrix) -> "Notes":
+    def mapped(self, sources: Matrix) -> Notes:
         """Mark derived estimates; ``sources[i, j] > 0`` if result i depends on estimate j."""
 
         def depends_on(entries: np.ndarray) -> np.ndarray:
@@ -68,7 +70,7 @@ class Notes:
         return replace(self, marks=marks, unknown_se=unknown)
 
     @classmethod
-    def concatenated(cls, parts: Sequence["Notes"], sizes: Sequence[int]) -> "Notes":
+    def concatenated(cls, parts: Sequence[Notes], sizes: Sequence[int]) -> Notes:
         def end_to_end(marks: Iterable[np.ndarray | None]) -> np.ndarray:
             pairs = zip(marks, sizes, strict=True)
             return np.concatenate(

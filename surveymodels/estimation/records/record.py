@@ -1,5 +1,7 @@
 """Everything that a set of estimates knows, as one frozen value."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -47,7 +49,7 @@ class Record:
         support: Support | None = None,
         interval: IntervalRule | None = None,
         notes: Notes | None = None,
-    ) -> "Record":
+    ) -> Record:
         """Return an estimator's result. By default every row with weight is behind each entry."""
         record = cls(
             sample,
@@ -96,37 +98,37 @@ class Record:
     def precision(self) -> Precision:
         return Precision(self.values, self.se, self.df, self.units)
 
-    def revised(self, **parts: Any) -> "Record":
+    def revised(self, **parts: Any) -> Record:
         """Replace parts that the variances do not depend on, and so keep any that are known."""
         record = replace(self, **parts)
         if "_roots" in vars(self):
             vars(record)["_roots"] = self._roots
         return record
 
-    def estimated_by(self, estimator: Estimator) -> "Record":
+    def estimated_by(self, estimator: Estimator) -> Record:
         """Name the estimator, and give it these domains and this sample's steps."""
         domains = self.entries.domain_variables
         return self.defined_as(replace(estimator, domains=domains, steps=self.sample.history))
 
-    def defined_as(self, definition: Definition) -> "Record":
+    def defined_as(self, definition: Definition) -> Record:
         return self.revised(estimand=replace(self.estimand, definition=definition))
 
-    def marking(self, note: Note, entries: np.ndarray) -> "Record":
+    def marking(self, note: Note, entries: np.ndarray) -> Record:
         return self.revised(notes=self.notes.marking(note, entries))
 
-    def noting(self, note: Note, remark: str) -> "Record":
+    def noting(self, note: Note, remark: str) -> Record:
         """Add a caution that holds for every entry: a short note, and a sentence."""
         notes = self.notes.marking(note, np.ones(self.size, dtype=bool))
         return self.revised(notes=notes.remarking(remark))
 
-    def undefined_at(self, entries: np.ndarray, why: Note) -> "Record":
+    def undefined_at(self, entries: np.ndarray, why: Note) -> Record:
         if not entries.any():
             return self
         old = self.statistic
         statistic = Statistic(np.where(entries, np.nan, old.values), old.influence, old.extras)
         return replace(self, statistic=statistic, notes=self.notes.marking(why, entries))
 
-    def marking_zero_df(self) -> "Record":
+    def marking_zero_df(self) -> Record:
         """Note the means and ratios whose domain has a single PSU.
 
         Their standard error is zero only because no variance can be estimated there. Without the
@@ -139,7 +141,7 @@ class Record:
             return self
         return self.marking(NO_VARIANCE, has_zero_se & ~(self.df > 0))  # df may be NaN
 
-    def selected(self, positions: np.ndarray, entries: EstimateIndex) -> "Record":
+    def selected(self, positions: np.ndarray, entries: EstimateIndex) -> Record:
         """Return some entries, or all in another order, with the same intervals and notes."""
         return Record(
             self.sample,
@@ -151,7 +153,7 @@ class Record:
             self.notes.selected(positions),
         )
 
-    def mapped(self, function: SmoothMap, sources: Matrix, entries: EstimateIndex) -> "Record":
+    def mapped(self, function: SmoothMap, sources: Matrix, entries: EstimateIndex) -> Record:
         """Return a function's record; ``sources[i, j] > 0`` if result i depends on entry j."""
         return Record(
             self.sample,
@@ -164,7 +166,7 @@ class Record:
         )
 
     @classmethod
-    def concatenated(cls, parts: Sequence["Record"], entries: EstimateIndex) -> "Record":
+    def concatenated(cls, parts: Sequence[Record], entries: EstimateIndex) -> Record:
         """Join records of one sample end to end, with their covariance."""
         return cls(
             parts[0].sample,

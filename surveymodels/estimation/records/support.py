@@ -1,5 +1,7 @@
 """The part of a record that says which units stand behind each estimate."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -24,7 +26,7 @@ class Support:
     # By level: the labels that scale() gave a weight, each of which a sum then needs.
     weighted_labels: Mapping[Label, pd.Index] = field(default_factory=dict)
 
-    def selected(self, positions: np.ndarray) -> "Support":
+    def selected(self, positions: np.ndarray) -> Support:
         simple = self.simple_variance
         return replace(
             self,
@@ -34,7 +36,7 @@ class Support:
             and (lambda with_replacement: simple(with_replacement)[positions]),
         )
 
-    def scaled(self, factors: np.ndarray) -> "Support":
+    def scaled(self, factors: np.ndarray) -> Support:
         simple = self.simple_variance
         return replace(
             self,
@@ -43,17 +45,17 @@ class Support:
             and (lambda with_replacement: simple(with_replacement) * factors**2),
         )
 
-    def mapped(self, sources: Matrix) -> "Support":
+    def mapped(self, sources: Matrix) -> Support:
         """Return that of a function; ``sources[i, j] > 0`` if result i depends on estimate j."""
         return Support(self.rows.mapped(sources), is_independent=self.is_independent)
 
-    def __or__(self, other: "Support") -> "Support":
+    def __or__(self, other: Support) -> Support:
         """Return that of a function of two sets of the same entries."""
         is_independent = self.is_independent and other.is_independent
         return Support(self.rows | other.rows, is_independent=is_independent)
 
     @classmethod
-    def concatenated(cls, parts: Sequence["Support"]) -> "Support":
+    def concatenated(cls, parts: Sequence[Support]) -> Support:
         lengths = [part.rows.size for part in parts]
         placed = (part.rows.mapped(placement(lengths, at)) for at, part in enumerate(parts))
         return cls(
@@ -64,7 +66,7 @@ class Support:
         )
 
     @classmethod
-    def pooled(cls, parts: Sequence["Support"], rows: DomainRows) -> "Support":
+    def pooled(cls, parts: Sequence[Support], rows: DomainRows) -> Support:
         def mean(arrays: list[np.ndarray]) -> np.ndarray:
             return np.mean(arrays, axis=0)
 

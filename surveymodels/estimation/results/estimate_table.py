@@ -1,5 +1,7 @@
 """What can be read off a set of estimates: values, errors, intervals, notes and plots."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeVar
@@ -272,7 +274,7 @@ class EstimateTable(Stored, Tabular):
             raise SurveyError("Design effects belong to the results of total, mean and ratio.")
         return self._series(self._se**2 / simple_variance(replace), "design_effect")
 
-    def compare(self, reference: "EstimateTable") -> pd.DataFrame:
+    def compare(self, reference: EstimateTable) -> pd.DataFrame:
         """Set these estimates beside others, usually direct ones, entry by entry.
 
         Parameters
@@ -307,9 +309,7 @@ class EstimateTable(Stored, Tabular):
         columns |= {"reference_estimate": base, "reference_se": base_se}
         return pd.DataFrame(columns | {"reference_relative_error": base_se / np.abs(base)}, index)
 
-    def plot(
-        self, alpha: float = 0.05, method: str | None = None, ax: "Axes | None" = None
-    ) -> "Axes":
+    def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw the estimates with their intervals, and return the Matplotlib axes.
 
         Parameters

@@ -1,5 +1,7 @@
 """The result of every estimator, and the estimates that can be derived from it."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -43,7 +45,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
     __iter__ = None  # selection is by label, so counting up from 0 would find nothing
 
     @recorded
-    def sum(self, over: Label | Sequence[Label] = None) -> "Estimates":
+    def sum(self, over: Label | Sequence[Label] = None) -> Estimates:
         """Add the estimates over some index levels.
 
         Parameters
@@ -63,7 +65,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return Estimates(derivations.summed(self._record, levels))
 
     @recorded
-    def scale(self, factors: float | Mapping[Label, float] | pd.Series) -> "Estimates":
+    def scale(self, factors: float | Mapping[Label, float] | pd.Series) -> Estimates:
         """Multiply by known constants, such as 1 over the household size.
 
         Parameters
@@ -82,11 +84,11 @@ class Estimates(EstimateTable, Operators["Estimates"]):
             return self._unchanged()
         return Estimates(derivations.scaled(self._record, factors))
 
-    def _unchanged(self) -> "Estimates":
+    def _unchanged(self) -> Estimates:
         return with_record(self, self._record)
 
     @recorded
-    def per_unit(self) -> "Estimates":
+    def per_unit(self) -> Estimates:
         """Divide totals over a population by the size of each domain, which gives its means.
 
         Examples
@@ -100,7 +102,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return Estimates(derivations.per_unit(self._record))
 
     @recorded
-    def proportions(self) -> "Estimates":
+    def proportions(self) -> Estimates:
         """Divide each class by the sum over classes in its domain, or each domain by the whole.
 
         Examples
@@ -119,7 +121,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         denominator: Label | Sequence[Label],
         *,
         level: Label = None,
-    ) -> "Estimates":
+    ) -> Estimates:
         """Divide one sum of classes by another, within each domain.
 
         Parameters
@@ -144,7 +146,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
     @recorded
     def contrast(
         self, weights: Mapping[Label, float] | pd.Series | pd.DataFrame | ArrayLike
-    ) -> "Estimates":
+    ) -> Estimates:
         """Return linear combinations of the estimates.
 
         Parameters
@@ -164,7 +166,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return Estimates(derivations.contrast(self._record, weights))
 
     @recorded
-    def standardize(self, level: Label, shares: Mapping[Label, float] | pd.Series) -> "Estimates":
+    def standardize(self, level: Label, shares: Mapping[Label, float] | pd.Series) -> Estimates:
         """Average over one level with the shares of a standard population, as for age.
 
         A domain with no sample in one of its groups is undefined.
@@ -192,7 +194,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return Estimates(derivations.standardized(self._record, at, shares))
 
     @recorded
-    def apply(self, function: SeriesFunction) -> "Estimates":
+    def apply(self, function: SeriesFunction) -> Estimates:
         """Return a smooth function of the estimates, with its variance.
 
         Parameters
@@ -212,7 +214,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return Estimates(derivations.applied(self._record, function))
 
     @recorded
-    def independent(self) -> "Estimates":
+    def independent(self) -> Estimates:
         """Declare these estimates independent of those from any other sample, to combine them.
 
         Estimates from the same sample keep their covariance all the same.
@@ -230,9 +232,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return with_record(self, self._record.revised(support=support))
 
     @recorded
-    def benchmark(
-        self, totals: "Estimates | pd.Series | Mapping[Label, float] | float"
-    ) -> "Estimates":
+    def benchmark(self, totals: Estimates | pd.Series | Mapping[Label, float] | float) -> Estimates:
         """Adjust the totals of areas so that they add to reliable totals at a higher level.
 
         Parameters
@@ -304,21 +304,21 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return wald_f(gaps._record.values, cov, df.item())
 
     @recorded
-    def __getitem__(self, key: object) -> "Estimates":
+    def __getitem__(self, key: object) -> Estimates:
         """Select entries as ``Series.loc`` does, or by a label of any one level."""
         return Estimates(derivations.selected(self._record, key))
 
     @property
-    def loc(self) -> "Estimates":
+    def loc(self) -> Estimates:
         """``estimates.loc[label]`` is ``estimates[label]``."""
         return self
 
-    def _operand(self, other: "Estimates | Numbers") -> Record:
+    def _operand(self, other: Estimates | Numbers) -> Record:
         if isinstance(other, Estimates):
             return other._record
         return arithmetic.known_numbers(other, beside=self._record)
 
-    def _combined(self, sign: Sign, other: object, is_reflected: bool = False) -> "Estimates":
+    def _combined(self, sign: Sign, other: object, is_reflected: bool = False) -> Estimates:
         if isinstance(other, np.ndarray | list | tuple):
             raise TypeError(
                 "Estimates are aligned by label, not by position. Give a dict, or "
@@ -336,7 +336,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
 
     _restore_combined = _combined
 
-    def _with_number(self, sign: Sign, number: float, is_reflected: bool) -> "Estimates":
+    def _with_number(self, sign: Sign, number: float, is_reflected: bool) -> Estimates:
         if sign == "*":
             return self.scale(number)
         if sign == "/" and not is_reflected and number != 0:
@@ -350,7 +350,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return Estimates(record)
 
     def _combined_record(
-        self, sign: Sign, other: "Estimates | Numbers", is_reflected: bool
+        self, sign: Sign, other: Estimates | Numbers, is_reflected: bool
     ) -> Record:
         if is_reflected:
             return arithmetic.combine(self._operand(other), sign, self._record)

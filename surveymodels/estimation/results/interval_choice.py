@@ -1,5 +1,7 @@
 """Which intervals a set of estimates can have, and which of them is its default."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial

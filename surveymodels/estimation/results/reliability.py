@@ -1,5 +1,7 @@
 """Rules for which estimates to publish. Each returns its reasons, and the entries they mark."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from surveymodels.errors import SurveyError

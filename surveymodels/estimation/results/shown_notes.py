@@ -1,5 +1,7 @@
 """The notes beside each estimate: those of its record, and those that its numbers call for."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from surveymodels.estimation.records.notes import NEGATIVE, NO_VARIANCE, Note

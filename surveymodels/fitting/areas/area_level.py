@@ -1,5 +1,7 @@
 """Fay and Herriot's model of direct estimates: ``y = x'b + u + e``, with var(e) known."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """How much less an area's sample tells of it because its units come in clusters."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from surveymodels.data.columns.labels import combine_codes

@@ -1,5 +1,7 @@
 """A fit with area effects: the influence of each row, and the error of predictions."""
 
+from __future__ import annotations
+
 import copy
 from dataclasses import replace
 from functools import cached_property

@@ -4,6 +4,8 @@ An area contributes ``log E prod_k f(y_k | eta_k + Z L v) ** w_k`` over a standa
 parameters are the fixed effects, the lower triangle of L, and the log of any residual variance.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """Fitted values averaged over each area's posterior, and their sums by domain."""
 
+from __future__ import annotations
+
 import functools
 
 import numpy as np

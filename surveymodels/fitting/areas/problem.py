@@ -1,5 +1,7 @@
 """Fitting a model with area effects under a design's weights."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast

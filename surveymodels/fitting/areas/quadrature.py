@@ -1,5 +1,7 @@
 """Nodes and weights for integrals against the standard normal distribution."""
 
+from __future__ import annotations
+
 import functools
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The error from the effects of areas that have no sample."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Self
 

@@ -3,6 +3,8 @@
 The formulas are under "Area effects" in docs/formulas.md.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -106,7 +108,7 @@ class CovariancePosterior(NamedTuple):
     effects: np.ndarray
 
     @classmethod
-    def of(cls, working: WorkingModel, fitted: np.ndarray) -> "CovariancePosterior":
+    def of(cls, working: WorkingModel, fitted: np.ndarray) -> CovariancePosterior:
         draws, weights = working.plausible(fitted)
         at_fit = working.predict(fitted)
         return cls(

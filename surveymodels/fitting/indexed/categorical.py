@@ -1,5 +1,7 @@
 """Models of a categorical outcome: multinomial, cumulative, and linear in the indicators."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Quasi-likelihoods of statsmodels' GLM families."""
 
+from __future__ import annotations
+
 import numpy as np
 from statsmodels.genmod import families
 

@@ -1,5 +1,7 @@
 """Fitted values that see the covariates only through linear predictors."""
 
+from __future__ import annotations
+
 import copy
 from typing import NamedTuple, Self
 

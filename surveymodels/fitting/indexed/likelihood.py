@@ -1,5 +1,7 @@
 """Likelihoods that see the covariates only through linear predictors."""
 
+from __future__ import annotations
+
 import copy
 import itertools
 from collections.abc import Callable, Iterator, Mapping

@@ -1,5 +1,7 @@
 """Linear indices ``eta_j = x_j' b_j`` whose coefficients are the model's parameters."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,7 +39,7 @@ class LinearPredictors:
     to_public: np.ndarray | None = None
 
     @classmethod
-    def of(cls, places: np.ndarray, signs: np.ndarray | None = None) -> "LinearPredictors":
+    def of(cls, places: np.ndarray, signs: np.ndarray | None = None) -> LinearPredictors:
         """Build one group from the parameter of each index (row) and column; -1 is none."""
         signed = None if signs is None else np.broadcast_to(signs, places.shape).ravel()
         expansion = indicator(places.ravel(), places.max(initial=-1) + 1, signed)
@@ -110,7 +112,7 @@ class LinearPredictors:
                 coefficients[places.start + usable] = target * fitted
         return self.reduce(coefficients)
 
-    def recentred(self, x: np.ndarray) -> "LinearPredictors":
+    def recentred(self, x: np.ndarray) -> LinearPredictors:
         """Centre the columns that lie far from zero, where intercepts can absorb the shift."""
         some = dense(x[:: max(1, x.shape[0] // 1000)])
         mean = some.mean(axis=0)
@@ -132,7 +134,7 @@ class LinearPredictors:
             return self
         return replace(self, shift=shift, to_public=to_public)
 
-    def cross(self, x: np.ndarray, other: "LinearPredictors", other_x: np.ndarray) -> np.ndarray:
+    def cross(self, x: np.ndarray, other: LinearPredictors, other_x: np.ndarray) -> np.ndarray:
         """Return the sum over indices and rows of the products of two models' derivatives."""
         x = self.centred(x[:])
         other_x = other.centred(other_x[:])

@@ -1,5 +1,7 @@
 """The mean of any function of a normal outcome, as a function of the linear predictor."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Weighted two-stage least squares as one estimating equation."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

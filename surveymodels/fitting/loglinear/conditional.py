@@ -1,5 +1,7 @@
 """Conditional probabilities of the targets, and their sums over rows, by post-stratum."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import sparse
 

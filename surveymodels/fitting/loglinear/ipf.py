@@ -1,5 +1,7 @@
 """Iterative proportional fitting, and the cells on which its limit is positive."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import optimize, sparse
 

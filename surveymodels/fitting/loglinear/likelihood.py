@@ -1,5 +1,7 @@
 """The likelihood of the targets given the post-strata, on the cells of a table."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import sparse
 

@@ -1,5 +1,7 @@
 """The table of a log-linear model, its terms, and their coding."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 import math

@@ -1,5 +1,7 @@
 """The selection likelihood. Indices are the outcome model's, then a response logit per class."""
 
+from __future__ import annotations
+
 from typing import cast
 
 import numpy as np

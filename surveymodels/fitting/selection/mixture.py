@@ -5,6 +5,8 @@ among a class's nonrespondents as among its respondents. Its means among all non
 then a mixture of the respondents' means by class, and the mixing shares are the unknowns.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -4,6 +4,8 @@ A row has four indices: the outcome's mean and log standard deviation, the logit
 the outcome's ``centre``, and that logit's slope in the outcome.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

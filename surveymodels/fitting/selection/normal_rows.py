@@ -1,5 +1,7 @@
 """What a fit with a normal outcome says of each row: means, imputations and residual shape."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Finding the maximum from several starts, and checking that it is identified."""
 
+from __future__ import annotations
+
 from typing import cast
 
 import numpy as np

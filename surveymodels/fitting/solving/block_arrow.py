@@ -1,5 +1,7 @@
 """Conjugate directions of an information matrix that is block-diagonal but for a border."""
 
+from __future__ import annotations
+
 import bisect
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Refitting a model under many sets of weights at once."""
 
+from __future__ import annotations
+
 from collections import deque
 from dataclasses import dataclass
 

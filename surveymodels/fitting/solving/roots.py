@@ -1,5 +1,7 @@
 """Newton's method for an estimating equation that is not the gradient of anything."""
 
+from __future__ import annotations
+
 import itertools
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Newton's method with step halving, which holds still the directions that have no maximum."""
 
+from __future__ import annotations
+
 import itertools
 from dataclasses import dataclass
 
@@ -25,7 +27,7 @@ class Reference:
     wide: Matrix | None = None  # the information itself, if it is sparse
 
     @classmethod
-    def of(cls, information: Matrix) -> "Reference":
+    def of(cls, information: Matrix) -> Reference:
         if sparse.issparse(information):
             values, axes = block_axes(information, diagonal(information.diagonal()))
             keep = values > _COLLINEAR

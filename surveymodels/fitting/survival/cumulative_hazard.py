@@ -1,5 +1,7 @@
 """Sums over event times as statistics: Kaplan and Meier's curve, and Cox's baseline hazard."""
 
+from __future__ import annotations
+
 from typing import cast
 
 import numpy as np

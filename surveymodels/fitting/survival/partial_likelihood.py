@@ -1,5 +1,7 @@
 """Cox's weighted partial likelihood, with Efron's or Breslow's treatment of ties."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
@@ -39,7 +41,7 @@ class PartialLikelihood(CoupledEquation, Likelihood):
         self.gone = taken / self.tied[self.step_time]
         self._latest: Hazards | None = None
 
-    def at(self, params: np.ndarray, weights: np.ndarray | None = None) -> "Hazards":
+    def at(self, params: np.ndarray, weights: np.ndarray | None = None) -> Hazards:
         weights = self.weights if weights is None else weights
         latest = self._latest
         if latest is None or latest.weights is not weights or (latest.params != params).any():

@@ -1,5 +1,7 @@
 """Who is at risk at each event time, and sums over those rows in O(n log n)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 

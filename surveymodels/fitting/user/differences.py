@@ -1,5 +1,7 @@
 """Finite differences whose steps adapt to the units of the parameters."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np

@@ -1,5 +1,7 @@
 """An estimating equation given as a function ``score_obs``, with numerical slopes."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace

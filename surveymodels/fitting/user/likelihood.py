@@ -1,5 +1,7 @@
 """A likelihood given as a function ``loglikeobs``, with numerical derivatives."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import cast
 

@@ -1,5 +1,7 @@
 """The fitted values of a model that gives only ``predict``."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Large text files with regular rows, split by NumPy and read without a string for each cell."""
 
+from __future__ import annotations
+
 import functools
 import io
 from collections.abc import Iterator, Sequence

@@ -1,5 +1,7 @@
 """CSV, TSV and other text with separators."""
 
+from __future__ import annotations
+
 import csv
 import io
 import re

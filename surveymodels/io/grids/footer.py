@@ -1,5 +1,7 @@
 """Totals and notes, which would count as sampled units."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 

@@ -1,5 +1,7 @@
 """From the rows of a text file or sheet to a frame."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import zip_longest

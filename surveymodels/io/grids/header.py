@@ -1,5 +1,7 @@
 """Which row of a text file or sheet names the columns."""
 
+from __future__ import annotations
+
 import re
 from collections import Counter
 from collections.abc import Sequence

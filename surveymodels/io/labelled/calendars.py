@@ -1,5 +1,7 @@
 """The dates and durations that Stata, SPSS and SAS store as counts."""
 
+from __future__ import annotations
+
 import re
 
 import numpy as np

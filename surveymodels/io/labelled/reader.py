@@ -1,5 +1,7 @@
 """Stata, SPSS and SAS files."""
 
+from __future__ import annotations
+
 import codecs
 import mmap
 import os

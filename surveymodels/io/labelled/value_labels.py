@@ -1,5 +1,7 @@
 """Whether a labelled column holds categories or numbers."""
 
+from __future__ import annotations
+
 import re
 from collections import Counter
 from collections.abc import Mapping

@@ -1,5 +1,7 @@
 """A column of cells as they were written, each distinct text held once."""
 
+from __future__ import annotations
+
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -63,20 +65,20 @@ class Cells:
         """Turn one truth value for each text into one for each row."""
         return np.append(np.fromiter(map(bool, chosen), bool, len(self.texts)), False)[self.codes]
 
-    def without(self, is_missing: Callable[[str], object]) -> "Cells":
+    def without(self, is_missing: Callable[[str], object]) -> Cells:
         """Empty the cells that hold a missing value."""
         if not any(map(is_missing, self.texts)):
             return self
         return self._keeping(np.array([not is_missing(text) for text in self.texts]))
 
-    def take(self, rows: np.ndarray, places: Places) -> "Cells":
+    def take(self, rows: np.ndarray, places: Places) -> Cells:
         codes = self.codes[rows]
         if self.numbers is not None:
             return replace(self, codes=codes, places=places, numbers=self.numbers[rows])
         used = np.bincount(codes + 1, minlength=len(self.texts) + 1)[1:] > 0
         return replace(self, codes=codes, places=places)._keeping(used)
 
-    def _keeping(self, kept: np.ndarray) -> "Cells":
+    def _keeping(self, kept: np.ndarray) -> Cells:
         new = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
         texts = [text for text, keep in zip(self.texts, kept.tolist(), strict=True) if keep]
         return replace(self, codes=new[self.codes], texts=texts)

@@ -1,5 +1,7 @@
 """The type of each column, and the codes that the user declares missing."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """Dates and times as people write them."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime

@@ -1,5 +1,7 @@
 """Numbers as people write them: decimal marks, grouped digits, padded codes and long ids."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence

@@ -1,5 +1,7 @@
 """A model with area effects, held against the direct estimates."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import cast
 

@@ -1,5 +1,7 @@
 """Results of a model with area effects."""
 
+from __future__ import annotations
+
 import copy
 import functools
 from dataclasses import replace
@@ -188,7 +190,7 @@ class AreaResults(SurveyResults):
         domain = self._areas.name if domain is None else domain
         return check_against_direct(self._predictions, domain, self._unit_variances())
 
-    def plot_area_effects(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+    def plot_area_effects(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Draw the predicted effects in order of size, with their intervals; return the axes.
 
         Parameters
@@ -209,8 +211,8 @@ class AreaResults(SurveyResults):
         label: Label = None,
         *,
         population: PopulationLike | None = None,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw each area's direct mean, and where the model moves it, by sample size.
 
         Parameters

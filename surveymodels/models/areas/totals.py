@@ -1,5 +1,7 @@
 """Totals over a population in which some areas have no sample."""
 
+from __future__ import annotations
+
 import copy
 from dataclasses import replace
 from typing import cast

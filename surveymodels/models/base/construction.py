@@ -1,5 +1,7 @@
 """How a model is built from a formula or from arrays, and stored as that call."""
 
+from __future__ import annotations
+
 import copy
 import functools
 import inspect

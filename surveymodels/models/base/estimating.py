@@ -1,5 +1,7 @@
 """The base of every model: parameters that solve a weighted estimating equation."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

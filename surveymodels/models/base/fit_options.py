@@ -1,5 +1,7 @@
 """The keywords of ``fit()``."""
 
+from __future__ import annotations
+
 from typing import TypedDict
 
 from surveymodels.errors import SurveyError

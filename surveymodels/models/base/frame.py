@@ -1,5 +1,7 @@
 """From a formula or arrays, and a design, to the rows and matrices of a model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -42,7 +44,7 @@ class ModelInput:
     missing: str = "warn"  # or "drop", "raise" or "none", as statsmodels has them
 
     @classmethod
-    def of_formula(cls, formula: Formula, design: Design) -> "ModelInput":
+    def of_formula(cls, formula: Formula, design: Design) -> ModelInput:
         table = sample_of(design).table
         left, right = syntax.parse(formula, list(table.frame.columns))
         if len(left) != 1 or len(left[0]) != 1:
@@ -55,7 +57,7 @@ class ModelInput:
     @classmethod
     def of_arrays(
         cls, endog: pd.Series | np.ndarray, exog: ArrayLike | None, design: Design | None
-    ) -> "ModelInput":
+    ) -> ModelInput:
         design = design_for(endog) if design is None else design
         columns: dict[Label, ArrayLike] = array_columns(exog, design, "x")
         table = sample_of(design).table
@@ -72,7 +74,7 @@ class ModelInput:
         table = table.with_columns(columns | {outcome.name: outcome})
         return cls(design, table, syntax.quoted(outcome.name), side or {"const": ()})
 
-    def ordered(self) -> "ModelInput":
+    def ordered(self) -> ModelInput:
         """Return the source with an intercept, whose place the cut points take."""
         side = self.side
         if isinstance(side, dict):

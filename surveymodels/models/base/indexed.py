@@ -1,5 +1,7 @@
 """What the built-in models with linear predictors share."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The estimating equation that is the gradient of a log-likelihood."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel

@@ -1,5 +1,7 @@
 """How a model's parameters are named, grouped into terms, and shown."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -29,14 +31,14 @@ class Parameters:
         check_size("The number of parameters", len(self.index), MAX_PARAMETERS, remedy)
 
     @classmethod
-    def of_columns(cls, frame: ModelFrame, extra: Sequence[str] = ()) -> "Parameters":
+    def of_columns(cls, frame: ModelFrame, extra: Sequence[str] = ()) -> Parameters:
         """One parameter a column, then the extra ones."""
         terms = frame_terms(frame, np.arange(frame.width)[None])
         terms |= {name: np.array([frame.width + at]) for at, name in enumerate(extra)}
         return cls(pd.Index([*frame.names, *extra]), terms, extra=tuple(extra))
 
     @classmethod
-    def by_class(cls, frame: ModelFrame, classes: pd.Index, places: np.ndarray) -> "Parameters":
+    def by_class(cls, frame: ModelFrame, classes: pd.Index, places: np.ndarray) -> Parameters:
         """``places`` has a row for each class and a column for each term column; -1 is absent."""
         row, column = np.nonzero(places >= 0)
         names = pd.Index(frame.names)

@@ -1,5 +1,7 @@
 """What a model is. Results, tests and totals read this record, and nothing else of the model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property

@@ -1,5 +1,7 @@
 """Taking in what a user's subclass has written."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable
 

@@ -1,5 +1,7 @@
 """The shapes in which summary_col, MICE and maketables look for coefficients."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import TYPE_CHECKING
@@ -18,7 +20,7 @@ _OF_THE_WHOLE_FIT = "nobs", "df_resid", "df_model", "aic", "llf", "cov_type", "c
 class ClassCoefficients:
     """One class's column of a table of coefficients."""
 
-    def __init__(self, results: "Coefficients", label: Label) -> None:
+    def __init__(self, results: Coefficients, label: Label) -> None:
         self._whole = results
         self._label = label
         table = results.summary_frame().xs(label)
@@ -45,7 +47,7 @@ class ClassCoefficients:
 class BareResults:
     """Results with arrays in place of labelled tables, as statsmodels keeps in ``_results``."""
 
-    def __init__(self, results: "Coefficients") -> None:
+    def __init__(self, results: Coefficients) -> None:
         self._labelled = results
         self.params = results._values.copy()
 

@@ -1,5 +1,7 @@
 """The survival that a Cox model predicts for given covariates."""
 
+from __future__ import annotations
+
 from typing import cast
 
 import numpy as np

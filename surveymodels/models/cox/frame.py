@@ -1,5 +1,7 @@
 """The rows, covariates and follow-up of a Cox model."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 

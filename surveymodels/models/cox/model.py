@@ -1,5 +1,7 @@
 """Cox's proportional hazards model."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Unpack, cast
 

@@ -1,5 +1,7 @@
 """Results of Cox's model."""
 
+from __future__ import annotations
+
 from functools import partial
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What Cox's model adds to a specification."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,5 +1,7 @@
 """One row an area: a direct estimate, its sampling variance and the area's covariates."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

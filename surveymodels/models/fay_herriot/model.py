@@ -1,5 +1,7 @@
 """The area-level model, for users who have no unit-level data."""
 
+from __future__ import annotations
+
 from typing import Self
 
 import numpy as np

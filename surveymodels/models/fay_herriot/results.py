@@ -1,5 +1,7 @@
 """Results of an area-level fit."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -166,7 +168,7 @@ class FayHerriotResults(WaldTests):
         )
         return (remark,) * self._is_zero
 
-    def plot_shrinkage(self, ax: "Axes | None" = None) -> "Axes":
+    def plot_shrinkage(self, ax: Axes | None = None) -> Axes:
         """Draw each direct estimate, and where the model moves it, by its precision.
 
         Parameters

@@ -1,5 +1,7 @@
 """Predicting the total of any function of a normal outcome, as in poverty mapping."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, cast

@@ -1,5 +1,7 @@
 """The generalized linear model."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping
 from dataclasses import replace

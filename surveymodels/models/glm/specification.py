@@ -1,5 +1,7 @@
 """What a generalized linear model adds to a specification."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

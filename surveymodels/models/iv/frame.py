@@ -1,5 +1,7 @@
 """From ``y ~ x + [d ~ z]``, or from arrays, to the regressors and the instruments."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,5 +1,7 @@
 """Two-stage least squares."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Mapping
 from typing import ClassVar, Unpack, cast

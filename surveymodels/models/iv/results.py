@@ -1,5 +1,7 @@
 """Results of two-stage least squares."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import cached_property, partial
 

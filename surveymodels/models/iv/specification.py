@@ -1,5 +1,7 @@
 """What a model with instruments adds to a specification."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 

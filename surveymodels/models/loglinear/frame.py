@@ -1,5 +1,7 @@
 """From a log-linear formula to the table cell of each row."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

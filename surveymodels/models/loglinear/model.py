@@ -1,5 +1,7 @@
 """The log-linear model."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack, cast

@@ -1,5 +1,7 @@
 """Results of a log-linear fit."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable
 from functools import cached_property
@@ -219,7 +221,7 @@ class LogLinearResults(SurveyResults):
         df = np.count_nonzero(fitted) - strata - self._fit.solution.directions.shape[1]
         return self._table.against_saturated(fitted, self._kernel.x, int(df))
 
-    def lr_test(self, restricted: "LogLinearResults") -> GoodnessOfFit:  # type: ignore[override]
+    def lr_test(self, restricted: LogLinearResults) -> GoodnessOfFit:  # type: ignore[override]
         """Test a nested log-linear model against this one.
 
         Parameters

@@ -1,5 +1,7 @@
 """What a log-linear model adds to a specification."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast

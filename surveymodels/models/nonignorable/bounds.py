@@ -1,5 +1,7 @@
 """Bounds on the class totals that rest on no model of the outcome or of response."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping, Sequence
 from typing import cast
@@ -158,7 +160,7 @@ class TotalBounds(Stored, Tabular):
         return pd.concat(frames, names=["assumption"])
 
     @recorded
-    def scale(self, factors: float | Mapping[Label, float] | pd.Series) -> "TotalBounds":
+    def scale(self, factors: float | Mapping[Label, float] | pd.Series) -> TotalBounds:
         """Multiply by known positive constants, such as 1 over the household size.
 
         Parameters

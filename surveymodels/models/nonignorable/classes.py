@@ -1,5 +1,7 @@
 """The joint model of a categorical outcome and response."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,5 +1,7 @@
 """Reading a continuous outcome: a column or its logarithm, missing for nonrespondents."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 

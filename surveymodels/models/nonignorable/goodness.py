@@ -1,5 +1,7 @@
 """Goodness of fit of the response model, on the table of covariate patterns by what was seen."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 

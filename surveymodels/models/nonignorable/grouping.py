@@ -1,5 +1,7 @@
 """A covariate's levels, or groups of about equal weight if it has many values."""
 
+from __future__ import annotations
+
 import itertools
 
 import numpy as np

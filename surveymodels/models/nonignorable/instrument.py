@@ -1,5 +1,7 @@
 """The test that the instruments predict the outcome."""
 
+from __future__ import annotations
+
 import numpy as np
 from statsmodels.genmod.families import Gaussian
 

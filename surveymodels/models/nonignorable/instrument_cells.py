@@ -1,5 +1,7 @@
 """The table of instruments by class and nonresponse, within the response model's strata."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The model of an outcome and its nonignorable nonresponse."""
 
+from __future__ import annotations
+
 import numbers
 import warnings
 from collections.abc import Mapping, Sequence
@@ -178,7 +180,7 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         return cast(NonignorableResults, self._fitted(start_params, options, starts=starts))
 
     def sensitivity(
-        self, grid: ArrayLike, *, scores: Scores = None, total: "Total | None" = None
+        self, grid: ArrayLike, *, scores: Scores = None, total: Total | None = None
     ) -> Sensitivity:
         """Refit with the outcome's effect on response fixed at each value of a grid.
 

@@ -1,5 +1,7 @@
 """The joint model of a normal outcome and response."""
 
+from __future__ import annotations
+
 import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -51,7 +53,7 @@ class NormalSpecification(SelectionSpecification):
     inverse: Exponential | None  # from the outcome to its column, if it is written as a logarithm
     original: Exponential | None = None  # set if predictions and totals are on that scale
 
-    def on_original_scale(self, base: float | None) -> "NormalSpecification":
+    def on_original_scale(self, base: float | None) -> NormalSpecification:
         name = self.frame.outcome.name
         if self.inverse is not None:
             if base is not None:
@@ -67,7 +69,7 @@ class NormalSpecification(SelectionSpecification):
             )
         return self._on_scale(Exponential(rate))
 
-    def _on_scale(self, original: Exponential) -> "NormalSpecification":
+    def _on_scale(self, original: Exponential) -> NormalSpecification:
         return replace(self, original=original, options={**self.options, "scale": original})
 
     @cached_property

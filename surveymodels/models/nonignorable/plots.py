@@ -1,5 +1,7 @@
 """Belsby and Bjornstad's Figures 1 and 2, with the fitted model drawn over the data."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -61,7 +63,7 @@ class _Across:
         totals = group_totals(values.T * self.weights, cells.codes, cells.size)
         return totals / np.bincount(cells.codes, self.weights, cells.size)
 
-    def finish(self, ax: "Axes", label: str, key: str, points: np.ndarray) -> None:
+    def finish(self, ax: Axes, label: str, key: str, points: np.ndarray) -> None:
         if not self.is_numeric:
             ax.set_xticks(self.positions, [plotting.text(level) for level in self.labels.levels])
         elif is_continuous(self._spec.frame.whole, self.name):
@@ -78,9 +80,7 @@ def _logit(shares: np.ndarray) -> np.ndarray:
     return np.where(np.abs(shares - 0.5) < 0.5 - 1e-6, special.logit(shares), np.nan)
 
 
-def cumulative_logits(
-    spec: SelectionSpecification, fit: Fit, x: Label, ax: "Axes | None"
-) -> "Axes":
+def cumulative_logits(spec: SelectionSpecification, fit: Fit, x: Label, ax: Axes | None) -> Axes:
     across = _Across(spec, x)
     cuts, *shares = spec.cumulative(fit)
     fitted, completed = (_logit(across.means(each)) for each in shares)
@@ -101,8 +101,8 @@ def response_logits(
     x: Label,
     by: Label | Sequence[Label],
     alpha: float,
-    ax: "Axes | None",
-) -> "Axes":
+    ax: Axes | None,
+) -> Axes:
     across = _Across(spec, x)
     sample = fit.sample
     lines = _lines(spec, across, by)

@@ -1,5 +1,7 @@
 """The response formula, evaluated as if each row had some given outcomes."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 

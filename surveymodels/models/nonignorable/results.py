@@ -1,5 +1,7 @@
 """Results of a fit with nonignorable nonresponse."""
 
+from __future__ import annotations
+
 import contextlib
 import copy
 from collections.abc import Callable, Mapping, Sequence
@@ -394,7 +396,7 @@ class NonignorableResults(SurveyResults):
         return super().gof(groups=groups)
 
     def sensitivity(
-        self, grid: ArrayLike, *, scores: Scores = None, total: "Total | None" = None
+        self, grid: ArrayLike, *, scores: Scores = None, total: Total | None = None
     ) -> Sensitivity:
         """Return :meth:`NonignorableResponseModel.sensitivity`, on the scale of these results."""
         spec = self._spec
@@ -406,7 +408,7 @@ class NonignorableResults(SurveyResults):
             grid, scores=scores, total=lambda results: chosen(results.original_scale(base))
         )
 
-    def plot_cumulative_logits(self, x: Label = None, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_cumulative_logits(self, x: Label = None, *, ax: Axes | None = None) -> Axes:
         """Draw the logit of P(y <= each class) against a covariate; return the axes.
 
         This is Belsby and Bjornstad's Figure 1. Lines are the fitted model, and points the
@@ -436,8 +438,8 @@ class NonignorableResults(SurveyResults):
         *,
         by: Label | Sequence[Label] = None,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw the logit of the response rate against a covariate; return the axes.
 
         This is Belsby and Bjornstad's Figure 2. Points are the sample's weighted rates, with

@@ -1,5 +1,7 @@
 """Totals and the profile likelihood over fixed effects of the outcome on response."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
@@ -62,7 +64,7 @@ class Sensitivity(Tabular):
         effects = self.totals.index.get_level_values(0)
         return self.totals.assign(loglike=self.loglike[effects].to_numpy())
 
-    def plot(self, bounds: TotalBounds | bool = True) -> "Figure":
+    def plot(self, bounds: TotalBounds | bool = True) -> Figure:
         """Draw the totals with 95% bands above the profile likelihood; return the figure.
 
         With bounds, each class has a panel of its own.
@@ -93,7 +95,7 @@ class Sensitivity(Tabular):
         figure.supxlabel("change in the log-odds of response per unit of outcome", size="medium")
         return figure
 
-    def _panels(self, bounds: pd.DataFrame) -> "tuple[Figure, Axes]":
+    def _panels(self, bounds: pd.DataFrame) -> tuple[Figure, Axes]:
         """Draw each class's total over its bounds; return a last panel that is still empty."""
         classes = bounds.loc[WORST_CASE].index
         own = self.totals.loc[self.loglike.index[0]].index
@@ -122,7 +124,7 @@ class Sensitivity(Tabular):
         return "Sensitivity to the outcome's effect on response", self.summary_frame(), notes
 
 
-def _draw_class(ax: "Axes", totals: pd.DataFrame, bounds: pd.DataFrame) -> dict[str, object]:
+def _draw_class(ax: Axes, totals: pd.DataFrame, bounds: pd.DataFrame) -> dict[str, object]:
     """Return what was drawn, by its name in the legend."""
     (line,) = ax.plot(totals.index, totals["estimate"], "-o", color="C0", markersize=3, zorder=3)
     band = ax.fill_between(totals.index, totals["lower"], totals["upper"], alpha=0.25, linewidth=0)
@@ -145,13 +147,13 @@ def class_scores(classes: pd.Index, scores: Scores) -> pd.Series:
     return pd.Series(values, classes, dtype=float, name="score")
 
 
-def default_total(results: "NonignorableResults") -> Estimates:
+def default_total(results: NonignorableResults) -> Estimates:
     has_population = results._spec.population is not None
     return results.greg_total() if has_population else results.imputed_total()
 
 
 def profile(
-    fit_at: "Callable[[float], NonignorableResults]", grid: ArrayLike, total: Total
+    fit_at: Callable[[float], NonignorableResults], grid: ArrayLike, total: Total
 ) -> Sensitivity:
     effects = np.unique(np.asarray(grid, dtype=float))
     if not effects.size or not np.isfinite(effects).all():

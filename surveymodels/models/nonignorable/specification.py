@@ -1,5 +1,7 @@
 """What a model of nonignorable response adds to a specification, whatever its outcome."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TypedDict
 

@@ -1,5 +1,7 @@
 """The totals that allow for nonresponse, where some rows may also lack a covariate or domain."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

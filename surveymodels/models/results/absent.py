@@ -1,5 +1,7 @@
 """Inherited members that have no meaning in one kind of model."""
 
+from __future__ import annotations
+
 from typing import Any, NoReturn
 
 from surveymodels.errors import NotInModelError

@@ -1,5 +1,7 @@
 """Named coefficients with a covariance: what a fit, a pooled fit and an area-level fit share."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property

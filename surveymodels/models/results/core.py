@@ -1,5 +1,7 @@
 """Coefficients tied to their fit: the design's covariance, and the head of the summary."""
 
+from __future__ import annotations
+
 import functools
 from functools import cached_property
 

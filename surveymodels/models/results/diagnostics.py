@@ -1,5 +1,7 @@
 """Residuals, the influence of single rows, and the test of fit."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -112,7 +114,7 @@ class Diagnostics(PredictionMethods):
         table.insert(0, "weight", fit.sample.per_unit(fit.sample.weights)[fit.rows])
         return RowInfluence(table, int(kept.sum()), self.df_resid)
 
-    def plot_influence(self, labelled: int = 5, ax: "Axes | None" = None) -> "Axes":
+    def plot_influence(self, labelled: int = 5, ax: Axes | None = None) -> Axes:
         """Draw each row's Cook's distance against its weight, and return the axes.
 
         Parameters
@@ -123,7 +125,7 @@ class Diagnostics(PredictionMethods):
         """
         return self.get_influence().plot_influence(labelled, ax)
 
-    def plot_residuals(self, label: Label = None, ax: "Axes | None" = None) -> "Axes":
+    def plot_residuals(self, label: Label = None, ax: Axes | None = None) -> Axes:
         """Draw Pearson residuals against fitted values, with areas in proportion to the weights.
 
         The line joins their weighted means in groups of equal weight.

@@ -1,5 +1,7 @@
 """Wald tests of the coefficients."""
 
+from __future__ import annotations
+
 import re
 from functools import cached_property
 from typing import NoReturn, TypeAlias

@@ -1,5 +1,7 @@
 """Averages of the predictions, and of their slopes."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import cast
 

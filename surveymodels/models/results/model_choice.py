@@ -1,5 +1,7 @@
 """Comparing a fit with others, and measures of how much it explains."""
 
+from __future__ import annotations
+
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 

@@ -1,5 +1,7 @@
 """Predictions for rows."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Mapping
 from functools import partial

@@ -1,5 +1,7 @@
 """How far each row moves the coefficients."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
@@ -39,7 +41,7 @@ class RowInfluence(Tabular):
         """Each coefficient's move in standard errors, as rows by coefficients."""
         return self._table.iloc[:, 2:].to_numpy(copy=True)
 
-    def plot_influence(self, labelled: int = 5, ax: "Axes | None" = None) -> "Axes":
+    def plot_influence(self, labelled: int = 5, ax: Axes | None = None) -> Axes:
         """Draw each row's Cook's distance against its weight, and label the largest."""
         table = self._table
         ax = plotting.axes(ax)

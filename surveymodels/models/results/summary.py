@@ -1,5 +1,7 @@
 """The printed summary of a fit."""
 
+from __future__ import annotations
+
 import itertools
 import textwrap
 from collections.abc import Mapping, Sequence

@@ -1,5 +1,7 @@
 """The model-assisted totals that every fit offers."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
