@@ -8,8 +8,8 @@ from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.design.variance.statistic import Transformation
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.assisted.estimators import Predictions
-from surveymodels.estimation.population.fitted_values import fitted_total
+from surveymodels.estimation.assisted.model import Predictions
+from surveymodels.fitting.fitted_values import fitted_total
 from surveymodels.inference.comparison import vanishing_test
 from surveymodels.linalg.matrices import indicator
 

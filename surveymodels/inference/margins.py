@@ -24,13 +24,7 @@ from surveymodels.display.progress import progress
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import nearest
 from surveymodels.estimation.algebra.smooth_function import first_difference
-from surveymodels.estimation.assisted.estimators import Predictions
-from surveymodels.estimation.population.fitted_values import (
-    RowFunction,
-    by_group,
-    fitted_total,
-    flat_totals,
-)
+from surveymodels.estimation.assisted.model import Predictions
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.estimand import Kind
@@ -38,6 +32,7 @@ from surveymodels.estimation.records.estimate_index import EstimateIndex, Role, 
 from surveymodels.estimation.records.notes import Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.records.support import Support
+from surveymodels.fitting.fitted_values import RowFunction, by_group, fitted_total, flat_totals
 from surveymodels.fitting.indexed.function import IndexFunction, LogResponse, ShiftedFunction
 from surveymodels.fitting.user.mean import UserMean
 from surveymodels.inference.margin_results import Margins

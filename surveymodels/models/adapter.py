@@ -17,8 +17,8 @@ from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design
 from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.population.fitted_values import RowFunction
 from surveymodels.estimation.population.population import PopulationLike
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserFunctions
 from surveymodels.fitting.user.likelihood import UserLikelihood
 from surveymodels.fitting.user.mean import UserMean

@@ -16,8 +16,8 @@ from surveymodels.estimation.intervals.anticipated_variance import (
     DomainCells,
     psu_evidence,
 )
-from surveymodels.estimation.population.fitted_values import Sums
 from surveymodels.estimation.records.domain_rows import DomainRows
+from surveymodels.fitting.fitted_values import Sums
 from surveymodels.linalg.matrices import Matrix, block_diagonal, diagonal, group_totals, scale_rows
 
 _SEPARATED = 1e-6  # a fitted probability below this comes from a sampling zero

@@ -25,11 +25,11 @@ from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.algebra.other_samples import seen_from, warn_if_nested
 from surveymodels.estimation.population import streaming
 from surveymodels.estimation.population.estimated_totals import EstimatedTotals, by_variable
-from surveymodels.estimation.population.fitted_values import by_group
 from surveymodels.estimation.population.known_totals import KnownTotals
 from surveymodels.estimation.population.streaming import POPULATION, Summary
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.fitting.fitted_values import by_group
 from surveymodels.linalg.matrices import Matrix, indicator
 from surveymodels.persistence.freezing import snapshot
 from surveymodels.persistence.storage import Recipe, Stored

@@ -17,9 +17,9 @@ from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.population import population as populations
-from surveymodels.estimation.population.fitted_values import RowFunction, Sums
 from surveymodels.estimation.population.known_totals import KnownTotals
 from surveymodels.estimation.population.population import Population
+from surveymodels.fitting.fitted_values import RowFunction, Sums
 from surveymodels.linalg.matrices import Matrix, indicator
 from surveymodels.typing import Label
 

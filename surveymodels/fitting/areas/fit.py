@@ -16,13 +16,13 @@ from surveymodels.design.variance.influence import CHUNK_ROWS, Influence, Influe
 from surveymodels.design.variance.sources import AreaEffects, Source
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError
-from surveymodels.estimation.population.fitted_values import by_group
 from surveymodels.fitting.areas.clustering import clustering_effects
 from surveymodels.fitting.areas.likelihood import AreaLikelihood, index_information
 from surveymodels.fitting.areas.unsampled import UnsampledAreaVariance
 from surveymodels.fitting.areas.working_model import CovariancePosterior, WorkingModel
 from surveymodels.fitting.equation import Likelihood
 from surveymodels.fitting.fit import Fit, Problem
+from surveymodels.fitting.fitted_values import by_group
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.linalg.matrices import (
     LazyRows,

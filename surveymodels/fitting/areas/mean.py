@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from surveymodels.data.columns.labels import combine_codes
-from surveymodels.estimation.population.fitted_values import Sums, by_group, moved_linearly
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.likelihood import EffectPosterior
 from surveymodels.fitting.areas.quadrature import normal_nodes
+from surveymodels.fitting.fitted_values import Sums, by_group, moved_linearly
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.linalg.matrices import LazyRows, Matrix, RowSource, dense, indicator
 

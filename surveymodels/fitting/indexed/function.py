@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from surveymodels.design.variance.influence import InfluenceTerm
-from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.indexed.likelihood import Response
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.linalg.matrices import Matrix, RowSource, dense, diagonal

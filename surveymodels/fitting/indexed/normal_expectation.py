@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from surveymodels.errors import SizeLimitError, SurveyError
-from surveymodels.estimation.population.fitted_values import RowFunction, Sums
+from surveymodels.fitting.fitted_values import RowFunction, Sums
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.likelihood import Response
 from surveymodels.linalg.matrices import RowSource

@@ -9,7 +9,7 @@ from surveymodels.data.columns.labels import combine_codes
 from surveymodels.design.variance.influence import InfluenceTerm
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
-from surveymodels.estimation.population.fitted_values import MOST_PAIRED_CLASSES, RowFunction, Sums
+from surveymodels.fitting.fitted_values import MOST_PAIRED_CLASSES, RowFunction, Sums
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
 from surveymodels.linalg.matrices import Matrix, indicator
 

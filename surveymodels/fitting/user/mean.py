@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.indexed.categorical import linear_shares
 from surveymodels.fitting.user.differences import jacobian, step_sizes
 from surveymodels.linalg.matrices import Matrix

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from surveymodels.display.tabular import Tabular
-from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.assisted.model import Predictions
 from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.mean import RowsWithArea

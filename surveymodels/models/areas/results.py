@@ -21,9 +21,8 @@ from surveymodels.display.page import count_figure
 from surveymodels.display.tabular import number
 from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.assisted.model import Predictions
 from surveymodels.estimation.intervals.rule import IntervalRule
-from surveymodels.estimation.population.fitted_values import RowFunction
 from surveymodels.estimation.population.population import Population, PopulationLike
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
@@ -34,6 +33,7 @@ from surveymodels.estimation.results.estimate_table import record_of
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.mean import AreaMean, RowsWithArea
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.inference import comparison
 from surveymodels.linalg.matrices import RowSource, indicator

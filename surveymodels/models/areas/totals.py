@@ -12,7 +12,7 @@ import pandas as pd
 from surveymodels.data.columns.labels import Labels, check_spelling, locate, match
 from surveymodels.data.columns.table import Table
 from surveymodels.data.formula.predictors import Predictors
-from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.assisted.model import Predictions
 from surveymodels.estimation.population.population import Population, population_margin
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.mean import AreaMean, RowsWithArea

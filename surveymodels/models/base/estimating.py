@@ -16,9 +16,9 @@ from surveymodels.design.base import Design
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.population.fitted_values import RowFunction
 from surveymodels.estimation.population.population import PopulationLike, as_population
 from surveymodels.fitting.fit import Fit
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserEquation, UserFunctions
 from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.construction import FormulaModel, ModelArrays, is_built_in

@@ -15,11 +15,11 @@ from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Expression, ModelDefinition, Variable
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError
-from surveymodels.estimation.population.fitted_values import RowFunction
 from surveymodels.estimation.population.population import Population
-from surveymodels.fitting.areas.problem import AreaProblem
+from surveymodels.fitting.areas.fitter import AreaProblem
 from surveymodels.fitting.equation import EstimatingEquation, Likelihood
 from surveymodels.fitting.fit import Fit, Problem
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.linalg.matrices import indicator
 from surveymodels.models.base.frame import ModelFrame

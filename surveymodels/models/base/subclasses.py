@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserEquation
 from surveymodels.fitting.user.mean import UserMean
 from surveymodels.models.base.construction import is_built_in

@@ -14,10 +14,10 @@ from surveymodels.data.columns.labels import match
 from surveymodels.errors import DataWarning, SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.population.fitted_values import RowFunction
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.fitting.fit import Fit
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.inference import hazard_tests
 from surveymodels.inference.follow_up import warn_of_negative_risk_sets
 from surveymodels.inference.survival_curves import Curves, SurvivalCurves

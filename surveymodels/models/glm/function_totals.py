@@ -12,8 +12,8 @@ from scipy import sparse
 
 from surveymodels.data.definitions import Function
 from surveymodels.design.variance.statistic import Statistic, Transformation
-from surveymodels.estimation.assisted.estimators import Predictions
-from surveymodels.estimation.population.fitted_values import Sums
+from surveymodels.estimation.assisted.model import Predictions
+from surveymodels.fitting.fitted_values import Sums
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.normal_expectation import ExpectedFunction, NormalGrid
 from surveymodels.linalg.matrices import Matrix, diagonal, indicator

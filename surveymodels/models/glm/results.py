@@ -16,7 +16,7 @@ from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError, SurveyError
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.assisted.model import Predictions
 from surveymodels.fitting.indexed.families import link_name
 from surveymodels.models.areas.results import AreaResults
 from surveymodels.models.glm.function_totals import of_function

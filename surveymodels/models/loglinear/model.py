@@ -16,8 +16,8 @@ from surveymodels.display.page import count_figure
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public, public_methods
-from surveymodels.estimation.population.fitted_values import RowFunction
 from surveymodels.estimation.population.population import PopulationLike
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.loglinear import ipf
 from surveymodels.fitting.loglinear.conditional import Conditional
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood

@@ -19,12 +19,12 @@ from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVariance
 from surveymodels.estimation.intervals.rule import IntervalRule
-from surveymodels.estimation.population.fitted_values import fitted_total, flat_totals
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.estimation.records.notes import Note, Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.fitting.fitted_values import fitted_total, flat_totals
 from surveymodels.fitting.loglinear.conditional import Conditional
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
 from surveymodels.fitting.loglinear.structure import Structure

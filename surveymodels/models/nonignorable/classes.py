@@ -14,8 +14,8 @@ from surveymodels.data.columns.labels import Labels, combine_codes, locate, posi
 from surveymodels.data.columns.table import Table
 from surveymodels.data.formula.factors import Factor
 from surveymodels.design.variance.statistic import Statistic, Transformation
-from surveymodels.estimation.population.fitted_values import fitted_total
 from surveymodels.fitting.fit import Fit
+from surveymodels.fitting.fitted_values import fitted_total
 from surveymodels.fitting.indexed.categorical import ClassModel, Cumulative, Multinomial
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors

@@ -17,8 +17,8 @@ from surveymodels.display.tabular import number
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.estimation.intervals.wald_test import wald_f
-from surveymodels.estimation.population.fitted_values import RowFunction, fitted_total
 from surveymodels.fitting.fit import Fit
+from surveymodels.fitting.fitted_values import RowFunction, fitted_total
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.likelihood import Response
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors

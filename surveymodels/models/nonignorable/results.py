@@ -24,11 +24,11 @@ from surveymodels.errors import (
 )
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.assisted.estimators import Predictions
-from surveymodels.estimation.population.fitted_values import RowFunction
+from surveymodels.estimation.assisted.model import Predictions
 from surveymodels.estimation.population.population import Population
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fit import Fit
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.selection.normal import MOST_STEEPNESS
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.inference.significance import RaoScottTest

@@ -15,15 +15,15 @@ from surveymodels.design.variance.statistic import Statistic, Transformation, st
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.assisted import item_nonresponse
-from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.assisted.model import Predictions
 from surveymodels.estimation.assisted.small_domains import Residuals
 from surveymodels.estimation.population import checks
-from surveymodels.estimation.population.fitted_values import RowFunction
 from surveymodels.estimation.population.known_totals import align_margin
 from surveymodels.estimation.population.population import Population, population_margin
 from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.estimation.records.notes import POPULATION_DISAGREES, Note, Notes
 from surveymodels.estimation.records.record import Record
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.linalg.matrices import group_totals, indicator
 from surveymodels.typing import Domain, Label
 

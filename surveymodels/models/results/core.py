@@ -17,7 +17,7 @@ from surveymodels.display.tabular import number
 from surveymodels.errors import BoundaryWarning, ConvergenceWarning
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.assisted.model import Predictions
 from surveymodels.estimation.direct.totals_and_means import sampled_fraction
 from surveymodels.fitting.fit import Fit
 from surveymodels.linalg.matrices import blocks, dense, inner, scale_rows

@@ -21,12 +21,12 @@ from surveymodels.errors.messages import check_choice, counted, listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.intervals import confidence
 from surveymodels.estimation.intervals.rule import IntervalRule, OnScale, Precision
-from surveymodels.estimation.population.fitted_values import RowFunction, flat_totals
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fit import Fit
+from surveymodels.fitting.fitted_values import RowFunction, flat_totals
 from surveymodels.fitting.indexed.categorical import Cumulative, LinearIndicators
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.linalg.matrices import RowSource

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import check_choice
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.assisted.estimators import Predictions
+from surveymodels.estimation.assisted.model import Predictions
 from surveymodels.estimation.population.population import Population, PopulationLike, as_population
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.models.results.core import ResultsCore

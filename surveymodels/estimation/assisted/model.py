@@ -20,20 +20,13 @@ from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError, warn
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.messages import counted
+from surveymodels.estimation.algebra.outcome_variance import OutcomeVariance
 from surveymodels.estimation.assisted import item_nonresponse
-from surveymodels.estimation.assisted.outcome_variance import OutcomeVariance
 from surveymodels.estimation.assisted.small_domains import Residuals
 from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVariance
 from surveymodels.estimation.intervals.confidence import Bounds
 from surveymodels.estimation.intervals.rule import IntervalRule
 from surveymodels.estimation.population import checks
-from surveymodels.estimation.population.fitted_values import (
-    Fitted,
-    RowFunction,
-    Sums,
-    fitted_total,
-    flat_totals,
-)
 from surveymodels.estimation.population.population import (
     Population,
     estimated_column_totals,
@@ -49,6 +42,7 @@ from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.estimation.records.notes import POPULATION_DISAGREES, SYNTHETIC, Note, Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.records.support import Support
+from surveymodels.fitting.fitted_values import Fitted, RowFunction, Sums, fitted_total, flat_totals
 from surveymodels.linalg.matrices import Matrix, RowSource, diagonal, scale_rows
 from surveymodels.typing import Domain, Label
 
