@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 
 from surveymodels.fitting.equation import EstimatingEquation
-from surveymodels.fitting.fit import Problem
 
 
 class CoupledEquation(EstimatingEquation):
@@ -18,15 +16,7 @@ class CoupledEquation(EstimatingEquation):
     weights: np.ndarray
 
     def under(self, weights: np.ndarray) -> Self:
-        other = copy.copy(self)
-        other.weights = weights
-        return other
-
-
-@dataclass(frozen=True)
-class CoupledProblem(Problem):
-    """Keeps the scores at the problem's own weights, also in a copy that drops the weighting."""
-
-    def __post_init__(self) -> None:
-        bound = cast(CoupledEquation, self.equation).under(self.weights)
-        object.__setattr__(self, "equation", bound)
+        """Return the same equation with its scores taken at other weights."""
+        reweighted = copy.copy(self)
+        reweighted.weights = weights
+        return reweighted

@@ -15,9 +15,10 @@ from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import SurveyError
 from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.fitting.equation import Likelihood
-from surveymodels.fitting.fit import Fit, Problem
+from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.indexed.likelihood import IndexLikelihood
 from surveymodels.fitting.solving.solver import Solution
+from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.inference.significance import RaoScottTest, saddlepoint_pvalue
 from surveymodels.linalg.matrices import symmetric_solver
 
@@ -41,13 +42,17 @@ def check_same_rows(one: Fit, other: Fit) -> None:
             f"The fits use different rows ({len(one.rows):,} and {len(other.rows):,}). Fit both "
             "on the subset of the design where the larger model has no missing value."
         )
-    if not np.array_equal(one.problem.full, other.problem.full):
+    if not np.array_equal(
+        one.weighted_equation.design_weights, other.weighted_equation.design_weights
+    ):
         raise SurveyError("The fits have different weights. Use one design and one weighted=.")
 
 
 def _row_terms(fit: Fit, params: np.ndarray) -> np.ndarray:
     terms = fit.likelihood.terms(params)
-    return terms if fit.problem.slots is None else terms[fit.problem.slots]
+    return (
+        terms if fit.weighted_equation.patterns is None else terms[fit.weighted_equation.patterns]
+    )
 
 
 def _embedding(full: Fit, restricted: Fit) -> np.ndarray:
@@ -58,12 +63,16 @@ def _embedding(full: Fit, restricted: Fit) -> np.ndarray:
         if len(large.indices.spans) != len(small.indices.spans):
             raise SurveyError(_NOT_NESTED)
         x, small_x = (
-            kernel.x if fit.problem.slots is None else kernel.x[fit.problem.slots]
+            kernel.x
+            if fit.weighted_equation.patterns is None
+            else kernel.x[fit.weighted_equation.patterns]
             for kernel, fit in ((large, full), (small, restricted))
         )
         inverse = symmetric_solver(large.indices.cross(x, large.indices, x))
         return inverse @ large.indices.cross(x, small.indices, small_x)
-    matches = np.equal.outer(np.array(full.problem.names), np.array(restricted.problem.names))
+    matches = np.equal.outer(
+        np.array(full.weighted_equation.names), np.array(restricted.weighted_equation.names)
+    )
     return large.working(matches @ small.public(np.eye(small.size)).T)
 
 
@@ -84,7 +93,7 @@ def likelihood_ratio(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
     size = np.sqrt(full.solution.information.diagonal())
     constraints = np.linalg.qr(embedding * size[:, None], mode="complete")[0][:, -count:].T * size
     sample = full.sample
-    weights = full.problem.full[full.rows]
+    weights = full.weighted_equation.design_weights[full.rows]
     per_unit = sample.freq[full.rows].sum() / weights.sum() / scale
     tested = full.combinations(constraints)
     cov = sample.covariance(tested, pd.RangeIndex(count))
@@ -98,14 +107,16 @@ def likelihood_ratio(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
     return RaoScottTest(statistic, effects, count, df, pvalue)
 
 
-def score_test(problem: Problem, params: np.ndarray, tested: np.ndarray) -> RaoScottTest:
+def score_test(
+    weighted_equation: WeightedEquation, params: np.ndarray, tested: np.ndarray
+) -> RaoScottTest:
     """Test that some parameters are zero, from the solution ``params`` that has them at zero.
 
     Rao and Scott's working score test: it needs no finite estimate of those parameters.
     """
-    sample = problem.sample
-    likelihood = cast(Likelihood, problem.equation)
-    found = likelihood.derivatives(params, problem.weights)
+    sample = weighted_equation.sample
+    likelihood = cast(Likelihood, weighted_equation.equation)
+    found = likelihood.derivatives(params, weighted_equation.weights)
     information = found.information
     unit = np.eye(len(params))
     explained = information[np.ix_(tested, ~tested)] @ symmetric_solver(
@@ -117,10 +128,12 @@ def score_test(problem: Problem, params: np.ndarray, tested: np.ndarray) -> RaoS
     title = "Rao-Scott working score test"
     if not keep.any():
         return RaoScottTest(0.0, np.ones(1), 0, sample.df, 1.0, title)
-    per_unit = sample.freq[problem.rows].sum() / problem.weights.sum()
+    per_unit = sample.freq[weighted_equation.rows].sum() / weighted_equation.weights.sum()
     whitened = (vectors[:, keep] * np.sqrt(per_unit / values[keep])).T @ efficient
     at_null = Solution(params, information, unit, unit, unit[:, :0], found.value, True, 0)
-    score = sample.linear(whitened @ found.score, Fit(problem, at_null).influence(whitened))
+    score = sample.linear(
+        whitened @ found.score, Fit(weighted_equation, at_null).influence(whitened)
+    )
     cov = sample.covariance(score, pd.RangeIndex(score.size))
     df = sample.joint_df(score, cov)
     effects = np.linalg.eigvalsh(cov)[::-1].clip(0)
@@ -131,8 +144,8 @@ def score_test(problem: Problem, params: np.ndarray, tested: np.ndarray) -> RaoS
 
 def weighted_against_unweighted(fit: Fit) -> ContrastResults:
     """Test the difference of the two fits against its own design-based covariance."""
-    problem = replace(fit.problem, weighted=not fit.problem.weighted)
-    other = Fit(problem, problem.solve(fit.solution.params, 200))
+    weighted_equation = replace(fit.weighted_equation, weighted=not fit.weighted_equation.weighted)
+    other = Fit(weighted_equation, weighted_equation.solve(fit.solution.params, 200))
     if not (fit.solution.converged and other.solution.converged):
         raise SurveyError("The test needs both fits to converge. Simplify the model.")
     return vanishing_test(fit.sample, fit.params() - other.params(), fit.params())

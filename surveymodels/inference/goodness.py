@@ -105,7 +105,7 @@ class CellTable:
         self.size = len(strata)
         self._cells = np.full(len(fit.sample), -1)
         self._cells[fit.rows] = cells
-        totals = group_totals(fit.problem.full[None], self._cells, self.size)[0]
+        totals = group_totals(fit.weighted_equation.design_weights[None], self._cells, self.size)[0]
         self._total = totals.sum()
         self.units = fit.sample.freq[fit.rows].sum()
         self.observed = totals / self._total
@@ -128,7 +128,7 @@ class CellTable:
         """Return the design covariance of contrasts of the shares, times the sample size."""
         fit = self._fit
         count = contrasts.shape[1]
-        on_counts = not fit.problem.weighted
+        on_counts = not fit.weighted_equation.weighted
         used = 1.0 * (self._cells >= 0)
         members = indicator(self._cells, self.size)
         values = np.zeros((fit.sample.stack.sets, count + 1))

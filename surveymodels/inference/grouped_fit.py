@@ -8,32 +8,32 @@ from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.design.variance.statistic import Transformation
 from surveymodels.errors import SurveyError
-from surveymodels.estimation.assisted.model import Predictions
-from surveymodels.fitting.fitted_values import fitted_total
+from surveymodels.estimation.assisted.model import AssistingModel
+from surveymodels.fitting.fitted_totals import fitted_total
 from surveymodels.inference.comparison import vanishing_test
 from surveymodels.linalg.matrices import indicator
 
 _LEAST_VARIANCE = 5
 
 
-def grouped_residual_test(predictions: Predictions, groups: int) -> ContrastResults:
+def grouped_residual_test(model: AssistingModel, groups: int) -> ContrastResults:
     """Test that each group's weighted residuals add to zero, allowing for the fitted parameters.
 
     The groups are Hosmer and Lemeshow's, by weight; for several classes, by the probability of
     not being in the first, as Fagerland, Hosmer and Bofin have them.
     """
-    fit = predictions.fit
-    mean = predictions.mean
-    sample = predictions.fit.sample
-    fitted = mean.values(fit.stack[0], predictions.x)
+    fit = model.fit
+    mean = model.mean
+    sample = model.fit.sample
+    fitted = mean.values(fit.stack[0], model.x)
     weights = np.abs(sample.weights[fit.rows])
     _, tied = np.unique(np.round(fitted[:, 0], 12), return_inverse=True)
     mass = np.bincount(tied, weights)
     middle = (np.cumsum(mass) - mass / 2) / mass.sum()
     codes = pd.factorize((middle * groups).astype(int).clip(0, groups - 1), sort=True)[0][tied]
     size = int(codes.max()) + 1
-    observed = predictions.observed(codes, size)
-    gaps = observed + fitted_total(fit, mean, predictions.x, codes, size, factors=-1.0)
+    observed = model.outcome_total(codes, size)
+    gaps = observed + fitted_total(fit, mean, model.x, codes, size, factors=-1.0)
     # Where a class is hardly expected, its residuals show none of their variance.
     expected = indicator(codes, size, sample.freq[fit.rows]).T @ (fitted * (1 - fitted))
     keep = np.flatnonzero((expected >= _LEAST_VARIANCE)[:, : max(mean.width - 1, 1)].ravel())

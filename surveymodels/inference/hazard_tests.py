@@ -120,7 +120,7 @@ def proportional_hazards(
     can_drift = whole - quadratic_diagonal(shared, fit.solution.bread) > _ROUNDING * whole
     can_drift &= np.ptp(timing) > 0
     total = model.weights @ scores
-    error = _score_total(fit.sample, fit.rows, scores, weighted=fit.problem.weighted)
+    error = _score_total(fit.sample, fit.rows, scores, weighted=fit.weighted_equation.weighted)
     cov = fit.sample.covariance(error, pd.RangeIndex(error.size))
     parts = fit.sample.covariance_parts(error)
     found = {}

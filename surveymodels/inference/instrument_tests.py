@@ -13,9 +13,9 @@ from surveymodels.design.variance.statistic import Transformation, stacked
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.intervals.wald_test import wald_f
-from surveymodels.fitting.coupled import CoupledProblem
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.instruments.two_stage import TwoStage
+from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.linalg.matrices import indicator, scale_rows, symmetric_solver
 
 _EXACT = 1e-12  # the unexplained share below which a first stage has no error
@@ -37,7 +37,7 @@ class ReducedForm:
     def of(cls, fit: Fit, variables: np.ndarray, z: np.ndarray, names: list[str]) -> ReducedForm:
         """Regress each variable on ``z``, whose last columns are the instruments ``names``."""
         sample = fit.sample
-        weights = fit.problem.weights
+        weights = fit.weighted_equation.weights
         count = len(names)
         if count > sample.df:
             raise SurveyError(
@@ -50,9 +50,11 @@ class ReducedForm:
         unexplained = []
         for values in variables.T:
             equation = TwoStage(values, z, z, weights)
-            problem = CoupledProblem(sample, fit.rows, equation, None, fit.problem.weighted, labels)
-            solution = problem.solve(None, 20)
-            statistics.append(Fit(problem, solution).params().mapped(excluded))
+            weighted_equation = WeightedEquation(
+                sample, fit.rows, equation, None, fit.weighted_equation.weighted, labels
+            )
+            solution = weighted_equation.solve(None, 20)
+            statistics.append(Fit(weighted_equation, solution).params().mapped(excluded))
             unexplained.append(np.abs(weights) @ (values - z @ solution.params) ** 2)
         joint = stacked(statistics)
         shape = (len(statistics), count)

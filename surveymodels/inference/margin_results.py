@@ -11,12 +11,13 @@ import pandas as pd
 from surveymodels.display import plotting
 from surveymodels.display.tabular import Tabular
 from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_TICKS = 12
+_MOST_TICKS = 12  # more labels would run into each other
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,6 +44,10 @@ class Margins(Estimates):
     >>> res.get_margeff().margeff.round(2).to_dict()
     {'meals': -3.45}
     """
+
+    def __init__(self, record: Record, first_variable: int = 0) -> None:
+        super().__init__(record)
+        self._first_variable = first_variable  # its level in the index, after any domains'
 
     @property
     def margeff(self) -> pd.Series:
@@ -73,8 +78,8 @@ class Margins(Estimates):
     def plot_profile(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Draw the margins against the first variable, with a line for each other entry."""
         frame = self.summary_frame(alpha)
-        at = self._first_variable
-        wide = {name: _by_line(frame[name], at) for name in ("estimate", "lower", "upper")}
+        level = self._first_variable
+        wide = {name: _by_line(frame[name], level) for name in ("estimate", "lower", "upper")}
         label = self._axis_label(alpha)
         ax = plotting.line_plot(wide["estimate"], label, ax, (wide["lower"], wide["upper"]))
         values = wide["estimate"].index
@@ -84,8 +89,6 @@ class Margins(Estimates):
         if legend is not None and frame.index.nlevels == 1:
             legend.remove()
         return ax
-
-    _first_variable = 0
 
 
 def _by_line(values: pd.Series, level: int) -> pd.DataFrame:

@@ -22,11 +22,13 @@ from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserFunctions
 from surveymodels.fitting.user.likelihood import UserLikelihood
 from surveymodels.fitting.user.mean import UserMean
-from surveymodels.models.base.frame import ModelFrame, ModelInput, read_with_offsets
+from surveymodels.models.base.attributes import sets_package_attributes
+from surveymodels.models.base.frame import ModelFrame, read_with_offsets
+from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.parameters import INTERCEPT, Parameters, frame_terms
-from surveymodels.models.base.specification import Specification
-from surveymodels.models.base.subclasses import own_mean
+from surveymodels.models.base.specification import RatioName, Specification
+from surveymodels.models.base.subclasses import user_mean
 from surveymodels.models.ordered import warn_if_alphabetical
 from surveymodels.typing import Column
 
@@ -61,6 +63,7 @@ class SurveyAdapter(SurveyLikelihoodModel):
     ['Intercept', 'meals', 'alpha']
     """
 
+    @sets_package_attributes
     def __init__(
         self,
         endog: Column,
@@ -183,7 +186,7 @@ class SurveyAdapter(SurveyLikelihoodModel):
         return Specification(
             parameters=self._parameters(start.index),
             equation=equation,
-            build_mean=lambda: own_mean(self.predict, frame, equation, self.weighted, slice(None)),
+            build_mean=lambda: user_mean(self.predict, frame, equation, self.weighted, slice(None)),
             build_other=other,
             facts={"Likelihood": self._model_class.__name__},
             options={
@@ -240,7 +243,7 @@ def _arguments(function: Callable[..., object]) -> Mapping[str, inspect.Paramete
     return inspect.signature(function).parameters
 
 
-def _ratio_name(wrapped: LikelihoodModel) -> str | None:
+def _ratio_name(wrapped: LikelihoodModel) -> RatioName | None:
     kind = type(wrapped)
     if not _is_from_statsmodels(kind):
         return None

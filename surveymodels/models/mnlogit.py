@@ -15,17 +15,19 @@ from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.population.population import PopulationLike
 from surveymodels.fitting.indexed.categorical import Multinomial
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
-from surveymodels.models.areas.results import AreaResults
-from surveymodels.models.base.frame import ModelFrame, ModelInput, read_frame
+from surveymodels.models.areas.model import ModelWithAreas
+from surveymodels.models.areas.specification import AreaSpecification
+from surveymodels.models.base.attributes import sets_package_attributes
+from surveymodels.models.base.frame import ModelFrame, read_frame
 from surveymodels.models.base.indexed import class_places, specify_classes
-from surveymodels.models.base.likelihood import SurveyLikelihoodModel
+from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.base.specification import Specification
 from surveymodels.typing import Column, Label
 
 
 @public_methods
-class SurveyMNLogit(SurveyLikelihoodModel):
+class SurveyMNLogit(ModelWithAreas):
     """Multinomial logit, the model behind Lehtonen and Veijanen's logistic GREG.
 
     ``params`` has a row for each term and a column for each class but the reference.
@@ -54,8 +56,8 @@ class SurveyMNLogit(SurveyLikelihoodModel):
 
     _formula_options = ("class_formulas",)
     _has_kernel = True
-    _area_results_class = AreaResults
 
+    @sets_package_attributes
     def __init__(
         self,
         endog: Column,
@@ -88,15 +90,17 @@ class SurveyMNLogit(SurveyLikelihoodModel):
             )
         columns = [frame.predictors.part(number) for number in np.delete(formula_of, base)]
         places = class_places(columns, frame.width)
-        return specify_classes(
+        fixed = specify_classes(
             LinearPredictors.of(places),
             Multinomial(len(classes), base),
             parameters=Parameters.by_class(frame, classes.delete(base), places),
             facts={"Reference class": str(self.reference)},
             ratio_name="odds_ratio",
-            area_loadings=np.eye(len(classes) - 1),
             **self._identity(),
         )
+        if frame.areas is None:
+            return fixed
+        return AreaSpecification.of(fixed, np.eye(len(classes) - 1))  # an effect for each logit
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, Any]) -> ModelFrame:

@@ -16,17 +16,19 @@ from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.population.population import PopulationLike
 from surveymodels.fitting.indexed.categorical import Cumulative
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
-from surveymodels.models.areas.results import AreaResults
-from surveymodels.models.base.frame import ModelFrame, ModelInput, read_frame
+from surveymodels.models.areas.model import ModelWithAreas
+from surveymodels.models.areas.specification import AreaSpecification
+from surveymodels.models.base.attributes import sets_package_attributes
+from surveymodels.models.base.frame import ModelFrame, read_frame
 from surveymodels.models.base.indexed import specify_classes
-from surveymodels.models.base.likelihood import SurveyLikelihoodModel
+from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.parameters import INTERCEPT, Parameters, frame_terms
 from surveymodels.models.base.specification import Specification
 from surveymodels.typing import Column
 
 
 @public_methods
-class SurveyOrdered(SurveyLikelihoodModel):
+class SurveyOrdered(ModelWithAreas):
     """Ordered response model, ``P(Y <= j) = F(cut_j - x'b)``.
 
     ``params`` is b, then the cut points themselves, which take the intercept's place.
@@ -48,8 +50,8 @@ class SurveyOrdered(SurveyLikelihoodModel):
     """
 
     _has_kernel = True
-    _area_results_class = AreaResults
 
+    @sets_package_attributes
     def __init__(
         self,
         endog: Column,
@@ -69,16 +71,19 @@ class SurveyOrdered(SurveyLikelihoodModel):
     def _specify(self) -> Specification:
         levels = self._frame.outcome.classes().levels
         parameters, predictors = ordered_indices(self._frame)
-        return specify_classes(
+        fixed = specify_classes(
             predictors,
             Cumulative(len(levels), self.distr),
             parameters=parameters,
-            area_loadings=-np.ones((len(levels) - 1, 1)),
             facts={"Link": self.distr, "Order": " < ".join(map(str, levels))},
             options={"link": self.distr, "order": tuple(levels)},
             ratio_name="odds_ratio" if self.distr == "logit" else None,
             **self._identity(),
         )
+        if self._frame.areas is None:
+            return fixed
+        # One effect, which moves the area against all the cut points alike.
+        return AreaSpecification.of(fixed, -np.ones((len(levels) - 1, 1)))
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, object]) -> ModelFrame:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.data.renaming import Renaming
+from surveymodels.design.base import design_facts
 from surveymodels.design.variance.degrees import (
     CovariancePart,
     CovarianceParts,
@@ -32,18 +33,23 @@ from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.estimation.results.estimate_table import record_of, with_record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.matrices import indicator, symmetric_solver
-from surveymodels.models.results import SurveyResults
-from surveymodels.models.results.coefficients import Heading
-from surveymodels.models.results.hypotheses import WaldTests
+from surveymodels.models.results.coefficient_results import CoefficientResults, coefficients_of
+from surveymodels.models.results.coefficients import Coefficients
+from surveymodels.models.results.covariance import covariance_parts
+from surveymodels.models.results.hypotheses import Restrictions
+from surveymodels.models.results.new_rows import is_model_matrix
+from surveymodels.models.results.summary import Heading
+from surveymodels.models.results.survey_results import SurveyResults, fit_of, specification_of
 from surveymodels.persistence.later_refusals import refuse_unless_loading
-from surveymodels.persistence.storage import Recipe
+from surveymodels.persistence.storage import Recipe, with_recipe
 from surveymodels.typing import Frame
 
 _NO_SPREAD = 1e-12  # a smaller increase in variance is rounding error
+_MOMENTS_EXIST = 4  # the first formula for the df matches two moments, which need more than this
 
 
 @public_methods
-class PooledResults(WaldTests):
+class PooledResults(CoefficientResults):
     """Fits pooled by Rubin's rules, with a summary, Wald tests, margins and totals.
 
     Attributes
@@ -63,28 +69,38 @@ class PooledResults(WaldTests):
 
     def __init__(self, results: Sequence[SurveyResults]) -> None:
         self.results = list(results)
+        self.nobs = min(imputed.nobs for imputed in results)
+        self.converged = all(imputed.converged for imputed in results)
         first = results[0]
-        check_same_design([each._fit.sample for each in results])
-        orders = [_parameter_order(first, each, number) for number, each in enumerate(results, 1)]
-        ordered = list(zip(results, orders, strict=True))
-        values, self._spread = mean_and_spread(np.array([each._values[at] for each, at in ordered]))
-        super().__init__(first.model, first._parameters, values)
+        check_same_design([fit_of(imputed).sample for imputed in results])
+        orders = [_parameter_order(first, other, number) for number, other in enumerate(results, 1)]
         self._has_one_order = all(np.array_equal(order, orders[0]) for order in orders)
-        self._inestimable = np.any([each._inestimable[at] for each, at in ordered], axis=0)
-        self._ratio_name = first._ratio_name
-        self._within = np.mean([each._cov[np.ix_(at, at)] for each, at in ordered], axis=0)
-        self._parts_within = CovarianceParts.averaged(
-            [each._covariance_parts.mapped(indicator(at, len(at))) for each, at in ordered]
+
+        imputations = []
+        parts = []
+        for imputed, order in zip(results, orders, strict=True):
+            imputations.append(coefficients_of(imputed).reordered(order))
+            parts.append(covariance_parts(fit_of(imputed)).mapped(indicator(order, len(order))))
+        self._parts_within = CovarianceParts.averaged(parts)
+        self._within = np.mean([imputation.cov for imputation in imputations], axis=0)
+        estimates = np.array([imputation.values for imputation in imputations])
+        values, self._spread = mean_and_spread(estimates)
+
+        cautions = (caution for imputation in imputations for caution in imputation.cautions)
+        coefficients = Coefficients.of(
+            coefficients_of(first).parameters,
+            values,
+            self._within + self._spread @ self._spread.T,
+            inestimable=np.any([imputation.inestimable for imputation in imputations], axis=0),
+            ratio_name=coefficients_of(first).ratio_name,
+            cautions=tuple(dict.fromkeys(cautions)),
         )
-        self._set_covariance(self._within + self._spread @ self._spread.T)
-        self._cautions = list(dict.fromkeys(note for each in results for note in each._cautions))
-        self.nobs = min(each.nobs for each in results)
-        self.converged = all(each.converged for each in results)
+        super().__init__(first.model, coefficients)
 
     @property
     def df_resid(self) -> float:
         """The design's degrees of freedom, before the imputations are allowed for."""
-        return min(each.df_resid for each in self.results)
+        return min(imputed.df_resid for imputed in self.results)
 
     @cached_property
     def _covariance_parts(self) -> CovarianceParts:
@@ -95,87 +111,87 @@ class PooledResults(WaldTests):
     @property
     def df(self) -> pd.Series | pd.DataFrame:
         """Each coefficient's degrees of freedom, by Barnard and Rubin."""
-        return self._parameters.shaped(np.asarray(self._coefficient_df, dtype=float))
+        return self._shaped(np.asarray(self._coefficient_df, dtype=float))
 
     @property
     def frac_miss_info(self) -> pd.Series | pd.DataFrame:
         """Each coefficient's fraction of missing information."""
         between = (self._spread**2).sum(axis=1)
         df = np.asarray(self._coefficient_df)
-        return self._parameters.shaped(missing_information(self._bse**2, between, df))
+        return self._shaped(missing_information(self._coefficients.se**2, between, df))
 
     fmi = frac_miss_info
 
     def _joint_test(
-        self, matrix: np.ndarray, difference: np.ndarray, cov: np.ndarray, adjust: bool, use_f: bool
+        self, restrictions: Restrictions, *, adjust: bool, use_f: bool
     ) -> ContrastResults:
-        """Li, Raghunathan and Rubin's test, which takes the missing information as equal."""
+        """Return Li, Raghunathan and Rubin's test, which takes the missing information as equal.
+
+        See "Degrees of freedom", docs/formulas.md.
+        """
+        matrix = restrictions.matrix
+        difference = restrictions.difference
         count = len(matrix)
         if count == 1:
-            found = wald_f(difference, cov, self.df_resid, adjust=False, use_f=use_f)
-            df = self._test_df(matrix)  # which can be below 1
-            return ContrastResults(F=found.statistic, df_num=1, df_denom=df) if use_f else found
+            wald = wald_f(difference, restrictions.cov, self.df_resid, adjust=False, use_f=use_f)
+            df = self._restriction_df(restrictions)  # which can be below 1
+            return ContrastResults(F=wald.statistic, df_num=1, df_denom=df) if use_f else wald
+
         within = matrix @ np.nan_to_num(self._within) @ matrix.T
         spread = matrix @ self._spread
         increase = float(np.trace(spread.T @ symmetric_solver(within) @ spread)) / count
         df = self._parts_within.mapped(matrix).joint_degrees(within)
-        found = wald_f(difference, (1 + increase) * within, df, adjust=adjust, use_f=use_f)
+        wald = wald_f(difference, (1 + increase) * within, df, adjust=adjust, use_f=use_f)
         if not use_f or increase < _NO_SPREAD:
-            return found
-        free = count * (len(self.results) - 1)
-        between = (
-            4 + (free - 4) * (1 + (1 - 2 / free) / increase) ** 2
-            if free > 4
-            else free * (1 + 1 / count) * (1 + 1 / increase) ** 2 / 2
-        )
-        observed = found.df_denom * (found.df_denom + 1) / (found.df_denom + 3) / (1 + increase)
-        return ContrastResults(
-            F=found.statistic, df_num=found.df_num, df_denom=1 / (1 / between + 1 / observed)
-        )
+            return wald
+        df = _joint_df(wald.df_denom, count, len(self.results), increase)
+        return ContrastResults(F=wald.statistic, df_num=wald.df_num, df_denom=df)
 
     def _heading(self) -> Heading:
-        first = self.results[0]._heading()
-        facts = {"Outcome": first.facts["Outcome"], **self.results[0]._spec.facts}
-        facts |= {
+        spec = specification_of(self.results[0])
+        facts = {
+            "Outcome": str(spec.frame.outcome.name),
+            **spec.facts,
             "Imputations": str(len(self.results)),
             "Units used": count_figure(self.nobs),
             "Converged": "yes" if self.converged else "NO",
             "Largest FMI": f"{np.nanmax(np.asarray(self.frac_miss_info)):.2f}",
             "Least df": f"{np.nanmin(np.asarray(self.df)):.1f}",
         }
-        return first._replace(title=f"Pooled {first.title}", facts=facts)
+        design, steps = design_facts(spec.frame.design)
+        return Heading(f"Pooled {spec.title}", facts, design, spec.frame.remarks, steps)
 
     def _pooled(self, method: str, /, *args: object, **kwargs: object) -> Estimates:
-        estimates = [getattr(each, method)(*args, **kwargs) for each in self.results]
+        """Call a method of each fit, and pool its estimates."""
+        estimates = [getattr(imputed, method)(*args, **kwargs) for imputed in self.results]
         pooled = with_record(estimates[0], pool_records(list(map(record_of, estimates))))
-        pooled._recipe = Recipe(self, method, *args, **kwargs)
-        return pooled
+        return with_recipe(pooled, Recipe(self, method, *args, **kwargs))
 
     def predict(
         self, exog: Frame | ArrayLike | None = None, **options: Any
     ) -> pd.Series | pd.DataFrame:
         """Return the mean of the fits' predictions; see :meth:`SurveyResults.predict`."""
         self._check_model_matrix(exog, **options)
-        predictions = [each.predict(exog, **options) for each in self.results]
-        first = predictions[0]
-        others = (self._aligned(at, predictions[at], first) for at in range(1, len(predictions)))
-        return sum(others, first) / len(predictions)
+        first, *others = (imputed.predict(exog, **options) for imputed in self.results)
+        aligned = (self._aligned(other, first, number) for number, other in enumerate(others, 2))
+        return sum(aligned, first) / len(self.results)
 
     def _aligned(
-        self, at: int, predictions: pd.Series | pd.DataFrame, first: pd.Series | pd.DataFrame
+        self, predictions: pd.Series | pd.DataFrame, first: pd.Series | pd.DataFrame, number: int
     ) -> np.ndarray:
-        """Return one fit's predictions in the order of the first fit's rows and classes."""
+        """Return the predictions of fit ``number`` in the order of fit 1's rows and classes."""
         if isinstance(first, pd.DataFrame) and set(first.columns) == set(predictions.columns):
             predictions = predictions[first.columns]
         is_shared = predictions.index.isin(first.index)
         # Imputations that were stacked in one frame have the same rows under other labels.
-        has_same_rows = np.array_equal(self.results[0]._fit.rows, self.results[at]._fit.rows)
+        rows = fit_of(self.results[number - 1]).rows
+        has_same_rows = np.array_equal(fit_of(self.results[0]).rows, rows)
         if predictions.index.equals(first.index) or (has_same_rows and not is_shared.any()):
             return predictions.to_numpy()
         if len(predictions) == len(first) and predictions.index.is_unique and is_shared.all():
             return predictions.loc[first.index].to_numpy()
         raise SurveyError(
-            f"Fit {at + 1} uses other rows than fit 1, such as "
+            f"Fit {number} uses other rows than fit 1, such as "
             f"{listing(first.index.symmetric_difference(predictions.index, sort=False))}, so their "
             "fitted values cannot be averaged. Pass the rows to predict, as in predict(data)."
         )
@@ -183,8 +199,7 @@ class PooledResults(WaldTests):
     def _check_model_matrix(
         self, exog: object = None, transform: object = True, **options: object
     ) -> None:
-        is_matrix = exog is not None and (not transform or isinstance(exog, np.ndarray | list))
-        if is_matrix and not self._has_one_order:
+        if is_model_matrix(exog, transform) and not self._has_one_order:
             refuse_unless_loading(
                 "The fits have their terms in different orders, so no model matrix suits them all. "
                 "Pass a DataFrame of the variables."
@@ -227,19 +242,35 @@ class PooledResults(WaldTests):
         return f"<{len(self.results)} pooled results of {self.model!r}; see .summary()>"
 
 
+def _joint_df(complete_df: float, restrictions: int, imputations: int, increase: float) -> float:
+    """Join Li, Raghunathan and Rubin's df with the design's, as Barnard and Rubin do.
+
+    ``increase`` is the mean relative increase in variance due to imputation.
+    """
+    between_df = restrictions * (imputations - 1)
+    if between_df > _MOMENTS_EXIST:
+        large_sample = 4 + (between_df - 4) * (1 + (1 - 2 / between_df) / increase) ** 2
+    else:
+        large_sample = between_df * (1 + 1 / restrictions) * (1 + 1 / increase) ** 2 / 2
+    observed = complete_df * (complete_df + 1) / (complete_df + 3) / (1 + increase)
+    return 1 / (1 / large_sample + 1 / observed)
+
+
 def _parameter_order(first: SurveyResults, other: SurveyResults, number: int) -> np.ndarray:
     """Return where another fit has each of the first's parameters, if it is the same analysis."""
-    definitions = first._spec.definition, other._spec.definition
-    renaming = Renaming.between(*definitions)
-    names = other._parameters.names
-    order = renaming.term_positions(first._parameters.names, names)
-    if not (renaming.matches(*definitions) and is_permutation(order, len(names))):
+    first_spec = specification_of(first)
+    spec = specification_of(other)
+    renaming = Renaming.between(first_spec.definition, spec.definition)
+    names = spec.parameters.names
+    order = renaming.term_positions(first_spec.parameters.names, names)
+    is_same_model = renaming.matches(first_spec.definition, spec.definition)
+    if not (is_same_model and is_permutation(order, len(names))):
         refuse_unless_loading(
-            f"Item {number} ({other._spec.title}) is not the same model as item 1 "
-            f"({first._spec.title}): its terms, levels or options differ. {NAMES_MAY_DIFFER}"
+            f"Item {number} ({spec.title}) is not the same model as item 1 "
+            f"({first_spec.title}): its terms, levels or options differ. {NAMES_MAY_DIFFER}"
         )
         return np.arange(len(names))
-    check_same_steps(first._fit.sample.history, other._fit.sample.history, renaming, number)
+    check_same_steps(fit_of(first).sample.history, fit_of(other).sample.history, renaming, number)
     return order
 
 
@@ -282,13 +313,12 @@ def pool(
         listed = list(items.values() if isinstance(items, Mapping) else items)
     if len(listed) < 2:
         raise SurveyError("Pooling needs the results of at least two imputations.")
-    found: Estimates | PooledResults
+    pooled: Estimates | PooledResults
     if all(isinstance(item, Estimates) for item in listed):
-        found = Estimates(pool_records([record_of(cast(Estimates, item)) for item in listed]))
+        pooled = Estimates(pool_records([record_of(cast(Estimates, item)) for item in listed]))
     elif all(isinstance(item, SurveyResults) for item in listed):
-        found = PooledResults(cast(list[SurveyResults], listed))
+        pooled = PooledResults(cast(list[SurveyResults], listed))
     else:
         kinds = listing(dict.fromkeys(type(item).__name__ for item in listed))
         raise SurveyError(f"Pool Estimates, or fitted results, not {kinds}.")
-    found._recipe = Recipe(None, "pool", listed)
-    return found
+    return with_recipe(pooled, Recipe(None, "pool", listed))

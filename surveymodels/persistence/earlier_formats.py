@@ -4,30 +4,34 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
+import pandas as pd
 
 from surveymodels.errors import SurveyError
 
 _CONTRAST = r",\s*(contrast\s*=\s*)?Treatment\([^()]*\)"
 
+# The Newton step that stored parameters may still have to take.
+_STEP_IN_SE = 0.01  # too short to show in any table
+_RELATIVE_STEP = 1e-6  # for a parameter whose standard error is zero
+
 
 class _Model(Protocol):
-    fit: Callable[..., object]
-    _restore_fit: Callable[..., object]
+    """What is needed of a model, whose package lies above this one."""
 
     def score(self, params: np.ndarray) -> np.ndarray: ...
     def hessian(self, params: np.ndarray) -> np.ndarray: ...
 
 
-class _Fit(Protocol):
+class _Results(Protocol):
+    """The same of its results."""
+
     model: _Model
     converged: bool
-    _values: np.ndarray
-    _bse: np.ndarray
 
-    def _differs_from_stored(self, message: str) -> None: ...
+    def summary_frame(self) -> pd.DataFrame: ...
 
 
 def without_outcome_contrast(args: Sequence[object]) -> Sequence[object]:
@@ -41,32 +45,35 @@ def without_outcome_contrast(args: Sequence[object]) -> Sequence[object]:
     return [rebuild(text, formula.namespace), *args[1:]]
 
 
-def checked_fit(owner: object, args: Sequence[object], run: Callable[..., object]) -> object:
-    """Rebuild a fit from its parameters, and say so if they no longer belong to its model."""
-    model = cast(_Model, owner)
+def checked_fit(
+    model: Any, args: Sequence[object], quietly: Callable[..., object]
+) -> tuple[object, str | None]:
+    """Rebuild a fit from its parameters; return it with any reason to doubt them."""
     try:
-        fit = cast(_Fit, run(model._restore_fit, *args))
+        results = quietly(model._restore_fit, *args)  # noqa: SLF001  (the name is in the file)
     except SurveyError as error:  # text.map(numbers) was a set of classes
-        fit = cast(_Fit, run(model.fit))
-        fit._differs_from_stored(
+        return quietly(model.fit), (
             f"This release reads a term of the stored model differently, so it was fitted again. "
             f"({error})"
         )
-    else:
-        _check_solves_its_model(fit)
-    return fit
+    if _solves_its_model(cast(_Results, results)):
+        return results, None
+    return results, (
+        "The stored parameters do not fit the model as it is rebuilt. A function that it "
+        "calls has changed since, or this release reads a term differently. Fit it again."
+    )
 
 
-def _check_solves_its_model(fit: _Fit) -> None:
+def _solves_its_model(results: _Results) -> bool:
     """Stand in for the fingerprint that format 1 lacks: a Newton step must go nowhere."""
-    if not (fit.converged and np.isfinite(fit._bse).all()):
-        return
+    table = results.summary_frame()
+    params = table["estimate"].to_numpy()
+    se = table["se"].to_numpy()
+    if not (results.converged and np.isfinite(se).all()):
+        return True
     try:
-        step = np.linalg.solve(fit.model.hessian(fit._values), fit.model.score(fit._values))
+        step = np.linalg.solve(results.model.hessian(params), results.model.score(params))
     except (AttributeError, NotImplementedError, ValueError):  # a model that has no such step
-        return
-    if (np.abs(step) > 0.01 * fit._bse + 1e-6 * (1 + np.abs(fit._values))).any():
-        fit._differs_from_stored(
-            "The stored parameters do not fit the model as it is rebuilt. A function that it "
-            "calls has changed since, or this release reads a term differently. Fit it again."
-        )
+        return True
+    allowed = _STEP_IN_SE * se + _RELATIVE_STEP * (1 + np.abs(params))
+    return not (np.abs(step) > allowed).any()

@@ -12,6 +12,7 @@ _waived: ContextVar[list[str] | None] = ContextVar("waived", default=None)
 
 
 def refuse_unless_loading(message: str) -> None:
+    """Raise, unless a stored object is being rebuilt; then it is warned of once it has loaded."""
     waived = _waived.get()
     if waived is None:
         raise SurveyError(message)

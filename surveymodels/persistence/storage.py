@@ -1,8 +1,8 @@
 """Pickling by recipe: an object is stored as the public call that built it.
 
 Besides public names, stored files refer to ``restore`` here; ``Formula`` in ``data.namespace``; the
-``restore_*`` functions of ``common.portable`` and ``panel.estimator``; and the methods called
-``_restore_*``. These are part of the format, as are the earlier paths in ``common.moved``.
+``restore_*`` functions of ``portable`` and ``panel.estimator``; and the methods called
+``_restore_*``. These are part of the format, under the paths in ``stored_paths``.
 """
 
 from __future__ import annotations
@@ -13,11 +13,10 @@ import inspect
 import operator
 import os
 import pickle
-import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import IO, TYPE_CHECKING, Any, ClassVar, Self, TypedDict, TypeVar, cast
+from typing import IO, Any, ClassVar, Self, TypedDict, TypeVar, cast
 
 import numpy as np
 
@@ -29,6 +28,9 @@ from surveymodels.persistence.later_refusals import waiving_refusals
 from surveymodels.persistence.portable import Attributes, Reduced, portable
 
 FORMAT_VERSION = 2
+
+_SAME_TO = 1e-4  # numerical derivatives give a standard error to about this
+_ROUNDING = 1e-9  # as a share of the largest number, for those that should be zero
 
 
 class _State(TypedDict):
@@ -44,6 +46,8 @@ class Recipe:
     An ``owner`` of None is the package itself, so that no internal path is stored.
     """
 
+    fingerprint: list[float] | None = None  # for an input that lives outside the file
+
     def __init__(self, owner: object, name: str, /, *args: object, **kwargs: object) -> None:
         if isinstance(owner, type) and owner.__module__.startswith("surveymodels."):
             name = f"{owner.__name__}.{name}".rstrip(".")
@@ -53,9 +57,8 @@ class Recipe:
         self.args = tuple(map(_ingredient, args))
         self.kwargs: dict[str, Any] = {key: _ingredient(value) for key, value in kwargs.items()}
 
-    fingerprint: list[float] | None = None  # for an input that lives outside the file
-
     def with_keywords(self, changed: Mapping[str, object]) -> Recipe:
+        """Return the same call with other values for some keywords."""
         return Recipe(self.owner, self.name, *self.args, **{**self.kwargs, **changed})
 
     def __reduce__(self) -> Reduced:
@@ -66,6 +69,7 @@ class Recipe:
 
 
 def _ingredient(value: object) -> object:
+    """Return an argument as a recipe keeps it, out of reach of later changes."""
     # Holding the recipe lets the object itself, with its replicate weights, be freed.
     if isinstance(value, Stored):
         return recipe_of(value)
@@ -94,15 +98,19 @@ def restore(
             return function(*args, **kwargs)
 
     if version == 1 and name == "_restore_fit":
-        return earlier_formats.checked_fit(owner, args, quietly)
+        fit, doubt = earlier_formats.checked_fit(owner, args, quietly)
+        if doubt is not None:
+            report_difference(cast(Stored, fit), doubt)
+        return fit
     if version == 1 and name.endswith("from_formula"):
         args = earlier_formats.without_outcome_contrast(args)
     with waiving_refusals() as reasons:
         rebuilt = quietly(call, *args, **kwargs)
     if reasons:
-        cast(Stored, rebuilt)._differs_from_stored(
+        report_difference(
+            cast(Stored, rebuilt),
             f"This {type(rebuilt).__name__} was saved from a call that this release refuses, so do "
-            f"not rely on it. {reasons[0]}"
+            f"not rely on it. {reasons[0]}",
         )
     return rebuilt
 
@@ -114,8 +122,9 @@ def recorded(function: Function) -> Function:
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> object:
         result = function(*args, **kwargs)
-        owner, rest = (args[0], args[1:]) if is_method else (None, args)
-        return with_recipe(result, Recipe(owner, function.__name__, *rest, **kwargs))
+        if is_method:
+            return with_recipe(result, Recipe(args[0], function.__name__, *args[1:], **kwargs))
+        return with_recipe(result, Recipe(None, function.__name__, *args, **kwargs))
 
     return cast(Function, call)
 
@@ -126,27 +135,48 @@ def _opened(
     return open(file, mode) if isinstance(file, str | os.PathLike) else nullcontext(file)
 
 
+def _change(saved: np.ndarray, loaded: np.ndarray) -> str | None:
+    """Say how a fingerprint has changed, if by more than another version of NumPy would explain."""
+    if saved.shape != loaded.shape:
+        return "it has other entries"
+    slack = _ROUNDING * np.nanmax(np.abs(saved), initial=0)
+    differs = ~np.isclose(loaded, saved, rtol=_SAME_TO, atol=slack, equal_nan=True)
+    if not differs.any():
+        return None
+    return f"{saved[differs][0]:,.6g} has become {loaded[differs][0]:,.6g}"
+
+
 class Stored:
-    """Base of the objects that can be pickled and saved."""
+    """Base of the objects that can be pickled and saved. ``with_recipe`` completes each one."""
 
     _recipe: Recipe
+    _as_built: Mapping[str, object]  # the public attributes that the recipe gives it
+    _copied_settings: frozenset[str] = frozenset()  # a user's, on what this is a copy of
+    _settings: ClassVar[tuple[str, ...]] = ()  # properties that a user may set
 
-    _settings: ClassVar[tuple[str, ...]] = ()  # attributes that a user may set
-    _set_by_user: tuple[str, ...] = ()  # such as a note or a title on a result
+    def _remember(self, recipe: Recipe) -> None:
+        """Take the call that has just finished building this object."""
+        self._recipe = recipe
+        built = self._public_attributes()
+        self._as_built = {name: built[name] for name in built.keys() - self._copied_settings}
 
-    def _noting_setattr(self, name: str, value: object) -> None:
-        # A model stores its attributes in its recipe, since the fit may depend on them.
-        if name[0] != "_" and not hasattr(type(self), "_restore_attributes"):
-            caller = sys._getframe(1).f_globals.get("__name__", "")
-            is_users = caller == __name__ or not caller.startswith(
-                ("surveymodels.", "statsmodels.")
-            )
-            if is_users and not hasattr(type(self), name):
-                self._set_by_user = (*self._set_by_user, name)
-        super().__setattr__(name, value)
+    def _public_attributes(self) -> dict[str, object]:
+        """Return the instance's own, without the values of cached properties."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not name.startswith("_") and not hasattr(type(self), name)
+        }
 
-    if not TYPE_CHECKING:  # which would take any misspelt attribute for valid
-        __setattr__ = _noting_setattr
+    def _user_settings(self) -> dict[str, object]:
+        """Return what has been set since the object was built, such as a note or a title."""
+        if "_as_built" not in vars(self):  # a model, or a step on the way to another object
+            return {}
+        return {
+            name: value
+            for name, value in self._public_attributes().items()
+            if name not in self._as_built or self._as_built[name] is not value
+        }
 
     def _stored_as(self) -> Recipe:
         return self._recipe
@@ -156,35 +186,29 @@ class Stored:
         return np.empty(0)
 
     def __reduce__(self) -> Reduced:
-        settings = {name: getattr(self, name) for name in self._settings}
-        settings |= {name: vars(self)[name] for name in self._set_by_user if name in vars(self)}
+        settings = {name: getattr(self, name) for name in self._settings} | self._user_settings()
         state = {"fingerprint": self._fingerprint().tolist(), "settings": Attributes(settings)}
-        return *self._stored_as().__reduce__()[:2], state
+        function, arguments, *_ = self._stored_as().__reduce__()
+        return function, arguments, state
 
     def __setstate__(self, state: _State) -> None:
         for name, value in state["settings"].items():
             setattr(self, name, value)
-        stored = np.array(state["fingerprint"], dtype=float)
-        found = self._fingerprint()
-        slack = 1e-9 * np.nanmax(np.abs(stored), initial=0)
-        if stored.shape == found.shape:
-            differs = ~np.isclose(found, stored, rtol=1e-4, atol=slack, equal_nan=True)
-            if not differs.any():
-                return
-            change = f"{stored[differs][0]:,.6g} has become {found[differs][0]:,.6g}"
-        else:
-            change = "it has other entries"
-        self._differs_from_stored(
-            f"The loaded {type(self).__name__} is not what was saved: {change}. A file, class or "
-            "function that it is rebuilt from has changed since, or this release corrects it."
-        )
+        change = _change(np.array(state["fingerprint"], dtype=float), self._fingerprint())
+        if change is not None:
+            self._differs_from_stored(
+                f"The loaded {type(self).__name__} is not what was saved: {change}. A file, class "
+                "or function that it is rebuilt from has changed since, or this release corrects "
+                "it."
+            )
 
     def _differs_from_stored(self, message: str) -> None:
+        """Report that the loaded object may not be the saved one."""
         warn(message, DataWarning)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        vars(twin).update(vars(self), _copied_settings=frozenset(self._user_settings()))
         return twin
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes]) -> None:
@@ -228,10 +252,15 @@ Storable = TypeVar("Storable", bound=Stored)
 
 def with_recipe(built: Storable, recipe: Recipe) -> Storable:
     """Make a new object storable as the call that built it, and return it."""
-    built._recipe = recipe
+    built._remember(recipe)  # noqa: SLF001
     return built
 
 
 def recipe_of(stored: Stored) -> Recipe:
     """Return the call that rebuilds an object."""
-    return stored._stored_as()
+    return stored._stored_as()  # noqa: SLF001
+
+
+def report_difference(loaded: Stored, message: str) -> None:
+    """Warn that an object which has just been loaded may not be the one that was saved."""
+    loaded._differs_from_stored(message)  # noqa: SLF001

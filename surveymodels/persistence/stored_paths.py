@@ -24,7 +24,7 @@ _MOVED_MODULES = {
     "estimation.moments": "estimation.direct.moments",
     "estimation.quantiles": "estimation.direct.quantiles",
     "models.goodness": "inference.goodness",
-    "models.results.other_tools": "models.compat.other_tools",
+    "models.results.other_tools": "models.compat.regression_tables",
     "models.significance": "inference.significance",
     "storage": "persistence.storage",
 }

@@ -19,11 +19,11 @@ from surveymodels.display.progress import progress
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public
-from surveymodels.fitting.fit import Problem
 from surveymodels.fitting.indexed.families import Logistic
 from surveymodels.fitting.indexed.likelihood import IndexLikelihood
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.solving.refit import refit
+from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.linalg.matrices import indicator
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Columns
@@ -75,11 +75,11 @@ class Propensity(Step):
         self._likelihood = IndexLikelihood(
             self._indices, Logistic(Binomial()), auxiliary.x, self._responded
         )
-        problem = Problem(
+        weighted_equation = WeightedEquation(
             sample, auxiliary.rows, self._likelihood, None, True, auxiliary.names, True
         )
-        self._solution = problem.solve(None, 100)
-        self._reference = problem.reference
+        self._solution = weighted_equation.solve(None, 100)
+        self._reference = weighted_equation.reference
         self.columns = auxiliary.predictors.columns
         self.selection = sample.selection(responded)
         self.adds_variance = bool(sample.sampled_fraction.any())

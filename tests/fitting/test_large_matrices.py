@@ -41,7 +41,7 @@ def test_a_wide_factor_whose_effects_add_to_zero(monkeypatch, name, replicated):
     expected = answers(name, design, "x + C(level, Sum)")
     monkeypatch.setattr(predictors, "_MANY_LEVELS", 10)
     found = answers(name, design, "x + C(level, Sum)")
-    assert found[0]._fit.problem.reference.wide is None
+    assert found[0]._fit.weighted_equation.reference.wide is None
     for one, plain in zip(found, expected, strict=True):
         assert_same(one, plain, rtol=1e-6)
 
@@ -67,7 +67,7 @@ def test_wide_factors_that_cross_or_have_many_covariates_are_statsmodels(terms):
     formula = "y ~ " + terms.replace("many", " + ".join(data.filter(like="z")))
     ours = sv.SurveyGLM.from_formula(formula, sv.SurveyDesign(data, weights="w")).fit()
     theirs = sm.WLS.from_formula(formula, data, weights=data["w"]).fit(cov_type="HC0")
-    assert ours._fit.problem.reference.wide is not None
+    assert ours._fit.weighted_equation.reference.wide is not None
     # The two formula engines name and order the columns differently.
     assert_allclose(np.sort(ours.params), np.sort(theirs.params), rtol=1e-7, atol=1e-9)
     assert_allclose(np.sort(ours.bse), np.sort(theirs.bse) * np.sqrt(rows / (rows - 1)), rtol=1e-7)

@@ -272,7 +272,7 @@ def test_a_fit_on_patterns_equals_the_fit_on_rows():
 def test_a_large_fit_started_from_a_pilot_is_the_same_fit():
     design = design_of(simulated_population(90_000).assign(w=1.0))
     model = MODELS["mnlogit"](design, "x + group")
-    assert model._specification.problem._pilot is not None
+    assert model._specification.weighted_equation._pilot is not None
     assert_same(model.fit(), model.fit(np.zeros(8)))
 
 

@@ -1,4 +1,4 @@
-"""The error of predicting the outcomes of the units that were not sampled."""
+"""The variance of predicting the outcomes of the units that were not sampled."""
 
 from __future__ import annotations
 
@@ -19,10 +19,15 @@ from surveymodels.errors.messages import listing
 from surveymodels.linalg.matrices import Matrix, indicator
 from surveymodels.typing import Label
 
+_ROUNDING = 1e-9  # of a sum over the same units in another order
+
 
 @dataclass(frozen=True, kw_only=True)
 class OutcomeVariance(ModelVariance):
-    """Its errors are the sums of the outcomes in each domain, for each value."""
+    """Its errors are the sums of the unsampled outcomes in each domain, for each value.
+
+    See "Sources of error", docs/formulas.md.
+    """
 
     keys: pd.DataFrame  # the domain variables
     contents: np.ndarray  # of each domain: its unsampled units, and the sums of their predictions
@@ -52,11 +57,11 @@ class OutcomeVariance(ModelVariance):
         there = _groups(other.keys, names)
         level = locate(here.levels, there.levels)[here.codes]
         places = there.first_rows()[level]
-        has_same_units = np.isclose(self.contents, other.contents[places], 1e-9, 0).all(axis=1)
+        has_same_units = np.isclose(self.contents, other.contents[places], _ROUNDING, 0).all(axis=1)
         return np.where((level >= 0) & has_same_units, places, -1)
 
     def moved(self, places: np.ndarray, other: Self) -> Self:
-        """Return the error of the domains that have a place, in terms of ``other``'s."""
+        """Return the variance of the domains that have a place, in terms of ``other``'s."""
         return self._written_in(other, indicator(places, len(other.keys)))
 
     def _refined(self, finer: Self) -> Self:
@@ -64,9 +69,10 @@ class OutcomeVariance(ModelVariance):
         return self._written_in(finer, indicator(coarse.codes, coarse.size).T)
 
     def _written_in(self, other: Self, domains: Matrix) -> Self:
+        """Return the same error in terms of ``other``'s; ``domains`` adds its domains to these."""
         by_value = sparse.identity(self.contents.shape[1] - 1)
-        error = self.rewritten(sparse.csr_array(sparse.kron(domains, by_value)), other.cov)
-        return replace(other, loadings=error.loadings, shared=error.shared)
+        rewritten = self.rewritten(sparse.csr_array(sparse.kron(domains, by_value)), other.cov)
+        return replace(other, loadings=rewritten.loadings, shared=rewritten.shared)
 
 
 def _groups(keys: pd.DataFrame, names: list[Label]) -> Labels:
@@ -75,16 +81,18 @@ def _groups(keys: pd.DataFrame, names: list[Label]) -> Labels:
 
 def with_shared_domains(extras: Extras, earlier: Extras) -> Extras:
     """Give a domain that two populations have alike to the source that ``earlier`` has it under."""
-    for known, known_error in earlier.items():
+    for known, known_variance in earlier.items():
         if not isinstance(known, UnsampledOutcomes):
             continue
+        target = cast(OutcomeVariance, known_variance)
         for source in list(extras):
             if not isinstance(source, UnsampledOutcomes):
                 continue
             if source.has_fit_of(known) and source.overlaps(known):
-                error = cast(OutcomeVariance, extras[source])
-                places = error.places_among(cast(OutcomeVariance, known_error))
-                staying = error.moved(np.where(places < 0, np.arange(len(places)), -1), error)
-                moving = error.moved(places, cast(OutcomeVariance, known_error))
+                variance = cast(OutcomeVariance, extras[source])
+                places = variance.places_among(target)
+                unshared = np.where(places < 0, np.arange(len(places)), -1)
+                staying = variance.moved(unshared, variance)
+                moving = variance.moved(places, target)
                 extras = joined({**extras, source: staying}, {known: moving})
     return extras

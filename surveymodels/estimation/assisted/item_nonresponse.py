@@ -21,19 +21,27 @@ REMARK = (
 
 
 def carried(total: Statistic, sample: Sample, rows: np.ndarray) -> Statistic:
-    """Scale a total over some rows to all those with weight. One factor keeps domains additive."""
+    """Scale a total over some rows to all those with weight. One factor keeps domains additive.
+
+    See "Model-assisted totals", docs/formulas.md.
+    """
     if len(rows) == sample.active.sum():
         return total
-    used = np.full(len(sample), -1)
-    used[rows] = 0
-    everyone = sample.total(indicator(np.where(sample.active, 0, -1), 1))
-    return total.times(everyone.times(sample.total(indicator(used, 1)).inverse()))
+    groups = np.full(len(sample), -1)
+    groups[rows] = 0
+    complete_weight = sample.total(indicator(groups, 1))
+    return total.times(total_weight(sample).times(complete_weight.inverse()))
+
+
+def total_weight(sample: Sample) -> Statistic:
+    """Return the sum of all the weights."""
+    return sample.total(indicator(np.where(sample.active, 0, -1), 1))
 
 
 def predictable_rows(
     table: Table, among: np.ndarray, fitted: np.ndarray, predictors: Predictors
 ) -> tuple[np.ndarray, RowSource] | None:
-    """Return all the rows that the model can predict, and their matrix, if more than it used."""
+    """Return all the rows that can be predicted, and their matrix, if more than were ``fitted``."""
     keep = among.copy()
     for name in predictors.columns:
         keep &= ~table.missing(name)

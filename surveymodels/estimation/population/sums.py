@@ -10,15 +10,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from surveymodels.data.columns.labels import Labels, index_labels
+from surveymodels.data.columns.labels import index_labels
 from surveymodels.data.columns.table import Table
-from surveymodels.data.formula.predictors import Predictors
-from surveymodels.design.variance.statistic import Statistic
+from surveymodels.data.formula.predictors import LazyModelMatrix, Predictors
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
-from surveymodels.estimation.population import population as populations
 from surveymodels.estimation.population.known_totals import KnownTotals
-from surveymodels.estimation.population.population import Population
+from surveymodels.estimation.population.population import (
+    Population,
+    cell_counts,
+    group_keys,
+    known_totals,
+    merged_keys,
+    population_groups,
+    reduce_population,
+)
 from surveymodels.fitting.fitted_values import RowFunction, Sums
 from surveymodels.linalg.matrices import Matrix, indicator
 from surveymodels.typing import Label
@@ -26,38 +32,20 @@ from surveymodels.typing import Label
 
 @dataclass
 class PopulationSums:
+    """The sums of a function, and the number of units, in each domain."""
+
     keys: pd.DataFrame  # the domain variables of each domain
-    size: np.ndarray
+    sizes: np.ndarray  # NaN if known totals do not give them
     sums: Sums
-    error: Statistic | None = None  # of an estimated population's sums, in the base weights
 
     @property
     def index(self) -> pd.Index | None:
+        """The domains, unless the sums are of the whole population."""
         return self.domains if self.keys.shape[1] else None
 
     @cached_property
     def domains(self) -> pd.Index:
-        return populations.population_groups(Table(self.keys), list(self.keys.columns)).levels
-
-
-def _merge(first: PopulationSums, second: PopulationSums) -> PopulationSums:
-    keys, places = populations.merged_keys(first.keys, second.keys)
-    in_step = np.array_equal(places, np.tile(np.arange(len(keys)), 2))
-    adding = indicator(places, len(keys)).T
-
-    def added(one: Matrix, other: Matrix) -> Matrix:
-        if one is None:
-            return None
-        if in_step:
-            return one + other
-        if sparse.issparse(one):  # slopes, with a row for each domain and value
-            each = sparse.identity(one.shape[0] // len(first.size))
-            return sparse.csr_array(sparse.kron(adding, each) @ sparse.vstack([one, other]))
-        both = np.concatenate([one, other])
-        return (adding @ both.reshape(len(places), -1)).reshape(-1, *both.shape[1:])
-
-    pairs = zip(vars(first.sums).values(), vars(second.sums).values(), strict=True)
-    return PopulationSums(keys, added(first.size, second.size), Sums(*(added(*p) for p in pairs)))
+        return population_groups(Table(self.keys), list(self.keys.columns)).levels
 
 
 def population_sums(
@@ -66,18 +54,22 @@ def population_sums(
     function: RowFunction,
     stack: np.ndarray,
     domain: Sequence[Label],
-    shares: bool,
+    *,
+    shares: bool = False,
     bounded: bool = True,
 ) -> PopulationSums:
-    """Sum the function under every set of parameters, with its slopes under the first."""
+    """Sum the function under every set of parameters, with its slopes under the first.
+
+    ``shares`` and ``bounded`` are those of :meth:`RowFunction.sums`.
+    """
 
     def summarise(table: Table, counts: np.ndarray) -> PopulationSums:
-        domains = populations.population_groups(table, domain)
+        domains = population_groups(table, domain)
         x = encoder.encode(table)
         groups = domains.codes
-        keys = populations.group_keys(table, domain, domains)
-        size = np.bincount(groups, counts)
-        patterns = x.patterns(domains) if hasattr(x, "patterns") else None
+        keys = group_keys(table, domain, domains)
+        sizes = np.bincount(groups, counts)
+        patterns = x.patterns(domains) if isinstance(x, LazyModelMatrix) else None
         if patterns is not None:
             rows = patterns.first_rows()
             x = x.take(rows)
@@ -85,17 +77,36 @@ def population_sums(
             counts = np.bincount(patterns.codes, counts)
         with np.errstate(all="ignore"):  # a Dask worker does not inherit the caller's setting
             sums = function.sums(
-                stack, x, groups, len(size), counts, slopes=True, shares=shares, bounded=bounded
+                stack, x, groups, len(sizes), counts, slopes=True, shares=shares, bounded=bounded
             )
-        return PopulationSums(keys, size, sums)
+        return PopulationSums(keys, sizes, sums)
 
-    known = populations.known_totals(population)
-    columns = [*encoder.columns, *domain]
+    known = known_totals(population)
     if known is not None and function.is_linear:
         return _from_totals(known, encoder, function, stack, domain, shares, bounded)
+    columns = [*encoder.columns, *domain]
     if function.reads_cells:
-        return summarise(*populations.cell_counts(population, columns))
-    return populations.reduce_population(population, columns, summarise, _merge)
+        return summarise(*cell_counts(population, columns))
+    return reduce_population(population, columns, summarise, _merged)
+
+
+def _merged(first: PopulationSums, second: PopulationSums) -> PopulationSums:
+    """Add the sums of two parts of a population, which may have different domains."""
+    keys, places = merged_keys(first.keys, second.keys)
+    have_same_domains = np.array_equal(places, np.tile(np.arange(len(keys)), 2))
+    adding = indicator(places, len(keys)).T
+
+    def added(one: Matrix, other: Matrix) -> Matrix:
+        if have_same_domains:
+            return one + other
+        if sparse.issparse(one):  # slopes, with a row for each domain and value
+            by_value = sparse.identity(one.shape[0] // len(first.sizes))
+            return sparse.csr_array(sparse.kron(adding, by_value) @ sparse.vstack([one, other]))
+        both = np.concatenate([one, other])
+        return (adding @ both.reshape(len(places), -1)).reshape(-1, *both.shape[1:])
+
+    sizes = added(first.sizes, second.sizes)
+    return PopulationSums(keys, sizes, first.sums.combined(second.sums, added))
 
 
 def _from_totals(
@@ -118,7 +129,8 @@ def _from_totals(
     table = Table(frame.index.to_frame(index=False) if given else frame[[]], "the totals")
     if given and index_labels(frame.index).size < len(frame):
         raise SurveyError("The totals list a domain twice. Give each one row.")
-    domains: Labels = populations.population_groups(table, domain)
+    domains = population_groups(table, domain)
+
     has_size = "Intercept" in frame
     counts = frame["Intercept"].to_numpy() if has_size else np.ones(len(frame))
     means = known.of_columns(encoder) / np.where(counts == 0, 1, counts)[:, None]
@@ -132,5 +144,5 @@ def _from_totals(
         shares=shares and has_size,
         bounded=bounded,
     )
-    size = np.bincount(domains.codes, counts) * (1 if has_size else np.nan)
-    return PopulationSums(populations.group_keys(table, domain, domains), size, sums)
+    sizes = np.bincount(domains.codes, counts) if has_size else np.full(domains.size, np.nan)
+    return PopulationSums(group_keys(table, domain, domains), sizes, sums)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import linalg
@@ -15,145 +15,186 @@ from surveymodels.errors.limits import check_size
 from surveymodels.errors.messages import listing, shown
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.likelihood import AreaLikelihood
-from surveymodels.fitting.fit import Problem
 from surveymodels.fitting.indexed.likelihood import IndexLikelihood
 from surveymodels.fitting.solving.solver import Reference, Solution, maximize
+from surveymodels.fitting.weighted_equation import WeightedEquation
 
-_WIDEST = 10  # on the scale of a logit or a logarithm
+_LEAST_AREAS = 3  # two give a variance on one degree of freedom
 _MOST_EFFECTS = 11  # the quadrature and the covariance grow steeply with them
+_WIDEST_SD = 10  # on the scale of a logit or a logarithm, where it all but fixes the outcome
+
+# The search starts from the fit without area effects, and from effects of moderate size.
+_START_STEPS = 100
+_LINEAR_START_TOL = 1e-4  # the first step of least squares is exact, so spare a second
+_START_SD = 0.3  # as a share of one unit's standard deviation
+
+_NEGLIGIBLE = 1e-12  # bounds the shrinkage of the scales, so that neither sum is 0 or infinite
 
 
 def area_scales(weights: np.ndarray, freq: np.ndarray, areas: Labels) -> np.ndarray:
-    """Return the weight that counts as one observation in each area.
+    """Return the weight that counts as one observation in each area, given each row's unit weight.
 
-    It is ``sum(w**2) / sum(w)``, which makes the weights add to the effective sample size. Each
-    area's own sums are pooled with the whole sample's, the more so the less weights differ
-    between areas.
+    It is ``c = sum(w**2) / sum(w)``, which makes the weights add to the effective sample size.
+    See "Area effects", docs/formulas.md.
     """
-    units = np.bincount(areas.codes, freq)
+    prior_units = _variance_ratio(weights, freq, areas) + _NEGLIGIBLE
+
+    def shrunken_sum(values: np.ndarray) -> np.ndarray:
+        overall = np.average(values, weights=freq)
+        return np.bincount(areas.codes, freq * values) + prior_units * overall
+
+    return shrunken_sum(weights**2) / shrunken_sum(weights)
+
+
+def _variance_ratio(weights: np.ndarray, freq: np.ndarray, areas: Labels) -> float:
+    """Return the variance of the log weights within areas over that between them, by ANOVA."""
     logs = np.log(np.where(weights > 0, weights, weights[weights > 0].min()))
+    units = np.bincount(areas.codes, freq)
     means = np.bincount(areas.codes, freq * logs) / units
     within = freq @ (logs - means[areas.codes]) ** 2 / max(units.sum() - areas.size, 1)
-    among = units @ (means - np.average(means, weights=units)) ** 2 / (areas.size - 1)
-    between = (among - within) * (areas.size - 1) / (units.sum() - units @ units / units.sum())
-    pooling = min(within / between, 1e12) if between > 0 else 1e12
-    first, second = (
-        np.bincount(areas.codes, freq * weights**power)
-        + (pooling + 1e-12) * np.average(weights**power, weights=freq)
-        for power in (1, 2)
-    )
-    return second / first
+    mean_square = units @ (means - np.average(means, weights=units)) ** 2 / (areas.size - 1)
+    effective_units = units.sum() - units @ units / units.sum()
+    between = (mean_square - within) * (areas.size - 1) / effective_units
+    return min(within / between, 1 / _NEGLIGIBLE) if between > 0 else 1 / _NEGLIGIBLE
+
+
+class _UnitScale(NamedTuple):
+    """What one unit tells, in the fit without area effects."""
+
+    dispersion: float  # the residual variance, or 1
+    information: np.ndarray  # about its area's effects
 
 
 @dataclass(frozen=True)
-class AreaProblem:
-    fixed: Problem  # the model without its area effects
+class AreaFitter:
+    """Maximizes the marginal pseudo-likelihood. See "Area effects", docs/formulas.md."""
+
+    fixed: WeightedEquation  # the model without its area effects
     areas: Labels
-    loadings: np.ndarray
-    has_dispersion: bool
+    loadings: np.ndarray  # linear predictors by area effects
+    has_dispersion: bool  # whether a residual variance is estimated
+
+    def fit(self, start: np.ndarray | None, maxiter: int, tol: float | None) -> AreaFit:
+        """Fit from ``start``, which has the working fixed effects alone."""
+        dispersion, information = self._unit_scale
+        start_sd = np.minimum(_START_SD / np.sqrt(information.diagonal()), np.sqrt(dispersion))
+        fixed = self._without_areas.params if start is None else start
+        params = self._likelihood.join(fixed, np.diag(start_sd), dispersion)
+        fit = self._fit_of(self._solve(params, maxiter, tol))
+
+        widest = np.sqrt(fit.cov.diagonal().max())
+        if not self.has_dispersion and widest > _WIDEST_SD:
+            warn(
+                f"The area effects have a standard deviation of {widest:.3g}: the outcome hardly "
+                f"varies within {shown(self.areas.name)}, and the errors cannot be trusted. If it "
+                "describes the area itself, model one row an area.",
+                BoundaryWarning,
+            )
+        return fit
+
+    def stored_fit(self, params: np.ndarray, converged: bool, iterations: int) -> AreaFit:
+        """Rebuild a fit from its ``stored_params``."""
+        count = self.fixed.equation.size
+        working = np.r_[self.fixed.equation.working(params[:count]), params[count:]]
+        solution = self._solve(working, maxiter=0)
+        return self._fit_of(replace(solution, converged=converged, iterations=iterations))
 
     @cached_property
-    def scales(self) -> np.ndarray:
-        freq = self.fixed.sample.freq[self.fixed.rows]
+    def _freq(self) -> np.ndarray:
+        return self.fixed.sample.freq[self.fixed.rows]
+
+    @cached_property
+    def _scales(self) -> np.ndarray:
+        self._check_estimable()
+        return area_scales(self.fixed.weights / self._freq, self._freq, self.areas)
+
+    def _check_estimable(self) -> None:
+        """Refuse areas, units or weights from which the effects cannot be told."""
         areas = self.areas
         what = "The number of effects of an area"
         remedy = "Merge classes, or use SurveyOrdered."
         check_size(what, self.loadings.shape[1], _MOST_EFFECTS, remedy)
-        if areas.size < 3:
+        if areas.size < _LEAST_AREAS:
             raise SurveyError(
-                f"An area effect needs at least 3 areas, and {shown(areas.name)} has "
+                f"An area effect needs at least {_LEAST_AREAS} areas, and {shown(areas.name)} has "
                 f"{listing(areas.levels)} in the rows used. Make it a fixed term."
             )
-        is_counted = (
-            cast(IndexLikelihood, self.fixed.equation).y.max() > 1 and self.loadings.size == 1
-        )
-        has_trials = cast(IndexLikelihood, self.fixed.equation).precision is not None
-        if freq.sum() == areas.size and (self.has_dispersion or not (is_counted or has_trials)):
+
+        # A count, or a share of several trials, can be more variable than its family allows.
+        likelihood = cast(IndexLikelihood, self.fixed.equation)
+        is_count = likelihood.y.max() > 1 and self.loadings.size == 1
+        has_trials = likelihood.precision is not None
+        can_be_overdispersed = (is_count or has_trials) and not self.has_dispersion
+        if self._freq.sum() == areas.size and not can_be_overdispersed:
             raise SurveyError(
                 f"Every area of {shown(areas.name)} has one unit, so its effect cannot be told "
                 "from that unit's own. For one row an area, use sv.FayHerriot."
             )
+
         if (self.fixed.weights < 0).any():
             raise SurveyError(
                 "An area effect needs weights that are not negative. Calibrate with "
                 "method='raking' or bounds=, or fit on the design before calibration."
             )
-        return area_scales(self.fixed.weights / freq, freq, areas)
 
     @cached_property
-    def likelihood(self) -> AreaLikelihood:
+    def _likelihood(self) -> AreaLikelihood:
         fixed = cast(IndexLikelihood, self.fixed.equation)
-        weights = self.fixed.weights / self.scales[self.areas.codes]
+        weights = self.fixed.weights / self._scales[self.areas.codes]
         return AreaLikelihood(fixed, self.areas, weights, self.loadings, self.has_dispersion)
 
     @cached_property
     def _without_areas(self) -> Solution:
-        return self.fixed.solve(None, 100, 1e-4 if self.has_dispersion else None)
+        tol = _LINEAR_START_TOL if self.has_dispersion else None
+        return self.fixed.solve(None, _START_STEPS, tol)
 
     @cached_property
-    def _scale_of_effects(self) -> tuple[float, np.ndarray]:
-        """The residual variance without area effects, and one unit's information about them."""
-        likelihood = self.likelihood
-        params = self._without_areas.params
-        eta = likelihood.predictors.eta(likelihood.predictors.coefficients(params), likelihood.x)
-        value, _, bend = (
-            part[..., 0, :] @ likelihood.weights / likelihood.weights.sum()
-            for part in likelihood.pointwise(eta[:, None], 1)
-        )
-        dispersion = -2 * float(value) if self.has_dispersion else 1.0
+    def _unit_scale(self) -> _UnitScale:
+        likelihood = self._likelihood
+        predictors = likelihood.predictors
+        eta = predictors.eta(predictors.coefficients(self._without_areas.params), likelihood.x)
+        loglike, _, information = likelihood.pointwise(eta[:, None], 1)
+
+        def mean(by_node: np.ndarray) -> np.ndarray:
+            return by_node[..., 0, :] @ likelihood.weights / likelihood.weights.sum()
+
+        dispersion = -2 * float(mean(loglike)) if self.has_dispersion else 1.0
         if not dispersion > 0:
             raise SurveyError("The covariates fit the outcome exactly, so there is no area effect.")
-        return dispersion, self.loadings.T @ bend @ self.loadings / dispersion
+        about_effects = self.loadings.T @ mean(information) @ self.loadings / dispersion
+        return _UnitScale(dispersion, about_effects)
+
+    def _reference(self) -> Reference:
+        """Return directions of about unit information in the fixed and the variance parameters."""
+        dispersion, information = self._unit_scale
+        root_rows = np.tril_indices(len(information))[0]
+        variance_steps = 1 / np.sqrt(information.diagonal()[root_rows])
+        if self.has_dispersion:  # whose parameter is a logarithm
+            variance_steps = np.append(variance_steps, 1.0)
+        fixed_steps = self.fixed.reference.whitening * np.sqrt(dispersion)
+        whitening = linalg.block_diag(fixed_steps, np.diag(variance_steps))
+        return Reference(whitening, np.zeros((len(whitening), 0)))
 
     def _solve(self, start: np.ndarray, maxiter: int, tol: float | None = None) -> Solution:
-        likelihood = self.likelihood
-        dispersion, information = self._scale_of_effects
-        per_root = 1 / np.sqrt(information.diagonal()[np.tril_indices(len(information))[0]])
-        rest = np.r_[per_root, [1.0] * self.has_dispersion]
-        whitening = linalg.block_diag(
-            self.fixed.reference.whitening * np.sqrt(dispersion), np.diag(rest)
-        )
-        reference = Reference(whitening, np.zeros((len(whitening), 0)))
+        likelihood = self._likelihood
+        reference = self._reference()
         tolerance = max(likelihood.tolerance, (tol or 0) ** 2)
+        area_weights = np.ones(likelihood.length)
         try:
-            return maximize(
-                likelihood, np.ones(likelihood.length), start, reference, maxiter, tolerance
-            )
+            return maximize(likelihood, area_weights, start, reference, maxiter, tolerance)
         except FloatingPointError:
             raise SurveyError(
                 "The likelihood is not finite at the starting values. Pass start_params= to fit()."
             ) from None
 
-    def fit(self, start: np.ndarray | None, maxiter: int, tol: float | None) -> AreaFit:
-        dispersion, information = self._scale_of_effects
-        root = np.diag(np.minimum(0.3 / np.sqrt(information.diagonal()), np.sqrt(dispersion)))
-        fixed = self._without_areas.params if start is None else start
-        found = self._fit(self._solve(self.likelihood.join(fixed, root, dispersion), maxiter, tol))
-        spread = np.sqrt(found.cov.diagonal().max())
-        if not self.has_dispersion and spread > _WIDEST:
-            warn(
-                f"The area effects have a standard deviation of {spread:.3g}: the outcome hardly "
-                f"varies within {shown(self.areas.name)}, and the errors cannot be trusted. If it "
-                "describes the area itself, model one row an area.",
-                BoundaryWarning,
-            )
-        return found
-
-    def stored_fit(self, params: np.ndarray, converged: bool, iterations: int) -> AreaFit:
-        count = self.fixed.equation.size
-        solution = self._solve(
-            np.r_[self.fixed.equation.working(params[:count]), params[count:]], 0
-        )
-        return self._fit(replace(solution, converged=converged, iterations=iterations))
-
-    def _fit(self, solution: Solution) -> AreaFit:
+    def _fit_of(self, solution: Solution) -> AreaFit:
         fixed = replace(
             self._without_areas,
-            params=self.likelihood.split(solution.params)[0],
+            params=self._likelihood.split(solution.params)[0],
             value=solution.value,
             converged=solution.converged,
             iterations=solution.iterations,
         )
         return AreaFit(
-            self.fixed, fixed, self.likelihood, solution.params, self.scales, self.areas.levels
+            self.fixed, fixed, self._likelihood, solution.params, self._scales, self.areas.levels
         )

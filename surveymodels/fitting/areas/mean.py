@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import functools
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -13,49 +15,86 @@ from surveymodels.fitting.areas.likelihood import EffectPosterior
 from surveymodels.fitting.areas.quadrature import normal_nodes
 from surveymodels.fitting.fitted_values import Sums, by_group, moved_linearly
 from surveymodels.fitting.indexed.function import IndexFunction
-from surveymodels.linalg.matrices import LazyRows, Matrix, RowSource, dense, indicator
+from surveymodels.linalg.matrices import LazyRows, Matrix, RowSource, Sparse, dense, indicator
+
+# Quadrature nodes on each axis, by the number of effects. Each node costs a pass over the rows.
+_NODES_AN_AXIS = {1: 9, 2: 5}
+_FEWEST_NODES_AN_AXIS = 3
+
+
+class RowsWithArea(LazyRows):
+    """Rows of a model matrix, each followed by the number of its area."""
+
+    def __init__(self, x: RowSource, areas: np.ndarray) -> None:
+        super().__init__(
+            (len(areas), x.shape[1] + 1),
+            lambda rows: np.column_stack([dense(x[rows]), areas[rows]]),
+        )
+        self.areas = areas
+
+
+class _AtNode(NamedTuple):
+    """A block of rows, each at one node of its area's posterior."""
+
+    eta: np.ndarray
+    mean: np.ndarray
+    probability: np.ndarray  # of that node
 
 
 class AreaMean(IndexFunction):
-    """The last column of a row is its area: a sampled one, or past those one with no sample."""
+    """The empirical best predictor of a unit's mean. See "Area effects", docs/formulas.md.
+
+    The last column of a row is the number of its area: first the sampled ones, then any with no
+    sample, and last one that has no name.
+    """
 
     def __init__(self, fixed: IndexFunction, fit: AreaFit) -> None:
         super().__init__(fixed.indices, fixed.response)
         self._loadings = fit.marginal.loadings
-        self._areas = fit.marginal.length
-        self.unsampled = 1  # the number of other areas that the slopes have columns for
+        self._sampled_count = fit.marginal.length
+        self.unsampled_count = 0
+
+        # After the sampled areas' rows comes one for all others, whose posterior is the prior.
         effects = len(fit.cov)
-        each = {1: 9, 2: 5}.get(effects, 3)
-        own = fit.marginal.posterior(fit.all_params, each)
-        nodes, log_weights = normal_nodes(effects, each)
-        prior = nodes @ fit.marginal.split(fit.all_params)[1].T
+        nodes_an_axis = _NODES_AN_AXIS.get(effects, _FEWEST_NODES_AN_AXIS)
+        sampled = fit.marginal.posterior(fit.all_params, nodes_an_axis)
+        nodes, log_weights = normal_nodes(effects, nodes_an_axis)
+        prior_nodes = nodes @ fit.marginal.split(fit.all_params)[1].T
         self._posterior = EffectPosterior(
-            np.vstack([own.nodes, prior[None]]), np.vstack([own.weights, np.exp(log_weights)])
+            np.vstack([sampled.nodes, prior_nodes[None]]),
+            np.vstack([sampled.weights, np.exp(log_weights)]),
         )
-        self._means = EffectPosterior(
-            np.vstack([fit.effects, np.zeros(effects)])[:, None], np.ones((self._areas + 1, 1))
-        )
+        means = np.vstack([fit.effects, np.zeros(effects)])
+        self._posterior_means = EffectPosterior(means[:, None], np.ones((len(means), 1)))
+
+    def with_unsampled(self, count: int) -> Self:
+        """Return the function whose slopes have columns for this many areas with no sample."""
+        wider = copy.copy(self)
+        wider.unsampled_count = count
+        return wider
 
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, tuple]:
-        nodes, weights = self._means if self.is_linear else self._posterior
-        area = np.minimum(x[:, -1], self._areas).astype(np.intp)
+        nodes, weights = self._posterior_means if self.is_linear else self._posterior
+        area = np.minimum(x[:, -1], self._sampled_count).astype(np.intp)
         centred = self.indices.centred(x[:, :-1])
-        eta = self.indices.eta(self.indices.coefficients(params[: self.indices.size]), centred)
+        coefficients = self.indices.coefficients(params[: self.indices.size])
+        fixed_eta = self.indices.eta(coefficients, centred)
+
         mean = np.zeros((self.width, len(x)))
-        states = []
+        at_nodes = []
         for node, weight in zip(nodes.transpose(1, 0, 2), weights.T, strict=True):
-            shifted = eta + (self._loadings @ node.T)[:, area]
-            chance = weight[area]
-            states.append((shifted, self.response.mean(shifted), chance))
-            mean += chance * states[-1][1]
-        return mean, (centred, states)
+            eta = fixed_eta + (self._loadings @ node.T)[:, area]
+            at_node = _AtNode(eta, self.response.mean(eta), weight[area])
+            mean += at_node.probability * at_node.mean
+            at_nodes.append(at_node)
+        return mean, (centred, at_nodes)
 
     def slope_block(
         self, params: np.ndarray, x: np.ndarray, state: tuple
     ) -> tuple[np.ndarray, np.ndarray]:
-        centred, states = state
-        each = (self.response.slopes(eta, mean) * chance for eta, mean, chance in states)
-        slopes = functools.reduce(np.add, each)
+        centred, at_nodes = state
+        terms = (self.response.slopes(node.eta, node.mean) * node.probability for node in at_nodes)
+        slopes = functools.reduce(np.add, terms)
         return slopes.reshape(-1, len(x)), np.column_stack([centred, np.ones(len(x))])
 
     def finish_slopes(self, summed: np.ndarray) -> Matrix:
@@ -77,56 +116,54 @@ class AreaMean(IndexFunction):
     ) -> Sums:
         """Sum by group and area first. Other rows of ``stack`` move the totals linearly."""
         area = (x.areas if isinstance(x, RowsWithArea) else x[:][:, -1]).astype(np.intp)
-        areas = self._areas + self.unsampled
-        width = self.width
-        count = self.indices.size
-        cells = combine_codes([groups, area], [size, areas])
+        cells = combine_codes([groups, area], [size, self._area_count])
         weights = np.atleast_2d(weights)
-        first = cells.first_rows()
-        slopes = slopes or len(stack) > 1
-        found = super().sums(
+        by_cell = super().sums(
             stack[:1],
             x,
             cells.codes,
             cells.size,
             weights[:1],
-            slopes=slopes,
+            slopes=slopes or len(stack) > 1,
             shares=shares,
             bounded=bounded,
         )
-        adding = sparse.csr_array(indicator(groups[first], size).T)
+        first_rows = cells.first_rows()
+        adding = sparse.csr_array(indicator(groups[first_rows], size).T)  # groups by cells
 
-        def added(values: np.ndarray) -> np.ndarray:
-            return (adding @ values.reshape(cells.size, -1)).reshape(size, *values.shape[1:])
-
-        totals = np.repeat(added(found.totals), len(stack), axis=1)
+        totals: np.ndarray = np.repeat(_added(adding, by_cell.totals), len(stack), axis=1)
         if len(weights) > 1:
             values = self.values(stack[0], x)
             totals = np.stack([indicator(groups, size, row).T @ values for row in weights], axis=1)
-        whole = None
-        if found.slopes is not None:
-            fixed = added(found.slopes[:, :count].reshape(cells.size, width, count)).reshape(
-                -1, count
-            )
-            own = found.slopes[:, count:]
-            effects = self._loadings.shape[1]
-            entries = np.arange(len(own))
-            by_area = by_group(
-                own, entries, np.repeat(area[first], width), (len(own), areas * effects)
-            )
-            by_area = sparse.kron(adding, sparse.identity(width)) @ by_area
-            whole = sparse.csr_array(sparse.hstack([sparse.csr_array(fixed), by_area], "csr"))
-            totals = moved_linearly(totals, whole, stack)
-        moments = (None if part is None else added(part) for part in (found.shares, found.products))
-        return Sums(totals, whole, *moments)
-
-
-class RowsWithArea(LazyRows):
-    """Rows of a model matrix, each followed by the number of its area."""
-
-    def __init__(self, x: RowSource, areas: np.ndarray) -> None:
-        super().__init__(
-            (len(areas), x.shape[1] + 1),
-            lambda rows: np.column_stack([dense(x[rows]), areas[rows]]),
+        group_slopes = None
+        if by_cell.slopes is not None:
+            group_slopes = self._group_slopes(by_cell.slopes, adding, area[first_rows])
+            totals = moved_linearly(totals, group_slopes, stack)
+        return Sums(
+            totals,
+            group_slopes,
+            None if by_cell.shares is None else _added(adding, by_cell.shares),
+            None if by_cell.products is None else _added(adding, by_cell.products),
         )
-        self.areas = areas
+
+    @property
+    def _area_count(self) -> int:
+        return self._sampled_count + self.unsampled_count + 1
+
+    def _group_slopes(self, slopes: np.ndarray, adding: Sparse, cell_areas: np.ndarray) -> Sparse:
+        """Add the cells' slopes by group, with a column for each effect of each area."""
+        count = self.indices.size
+        in_fixed = slopes[:, :count].reshape(len(cell_areas), self.width, count)
+        in_fixed = _added(adding, in_fixed).reshape(-1, count)
+
+        shape = len(slopes), self._area_count * self._loadings.shape[1]
+        entry_areas = np.repeat(cell_areas, self.width)
+        in_areas = by_group(slopes[:, count:], np.arange(len(slopes)), entry_areas, shape)
+        in_areas = sparse.kron(adding, sparse.identity(self.width)) @ in_areas
+        return sparse.csr_array(sparse.hstack([sparse.csr_array(in_fixed), in_areas], "csr"))
+
+
+def _added(adding: Sparse, by_cell: np.ndarray) -> np.ndarray:
+    """Add an array whose first axis is the cells by group."""
+    sums = adding @ by_cell.reshape(len(by_cell), -1)
+    return sums.reshape(adding.shape[0], *by_cell.shape[1:])

@@ -119,10 +119,10 @@ def kaplan_meier(sample: Sample, rows: np.ndarray, grid: Grid) -> Statistic:
 def baseline_hazard(fit: Fit, grid: Grid) -> tuple[Statistic, np.ndarray]:
     """Return the cumulative hazard at the covariates' centre, and its slopes in the parameters."""
     model = cast(PartialLikelihood, fit.equation)
-    problem = fit.problem
+    weighted_equation = fit.weighted_equation
 
     def curves(batch: slice) -> np.ndarray:
-        weights = fit.sample.stack.block(batch, fit.rows, on_counts=not problem.weighted)
+        weights = fit.sample.stack.block(batch, fit.rows, on_counts=not weighted_equation.weighted)
         found = grid.accumulate(Hazards(model, fit.stack[batch], weights).increments)
         return np.where(grid.is_sampled(weights), found, np.nan)
 
@@ -138,7 +138,8 @@ def baseline_hazard(fit: Fit, grid: Grid) -> tuple[Statistic, np.ndarray]:
         slopes = weight * hazards.moment(0, 2)
         place = _placing(fit.rows, fit.sample)
         own = InfluenceTerm(
-            *grid.influence(jumps, hazards.risk, slopes, place), on_counts=not problem.weighted
+            *grid.influence(jumps, hazards.risk, slopes, place),
+            on_counts=not weighted_equation.weighted,
         )
         return Influence(own) + fit.influence(through_params)
 

@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-import copy
-import functools
 from dataclasses import replace
 from typing import TYPE_CHECKING, NoReturn, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.data.columns.labels import Labels, locate, position_of
-from surveymodels.data.columns.table import Table
+from surveymodels.data.columns.labels import locate, position_of
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.display import plotting
-from surveymodels.display.page import count_figure
-from surveymodels.display.tabular import number
+from surveymodels.display.page import count_figure, number
 from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.assisted.model import Predictions
 from surveymodels.estimation.intervals.rule import IntervalRule
-from surveymodels.estimation.population.population import Population, PopulationLike
+from surveymodels.estimation.population.population import PopulationLike
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.estimate_index import EstimateIndex
@@ -32,23 +26,21 @@ from surveymodels.estimation.records.support import Support
 from surveymodels.estimation.results.estimate_table import record_of
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.areas.fit import AreaFit
-from surveymodels.fitting.areas.mean import AreaMean, RowsWithArea
-from surveymodels.fitting.fitted_values import RowFunction
-from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.inference import comparison
-from surveymodels.linalg.matrices import RowSource, indicator
+from surveymodels.linalg.matrices import indicator
+from surveymodels.models.areas.assisting_model import AreaAssistingModel
 from surveymodels.models.areas.check import AreaCheck, check_against_direct
-from surveymodels.models.areas.totals import AreaPredictors, over_all_areas
-from surveymodels.models.base.specification import Specification
+from surveymodels.models.areas.margins import AreaAverages
+from surveymodels.models.areas.specification import AreaSpecification
 from surveymodels.models.results import SurveyResults
-from surveymodels.models.results.predictions import predicted_rows
+from surveymodels.models.results.diagnostics import NO_GROUPED_TEST
 from surveymodels.persistence.storage import recorded
-from surveymodels.typing import Domain, Frame, Label
+from surveymodels.typing import Domain, Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ANY_AREA = "\0 any area"
+_REFIT_STEPS = 200  # twice the default, as the user cannot raise it
 
 
 @public_methods
@@ -75,21 +67,24 @@ class AreaResults(SurveyResults):
     """
 
     _fit: AreaFit
+    _spec: AreaSpecification
+    _averages_class = AreaAverages
 
-    def __init__(self, model: Model, spec: Specification, fit: AreaFit) -> None:
-        frame = spec.frame
-        areas = cast(Labels, spec.frame.areas)
-        predictors = AreaPredictors(frame.predictors, areas.levels)
-        with_areas = replace(frame, x=RowsWithArea(frame.x, areas.codes), predictors=predictors)
-        mean = functools.partial(AreaMean, cast(IndexFunction, spec.mean), fit)
-        self._areas = areas.levels
-        self._fixed_spec = spec
-        super().__init__(model, replace(spec, frame=with_areas, build_mean=mean), fit)
+    def __init__(self, model: Model, spec: AreaSpecification, fit: AreaFit) -> None:
+        self._areas = spec.areas.levels
+        self._unfitted_spec = spec
+        super().__init__(model, spec.given(fit), fit)
+
+    @property
+    def _effect_classes(self) -> pd.Index | None:
+        """The classes, if an area has an effect for each."""
+        table = self._spec.parameters.table
+        return None if table is None else table.classes
 
     @property
     def _effect_names(self) -> pd.Index:
-        table = self._parameters.table
-        return pd.Index([self._areas.name]) if table is None else table[1]
+        classes = self._effect_classes
+        return pd.Index([self._areas.name]) if classes is None else classes
 
     @property
     def cov_re(self) -> pd.DataFrame:
@@ -106,18 +101,16 @@ class AreaResults(SurveyResults):
     def area_effects(self) -> Estimates:
         """Return ``random_effects`` as ``Estimates``, with their errors of prediction."""
         fit = self._fit
-        size = self._fit.effects.size
-        slopes = indicator(len(self._values) + np.arange(size), len(self._values) + size)
-        classes = None if self._parameters.table is None else self._effect_names
-        areas = np.full(len(fit.sample), -1)
-        areas[fit.rows] = cast(Labels, self._spec.frame.areas).codes
-        rows = DomainRows.of(areas, len(self._areas), len(fit.cov), np.inf)
+        fixed_count = fit.equation.size
+        size = fit.effects.size
+        slopes = indicator(fixed_count + np.arange(size), fixed_count + size)
+        row_areas = fit.in_design_rows(self._spec.areas.codes)
         record = Record.of(
             fit.sample,
-            fit.predicted(fit.effects.reshape(1, -1), slopes),
-            EstimateIndex.of(self._areas, classes, None),
+            fit.statistic(fit.effects.reshape(1, -1), slopes),
+            EstimateIndex.of(self._areas, self._effect_classes, None),
             Estimator("Effects", model=self._spec.definition, outcome=str(self._areas.name)),
-            support=Support(rows),
+            support=Support(DomainRows.of(row_areas, len(self._areas), len(fit.cov), np.inf)),
             interval=IntervalRule(is_prediction=True),
         )
         return Estimates(record)
@@ -129,19 +122,21 @@ class AreaResults(SurveyResults):
 
     def weights_test(self) -> ContrastResults:
         """Test whether the weights matter to the fixed effects; see :class:`SurveyResults`."""
-        spec = self._fixed_spec
-        other = replace(spec, weighted=not spec.weighted).fit(self._values, 200, None)
-        if not (self.converged and other.solution.converged):
+        reweighted = replace(self._unfitted_spec, weighted=not self._spec.weighted)
+        other_fit = reweighted.fit(self._coefficients.values, _REFIT_STEPS, None)
+        if not (self.converged and other_fit.solution.converged):
             raise SurveyError("The test needs both fits to converge. Simplify the model.")
-        unit = np.eye(len(self._values))
-        ours, theirs = (
-            f.sample.linear(f.solution.params, f.influence(unit)) for f in (self._fit, other)
-        )
-        return comparison.vanishing_test(self._fit.sample, ours - theirs, ours)
+        fixed_effects = _under_the_design(self._fit)
+        difference = fixed_effects - _under_the_design(other_fit)
+        return comparison.vanishing_test(self._fit.sample, difference, fixed_effects)
 
     def design_effects(self, replace: bool = False) -> NoReturn:
         """Raise: the standard errors include the variation between areas, which is no design's."""
         raise SurveyError("Design effects need a model without an area effect. Fit that one.")
+
+    def gof(self, *, groups: int | None = None) -> NoReturn:
+        """Raise: the test would ignore the variation between areas. Use :meth:`check_areas`."""
+        raise SurveyError(NO_GROUPED_TEST)
 
     def _facts(self) -> dict[str, str]:
         deviations = ", ".join(map(number, np.sqrt(self._fit.cov.diagonal())))
@@ -149,32 +144,6 @@ class AreaResults(SurveyResults):
             "Areas sampled": count_figure(len(self._areas)),
             "SD of area effects": deviations,
         }
-
-    def _new_table(self, exog: Frame | ArrayLike) -> Table:
-        table = super()._new_table(exog)
-        if self._areas.name in table.frame.columns:
-            return table
-        return table.with_columns({self._areas.name: np.full(len(table), _ANY_AREA)})
-
-    def _row_statistic(
-        self, function: RowFunction, x: RowSource, exog: Frame | ArrayLike | None, rows: np.ndarray
-    ) -> Statistic:
-        """Give each area that has no sample an effect of its own, under its label."""
-        if exog is None or not isinstance(x, RowsWithArea):
-            return super()._row_statistic(function, x, exog, rows)
-        labels = self._new_table(exog).labels(self._areas.name).take(rows).observed()
-        places = locate(labels.levels, self._areas)
-        is_new = places < 0
-        unsampled = labels.levels[is_new & (labels.levels != _ANY_AREA)]
-        places[is_new] = len(self._areas) + len(unsampled)
-        places[locate(unsampled, labels.levels)] = len(self._areas) + np.arange(len(unsampled))
-        mean = copy.copy(cast(AreaMean, function))
-        mean.unsampled = len(unsampled) + 1
-        by_label = RowsWithArea(x[:][:, :-1], places[labels.codes])
-        return predicted_rows(self._fit.with_unsampled(unsampled), mean, by_label, len(rows))
-
-    def _over(self, population: Population, *, with_sample: bool) -> Predictions:
-        return over_all_areas(self._predictions, population, with_sample)
 
     def check_areas(self, domain: Domain = None) -> AreaCheck:
         """Hold the model against the direct estimates, in the areas or in other domains.
@@ -188,7 +157,8 @@ class AreaResults(SurveyResults):
             The default is the area.
         """
         domain = self._areas.name if domain is None else domain
-        return check_against_direct(self._predictions, domain, self._unit_variances())
+        model = cast(AreaAssistingModel, self._assisting_model)
+        return check_against_direct(model, domain, self._unit_variances())
 
     def plot_area_effects(self, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Draw the predicted effects in order of size, with their intervals; return the axes.
@@ -227,12 +197,16 @@ class AreaResults(SurveyResults):
         classes = self._spec.classes
         name = self._spec.event
         if population is not None or self._spec.population is not None:
-            means = (
-                self.prediction_total(self._areas.name, population=population).per_unit().estimate
-            )
+            totals = self.prediction_total(self._areas.name, population=population)
+            means = totals.per_unit().estimate
             table = table.assign(model=means.to_numpy()[locate(table.index, means.index)])
         if classes is not None:
-            at = 0 if label is None else position_of(label, classes.levels, "The class")
-            table = table.iloc[at :: classes.size]
-            name = f"{name} = {classes.levels[at]}"
+            position = 0 if label is None else position_of(label, classes.levels, "The class")
+            table = table.iloc[position :: classes.size]
+            name = f"{name} = {classes.levels[position]}"
         return plotting.shrinkage_plot(table["n"], table["direct"], table["model"], name, ax)
+
+
+def _under_the_design(fit: AreaFit) -> Statistic:
+    """Return the working fixed effects with their design variance alone."""
+    return fit.sample.linear(fit.solution.params, fit.influence(np.eye(fit.equation.size)))

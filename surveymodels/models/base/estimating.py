@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,14 +21,16 @@ from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserEquation, UserFunctions
 from surveymodels.linalg.matrices import dense
-from surveymodels.models.base.construction import FormulaModel, ModelArrays, is_built_in
+from surveymodels.models.base.attributes import is_built_in, sets_package_attributes
+from surveymodels.models.base.construction import FormulaModel
 from surveymodels.models.base.fit_options import FitOptions, check_fit_options
 from surveymodels.models.base.frame import ModelFrame
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.base.specification import Specification
-from surveymodels.models.base.subclasses import check_subclass, own_mean
+from surveymodels.models.base.subclasses import check_subclass, user_mean
+from surveymodels.models.compat.model_data import ModelArrays
 from surveymodels.models.results import SurveyResults
-from surveymodels.persistence.storage import Recipe
+from surveymodels.persistence.storage import Recipe, with_recipe
 from surveymodels.typing import Column
 
 __all__ = ["FitOptions", "SurveyEstimatingModel"]
@@ -85,10 +87,10 @@ class SurveyEstimatingModel(FormulaModel, Model):
     _has_kernel: ClassVar[bool] = False  # analytic derivatives, in place of the methods below
 
     def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
         if not is_built_in(cls):
             check_subclass(cls, cls._has_kernel)
 
+    @sets_package_attributes
     def __init__(
         self,
         endog: Column,
@@ -113,8 +115,10 @@ class SurveyEstimatingModel(FormulaModel, Model):
         if not hasattr(self, "weights"):  # a subclass may have its own use for the name
             self.weights = frame.row_weights(weighted)
         if formulas is not None:
-            parts = enumerate(formulas, 1)
-            self.matrices = {name: frame.x[:, frame.predictors.part(at)] for at, name in parts}
+            self.matrices = {
+                name: frame.x[:, frame.predictors.part(number)]
+                for number, name in enumerate(formulas, 1)
+            }
         self._as_statsmodels_model(frame)
 
     def _as_statsmodels_model(self, frame: ModelFrame) -> None:
@@ -126,7 +130,7 @@ class SurveyEstimatingModel(FormulaModel, Model):
         if is_wide:
             del self.exog
         self.k_constant = frame.k_constant
-        self.data.__class__ = ModelArrays
+        self.data = ModelArrays(frame.outcome.endog, exog, hasconst=False)
         self.data.xnames = frame.names
         self.data.ynames = frame.outcome.name
 
@@ -145,14 +149,14 @@ class SurveyEstimatingModel(FormulaModel, Model):
         """Say what the model is. A built-in model overrides this, and little else."""
         if not self._defines("score_obs"):
             raise NotImplementedError(f"{type(self).__name__} must define score_obs(params).")
-        return self._specify_own(UserEquation, UserFunctions(score_obs=self.score_obs))
+        return self._specify_from(UserEquation, UserFunctions(score_obs=self.score_obs))
 
-    def _specify_own(self, kind: type[UserEquation], functions: UserFunctions) -> Specification:
+    def _specify_from(self, kind: type[UserEquation], functions: UserFunctions) -> Specification:
+        """Return the specification of a model that a user's methods define."""
         frame = self._frame
         parameters = Parameters.of_columns(frame, self.extra_params_names)
-        equation = kind(
-            functions, len(parameters.index), self.exog, slice(0, frame.width), self.endog
-        )
+        columns = slice(0, frame.width)
+        equation = kind(functions, len(parameters.index), self.exog, columns, self.endog)
 
         def mean() -> RowFunction:
             if not self._defines("predict"):
@@ -160,7 +164,7 @@ class SurveyEstimatingModel(FormulaModel, Model):
                     f"Define {type(self).__name__}.predict(params, exog) to get predictions and "
                     "totals."
                 )
-            return own_mean(self.predict, frame, equation, self.weighted, slice(0, frame.width))
+            return user_mean(self.predict, frame, equation, self.weighted, columns)
 
         return Specification(
             parameters=parameters, equation=equation, build_mean=mean, **self._identity()
@@ -229,66 +233,75 @@ class SurveyEstimatingModel(FormulaModel, Model):
         """Fit, with ``changes`` to the specification that only one kind of model has."""
         check_fit_options(options)
         model, specification = self._prepared(start_params)
-        specification = replace(specification, **changes) if changes else specification
+        if changes:
+            specification = replace(specification, **changes)
         fit = specification.fit(start_params, options.get("maxiter", 100), options.get("tol"))
         results = self._results_of(model, specification, fit)
         results.use_t = options.get("use_t") in (None, True)
         return results
 
     def _prepared(self, start_params: ArrayLike | None) -> tuple[Self, Specification]:
-        """Return the model frozen as it is now, and what it is with any derivatives of its own."""
+        """Return the model frozen as it is now, and its specification."""
         extra = 0 if start_params is None else np.size(start_params) - self._frame.width
         if extra > 0 and not (self.extra_params_names or self._has_kernel):
             # As in statsmodels, starting values beyond the columns declare extra parameters.
-            self.extra_params_names = [f"par{n}" for n in range(extra)]
-            self._restore_attributes({})
+            self.extra_params_names = [f"par{number}" for number in range(extra)]
+            self._forget_specification()
         model = self._frozen()
-        specification = model._specification
-        equation = model._specification.equation
-        if isinstance(equation, UserEquation):
-            own = {m: getattr(model, m) for m in ("score_obs", "hessian") if model._defines(m)}
-            start = None if start_params is None else specification.working(start_params)
-            checked = equation.checked(start, specification.row_weights, **own)
-            specification = replace(specification, equation=checked)
-        return model, specification
+        return model, model._checked_specification(start_params)  # noqa: SLF001
 
-    def _results_of(self, model: Self, specification: Specification, fit: Fit) -> SurveyResults:
-        kind = self._area_results_class if fit.has_area_effects else self._results_class
-        results = cast(type[SurveyResults], kind)(self, specification, fit)
-        how = fit.solution.converged, fit.solution.iterations
-        results._recipe = Recipe(model, "_restore_fit", fit.stored_params, *how)
+    def _checked_specification(self, start_params: ArrayLike | None) -> Specification:
+        """Return the specification with any derivatives that a user wrote, once checked."""
+        specification = self._specification
+        if not isinstance(specification.equation, UserEquation):
+            return specification
+        written = [name for name in ("score_obs", "hessian") if self._defines(name)]
+        derivatives = {name: getattr(self, name) for name in written}
+        start = None if start_params is None else specification.working(start_params)
+        equation = specification.equation.checked(start, specification.row_weights, **derivatives)
+        return replace(specification, equation=equation)
+
+    def _results_for(self, specification: Specification, fit: Fit) -> SurveyResults:
+        return self._results_class(self, specification, fit)
+
+    def _results_of(self, frozen: Self, specification: Specification, fit: Fit) -> SurveyResults:
+        """Return results that are stored as the ``frozen`` model and the fitted parameters."""
+        results = self._results_for(specification, fit)
         self.data.param_names = specification.parameters.names
-        return results
+        solution = fit.solution
+        arguments = fit.stored_params, solution.converged, solution.iterations
+        return with_recipe(results, Recipe(frozen, "_restore_fit", *arguments))
 
     def _restore_fit(self, params: np.ndarray, converged: bool, iterations: int) -> SurveyResults:
         model, specification = self._prepared(params)
-        return self._results_of(
-            model, specification, specification.stored_fit(params, converged, iterations)
-        )
+        fit = specification.stored_fit(params, converged, iterations)
+        return self._results_of(model, specification, fit)
 
     def score_obs(self, params: ArrayLike) -> np.ndarray:
         """Return each row's estimating function, without weights: a column for each parameter."""
         specification = self._specification
         equation = specification.equation
-        at = specification.working(params)
+        working = specification.working(params)
         rows = slice(None) if specification.patterns is None else specification.patterns
-        scores = equation.scores(at, rows)
-        score_map = equation.score_map(at)
-        return self._per_public(dense(scores if score_map is None else (score_map.T @ scores.T).T))
+        scores = equation.scores(working, rows)
+        score_map = equation.score_map(working)
+        if score_map is not None:
+            scores = (score_map.T @ scores.T).T
+        return self._per_public(dense(scores))
 
     def score(self, params: ArrayLike) -> np.ndarray:
         """Return the weighted sum of :meth:`score_obs`, which is zero at the estimates."""
         specification = self._specification
         stack = specification.working(params)[None]
-        weights = specification.problem.weights[None]
+        weights = specification.weighted_equation.weights[None]
         return self._per_public(specification.equation.score_totals(stack, weights))[0]
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
         """Return the slopes of :meth:`score` in the parameters. Its inverse is no covariance."""
         specification = self._specification
-        at = specification.working(params)
-        weights = specification.problem.weights
-        slopes = self._per_public(specification.equation.sensitivity(at, weights))
+        working = specification.working(params)
+        weights = specification.weighted_equation.weights
+        slopes = self._per_public(specification.equation.sensitivity(working, weights))
         return -self._per_public(slopes.T).T
 
     def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> np.ndarray:
@@ -303,6 +316,7 @@ class SurveyEstimatingModel(FormulaModel, Model):
         return values[:, 0] if specification.classes is None else values
 
     def _per_public(self, slopes: np.ndarray) -> np.ndarray:
+        """Turn rows of slopes in the working parameters into slopes in the public ones."""
         to_public = self._specification.equation.to_public
         return slopes if to_public is None else np.linalg.solve(to_public.T, slopes.T).T
 

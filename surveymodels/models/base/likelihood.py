@@ -41,7 +41,7 @@ class SurveyLikelihoodModel(SurveyEstimatingModel, LikelihoodModel):
     """
 
     def _specify(self) -> Specification:
-        return self._specify_own(UserLikelihood, UserFunctions(loglikeobs=self.loglikeobs))
+        return self._specify_from(UserLikelihood, UserFunctions(loglikeobs=self.loglikeobs))
 
     def loglikeobs(self, params: ArrayLike) -> np.ndarray:
         """Return the log-likelihood of each row used, without weights."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,13 +18,21 @@ from surveymodels.models.base.frame import ModelFrame
 INTERCEPT = "Intercept"
 
 
+class ClassTable(NamedTuple):
+    """The layout of parameters that are shown with a column for each class."""
+
+    terms: pd.Index
+    classes: pd.Index
+    places: np.ndarray  # classes by terms: each one's position among the parameters, or -1
+
+
 @dataclass(frozen=True)
 class Parameters:
     """``index`` is flat: of terms, or of (class, term) when ``params`` is shown as a table."""
 
     index: pd.Index
     terms: Mapping[str, np.ndarray]
-    table: tuple[pd.Index, pd.Index, np.ndarray] | None = None  # terms, classes, places
+    table: ClassTable | None = None
     extra: tuple[str, ...] = ()  # terms that belong to no covariate, such as a dispersion
 
     def __post_init__(self) -> None:
@@ -43,7 +52,7 @@ class Parameters:
         row, column = np.nonzero(places >= 0)
         names = pd.Index(frame.names)
         index = pd.MultiIndex.from_arrays([classes[row], names[column]], names=[classes.name, None])
-        return cls(index, frame_terms(frame, places), (names, classes, places))
+        return cls(index, frame_terms(frame, places), ClassTable(names, classes, places))
 
     @property
     def names(self) -> list[str]:
@@ -52,8 +61,9 @@ class Parameters:
 
     def renamed(self, names: Sequence[str]) -> pd.Index:
         """Return the index with a new name for each parameter, or for each row of the table."""
-        if self.table is not None and len(names) == len(self.table[0]):
-            return self.index.map(lambda key: (key[0], names[self.table[0].get_loc(key[1])]))
+        table = self.table
+        if table is not None and len(names) == len(table.terms):
+            return self.index.map(lambda key: (key[0], names[table.terms.get_loc(key[1])]))
         if len(names) != len(self.index):
             raise SurveyError(f"xname has {len(names)} names for {len(self.index)} parameters.")
         return pd.Index(names)
@@ -66,8 +76,8 @@ class Parameters:
 
     def flat(self, params: ArrayLike) -> np.ndarray:
         values = np.asarray(params, dtype=float)
-        if self.table is not None and values.shape == self.table[2].T.shape:
-            return values.T[self.table[2] >= 0]
+        if self.table is not None and values.shape == self.table.places.T.shape:
+            return values.T[self.table.places >= 0]
         if values.shape != (len(self.index),):
             raise SurveyError(
                 f"Expected {len(self.index)} parameters ({listing(self.names)}), "

@@ -4,32 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import cast
+from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families.links import Link
 
 from surveymodels.data.columns.labels import Labels
+from surveymodels.data.columns.table import Table
 from surveymodels.data.definitions import Expression, ModelDefinition, Variable
+from surveymodels.data.formula.predictors import Predictors
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError
+from surveymodels.estimation.assisted.model import AssistingModel
 from surveymodels.estimation.population.population import Population
-from surveymodels.fitting.areas.fitter import AreaProblem
 from surveymodels.fitting.equation import EstimatingEquation, Likelihood
-from surveymodels.fitting.fit import Fit, Problem
+from surveymodels.fitting.fit import Fit
+from surveymodels.fitting.fitted_totals import fitted_rows
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.solving.solver import Solution
-from surveymodels.linalg.matrices import indicator
+from surveymodels.fitting.weighted_equation import WeightedEquation
+from surveymodels.linalg.matrices import RowSource, indicator
 from surveymodels.models.base.frame import ModelFrame
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.typing import Label
 
+RatioName = Literal["odds_ratio", "rate_ratio", "hazard_ratio"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
-    """A model's outcome and rows, parameter names, estimating function and mean."""
+    """A model's outcome and rows, parameter names, estimating function and mean; no estimates.
+
+    A kind of model that is fitted, or predicts, in a way of its own has a subclass.
+    """
 
     title: str
     kind: str  # the model's class
@@ -37,86 +46,95 @@ class Specification:
     frame: ModelFrame
     parameters: Parameters
     equation: EstimatingEquation
-    patterns: np.ndarray | None = None  # each row's place in the equation, if it pools like rows
+    patterns: np.ndarray | None = None  # each row's place in the equation, if like rows share one
     build_mean: Callable[[], RowFunction]  # put off, since a model need not predict
     build_other: Callable[[str], RowFunction] | None = None  # for a model's own predict(which=)
     weighted: bool
     population: Population | None
     facts: Mapping[str, str] = field(default_factory=dict)  # for the head of the summary
     link: Link | None = None  # on whose scale intervals for predictions are drawn
-    ratio_name: str | None = None  # what the exponential of a slope is, such as "odds_ratio"
+    ratio_name: RatioName | None = None  # what the exponential of a slope is
     allows_aliasing: bool = False
     offsets: Mapping[str, Label] = field(default_factory=dict)  # the column of each, by its role
-    area_loadings: np.ndarray | None = None  # linear predictors by area effects
-    has_dispersion: bool = False  # with area effects: whether a residual variance is estimated
     possible_classes: RowFunction | None = None  # 0 for a class that a row cannot have
 
     @cached_property
-    def problem(self) -> Problem:
-        frame = self.frame
-        names = self.parameters.names
-        shared = self.equation, self.patterns, self.weighted, names, self.allows_aliasing
-        return Problem(frame.sample, frame.rows, *shared)
-
-    @cached_property
     def definition(self) -> ModelDefinition:
+        """What tells this model from others, when results are pooled or combined."""
         frame = self.frame
-        outcome = Expression.of_outcome(frame.outcome.name, frame.whole.frame.columns)
-        area = None if frame.areas is None else Variable(frame.areas.name)
         offsets = {role: Variable(name) for role, name in self.offsets.items()}
-        values = frame.outcome.values
-        has_event = (
-            isinstance(values, Labels) and values.size == 2 and self.parameters.table is None
-        )
-        event = cast(Labels, values).levels[1] if has_event else 1
+        options: dict[str, object] = {
+            **self.options,
+            "offsets": offsets,
+            "event": self._event_level,
+        }
         return ModelDefinition(
             self.kind,
-            outcome,
+            Expression.of_outcome(frame.outcome.name, frame.whole.frame.columns),
             frozenset(map(Expression, self.parameters.terms)),
             frozenset(map(Variable, [*frame.predictors.columns, *frame.required])),
             self.weighted,
-            {**self.options, "area": area, "offsets": offsets, "event": event},
+            options,
         )
 
-    def solve(self, start: np.ndarray | None, maxiter: int, tol: float | None = None) -> Solution:
-        return self.problem.solve(start, maxiter, tol)
+    @property
+    def _event_level(self) -> Label:
+        """The level that counts as 1, where one equation models an outcome of two classes."""
+        values = self.frame.outcome.values
+        if isinstance(values, Labels) and values.size == 2 and self.parameters.table is None:
+            return values.levels[1]
+        return 1
 
-    def fit(self, start: ArrayLike | None, maxiter: int, tol: float | None) -> Fit:
-        working = None if start is None else self.working(start)
-        if self.frame.areas is None:
-            return Fit(self.problem, self.solve(working, maxiter, tol))
-        return self._area_problem().fit(working, maxiter, tol)
+    # Fitting
 
-    def stored_fit(self, params: np.ndarray, converged: bool, iterations: int) -> Fit:
-        """Rebuild a fit from its ``stored_params``."""
-        if self.frame.areas is not None:
-            return self._area_problem().stored_fit(params, converged, iterations)
-        solution = self.problem.solve(self.working(params), 0)
-        return Fit(self.problem, replace(solution, converged=converged, iterations=iterations))
-
-    def _area_problem(self) -> AreaProblem:
-        areas = cast(Labels, self.frame.areas)
-        loadings = cast(np.ndarray, self.area_loadings)
-        return AreaProblem(self.problem, areas, loadings, self.has_dispersion)
-
-    def working(self, params: ArrayLike) -> np.ndarray:
-        return self.equation.working(self.parameters.flat(params))
+    @cached_property
+    def weighted_equation(self) -> WeightedEquation:
+        return WeightedEquation(
+            self.frame.sample,
+            self.frame.rows,
+            self.equation,
+            self.patterns,
+            self.weighted,
+            self.parameters.names,
+            self.allows_aliasing,
+        )
 
     @property
     def row_weights(self) -> np.ndarray:
         """The weights with which the rows used enter the equation."""
         return self.frame.row_weights(self.weighted)
 
+    def working(self, params: ArrayLike) -> np.ndarray:
+        """Turn a user's parameters, flat or as a table, into the solver's."""
+        return self.equation.working(self.parameters.flat(params))
+
+    def solve(self, start: np.ndarray | None, maxiter: int, tol: float | None = None) -> Solution:
+        """Solve the equation from working parameters; a model may have a search of its own."""
+        return self.weighted_equation.solve(start, maxiter, tol)
+
+    def fit(self, start: ArrayLike | None, maxiter: int, tol: float | None) -> Fit:
+        """Estimate the parameters, from a user's starting values if there are any."""
+        working = None if start is None else self.working(start)
+        return Fit(self.weighted_equation, self.solve(working, maxiter, tol))
+
+    def stored_fit(self, params: np.ndarray, converged: bool, iterations: int) -> Fit:
+        """Rebuild a fit from its ``stored_params``."""
+        solution = self.weighted_equation.solve(self.working(params), maxiter=0)
+        solution = replace(solution, converged=converged, iterations=iterations)
+        return Fit(self.weighted_equation, solution)
+
     def loglikeobs(self, params: ArrayLike) -> np.ndarray:
-        if self.frame.areas is not None:
-            raise NotInModelError("With an area effect, rows have no likelihood of their own.")
+        """Return the log-likelihood of each row used, without weights."""
         if not isinstance(self.equation, Likelihood):
             raise NotInModelError(f"{self.title} has no likelihood, only an estimating equation.")
         terms = self.equation.terms(self.working(params))
         return terms if self.patterns is None else terms[self.patterns]
 
+    # Predicting
+
     @cached_property
     def mean(self) -> RowFunction:
+        """The outcome's mean, or its class probabilities, given a row of ``frame.x``."""
         return self.build_mean()
 
     @cached_property
@@ -139,7 +157,7 @@ class Specification:
         return str(name)
 
     def outcomes(self) -> np.ndarray:
-        """Return the outcome, or its class indicators, as rows by values; NaN if unseen."""
+        """Return the outcome, or its class indicators, as rows by values; NaN if unobserved."""
         endog = self.frame.outcome.endog[:, None]
         if self.classes is None:
             return endog
@@ -150,13 +168,41 @@ class Specification:
         self, fit: Fit, groups: np.ndarray, size: int, *, on_counts: bool = False
     ) -> Statistic:
         """Return the sample total of the outcome, or of its class indicators, by group."""
-        codes = np.full(len(fit.sample), -1)
         values = np.ones(len(fit.sample))
         if self.classes is None:
-            codes[fit.rows] = groups
+            cells = groups
             values[fit.rows] = self.frame.outcome.endog
         else:
-            cells = groups * self.classes.size + self.classes.codes
-            codes[fit.rows] = np.where(groups < 0, -1, cells)
-        columns = indicator(codes, size * self.mean.width, values)
+            cells = np.where(groups < 0, -1, groups * self.classes.size + self.classes.codes)
+        columns = indicator(fit.in_design_rows(cells), size * self.mean.width, values)
         return fit.sample.total(columns, on_counts=on_counts)
+
+    def encoder_for(self, table: Table) -> Predictors:
+        """Return what builds the model matrix of these new rows."""
+        return self.frame.predictors
+
+    def row_statistic(
+        self, fit: Fit, function: RowFunction, x: RowSource, table: Table | None
+    ) -> Statistic:
+        """Return a function at each row of ``x``, which was built from ``table`` if it is new."""
+        return fitted_rows(fit, function, x)
+
+    def assisting_model(self, fit: Fit) -> AssistingModel:
+        """Return a fit of this model as the estimators of totals and margins use it."""
+        frame = self.frame
+        failure = () if fit.solution.converged else ("The model did not converge.",)
+        return AssistingModel(
+            fit=fit,
+            mean=self.mean,
+            x=frame.x,
+            encoder=frame.predictors,
+            table=frame.whole,
+            outcome_total=partial(self.outcome_total, fit),
+            endog=frame.outcome.endog,
+            outcome=self.event,
+            classes=None if self.classes is None else self.classes.levels,
+            is_share=self.is_share,
+            definition=self.definition,
+            remarks=(*frame.remarks, *failure),
+            possible_classes=self.possible_classes,
+        )

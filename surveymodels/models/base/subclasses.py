@@ -12,14 +12,14 @@ from surveymodels.errors import SurveyError
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserEquation
 from surveymodels.fitting.user.mean import UserMean
-from surveymodels.models.base.construction import is_built_in
+from surveymodels.models.base.attributes import is_built_in
 from surveymodels.models.base.frame import ModelFrame
 
 
 def check_subclass(cls: type, has_kernel: bool) -> None:
     """Refuse a method that would replace the base's own, or that the fit would ignore."""
-    ours = {name for base in cls.__mro__ if is_built_in(base) for name in vars(base)}
-    taken = [name for name in vars(cls) if name in ours and re.match("_[a-z]", name)]
+    reserved = {name for base in cls.__mro__ if is_built_in(base) for name in vars(base)}
+    taken = [name for name in vars(cls) if name in reserved and re.match("_[a-z]", name)]
     if taken:
         raise TypeError(f"The base class needs the name {taken[0]!r} itself. Rename yours.")
     ignored = {"loglikeobs", "predict"} & set(vars(cls))
@@ -30,7 +30,7 @@ def check_subclass(cls: type, has_kernel: bool) -> None:
         )
 
 
-def own_mean(
+def user_mean(
     predict: Callable[[np.ndarray, np.ndarray], ArrayLike],
     frame: ModelFrame,
     equation: UserEquation,

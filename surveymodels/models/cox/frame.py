@@ -13,7 +13,9 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing, shown
 from surveymodels.fitting.survival.risk_sets import FollowUp
 from surveymodels.inference import follow_up
-from surveymodels.models.base.frame import ModelFrame, ModelInput, read_frame
+from surveymodels.models.base.frame import ModelFrame, read_frame
+from surveymodels.models.base.inputs import ModelInput
+from surveymodels.models.base.recast import recast
 from surveymodels.typing import Column, Columns
 
 _FROM_R = {
@@ -69,7 +71,7 @@ def read_cox_frame(
             "subset, and that an event is 1."
         )
     groups = frame.table.groups([names[role] for role in roles], "baseline") if roles else None
-    return CoxFrame(**vars(_without_intercept(frame)), follow_up=observed, baseline=groups)
+    return recast(_without_intercept(frame), CoxFrame, follow_up=observed, baseline=groups)
 
 
 def _refuse_r_terms(source: ModelInput) -> None:

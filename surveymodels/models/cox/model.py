@@ -18,8 +18,9 @@ from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
 from surveymodels.fitting.survival.risk_sets import RiskSets
+from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.estimating import FitOptions, SurveyEstimatingModel
-from surveymodels.models.base.frame import ModelInput
+from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.cox.frame import CoxFrame, read_cox_frame
 from surveymodels.models.cox.results import CoxResults
@@ -62,6 +63,7 @@ class SurveyCox(SurveyEstimatingModel):
     _has_kernel = True
     _frame: CoxFrame
 
+    @sets_package_attributes
     def __init__(
         self,
         endog: Column,

@@ -17,7 +17,6 @@ from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.inference import hazard_tests
 from surveymodels.inference.follow_up import warn_of_negative_risk_sets
 from surveymodels.inference.survival_curves import Curves, SurvivalCurves
@@ -25,7 +24,8 @@ from surveymodels.models.cox.curves import predicted_survival
 from surveymodels.models.cox.specification import CoxSpecification
 from surveymodels.models.results import SurveyResults
 from surveymodels.models.results.absent import absent
-from surveymodels.models.results.predictions import NEW_DATA, PredictedMeans
+from surveymodels.models.results.new_rows import NEW_DATA, new_table, read_new_rows
+from surveymodels.models.results.predictions import PredictedMeans, Quantity
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Frame
 
@@ -52,8 +52,8 @@ class CoxResults(SurveyResults):
 
     _spec: CoxSpecification
 
-    # Everything that rests on a mean of the outcome passes through _predictions or _fitted.
-    _predictions = _fitted = fittedvalues = _absent("fitted mean", "predict_survival()")
+    # Everything that rests on a mean of the outcome passes through one of these.
+    _assisting_model = _fitted = fittedvalues = _absent("fitted mean", "predict_survival()")
     get_margeff = predictive_margins = _absent("margins", "hazard_ratios() or predict_survival()")
     greg_total = hybrid_total = synthetic_total = prediction_total = _absent(
         "totals", "predict_survival(), or SurveyGLM for the number of events"
@@ -71,7 +71,8 @@ class CoxResults(SurveyResults):
         super().__init__(model, spec, fit)
         sets = spec.equation.sets
         self.n_events = float(fit.sample.freq[fit.rows][sets.event].sum())
-        self._cautions += warn_of_negative_risk_sets(sets, spec.row_weights)
+        warned = warn_of_negative_risk_sets(sets, spec.row_weights)
+        self._coefficients = self._coefficients.with_cautions(*warned)
         if not self.converged:
             self._name_overflow()
 
@@ -133,7 +134,9 @@ class CoxResults(SurveyResults):
         >>> res.proportional_hazards_test().table.index.tolist()
         ['arm', 'All terms']
         """
-        return hazard_tests.proportional_hazards(self._fit, self._parameters.terms, transform)
+        return hazard_tests.proportional_hazards(
+            self._fit, self._coefficients.parameters.terms, transform
+        )
 
     @property
     def resid_martingale(self) -> pd.Series:
@@ -143,13 +146,13 @@ class CoxResults(SurveyResults):
         residuals = model.sets.event - model.at(self._fit.solution.params).expected()
         return pd.Series(residuals, index, name="martingale")
 
-    def _function(self, which: str) -> tuple[RowFunction, pd.Index | None]:
+    def _quantity(self, which: str) -> Quantity:
         if which != "linear":
             raise SurveyError(
                 f"A Cox model has no which={which!r}. Use 'linear' for the log hazard ratio, or "
                 "predict_survival()."
             )
-        return super()._function(which)
+        return super()._quantity(which)
 
     def predict(
         self,
@@ -205,12 +208,12 @@ class CoxResults(SurveyResults):
         >>> res.predict_survival({"arm": ["a", "b"]}, at=5).estimate.round(2).tolist()
         [0.43, 0.93]
         """
-        encoded, index, rows = self._rows_of(exog)
-        if not len(rows):
-            raise SurveyError("No row has all the covariates. Fill them in.")
+        new_rows = read_new_rows(self._spec, exog)
+        new_rows.check_any_complete()
+        rows = new_rows.complete
         fit = self._fit
         spec = self._spec
-        x = encoded[: len(rows)]
+        x = new_rows.x[: len(rows)]
         if not np.isfinite(x).all():
             raise SurveyError("exog has a value that is missing or infinite. Fill it in.")
         groups = self._baselines_of(exog, rows)
@@ -218,13 +221,13 @@ class CoxResults(SurveyResults):
         curves = Curves(
             fit.sample,
             lambda times: predicted_survival(fit, x, groups, times),
-            index[rows],
+            new_rows.index[rows],
             DomainRows.whole(fit.is_used, len(rows)),
             sets.last_times(spec.row_weights != 0)[groups],
             sets.follow_up.time[sets.event & np.isin(sets.groups, groups)],
             spec.frame.outcome.name,
             Estimator("Predicted survival", model=spec.definition, wording="{method}"),
-            (*spec.frame.remarks, *self._cautions),
+            (*spec.frame.remarks, *self._coefficients.cautions),
         )
         return SurvivalCurves(curves, at)
 
@@ -237,7 +240,7 @@ class CoxResults(SurveyResults):
         names = list(baseline.levels.names)
         if isinstance(exog, np.ndarray | list):
             raise SurveyError(f"Pass a DataFrame with the baseline column {listing(names)}.")
-        table = self._new_table(exog).select(names, rows)
+        table = new_table(exog).select(names, rows)
         columns = [table.column(name) for name in names]
         labels = table.complete_groups(columns, "baseline", "Say whose baseline hazard applies.")
         remedy = "Only those have a baseline hazard."

@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 from surveymodels.data.columns.labels import Labels
-from surveymodels.fitting.coupled import CoupledProblem
-from surveymodels.fitting.fit import Problem
 from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
 from surveymodels.models.base.specification import Specification
 
@@ -18,12 +15,6 @@ class CoxSpecification(Specification):
 
     equation: PartialLikelihood
     baseline: Labels | None  # the rows that share a baseline hazard, unless all do
-
-    @cached_property
-    def problem(self) -> Problem:
-        frame = self.frame
-        names = self.parameters.names
-        return CoupledProblem(frame.sample, frame.rows, self.equation, None, self.weighted, names)
 
     @property
     def is_share(self) -> bool:

@@ -20,7 +20,7 @@ from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.fay_herriot import areas
 from surveymodels.models.fay_herriot.results import FayHerriotResults
-from surveymodels.persistence.storage import Recipe, Stored, recorded
+from surveymodels.persistence.storage import Recipe, Stored, recorded, with_recipe
 from surveymodels.typing import Column, Frame, Label
 
 
@@ -111,10 +111,10 @@ class FayHerriot(Stored):
             found = areas.of_frame(data, variance)
             formula = capture(formula, found.table.frame.columns)
         model = cls(formula, found)
-        model._recipe = Recipe(
+        recipe = Recipe(
             cls, "from_formula", formula, data, variance=variance, covariates=covariates
         )
-        return model
+        return with_recipe(model, recipe)
 
     @recorded
     def fit(self) -> FayHerriotResults:

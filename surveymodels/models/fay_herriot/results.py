@@ -30,8 +30,9 @@ from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.areas import area_level
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.fay_herriot.areas import AreaData
-from surveymodels.models.results.coefficients import Heading
-from surveymodels.models.results.hypotheses import WaldTests
+from surveymodels.models.results.coefficient_results import CoefficientResults
+from surveymodels.models.results.coefficients import Coefficients
+from surveymodels.models.results.summary import Heading
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Label
 
@@ -43,7 +44,7 @@ _BORROWED = Note("sampling variance pooled")
 
 
 @public_methods
-class FayHerriotResults(WaldTests):
+class FayHerriotResults(CoefficientResults):
     """Results of :class:`FayHerriot`, with ``params``, ``bse``, Wald tests and a summary.
 
     Examples
@@ -76,8 +77,7 @@ class FayHerriotResults(WaldTests):
         self._outcome = outcome
         seen = self._seen
         self._fit = area_level.restricted_maximum(endog[seen], exog[seen], areas.variances[seen])
-        super().__init__(model, parameters, self._fit.params)
-        self._set_covariance(self._fit.cov)
+        super().__init__(model, Coefficients.of(parameters, self._fit.params, self._fit.cov))
         self.nobs = float(seen.sum())
         self.converged = True
         self._is_zero = bool(self._fit.variance <= 1e-9 * areas.variances[seen].mean())
@@ -85,7 +85,7 @@ class FayHerriotResults(WaldTests):
     @property
     def df_resid(self) -> int:
         """The areas with an estimate, less the coefficients."""
-        return int(self.nobs) - len(self._values)
+        return int(self.nobs) - self._coefficients.count
 
     @property
     def llf(self) -> float:
@@ -100,7 +100,7 @@ class FayHerriotResults(WaldTests):
     @property
     def fittedvalues(self) -> pd.Series:
         """The regression's own, synthetic, estimate for each area."""
-        return pd.Series(self._x @ self._values, self._areas.table.frame.index)
+        return pd.Series(self._x @ self._coefficients.values, self._areas.table.frame.index)
 
     def predict(self, exog: None = None) -> pd.Series:
         """Return ``fittedvalues``; :meth:`eblup` adds the areas' own effects."""
@@ -156,7 +156,9 @@ class FayHerriotResults(WaldTests):
     @property
     def _definition(self) -> ModelDefinition:
         columns = self._areas.table.frame.columns
-        terms = frozenset(Expression.read(term, columns) for term in self._parameters.terms)
+        terms = frozenset(
+            Expression.read(term, columns) for term in self._coefficients.parameters.terms
+        )
         outcome = Expression.of_outcome(self._outcome, columns)
         return ModelDefinition("FayHerriot", outcome, terms=terms)
 

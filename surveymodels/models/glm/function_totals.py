@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from typing import Any, cast
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,61 +12,69 @@ from scipy import sparse
 
 from surveymodels.data.definitions import Function
 from surveymodels.design.variance.statistic import Statistic, Transformation
-from surveymodels.estimation.assisted.model import Predictions
+from surveymodels.estimation.assisted.model import AssistingModel
 from surveymodels.fitting.fitted_values import Sums
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.normal_expectation import ExpectedFunction, NormalGrid
 from surveymodels.linalg.matrices import Matrix, diagonal, indicator
+from surveymodels.models.base.recast import recast
+
+# A function counts as an indicator if it gives only 0 and 1 at these many points, which reach
+# this many standard deviations beyond the range of the outcomes.
+_PROBE_POINTS = 999
+_PROBE_REACH = 8
 
 
-@dataclass(frozen=True)
-class FunctionPredictions(Predictions):
-    """``mean`` is an ExpectedFunction, whose last slope is that in ``log_sigma``."""
+@dataclass(frozen=True, kw_only=True)
+class FunctionModel(AssistingModel):
+    """``mean`` is an ExpectedFunction, whose last slope is that in ``log_sigma``.
 
-    log_sigma: Statistic | None = None
+    See "Poverty mapping", docs/areas.md.
+    """
 
-    def _predicted_sums(self, sums: Sums) -> Statistic:
+    log_sigma: Statistic
+
+    def predicted_sums(self, sums: Sums) -> Statistic:
         slopes = sparse.csr_array(sums.slopes)
-        by_sigma = cast(Statistic, self.log_sigma).mapped(Transformation(slopes[:, -1:]))
-        return super()._predicted_sums(replace(sums, slopes=slopes[:, :-1])) + by_sigma
+        by_sigma = self.log_sigma.mapped(Transformation(slopes[:, -1:]))
+        return super().predicted_sums(replace(sums, slopes=slopes[:, :-1])) + by_sigma
 
-    def _outcome_covariance(self, size: np.ndarray, sums: Sums) -> Matrix:
+    def outcome_covariance(self, sizes: np.ndarray, sums: Sums) -> Matrix:
+        """Return the summed variances of the function, which it keeps as its ``products``."""
         return diagonal(np.maximum(cast(np.ndarray, sums.products)[:, 0, 0], 0))
 
     def sampling_zeros(self, *args: object) -> None:
-        """A normal model puts nothing at zero for want of seeing it."""
+        """Return none, as a normal model puts nothing at zero for want of seeing it."""
 
 
-def of_function(
-    linear: Predictions,
+def model_of_function(
+    linear: AssistingModel,
     function: Callable[[np.ndarray], ArrayLike],
     variance: float,
     log_sigma: Statistic,
-) -> FunctionPredictions:
+) -> FunctionModel:
+    """Return the model of a function of an outcome that is normal with this variance."""
     fit = linear.fit
-    grid = NormalGrid(function, np.sqrt(variance))
-    values = grid.outcomes(linear.endog)
-    probe = grid.outcomes(
-        np.linspace(-1, 1, 999) * (np.ptp(linear.endog) + 8 * np.sqrt(variance))
-        + linear.endog.mean()
-    )
+    sigma = np.sqrt(variance)
+    grid = NormalGrid(function, sigma)
+    observed = grid.outcomes(linear.endog)
+    reach = np.ptp(linear.endog) + _PROBE_REACH * sigma
+    probed = grid.outcomes(np.linspace(-1, 1, _PROBE_POINTS) * reach + linear.endog.mean())
 
-    def observed(groups: np.ndarray, size: int, *, on_counts: bool = False) -> Statistic:
-        codes = np.full(len(fit.sample), -1)
-        each = np.zeros(len(fit.sample))
-        codes[fit.rows] = groups
-        each[fit.rows] = values
-        return fit.sample.total(indicator(codes, size, each), on_counts=on_counts)
+    def outcome_total(groups: np.ndarray, size: int, *, on_counts: bool = False) -> Statistic:
+        values = np.zeros(len(fit.sample))
+        values[fit.rows] = observed
+        columns = indicator(fit.in_design_rows(groups), size, values)
+        return fit.sample.total(columns, on_counts=on_counts)
 
     name = getattr(function, "__name__", "f").replace("<lambda>", "f")
-    changes: dict[str, Any] = {
-        "mean": ExpectedFunction(cast(IndexFunction, linear.mean), grid),
-        "observed": observed,
-        "outcome": f"{name}({linear.outcome})",
-        "is_share": bool(np.isin(np.r_[values, probe], (0, 1)).all()),
-        "log_sigma": log_sigma,
-        "options": {"of": Function.of(function)},
-    }
-    return FunctionPredictions(
-        **{f.name: getattr(linear, f.name) for f in fields(linear)} | changes
+    return recast(
+        linear,
+        FunctionModel,
+        mean=ExpectedFunction(cast(IndexFunction, linear.mean), grid),
+        outcome_total=outcome_total,
+        outcome=f"{name}({linear.outcome})",
+        is_share=bool(np.isin(np.r_[observed, probed], (0, 1)).all()),
+        log_sigma=log_sigma,
+        options={"of": Function.of(function)},
     )

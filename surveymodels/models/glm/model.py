@@ -23,26 +23,25 @@ from surveymodels.fitting.indexed.families import Family, LeastSquares, family_k
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.likelihood import IndexLikelihood
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
+from surveymodels.models.areas.model import ModelWithAreas
+from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.estimating import FitOptions
-from surveymodels.models.base.frame import (
-    ModelFrame,
-    ModelInput,
-    Outcome,
-    read_with_offsets,
-)
+from surveymodels.models.base.frame import ModelFrame, Outcome, read_with_offsets
 from surveymodels.models.base.indexed import class_places, collapse_to_patterns
-from surveymodels.models.base.likelihood import SurveyLikelihoodModel
+from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.parameters import Parameters
+from surveymodels.models.base.specification import RatioName
 from surveymodels.models.glm.results import AreaGLMResults, GLMResults
-from surveymodels.models.glm.specification import GLMSpecification
+from surveymodels.models.glm.specification import AreaGLMSpecification, GLMSpecification
 from surveymodels.typing import Column
 
 _ROLES = "offset", "exposure", "var_weights"
+_RATIO_NAMES: dict[str, RatioName] = {"logit": "odds_ratio", "log": "rate_ratio"}
 _AREA_LINKS = {families.Binomial: ("logit", "probit", "cloglog"), families.Poisson: ("log",)}
 
 
 @public_methods
-class SurveyGLM(SurveyLikelihoodModel):
+class SurveyGLM(ModelWithAreas):
     """Generalized linear model with any statsmodels family and link.
 
     A two-level text or categorical outcome is 1 for its last level. The Gaussian family gives
@@ -74,6 +73,7 @@ class SurveyGLM(SurveyLikelihoodModel):
     _area_results_class = AreaGLMResults
     _has_kernel = True
 
+    @sets_package_attributes
     def __init__(
         self,
         endog: Column,
@@ -146,7 +146,7 @@ class SurveyGLM(SurveyLikelihoodModel):
         if precision is None and (kernel.width > 1 or frame.outcome.is_binary):
             outcome = Labels(likelihood.y.astype(np.intp), pd.RangeIndex(max(kernel.width, 2)))
             likelihood, patterns = collapse_to_patterns(likelihood, frame, outcome)
-        return GLMSpecification(
+        fixed = GLMSpecification(
             parameters=parameters,
             equation=likelihood,
             patterns=patterns,
@@ -158,7 +158,7 @@ class SurveyGLM(SurveyLikelihoodModel):
                 "variance power": getattr(family, "var_power", None),
             },
             link=family.link if kernel.width == 1 else None,
-            ratio_name={"logit": "odds_ratio", "log": "rate_ratio"}.get(link),
+            ratio_name=_RATIO_NAMES.get(link),
             offsets=dict(
                 zip(
                     [r for r in _ROLES[:2] if self._options[r] is not None],
@@ -166,12 +166,14 @@ class SurveyGLM(SurveyLikelihoodModel):
                     strict=False,
                 )
             ),
-            area_loadings=np.ones((1, 1)),
-            has_dispersion=isinstance(kernel, LeastSquares),
+            is_linear=isinstance(kernel, LeastSquares),
             family=family,
             var_weights=self.var_weights if precision is None else precision,
             **self._identity(),
         )
+        if frame.areas is None:
+            return fixed
+        return AreaGLMSpecification.of(fixed, np.ones((1, 1)), has_dispersion=fixed.is_linear)
 
     def fit(
         self, start_params: ArrayLike | None = None, **options: Unpack[FitOptions]

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,12 +14,13 @@ from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError, SurveyError
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.assisted.model import Predictions
+from surveymodels.estimation.assisted.model import AssistingModel
 from surveymodels.fitting.indexed.families import link_name
 from surveymodels.models.areas.results import AreaResults
-from surveymodels.models.glm.function_totals import of_function
-from surveymodels.models.glm.specification import GLMSpecification
+from surveymodels.models.glm.function_totals import model_of_function
+from surveymodels.models.glm.specification import AreaGLMSpecification, GLMSpecification
 from surveymodels.models.results import SurveyResults
+from surveymodels.models.results.model_choice import MeanLoglikes
 
 
 @public_methods
@@ -86,9 +85,6 @@ class GLMResults(SurveyResults):
             :, None
         ]
 
-    def _by_row(self, values: np.ndarray) -> pd.Series:
-        return self._labelled(values[:, None], self._spec.frame.table.frame.index)
-
     @property
     def family(self) -> families.Family:
         """The family, with its link."""
@@ -107,9 +103,8 @@ class GLMResults(SurveyResults):
     @property
     def resid_deviance(self) -> pd.Series:
         """The signed roots of the rows' deviances."""
-        return self._by_row(
-            self._spec.family.resid_dev(*self._endog_and_means, self._spec.var_weights)
-        )
+        residuals = self._spec.family.resid_dev(*self._endog_and_means, self._spec.var_weights)
+        return self._by_row(residuals[:, None])
 
     resid_dev = resid_deviance
 
@@ -117,20 +112,21 @@ class GLMResults(SurveyResults):
     def resid_working(self) -> pd.Series:
         """The residuals on the scale of the linear predictor."""
         endog, means = self._endog_and_means
-        return self._by_row((endog - means) * self._spec.family.link.deriv(means))
+        return self._by_row(((endog - means) * self._spec.family.link.deriv(means))[:, None])
 
     @property
     def resid_anscombe(self) -> pd.Series:
         """Anscombe's residuals, over the root of the dispersion."""
         family = self._spec.family
         weights = self._spec.var_weights
-        return self._by_row(family.resid_anscombe(*self._endog_and_means, weights, self.scale))
+        residuals = family.resid_anscombe(*self._endog_and_means, weights, self.scale)
+        return self._by_row(residuals[:, None])
 
     @property
     def rsquared(self) -> float:
         """The weighted share of the outcome's variance that a linear model explains."""
         spec = self._spec
-        if not spec.has_dispersion:
+        if not spec.is_linear:
             raise NotInModelError("rsquared is for a linear model. Use pseudo_rsquared().")
         endog, means = self._endog_and_means
         weights = spec.row_weights * spec.var_weights
@@ -143,23 +139,24 @@ class GLMResults(SurveyResults):
     @property
     def rsquared_adj(self) -> float:
         """``rsquared``, adjusted for the number of coefficients as if units were independent."""
-        left = self.nobs - len(self._values)
+        left = self.nobs - self._coefficients.count
         return 1 - (1 - self.rsquared) * (self.nobs - self.k_constant) / left if left else np.nan
 
     def _measures(self) -> dict[str, str]:
-        own = {"R-squared": f"{self.rsquared:.4f}"} if self._spec.has_dispersion else {}
+        own = {"R-squared": f"{self.rsquared:.4f}"} if self._spec.is_linear else {}
         return own | super()._measures()
 
     @property
     def _is_discrete(self) -> bool:
         return self._spec.has_fixed_scale
 
-    def _mean_loglikes(self) -> tuple[float, float]:
+    def _mean_loglikes(self) -> MeanLoglikes:
         self._endog_and_means  # noqa: B018  (raises for class indicators)
-        own, null = super()._mean_loglikes()
+        loglikes = super()._mean_loglikes()
         if self._spec.has_fixed_scale:
-            return own, null
-        return -np.log(-own) / 2, -np.log(-null) / 2  # each at its own dispersion, by the deviance
+            return loglikes
+        # Each at its own dispersion, by the deviance.
+        return MeanLoglikes(-np.log(-loglikes.fitted) / 2, -np.log(-loglikes.null) / 2)
 
     def _log_sigma(self) -> Statistic:
         """Return the error of the log of the residual standard deviation."""
@@ -171,14 +168,14 @@ class GLMResults(SurveyResults):
         part = InfluenceTerm(sparse.csr_array(slopes[:, None]), on_counts=not self._spec.weighted)
         return self._fit.sample.linear(np.zeros(1), Influence(part))
 
-    def _of_function(
-        self, predictions: Predictions, of: Callable[[np.ndarray], ArrayLike]
-    ) -> Predictions:
-        if not self._spec.has_dispersion or (self._spec.var_weights != 1).any():
+    def _model_of_function(
+        self, model: AssistingModel, function: Callable[[np.ndarray], ArrayLike]
+    ) -> AssistingModel:
+        if not self._spec.is_linear or (self._spec.var_weights != 1).any():
             raise SurveyError(
                 "of= needs the Gaussian family and the identity link, with no var_weights."
             )
-        return of_function(predictions, of, self.scale, self._log_sigma())
+        return model_of_function(model, function, self.scale, self._log_sigma())
 
 
 @public_methods
@@ -195,7 +192,7 @@ class AreaGLMResults(AreaResults, GLMResults):
     True
     """
 
-    _spec: GLMSpecification
+    _spec: AreaGLMSpecification
 
     @property
     def scale(self) -> float:
@@ -218,16 +215,6 @@ class AreaGLMResults(AreaResults, GLMResults):
                 special.xlogy(endog, endog) + special.xlogy(1 - endog, 1 - endog)
             )
         return self._fit.solution.value + float(marginal.weights @ constants[marginal.order])
-
-    @cached_property
-    def _predictions(self) -> Predictions:
-        spec = self._spec
-        found = super()._predictions
-        if spec.has_dispersion:
-            each = self.scale * np.average(1 / spec.var_weights, weights=spec.row_weights)
-            return replace(found, least_variance=lambda size, total: size * each)
-        is_count = isinstance(spec.family, families.Poisson)
-        return replace(found, least_variance=lambda size, total: total) if is_count else found
 
     def _log_sigma(self) -> Statistic:
         return self._fit.log_sigma()

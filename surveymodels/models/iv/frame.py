@@ -17,7 +17,9 @@ from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted, listing, shown
-from surveymodels.models.base.frame import ModelFrame, ModelInput, array_columns, read_frame
+from surveymodels.models.base.frame import ModelFrame, read_frame
+from surveymodels.models.base.inputs import ModelInput, array_columns
+from surveymodels.models.base.recast import recast
 
 _SYNTAX = (
     "Write the endogenous terms and their instruments in one pair of brackets that is added to "
@@ -60,7 +62,7 @@ def bracket_source(formula: Formula, design: Design) -> IVInput:
     endogenous, instruments = ([term for term in side if term] for side in (left, right))
     if not endogenous:
         raise SurveyError(f"{text!r} has no endogenous term. {_SYNTAX}")
-    return IVInput(**vars(source), endogenous=endogenous, instruments=instruments)
+    return recast(source, IVInput, endogenous=endogenous, instruments=instruments)
 
 
 def _brackets(text: str) -> list[tuple[int, int]]:
@@ -96,7 +98,7 @@ def with_arrays(source: ModelInput, endogenous: ArrayLike, instruments: ArrayLik
     columns = {str(n): source.table.numbers(c) for role in roles for n, c in role.items()}
     first, second = ([(syntax.quoted(str(name)),) for name in role] for role in roles)
     source = replace(source, table=source.table.with_columns(columns))
-    return IVInput(**vars(source), endogenous=first, instruments=second)
+    return recast(source, IVInput, endogenous=first, instruments=second)
 
 
 def read_iv_frame(source: IVInput) -> IVFrame:
@@ -136,8 +138,8 @@ def read_iv_frame(source: IVInput) -> IVFrame:
             f"{counted(is_endogenous.sum(), 'endogenous column')} "
             f"({listing(np.array(frame.names)[is_endogenous])}). Give at least one for each."
         )
-    return IVFrame(
-        **vars(frame), is_endogenous=is_endogenous, instruments=z, instrument_names=names
+    return recast(
+        frame, IVFrame, is_endogenous=is_endogenous, instruments=z, instrument_names=names
     )
 
 

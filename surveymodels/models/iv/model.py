@@ -19,9 +19,11 @@ from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.instruments.two_stage import TwoStage
 from surveymodels.fitting.solving.solver import Reference
+from surveymodels.fitting.weighted_equation import collinear_columns
 from surveymodels.linalg.matrices import scale_rows
+from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.estimating import FitOptions, SurveyEstimatingModel
-from surveymodels.models.base.frame import ModelInput
+from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.iv.frame import (
     IVFrame,
@@ -68,6 +70,7 @@ class SurveyIV(SurveyEstimatingModel):
     _formula_source: ClassVar[Callable[..., ModelInput]] = staticmethod(bracket_source)
     _frame: IVFrame
 
+    @sets_package_attributes
     def __init__(
         self,
         endog: Column,
@@ -135,17 +138,16 @@ class SurveyIV(SurveyEstimatingModel):
 def _check_identified(specification: IVSpecification) -> None:
     frame = specification.frame
     equation = specification.equation
-    regressors = specification.problem.reference  # refuses collinear regressors
+    regressors = specification.weighted_equation.reference  # refuses collinear regressors
     weights = np.abs(equation.weights) / np.abs(equation.weights).sum()
     weighted = scale_rows(equation.z, weights).T
     squares = weighted @ equation.z
     instruments = Reference.of(squares)
     if instruments.null.size:
-        size = np.sqrt(np.diag(squares))
-        shares = np.abs(instruments.null * np.where(size > 0, size, 1)[:, None]).max(axis=1)
+        is_collinear = collinear_columns(instruments, np.diag(squares))
         names = np.array([*np.array(frame.names)[~frame.is_endogenous], *frame.instrument_names])
         raise SurveyError(
-            f"Among the instruments and exogenous terms, {listing(names[shares > 1e-5], 10)} are "
+            f"Among the instruments and exogenous terms, {listing(names[is_collinear], 10)} are "
             "collinear or constant in the rows used. Drop an instrument, or merge its levels."
         )
     cross = instruments.whitening.T @ weighted @ equation.x @ regressors.whitening

@@ -176,7 +176,7 @@ class IVResults(SurveyResults):
                 f"The interval is for one endogenous column, and the model has {listing(names)}. "
                 "Test values of them together with anderson_rubin_test()."
             )
-        (estimate,) = self._values[self._spec.frame.is_endogenous]
+        (estimate,) = self._coefficients.values[self._spec.frame.is_endogenous]
         pieces = self._reduced_form.accepted(estimate, alpha)
         if not pieces:
             warn(

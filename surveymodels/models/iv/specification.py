@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
-from surveymodels.fitting.coupled import CoupledProblem
-from surveymodels.fitting.fit import Problem
 from surveymodels.fitting.instruments.two_stage import TwoStage
 from surveymodels.models.base.specification import Specification
 from surveymodels.models.iv.frame import IVFrame
@@ -16,12 +13,6 @@ from surveymodels.models.iv.frame import IVFrame
 class IVSpecification(Specification):
     frame: IVFrame
     equation: TwoStage
-
-    @cached_property
-    def problem(self) -> Problem:
-        frame = self.frame
-        names = self.parameters.names
-        return CoupledProblem(frame.sample, frame.rows, self.equation, None, self.weighted, names)
 
     @property
     def is_share(self) -> bool:

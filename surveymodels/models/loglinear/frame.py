@@ -20,14 +20,8 @@ from surveymodels.design.base import Design, sample_of
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.fitting.loglinear.structure import Structure
-from surveymodels.models.base.frame import (
-    ModelFrame,
-    ModelInput,
-    Outcome,
-    array_columns,
-    complete_rows,
-    design_for,
-)
+from surveymodels.models.base.frame import ModelFrame, Outcome, complete_rows
+from surveymodels.models.base.inputs import ModelInput, array_columns, design_for
 from surveymodels.typing import Domain, Label
 
 

@@ -23,8 +23,9 @@ from surveymodels.fitting.loglinear.conditional import Conditional
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
 from surveymodels.fitting.loglinear.structure import Structure
 from surveymodels.inference.goodness import GoodnessOfFit
+from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.estimating import FitOptions
-from surveymodels.models.base.frame import ModelInput
+from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.loglinear.frame import (
@@ -76,6 +77,7 @@ class LogLinearIPF(SurveyLikelihoodModel):
     _array_source = staticmethod(array_source)
     _frame: TableFrame
 
+    @sets_package_attributes
     def __init__(
         self,
         endog: Column,
@@ -121,7 +123,7 @@ class LogLinearIPF(SurveyLikelihoodModel):
             parameters=_parameters_of(structure),
             equation=table,
             patterns=frame.cells,
-            build_mean=lambda: Conditional(table, specification.problem.reference.null),
+            build_mean=lambda: Conditional(table, specification.weighted_equation.reference.null),
             facts=({"Given": given} if given else {}) | {"Cells": count_figure(structure.size)},
             allows_aliasing=True,
             possible=self._possible,

@@ -17,6 +17,8 @@ from surveymodels.errors import SurveyError, VarianceWarning
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.assisted import hybrid
+from surveymodels.estimation.assisted.sample_totals import sample_total
 from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVariance
 from surveymodels.estimation.intervals.rule import IntervalRule
 from surveymodels.estimation.records.definition import Estimator
@@ -24,7 +26,7 @@ from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.estimation.records.notes import Note, Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
-from surveymodels.fitting.fitted_values import fitted_total, flat_totals
+from surveymodels.fitting.fitted_totals import fitted_total
 from surveymodels.fitting.loglinear.conditional import Conditional
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
 from surveymodels.fitting.loglinear.structure import Structure
@@ -33,6 +35,7 @@ from surveymodels.inference.goodness import CellTable, GoodnessOfFit
 from surveymodels.linalg.matrices import RepeatedRows, dense, diagonal, indicator
 from surveymodels.models.loglinear.specification import TableSpecification
 from surveymodels.models.results import SurveyResults
+from surveymodels.models.results.survey_results import fit_of
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Domain, Label
 
@@ -96,7 +99,7 @@ class LogLinearResults(SurveyResults):
 
     def _sampling_zeros(self, cells: np.ndarray, strata: np.ndarray) -> AnticipatedVariance | None:
         possible = self._spec.possible.reshape(len(strata), -1)
-        return self._predictions.sampling_zeros(
+        return self._assisting_model.sampling_zeros(
             cells.reshape(possible.shape), strata, lambda _: possible
         )
 
@@ -156,7 +159,7 @@ class LogLinearResults(SurveyResults):
         ones = np.ones(len(strata))
         sums = mean.sums(fit.stack, strata[:, None], strata, structure.strata, ones, slopes=True)
         unknown = np.repeat(~mean.estimable, structure.classes)
-        values = np.where(unknown, np.nan, flat_totals(sums))
+        values = np.where(unknown, np.nan, sums.by_set)
         statistic = Statistic(values, lambda: fit.influence(sums.slopes))
         classes = len(structure.shape) - structure.given
         zeros = self._sampling_zeros(np.nan_to_num(values[0]), 1.0 * mean.estimable)
@@ -166,7 +169,7 @@ class LogLinearResults(SurveyResults):
     @recorded
     def hybrid_total(self, domain: Domain = None) -> Estimates:
         """Return :meth:`SurveyResults.hybrid_total`, with a note if the model fails :meth:`gof`."""
-        result = self._predictions.hybrid(domain)
+        result = hybrid.hybrid_total(self._assisting_model, domain)
         if self._fit_pvalue < 0.05:
             result = result.noting(
                 _POOR_FIT,
@@ -197,12 +200,9 @@ class LogLinearResults(SurveyResults):
         >>> res.hybrid_total("college").compare(res.direct_total("college")).shape
         (4, 6)
         """
-        predictions = self._predictions
-
-        def total(groups: np.ndarray, size: int) -> Statistic:
-            return predictions.observed(groups, size)
-
-        return Estimates(predictions.sample_total(domain, "Horvitz-Thompson total", total))
+        model = self._assisting_model
+        method = "Horvitz-Thompson total"
+        return Estimates(sample_total(model, domain, method, model.outcome_total))
 
     def gof(self) -> GoodnessOfFit:  # type: ignore[override]
         """Test the model against the saturated one.
@@ -242,7 +242,7 @@ class LogLinearResults(SurveyResults):
         >>> large.lr_test(small).df
         1
         """
-        check_same_rows(self._fit, restricted._fit)
+        check_same_rows(self._fit, fit_of(restricted))
         large = self._spec.frame.structure
         small = getattr(restricted._spec.frame, "structure", None)
 

@@ -39,16 +39,18 @@ class TableSpecification(Specification):
         )
 
     def solve(self, start: np.ndarray | None, maxiter: int, tol: float | None = None) -> Solution:
-        problem = self.problem
+        weighted_equation = self.weighted_equation
         table = self.equation
         sweeps = 0
         if start is None:
             fitted, sweeps = ipf.fit_margins(
-                table.structure, problem.weights, table.support, maxiter
+                table.structure, weighted_equation.weights, table.support, maxiter
             )
-            start = ipf.parameters_of(table, fitted, problem.weights, problem.reference)
+            start = ipf.parameters_of(
+                table, fitted, weighted_equation.weights, weighted_equation.reference
+            )
         # Newton confirms the solution, and finishes it where the sweeps converge slowly.
-        solution = problem.solve(start, maxiter, tol)
+        solution = weighted_equation.solve(start, maxiter, tol)
         return replace(solution, iterations=sweeps + solution.iterations)
 
     @cached_property

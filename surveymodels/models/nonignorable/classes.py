@@ -15,7 +15,7 @@ from surveymodels.data.columns.table import Table
 from surveymodels.data.formula.factors import Factor
 from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.fitted_values import fitted_total
+from surveymodels.fitting.fitted_totals import fitted_total
 from surveymodels.fitting.indexed.categorical import ClassModel, Cumulative, Multinomial
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
@@ -26,8 +26,9 @@ from surveymodels.fitting.selection.likelihood import (
     SelectionLikelihood,
 )
 from surveymodels.linalg.matrices import indicator
-from surveymodels.models.base.frame import ModelFrame, ModelInput
+from surveymodels.models.base.frame import ModelFrame
 from surveymodels.models.base.indexed import class_places
+from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.nonignorable.response import ResponseTerms
 from surveymodels.models.nonignorable.specification import (

@@ -47,7 +47,7 @@ def goodness_of_fit(
     )
     chance = np.exp(kernel.terms(fit.solution.params))
     chance[chance < 1e-8] = 0  # on the boundary
-    weights = fit.problem.full[frame.rows]
+    weights = fit.weighted_equation.design_weights[frame.rows]
     share = np.bincount(patterns.codes, weights) / weights.sum()
 
     target = seen.reshape(-1, width).copy()

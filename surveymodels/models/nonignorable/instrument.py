@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from statsmodels.genmod.families import Gaussian
 
-from surveymodels.fitting.fit import Problem
 from surveymodels.fitting.indexed.categorical import Multinomial
 from surveymodels.fitting.indexed.families import LeastSquares
 from surveymodels.fitting.indexed.likelihood import Distribution, IndexLikelihood
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
+from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.inference.comparison import score_test
 from surveymodels.inference.significance import RaoScottTest, saddlepoint_pvalue
 from surveymodels.models.base.indexed import class_places
@@ -45,17 +45,19 @@ def instrument_test(spec: SelectionSpecification) -> RaoScottTest:
         y = classes.codes[seen]
         count = classes.size - 1
 
-    def problem(width: int) -> Problem:
+    def weighted_equation(width: int) -> WeightedEquation:
         places = class_places([np.arange(width)] * count, width)
         x = np.ascontiguousarray(basis[:, :width])
         likelihood = IndexLikelihood(LinearPredictors.of(places), kernel, x, y)
         names = range(places.size)
-        return Problem(frame.sample, frame.rows[seen], likelihood, None, spec.weighted, names, True)
+        return WeightedEquation(
+            frame.sample, frame.rows[seen], likelihood, None, spec.weighted, names, True
+        )
 
     is_kept = np.tile(np.arange(basis.shape[1]) < rank, count)
     params = np.zeros(len(is_kept))
-    params[is_kept] = problem(rank).solve(None, 100).params
-    return score_test(problem(basis.shape[1]), params, ~is_kept)
+    params[is_kept] = weighted_equation(rank).solve(None, 100).params
+    return score_test(weighted_equation(basis.shape[1]), params, ~is_kept)
 
 
 def is_weak(test: RaoScottTest) -> bool:

@@ -27,17 +27,20 @@ from surveymodels.errors import (
 from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.population.population import Population
+from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.estimating import FitOptions
-from surveymodels.models.base.frame import ModelFrame, ModelInput, Outcome, read_frame
+from surveymodels.models.base.frame import ModelFrame, Outcome, read_frame
+from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.nonignorable import sensitivity
 from surveymodels.models.nonignorable.bounds import TotalBounds
 from surveymodels.models.nonignorable.classes import ClassSpecification, specify_classes
 from surveymodels.models.nonignorable.continuous import outcome_column, read_continuous
 from surveymodels.models.nonignorable.normal import specify_normal
+from surveymodels.models.nonignorable.profile import profile
 from surveymodels.models.nonignorable.response import ResponseTerms
-from surveymodels.models.nonignorable.results import NonignorableResults
-from surveymodels.models.nonignorable.sensitivity import Scores, Sensitivity, Total
+from surveymodels.models.nonignorable.results import NonignorableResults, Total, default_total
+from surveymodels.models.nonignorable.sensitivity import Scores, Sensitivity
 from surveymodels.models.nonignorable.specification import Described, SelectionSpecification
 from surveymodels.models.ordered import warn_if_alphabetical
 from surveymodels.persistence.storage import recorded
@@ -84,6 +87,7 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
     _has_kernel = True
     _specification: SelectionSpecification
 
+    @sets_package_attributes
     def __init__(
         self,
         endog: Column,
@@ -212,17 +216,16 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         (15, 5)
         """
         spec = self._specification
-        default = sensitivity.default_total
         if not isinstance(spec, ClassSpecification):
             if scores is not None:
                 raise SurveyError("A normal outcome is its own score. Leave scores= out.")
-            return sensitivity.profile(self._fit_with, grid, total or default)
+            return profile(self._fit_with, grid, total or default_total)
         if scores is None and self.outcome != "ordered":  # which has warned already
             ranked = replace(self._frame, outcome=Outcome(spec.classes.name, spec.ranked))
             warn_if_alphabetical(ranked, "Give scores=, or make")
         each = sensitivity.class_scores(spec.ranked.levels, scores)
-        found = sensitivity.profile(
-            lambda effect: self._fit_with((effect * each).to_dict()), grid, total or default
+        found = profile(
+            lambda effect: self._fit_with((effect * each).to_dict()), grid, total or default_total
         )
         if total is not None or len(each) > sensitivity.MOST_PANELS:
             return replace(found, scores=each)

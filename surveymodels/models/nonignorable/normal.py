@@ -18,7 +18,8 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.fitted_values import RowFunction, fitted_total
+from surveymodels.fitting.fitted_totals import fitted_total
+from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.likelihood import Response
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
@@ -37,6 +38,7 @@ from surveymodels.models.nonignorable.specification import (
     joint_parameters,
     leading_indices,
 )
+from surveymodels.models.nonignorable.totals import ResponseAssistingModel
 from surveymodels.typing import Label
 
 _LARGEST_LOG = 60  # natural; nothing that a survey measures is past 1e26
@@ -100,6 +102,13 @@ class NormalSpecification(SelectionSpecification):
             return np.array([variance, 0, 0])
         shift = self.original.shift
         return np.expm1(self.original.rate**2 * variance) * np.array([shift**2, -2 * shift, 1])
+
+    def assisting_model(self, fit: Fit) -> ResponseAssistingModel:
+        model = replace(super().assisting_model(fit), variance_terms=self.variance_terms(fit))
+        if self.inverse is None or self.original is not None:
+            return model
+        remark = f"This is on the log scale. For {self.response.outcome!r}, use original_scale()."
+        return replace(model, remarks=(*model.remarks, remark))
 
     def outcome_total(
         self, fit: Fit, groups: np.ndarray, size: int, *, on_counts: bool = False

@@ -6,7 +6,7 @@ import contextlib
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Self, cast
+from typing import TYPE_CHECKING, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -24,11 +24,11 @@ from surveymodels.errors import (
 )
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.assisted.model import Predictions
+from surveymodels.estimation.assisted.model import AssistingModel
 from surveymodels.estimation.population.population import Population
+from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.selection.normal import MOST_STEEPNESS
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.inference.significance import RaoScottTest
@@ -38,11 +38,13 @@ from surveymodels.models.nonignorable.classes import ClassSpecification
 from surveymodels.models.nonignorable.goodness import goodness_of_fit
 from surveymodels.models.nonignorable.instrument import instrument_test, is_weak
 from surveymodels.models.nonignorable.normal import NormalSpecification
-from surveymodels.models.nonignorable.sensitivity import Scores, Sensitivity, Total, default_total
+from surveymodels.models.nonignorable.sensitivity import Scores, Sensitivity
 from surveymodels.models.nonignorable.specification import SelectionSpecification
-from surveymodels.models.nonignorable.totals import ResponsePredictions
+from surveymodels.models.nonignorable.totals import ResponseAssistingModel
 from surveymodels.models.results import SurveyResults
-from surveymodels.models.results.predictions import NEW_DATA
+from surveymodels.models.results.new_rows import NEW_DATA
+from surveymodels.models.results.predictions import Quantity
+from surveymodels.models.results.survey_results import specification_of
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Domain, Frame, Label
 
@@ -142,23 +144,18 @@ class NonignorableResults(SurveyResults):
         return None
 
     @cached_property
-    def _predictions(self) -> ResponsePredictions:
-        spec = self._spec
-        terms = spec.variance_terms(self._fit) if isinstance(spec, NormalSpecification) else None
-        fields = vars(super()._predictions)
-        if isinstance(spec, NormalSpecification) and spec.inverse and not spec.original:
-            remark = (
-                f"This is on the log scale. For {spec.response.outcome!r}, use original_scale()."
-            )
-            fields = fields | {"remarks": (*fields["remarks"], remark)}
-        return ResponsePredictions(
-            **fields, posterior=spec.posterior, joint_x=spec.joint_x, variance_terms=terms
-        )
+    def _assisting_model(self) -> ResponseAssistingModel:
+        return self._spec.assisting_model(self._fit)
 
-    def _function(self, which: str) -> tuple[RowFunction, pd.Index | None]:
+    def _predicted_total(
+        self, model: AssistingModel, domain: Domain, population: Population
+    ) -> Record:
+        return self._assisting_model.prediction(domain, population)
+
+    def _quantity(self, which: str) -> Quantity:
         if which == "linear" and isinstance(self._spec, NormalSpecification):
-            return self._spec.build_mean(), None
-        return super()._function(which)
+            return Quantity(self._spec.build_mean(), None)
+        return super()._quantity(which)
 
     def _unit_variances(self) -> np.ndarray:
         if not isinstance(self._spec, NormalSpecification):
@@ -167,9 +164,9 @@ class NonignorableResults(SurveyResults):
             self._fitted(), self._spec.variance_terms(self._fit)
         )
 
-    def _of_function(
-        self, predictions: Predictions, of: Callable[[np.ndarray], ArrayLike]
-    ) -> Predictions:
+    def _model_of_function(
+        self, model: AssistingModel, function: Callable[[np.ndarray], ArrayLike]
+    ) -> AssistingModel:
         raise SurveyError(
             "A model of response takes no of=. For the total of a logarithm's exponential, use "
             "original_scale(); for a head count, cut the outcome into classes and model those."
@@ -210,8 +207,10 @@ class NonignorableResults(SurveyResults):
         columns = self._spec.response.outcome_columns
         if (self._fit.inestimable[-len(columns) :] & columns).any():
             return np.inf
-        apart = self._spec.effect_contrasts(self._fit.problem.full[self._fit.rows])
-        cov = np.nan_to_num(self._cov[-len(columns) :, -len(columns) :])
+        apart = self._spec.effect_contrasts(
+            self._fit.weighted_equation.design_weights[self._fit.rows]
+        )
+        cov = np.nan_to_num(self._coefficients.cov[-len(columns) :, -len(columns) :])
         return float(np.sqrt(((apart @ cov) * apart).sum(axis=1).max(initial=0)))
 
     def _boundary_message(self) -> str:
@@ -253,7 +252,7 @@ class NonignorableResults(SurveyResults):
             raise SurveyError("original_scale() is for a logarithm fitted with outcome='normal'.")
         twin = copy.copy(self)
         twin._spec = self._spec.on_original_scale(base)
-        twin.__dict__.pop("_predictions", None)
+        twin.__dict__.pop("_assisting_model", None)
         return twin
 
     def response_probabilities(self, frame: Frame | None = None) -> pd.DataFrame | pd.Series:
@@ -330,10 +329,10 @@ class NonignorableResults(SurveyResults):
         """
         if poststrata is not None:
             known = self._population(population)
-            return Estimates(self._predictions.poststratified(domain, poststrata, known))
+            return Estimates(self._assisting_model.poststratified(domain, poststrata, known))
         if population is not None:
             warn("population= is not used without poststrata=. Give that too.", DataWarning)
-        return Estimates(self._predictions.imputed(domain))
+        return Estimates(self._assisting_model.imputed(domain))
 
     @recorded
     def response_weighted_total(self, domain: Domain = None) -> Estimates:
@@ -346,7 +345,7 @@ class NonignorableResults(SurveyResults):
         """
         total = partial(self._spec.response_weighted_total, self._fit)
         count = partial(self._spec.response_weighted_count, self._fit)
-        return Estimates(self._predictions.response_weighted(domain, total, count))
+        return Estimates(self._assisting_model.response_weighted(domain, total, count))
 
     def ignorability_test(self) -> ContrastResults:
         """Return the Wald test that response does not depend on the outcome.
@@ -356,7 +355,7 @@ class NonignorableResults(SurveyResults):
         columns = self._spec.response.outcome_columns
         if not columns.any():
             raise SurveyError("The response model does not hold the outcome, so it is ignorable.")
-        return self.wald_test(np.eye(len(self._values))[-len(columns) :][columns])
+        return self.wald_test(np.eye(self._coefficients.count)[-len(columns) :][columns])
 
     def gof(
         self,
@@ -469,3 +468,12 @@ class NonignorableResults(SurveyResults):
 
 def _new_table(frame: Frame | None) -> Table | None:
     return None if frame is None else Table(as_frame(frame, NEW_DATA), NEW_DATA)
+
+
+Total: TypeAlias = Callable[[NonignorableResults], Estimates]
+
+
+def default_total(results: NonignorableResults) -> Estimates:
+    """Return the total that a sensitivity analysis follows, unless the user names another."""
+    has_population = specification_of(results).population is not None
+    return results.greg_total() if has_population else results.imputed_total()

@@ -1,23 +1,20 @@
-"""Totals and the profile likelihood over fixed effects of the outcome on response."""
+"""The table and plot of a sensitivity analysis."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from surveymodels.display import plotting
-from surveymodels.display.progress import progress
 from surveymodels.display.tabular import Tabular
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.records.estimate_index import EstimateIndex
-from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.models.nonignorable.bounds import INSTRUMENT, WORST_CASE, TotalBounds
 from surveymodels.typing import Label
 
@@ -25,12 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from surveymodels.models.nonignorable.results import NonignorableResults
-
 Scores: TypeAlias = Mapping[Label, float] | pd.Series | None
-Total: TypeAlias = "Callable[[NonignorableResults], Estimates]"
 
-_EFFECT = "effect"
 MOST_PANELS = 12
 
 
@@ -145,24 +138,3 @@ def class_scores(classes: pd.Index, scores: Scores) -> pd.Series:
     else:
         values = classes.to_numpy() if classes.dtype.kind in "iuf" else np.arange(len(classes))
     return pd.Series(values, classes, dtype=float, name="score")
-
-
-def default_total(results: NonignorableResults) -> Estimates:
-    has_population = results._spec.population is not None
-    return results.greg_total() if has_population else results.imputed_total()
-
-
-def profile(
-    fit_at: Callable[[float], NonignorableResults], grid: ArrayLike, total: Total
-) -> Sensitivity:
-    effects = np.unique(np.asarray(grid, dtype=float))
-    if not effects.size or not np.isfinite(effects).all():
-        raise SurveyError(f"grid must be some finite numbers, such as [-1, 0, 1]; it is {grid!r}.")
-    frames = {}
-    loglike = {}
-    for effect in progress(effects.tolist(), "Sensitivity"):
-        results = fit_at(effect)
-        frames[effect] = total(results).summary_frame()[["estimate", "se", "lower", "upper"]]
-        loglike[effect] = -results._lack_of_fit() / 2
-    series = pd.Series(loglike, name="loglike").rename_axis(_EFFECT)
-    return Sensitivity(pd.concat(frames, names=[_EFFECT]), series)

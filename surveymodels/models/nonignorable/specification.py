@@ -21,8 +21,10 @@ from surveymodels.fitting.selection.likelihood import JointLikelihood
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.models.base.frame import ModelFrame
 from surveymodels.models.base.parameters import INTERCEPT, Parameters
+from surveymodels.models.base.recast import recast
 from surveymodels.models.base.specification import Specification
 from surveymodels.models.nonignorable.response import ResponseTerms
+from surveymodels.models.nonignorable.totals import ResponseAssistingModel
 from surveymodels.typing import Label
 
 
@@ -54,7 +56,7 @@ class SelectionSpecification(Specification):
                 + search.USE_SENSITIVITY
             )
         starts = self.starts if self.is_nonignorable else 1
-        return search.best_solution(self.problem, start, maxiter, tol, starts)
+        return search.best_solution(self.weighted_equation, start, maxiter, tol, starts)
 
     @property
     def is_nonignorable(self) -> bool:
@@ -75,6 +77,14 @@ class SelectionSpecification(Specification):
     def posterior(self) -> IndexFunction:
         """The outcome's mean, or class probabilities, given no response, from ``joint_x``."""
         raise NotImplementedError
+
+    def assisting_model(self, fit: Fit) -> ResponseAssistingModel:
+        return recast(
+            super().assisting_model(fit),
+            ResponseAssistingModel,
+            posterior=self.posterior,
+            joint_x=self.joint_x,
+        )
 
     def eta(self, fit: Fit, x: np.ndarray) -> np.ndarray:
         """Return the fitted indices of rows like those of ``joint_x``."""

@@ -15,7 +15,9 @@ from surveymodels.design.variance.statistic import Statistic, Transformation, st
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.assisted import item_nonresponse
-from surveymodels.estimation.assisted.model import Predictions
+from surveymodels.estimation.assisted.model import AssistingModel
+from surveymodels.estimation.assisted.prediction import prediction_total
+from surveymodels.estimation.assisted.sample_totals import sample_total
 from surveymodels.estimation.assisted.small_domains import Residuals
 from surveymodels.estimation.population import checks
 from surveymodels.estimation.population.known_totals import align_margin
@@ -31,58 +33,39 @@ _TOLERABLE_BIAS = 0.4  # in standard errors, at which a 95% interval covers 93%
 _BIASED = Note("biased by the nonrespondents")
 
 
-@dataclass(frozen=True)
-class _ModelResiduals(Residuals):
-    """Residuals whose variance is the model's, since respondents' own are a selected few."""
-
-    terms: np.ndarray
-
-    @cached_property
-    def _variance_function(self) -> np.ndarray:
-        return self.terms
-
-
 @dataclass(frozen=True, kw_only=True)
-class ResponsePredictions(Predictions):
+class ResponseAssistingModel(AssistingModel):
+    """An assisting model in whose ``outcome_total`` a nonrespondent counts as imputed."""
+
     posterior: RowFunction  # as ``mean``, given no response
     joint_x: np.ndarray
     variance_terms: np.ndarray | None = None  # of a continuous outcome
 
     @cached_property
-    def _residuals(self) -> Residuals:
-        plain = super()._residuals
-        if self.variance_terms is None:
-            return plain
-        return _ModelResiduals(**vars(plain), terms=self.variance_terms)
+    def residuals(self) -> Residuals:
+        """They take the model's variance, since the respondents' own are a selected few."""
+        return replace(super().residuals, known_variance=self.variance_terms)
 
     def _has_domain(self, domain: Domain) -> np.ndarray:
         return self.fit.sample.table.groups(domain, "domain").codes[self.fit.rows] >= 0
 
-    def _check_both_kinds(self, domain: Domain) -> None:
+    def check_domain(self, domain: Domain) -> None:
         """Respondents cannot stand in for nonrespondents: that they differ is the model's point."""
         has_domain = self._has_domain(domain)
-        if has_domain.any() and not has_domain[~self._seen].any():
+        if has_domain.any() and not has_domain[~self.is_observed].any():
             raise SurveyError(
                 f"The domain {domain!r} is missing for every nonrespondent, so this total would "
                 "be the respondents' alone. Use response_weighted_total(), which needs only theirs."
             )
-        if has_domain.any() and not has_domain[self._seen].any():
+        if has_domain.any() and not has_domain[self.is_observed].any():
             raise SurveyError(f"The domain {domain!r} is missing for every respondent. Fill it in.")
-
-    def greg(self, domain: Domain, population: Population, known_params: bool) -> Record:
-        self._check_both_kinds(domain)
-        return super().greg(domain, population, known_params)
-
-    def hybrid(self, domain: Domain) -> Record:
-        self._check_both_kinds(domain)
-        return super().hybrid(domain)
 
     def prediction(self, domain: Domain, population: Population) -> Record:
         """Equation 4.2 predicts a nonrespondent like any unit outside the sample.
 
         Classes keep to it, and say when that matters. A normal outcome imputes them instead.
         """
-        result = super().prediction(domain, population)
+        result = prediction_total(self, domain, population)
         shift = self._nonrespondents_shift(domain, result.entries)
         if self.classes is None:
             return replace(result, statistic=result.statistic + shift)
@@ -98,7 +81,7 @@ class ResponsePredictions(Predictions):
     def _nonrespondents_shift(self, domain: Domain, entries: EstimateIndex) -> Statistic:
         """Return what knowing that they did not respond adds to the sampled units' predictions."""
         sample = self.fit.sample
-        absent = ~self._seen
+        absent = ~self.is_observed
         rows = self.fit.rows[absent]
         groups = np.zeros(absent.sum(), dtype=np.intp)
         size = 1
@@ -109,29 +92,29 @@ class ResponsePredictions(Predictions):
             size = known.size
         shared = np.maximum(groups, 0), size, sample.freq[rows] * (groups >= 0)
         given, plain = (
-            self._predicted_sums(function.sums(self.fit.stack, x[absent], *shared, slopes=True))
+            self.predicted_sums(function.sums(self.fit.stack, x[absent], *shared, slopes=True))
             for function, x in ((self.posterior, self.joint_x), (self.mean, np.asarray(self.x)))
         )
         return given - plain
 
     def imputed(self, domain: Domain) -> Record:
-        self._check_both_kinds(domain)
+        self.check_domain(domain)
         sample = self.fit.sample
         method = "Imputed total"
         if self._has_domain(domain).all():
-            return self.sample_total(domain, method, self.observed)
+            return sample_total(self, domain, method, self.outcome_total)
         whole = sample.table.groups(None, "poststrata").take(self.fit.rows)
 
         def total(groups: np.ndarray, size: int) -> Statistic:
-            everyone = sample.total(indicator(np.where(sample.active, 0, -1), 1))
+            everyone = item_nonresponse.total_weight(sample)
             return self._by_strata(groups, size, whole, np.ones(1)).times(everyone)
 
-        return self.sample_total(domain, method, total, is_scaled=True)
+        return sample_total(self, domain, method, total, is_scaled=True)
 
     def poststratified(
         self, domain: Domain, poststrata: Label | Sequence[Label], population: Population
     ) -> Record:
-        self._check_both_kinds(domain)
+        self.check_domain(domain)
         sample = self.fit.sample
         rows = self.fit.rows
         table = sample.table
@@ -143,7 +126,7 @@ class ResponsePredictions(Predictions):
             return self._by_strata(groups, size, strata.take(rows), known)
 
         method = "Post-stratified imputed total"
-        result = self.sample_total(domain, method, total, is_scaled=True)
+        result = sample_total(self, domain, method, total, is_scaled=True)
         result = result.estimated_by(self.estimator(method, cells=Crossed.of(strata.levels.names)))
         for message in _disagreements(sample, strata, known):
             warn(message, DataWarning)
@@ -176,7 +159,7 @@ class ResponsePredictions(Predictions):
         carrier = np.repeat(carriers.codes[first], width)
         entries = (groups[first][:, None] * width + np.arange(width)).ravel()
         adding = indicator(entries, size * width, known[stratum[carrier]]).T.tocsr()
-        shares = _divided(self.observed(cells.codes, cells.size), sizes, carrier)
+        shares = _divided(self.outcome_total(cells.codes, cells.size), sizes, carrier)
         return shares.mapped(Transformation(adding))
 
     def _carriers(self, groups: np.ndarray, strata: Labels) -> Labels:
@@ -184,7 +167,7 @@ class ResponsePredictions(Predictions):
 
         They are a stratum's respondents and its nonrespondents, or all of it if one has none.
         """
-        kinds = 2 * strata.codes + self._seen
+        kinds = 2 * strata.codes + self.is_observed
         counts = np.bincount(kinds, groups >= 0, 2 * strata.size).reshape(-1, 2)
         if (empty := counts.sum(axis=1) == 0).any():
             raise SurveyError(
@@ -192,7 +175,9 @@ class ResponsePredictions(Predictions):
                 "totals would leave them out. Fill the domain in, or merge those poststrata."
             )
         is_split = counts.all(axis=1) & (np.bincount(strata.codes, groups < 0) > 0)
-        return combine_codes([strata.codes, self._seen & is_split[strata.codes]], [strata.size, 2])
+        return combine_codes(
+            [strata.codes, self.is_observed & is_split[strata.codes]], [strata.size, 2]
+        )
 
     def response_weighted(
         self,
@@ -205,9 +190,9 @@ class ResponsePredictions(Predictions):
         method = "Response-weighted total"
         has_domain = self._has_domain(domain)
         if has_domain.all():
-            return self.sample_total(domain, method, total)
-        seen = self._seen
-        is_short = not has_domain[self._seen].all()
+            return sample_total(self, domain, method, total)
+        seen = self.is_observed
+        is_short = not has_domain[self.is_observed].all()
 
         def carried(own: np.ndarray, size: int) -> Statistic:
             groups = np.full(len(seen), -1)
@@ -217,7 +202,7 @@ class ResponsePredictions(Predictions):
                 found = found.times(count(seen).times(count(groups >= 0).inverse()))
             return item_nonresponse.carried(found, fit.sample, fit.rows)
 
-        result = self.sample_total(domain, method, carried, fit.rows[seen], is_scaled=True)
+        result = sample_total(self, domain, method, carried, fit.rows[seen], is_scaled=True)
         if is_short or len(fit.rows) < fit.sample.active.sum():
             return result
         return result.revised(notes=Notes(remarks=self.remarks))  # nothing was carried

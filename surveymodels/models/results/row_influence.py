@@ -11,10 +11,17 @@ from scipy import special
 from surveymodels.display import plotting
 from surveymodels.display.tabular import Tabular
 from surveymodels.errors.hints import INFLUENCE_MEMBERS, missing_attribute
+from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.public_calls import public_methods
+from surveymodels.fitting.fit import Fit
+from surveymodels.linalg.matrices import quadratic_diagonal, symmetric_solver
+from surveymodels.models.base.specification import Specification
+from surveymodels.models.results.coefficients import Coefficients
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_VECTOR_POINTS = 5000  # more would make a PDF or SVG of the plot slow to open
 
 
 @public_methods
@@ -45,7 +52,7 @@ class RowInfluence(Tabular):
         """Draw each row's Cook's distance against its weight, and label the largest."""
         table = self._table
         ax = plotting.axes(ax)
-        is_large = len(table) > 5000
+        is_large = len(table) > _MOST_VECTOR_POINTS
         ax.plot(table["weight"], table["cooks_d"], "o", alpha=0.4, ms=4, rasterized=is_large)
         # Labels take the two sides in turn, so that close neighbours can both be read.
         for rank, (label, row) in enumerate(table.nlargest(labelled, "cooks_d").iterrows()):
@@ -70,3 +77,25 @@ class RowInfluence(Tabular):
 
     def __getattr__(self, name: str) -> NoReturn:
         raise missing_attribute(self, name, INFLUENCE_MEMBERS)
+
+
+def row_influence(spec: Specification, fit: Fit, coefficients: Coefficients) -> RowInfluence:
+    """Return ``w H^-1 s`` for one unit of each row, and its Cook's distance under the design.
+
+    See "Models", docs/formulas.md.
+    """
+    entries = float(len(fit.rows)) * coefficients.count
+    check_size("Rows times parameters", entries, MAX_MATRIX_ENTRIES // 3, "Fit on a subset.")
+    unit_weights = spec.row_weights / fit.sample.freq[fit.rows]
+    terms = fit.params(linearized=True).influence().parts
+    moves = sum(term.expand(term.basis_rows(fit.rows)) for term in terms) * unit_weights[:, None]
+
+    has_se = ~np.isnan(coefficients.se)
+    metric = symmetric_solver(coefficients.cov[np.ix_(has_se, has_se)])
+    cooks_distance = quadratic_diagonal(moves[:, has_se], metric) / has_se.sum()
+
+    columns = [f"dfb_{name}" for name in coefficients.parameters.names]
+    table = pd.DataFrame(moves / coefficients.se, spec.frame.table.frame.index, columns)
+    table.insert(0, "cooks_d", cooks_distance)
+    table.insert(0, "weight", fit.sample.per_unit(fit.sample.weights)[fit.rows])
+    return RowInfluence(table, int(has_se.sum()), fit.sample.df)

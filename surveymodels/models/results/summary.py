@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import textwrap
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 from statsmodels.iolib import summary2
@@ -15,6 +16,17 @@ from surveymodels.display.export import Exportable
 from surveymodels.display.export_csv import page_csv
 from surveymodels.display.export_latex import page_latex, tabular
 from surveymodels.display.page import Block, Figure, Page, number, page_html
+from surveymodels.models.base.parameters import flat_names
+
+
+class Heading(NamedTuple):
+    """What a summary says besides the coefficients."""
+
+    title: str
+    facts: dict[str, str]
+    design: Mapping[str, str]
+    notes: Sequence[str]
+    steps: Mapping[str, str]
 
 
 class SummaryPart(SimpleTable):
@@ -121,26 +133,45 @@ def _ungrouped(fact: object) -> object:
     return fact.ungrouped if isinstance(fact, Figure) else fact
 
 
-def summarize(
-    title: str,
-    facts: dict[str, str],
-    design: Mapping[str, str],
-    table: pd.DataFrame,
-    alpha: float,
-    notes: Sequence[str],
+def first_summary(
+    heading: Heading, table: pd.DataFrame, alpha: float, use_t: bool
 ) -> SurveySummary:
-    pairs = itertools.zip_longest(facts.items(), design.items(), fillvalue=("", ""))
-    rows = [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs]
+    """Set the model's facts beside the design's, above a ``summary_frame()``."""
+    pairs = itertools.zip_longest(heading.facts.items(), heading.design.items())
+    rows = [[*_cells(fact), *_cells(design_fact)] for fact, design_fact in pairs]
     head = pd.DataFrame(rows, dtype=object)
-    kind = "z" if "z" in table else "t"
-    columns = {
-        "coef": ("estimate", number),
-        "std err": ("se", number),
-        kind: (kind, "{:.2f}".format),
-        f"P>|{kind}|": ("pvalue", "{:.3f}".format),
-        f"[{alpha / 2:g}": ("lower", number),
-        f"{1 - alpha / 2:g}]": ("upper", number),
-    }
-    numbers = pd.DataFrame({name: table[source] for name, (source, _) in columns.items()})
-    body = pd.DataFrame({name: table[source].map(text) for name, (source, text) in columns.items()})
-    return SurveySummary(title, head, body, notes, numbers)
+
+    numbers = table.set_axis(["coef", "std err", *_test_columns(alpha, use_t)], axis=1)
+    formats = number, number, "{:.2f}".format, "{:.3f}".format, number, number
+    columns = zip(numbers.items(), formats, strict=True)
+    body = pd.DataFrame({name: column.map(text) for (name, column), text in columns})
+
+    steps = [f"{name}: {step}" for name, step in heading.steps.items()]
+    return SurveySummary(heading.title, head, body, [*steps, *heading.notes], numbers)
+
+
+def second_summary(
+    heading: Heading, table: pd.DataFrame, alpha: float, use_t: bool, float_format: str
+) -> SecondSummary:
+    """Return the same content in statsmodels' second layout."""
+    summary = SecondSummary()
+    summary.add_facts({**heading.facts, **heading.design, **heading.steps})
+    table = table.set_axis(["Coef.", "Std.Err.", *_test_columns(alpha, use_t)], axis=1)
+    summary.add_df(table.set_axis(flat_names(table.index)), float_format=float_format)
+    summary.add_title(heading.title)
+    for note in heading.notes:
+        summary.add_text(note)
+    return summary
+
+
+def _cells(fact: tuple[str, str] | None) -> tuple[str, str]:
+    if fact is None:
+        return "", ""
+    name, value = fact
+    return f"{name}:", value
+
+
+def _test_columns(alpha: float, use_t: bool) -> list[str]:
+    """Return statsmodels' headings for the statistic, its p-value and the limits."""
+    statistic = "t" if use_t else "z"
+    return [statistic, f"P>|{statistic}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

@@ -1,18 +1,18 @@
-"""The shapes in which summary_col, MICE and maketables look for coefficients."""
+"""The shapes in which ``summary_col`` and maketables look for a table of coefficients.
+
+Both take one column of coefficients from each result, and neither has a hook for more.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 
 from surveymodels.typing import Label
-
-if TYPE_CHECKING:
-    from surveymodels.models.results.coefficients import Coefficients
 
 _OF_THE_WHOLE_FIT = "nobs", "df_resid", "df_model", "aic", "llf", "cov_type", "converged"
 
@@ -20,7 +20,7 @@ _OF_THE_WHOLE_FIT = "nobs", "df_resid", "df_model", "aic", "llf", "cov_type", "c
 class ClassCoefficients:
     """One class's column of a table of coefficients."""
 
-    def __init__(self, results: Coefficients, label: Label) -> None:
+    def __init__(self, results: LikelihoodModelResults, label: Label) -> None:
         self._whole = results
         self._label = label
         table = results.summary_frame().xs(label)
@@ -44,21 +44,6 @@ class ClassCoefficients:
         return f"<Coefficients of {self.model.endog_names}>"
 
 
-class BareResults:
-    """Results with arrays in place of labelled tables, as statsmodels keeps in ``_results``."""
-
-    def __init__(self, results: Coefficients) -> None:
-        self._labelled = results
-        self.params = results._values.copy()
-
-    def cov_params(self) -> np.ndarray:
-        return np.array(self._labelled.cov_params())
-
-    def __getattr__(self, name: str) -> object:
-        found = getattr(self._labelled, name)
-        return found.to_numpy() if isinstance(found, pd.Series) else found
-
-
 class ClassLimits(pd.DataFrame):
     """The limits of a table of parameters, which ``summary_col`` can set beside the table.
 
@@ -74,10 +59,13 @@ class ClassLimits(pd.DataFrame):
         kwargs: Mapping[str, object],
     ) -> object:
         if function is np.hstack and np.ndim(args[0][0]) == 3:
-            stacked = args[0][0].reshape(-1, args[0][0].shape[-1])
+            by_class = args[0][0]  # terms, classes, statistics
+            stacked = by_class.reshape(-1, by_class.shape[-1])
             is_absent = (stacked[:, 0] == 0) & np.isnan(stacked[:, 1])  # from class_formulas
             return np.hstack([stacked[~is_absent], self.to_numpy()])
-        return function._implementation(*args, **kwargs)  # type: ignore[attr-defined]
+        # NumPy has no public way to run a function as if no argument had overridden it.
+        plain = function._implementation  # type: ignore[attr-defined]  # noqa: SLF001
+        return plain(*args, **kwargs)
 
     def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
         return pd.DataFrame, (pd.DataFrame(self),)

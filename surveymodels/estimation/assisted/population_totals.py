@@ -1,0 +1,179 @@
+"""What totals over a population share: its sum of predictions, and checks against the sample."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from surveymodels.data.columns.labels import match
+from surveymodels.data.columns.table import Table
+from surveymodels.design.variance.statistic import Statistic, Transformation
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.estimation.assisted.model import AssistingModel
+from surveymodels.estimation.assisted.sample_totals import noting_missing_values, record_of_totals
+from surveymodels.estimation.intervals.confidence import Bounds
+from surveymodels.estimation.population import checks
+from surveymodels.estimation.population.population import (
+    Population,
+    estimated_column_totals,
+    is_estimated,
+    known_totals,
+    population_groups,
+    survey_total,
+)
+from surveymodels.estimation.population.sums import population_sums
+from surveymodels.estimation.records.definition import Estimator
+from surveymodels.estimation.records.domain_rows import DomainRows
+from surveymodels.estimation.records.notes import POPULATION_DISAGREES, SYNTHETIC, Note
+from surveymodels.estimation.records.record import Record
+from surveymodels.estimation.records.support import Support
+from surveymodels.fitting.fitted_values import RowFunction
+from surveymodels.typing import Domain, Label
+
+FOR_THE_MEAN = Note("the interval is for the model's mean")
+ROUNDING = 1e-9  # the relative error of a sum of counts
+
+_OVERSAMPLED = Note("more sampled than the population has")
+_NOT_IN_POPULATION = "Every sampled unit belongs to the population: complete it, or subset."
+
+
+class PredictedPopulation:
+    """A model's predictions, summed over each domain of a population in one pass.
+
+    With ``moments``, the sums include those that the variance of the outcomes needs.
+    """
+
+    def __init__(
+        self, model: AssistingModel, population: Population, domain: Domain, *, moments: bool
+    ) -> None:
+        self._model = model
+        self._population = population
+        self._domain = domain
+        self._names = _column_names(domain)
+        self._by_domain = population_sums(
+            population,
+            model.encoder,
+            model.mean,
+            model.fit.stack,
+            self._names,
+            shares=moments,
+            bounded=model.is_share,
+        )
+        self.keys = self._by_domain.keys
+        self.sizes = self._by_domain.sizes
+        self.sums = self._by_domain.sums
+        self._sampling_error = self._error_of_sums() if is_estimated(population) else None
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether the population is known only through a sample, or through estimated totals."""
+        return self._sampling_error is not None
+
+    def sample_groups(self) -> np.ndarray:
+        """Return the population's domain of each row that the fit uses; -1 if it has none."""
+        sampled = self._model.sample_domains(self._domain)
+        listed = self._by_domain.domains
+        return match(sampled, listed, "the sample", "the population", _NOT_IN_POPULATION)
+
+    def totals_of(self, function: RowFunction) -> np.ndarray:
+        """Sum another function of the rows, as domains by values."""
+        model = self._model
+        params = model.fit.stack[:1]
+        summed = population_sums(self._population, model.encoder, function, params, self._names)
+        return summed.sums.full_sample
+
+    def count_bounds(self, observed: np.ndarray | float, unknown: np.ndarray) -> Bounds | None:
+        """Bound each class's total by its cases observed, and the domain's ``unknown`` units."""
+        if not self._model.is_share:
+            return None
+        width = self._model.mean.width
+        floor = np.zeros(len(self.sizes) * width) + observed
+        has_whole_units = (self.sizes % 1 == 0).all()
+        unit = np.full(len(floor), float(has_whole_units))
+        return Bounds(floor, floor + np.repeat(unknown, width), unit)
+
+    def record(self, statistic: Statistic, estimator: Estimator, rows: DomainRows) -> Record:
+        """Label totals by the population's domains, and add the error of an estimated one."""
+        model = self._model
+        support = Support(rows, np.repeat(self.sizes, model.mean.width))
+        record = record_of_totals(model, statistic, self._by_domain.index, estimator, support)
+        if self._sampling_error is None:
+            return record
+        sample = model.fit.sample
+        return replace(
+            record,
+            sample=sample.without_steps(),
+            statistic=sample.before_steps(statistic) + self._sampling_error,
+            support=replace(support, sizes=None),  # they are estimates too
+        )
+
+    def checked_record(
+        self, statistic: Statistic, estimator: Estimator, groups: np.ndarray, *, weights: bool
+    ) -> Record:
+        """Return :meth:`record`, with notes where the population does not suit the sample.
+
+        ``groups`` are the domains of the fit's rows. With ``weights``, their sum is checked too.
+        """
+        model = self._model
+        sample = model.fit.sample
+        width = model.mean.width
+        rows = DomainRows.of(model.fit.in_design_rows(groups), len(self.sizes), width, np.inf)
+        sampled = rows.units(sample)[::width]
+        is_oversampled = sampled > self.sizes * (1 + ROUNDING)
+
+        record = self.record(statistic, estimator, rows)
+        record = record.marking(SYNTHETIC, np.repeat(sampled == 0, width))
+        record = record.marking(_OVERSAMPLED, np.repeat(is_oversampled, width))
+        record = noting_missing_values(model, record)
+
+        oversampling = checks.oversampled(sampled, self.sizes, self._by_domain.domains)
+        if oversampling:
+            warn(oversampling, DataWarning)
+            record = record.revised(notes=record.notes.remarking(oversampling))
+        if weights and not self.is_estimated:
+            disagreement = checks.weights_against_size(sample, self.sizes.sum())
+            if disagreement:
+                warn(disagreement, DataWarning)
+                record = record.noting(POPULATION_DISAGREES, disagreement)
+        return record
+
+    def _error_of_sums(self) -> Statistic:
+        """Return the sampling error of an estimated population's sums, at known parameters."""
+        if known_totals(self._population) is not None:
+            sums = self._sums_from_estimated_totals()
+        else:
+            sums = self._sums_from_survey()
+        return sums.moved_to(np.zeros(self.sums.full_sample.size))
+
+    def _sums_from_estimated_totals(self) -> Statistic:
+        model = self._model
+        params = model.fit.stack[0]
+        totals = estimated_column_totals(self._population, model.fit.sample, model.encoder)
+        totals = cast(Statistic, totals)
+        at_unit_rows = model.mean.values(params, np.eye(totals.size))
+        at_origin = model.mean.values(params, np.zeros((1, totals.size)))
+        return totals.mapped(Transformation(at_unit_rows.T - at_origin.T))  # the mean is linear
+
+    def _sums_from_survey(self) -> Statistic:
+        model = self._model
+
+        def predictions(table: Table) -> tuple[np.ndarray, np.ndarray, int]:
+            groups = population_groups(table, self._names)
+            means = model.mean.values(model.fit.stack[0], model.encoder.encode(table))
+            return means, groups.codes, groups.size
+
+        columns = [*model.encoder.columns, *self._names]
+        return survey_total(self._population, model.fit.sample, columns, predictions)
+
+
+def _column_names(domain: Domain) -> list[Label]:
+    if domain is None:
+        return []
+    given = list(domain) if isinstance(domain, list | tuple) else [domain]
+    names = [name for name in given if isinstance(name, Hashable)]
+    if len(set(names)) < len(given):
+        raise SurveyError("domain must name columns that the population has, each once.")
+    return names

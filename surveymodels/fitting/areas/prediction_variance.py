@@ -1,0 +1,107 @@
+"""The mean squared error of predicting a function of the fixed and the area effects."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from surveymodels.design.variance.extra_variance import ExtraVariance, ModelVariance
+from surveymodels.design.variance.influence import CHUNK_ROWS, Influence, InfluenceTerm
+from surveymodels.design.variance.sources import AreaEffects, Source
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.fitting.areas.scores import UnitScores
+from surveymodels.fitting.areas.unsampled import UnsampledAreaVariance
+from surveymodels.fitting.areas.working_model import CovariancePosterior, Henderson
+from surveymodels.linalg.matrices import Matrix, block_diagonal, blocks, dense
+
+
+class PredictionVariance:
+    """The parts of that error, each worked out once for a fit.
+
+    See "Area effects", docs/formulas.md. Subscripts are as in :class:`UnitScores`.
+    """
+
+    def __init__(self, scores: UnitScores, as_fitted: Henderson, source: AreaEffects) -> None:
+        self._scores = scores
+        self._as_fitted = as_fitted
+        self._source = source
+
+    def statistic(self, values: np.ndarray, slopes: Matrix, unsampled: pd.Index) -> Statistic:
+        """Give predictions their error; the last slopes are in the ``unsampled`` areas' effects."""
+        scores = self._scores
+        posterior = self._posterior
+        split = scores.split(slopes, posterior.shrunk)
+        term = replace(self._fixed_term, loadings=split.fixed, bread=self._bread)
+        by_design = scores.sample.under_model(scores.sample.linear(values, Influence(term)))
+
+        in_fixed = dense(sparse.csr_array(slopes)[:, : scores.fixed_count])
+        by_covariance = in_fixed @ posterior.fixed + split.sampled @ posterior.effects
+        source = self._source
+        extras: dict[Source, ExtraVariance] = {
+            source: ModelVariance(split.sampled, self._sampled_area_cov),
+            replace(source, part="coefficients"): ModelVariance(
+                split.fixed, self._unseen_fixed_cov
+            ),
+            replace(source, part="variance"): ModelVariance(by_covariance),
+        }
+        if split.unsampled.nnz:
+            variance = UnsampledAreaVariance.of(split.unsampled, unsampled, posterior.cov)
+            extras[replace(source, part="unsampled areas")] = variance
+        return by_design.with_extras(extras)
+
+    @cached_property
+    def _posterior(self) -> CovariancePosterior:
+        return CovariancePosterior.of(self._scores.working, self._as_fitted.cov)
+
+    @cached_property
+    def _fixed_term(self) -> InfluenceTerm:
+        return self._scores.fixed_term(self._posterior.shrunk)
+
+    @cached_property
+    def _bread(self) -> np.ndarray:
+        return self._scores.working.bread(self._posterior.shrunk)[0]
+
+    @cached_property
+    def _squared_weights(self) -> np.ndarray:
+        """Each row's sum of its units' squared weights."""
+        scores = self._scores
+        return scores.marginal.weights**2 / scores.sample.freq[scores.rows]
+
+    @cached_property
+    def _sampled_area_cov(self) -> Matrix:
+        """``C + C (V - H) C``, with V the variance that the weights and clusters give the score."""
+        scores = self._scores
+        loadings = scores.marginal.loadings
+        shrunk = self._posterior.shrunk
+        by_predictor = scores.marginal.by_area(scores.information * self._squared_weights)
+        unclustered = np.einsum("je,jka,kf->aef", loadings, by_predictor, loadings)
+        excess = unclustered * scores.design_effects[:, None, None] - scores.working.own
+        return block_diagonal(shrunk + shrunk @ excess @ shrunk)
+
+    @cached_property
+    def _unseen_fixed_cov(self) -> np.ndarray:
+        """The covariance of the fixed effects that the units' residuals do not show."""
+        scores = self._scores
+        working = scores.working
+        marginal = scores.marginal
+        shrunk = self._posterior.shrunk
+
+        # The variation between areas.
+        cross = working.cross.reshape(-1, scores.fixed_count)
+        weighted_cross = (shrunk - shrunk @ working.own @ shrunk) @ working.cross
+        meat = cross.T @ weighted_cross.reshape(cross.shape)
+
+        # Residuals are smaller than errors by what the predicted effects have taken up.
+        values, vectors = np.linalg.eigh(self._as_fitted.shrunk)
+        roots = marginal.loadings @ (vectors * np.sqrt(np.maximum(values, 0))[:, None])
+        for units in blocks(len(marginal.x), CHUNK_ROWS):
+            information = scores.information[..., units]
+            taken_up = np.einsum("jki,ike->eji", information, roots[marginal.area[units]])
+            for score in taken_up * np.sqrt(self._squared_weights[units]):
+                fixed_scores = scores.fixed_scores(score, units, shrunk)
+                meat += fixed_scores.T @ fixed_scores
+        return self._bread @ meat @ self._bread

@@ -1,0 +1,103 @@
+"""The rows that a user asks to have predicted, as a model matrix."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from surveymodels.data.columns.frames import as_frame
+from surveymodels.data.columns.table import Table
+from surveymodels.errors import MissingDataWarning, SurveyError, warn
+from surveymodels.errors.messages import counted, listing
+from surveymodels.linalg.matrices import RowSource
+from surveymodels.models.base.specification import Specification
+from surveymodels.typing import Column, Frame
+
+NEW_DATA = "the new data"
+
+
+class NewRows(NamedTuple):
+    """Some rows, of which the ``complete`` ones have every covariate."""
+
+    index: pd.Index  # of all of them
+    complete: np.ndarray  # positions
+    x: RowSource  # of the complete rows
+    table: Table | None = None  # the complete rows' columns, if the user gave a frame
+
+    def check_any_complete(self) -> None:
+        if not len(self.complete):
+            raise SurveyError("No row has all the covariates. Fill them in.")
+
+
+def read_new_rows(
+    spec: Specification,
+    exog: Frame | ArrayLike | None,
+    transform: bool = True,
+    *,
+    offset: Column = None,
+    exposure: Column = None,
+) -> NewRows:
+    """Read the arguments of ``predict``. With no ``exog``, the rows are those of the fit."""
+    by_role = {"offset": offset, "exposure": exposure}
+    offsets = {role: column for role, column in by_role.items() if column is not None}
+    unknown = offsets.keys() - spec.offsets.keys()
+    if unknown:
+        raise SurveyError(f"The model was fitted without {listing(unknown)}. Leave it out.")
+
+    frame = spec.frame
+    if exog is None and not offsets:
+        return NewRows(frame.table.frame.index, np.arange(frame.x.shape[0]), frame.x)
+    if exog is None:
+        return _from_table(spec, frame.table, offsets)
+    if is_model_matrix(exog, transform):
+        return _from_matrix(np.asarray(exog, dtype=float), offsets, frame.x.shape[1])
+    return _from_table(spec, new_table(exog), offsets)
+
+
+def is_model_matrix(exog: object, transform: object) -> bool:
+    """Tell whether ``exog`` holds the model's columns themselves, not the formula's variables."""
+    return exog is not None and (not transform or isinstance(exog, np.ndarray | list))
+
+
+def new_table(exog: Frame | ArrayLike) -> Table:
+    """Return a user's rows as a table. A Series is one row."""
+    data = exog.to_dict() if isinstance(exog, pd.Series) else exog
+    return Table(as_frame(data, NEW_DATA), NEW_DATA)
+
+
+def _from_matrix(x: np.ndarray, offsets: Mapping[str, Column], width: int) -> NewRows:
+    x = np.atleast_2d(x)
+    for role, column in offsets.items():
+        values = np.broadcast_to(np.asarray(column, dtype=float), len(x))
+        x = np.column_stack([x, np.log(values) if role == "exposure" else values])
+    if x.shape[1] != width:
+        raise SurveyError(f"Pass a DataFrame, or the {width} model-matrix columns.")
+    return NewRows(pd.RangeIndex(len(x)), np.arange(len(x)), x)
+
+
+def _from_table(spec: Specification, table: Table, offsets: Mapping[str, Column]) -> NewRows:
+    for role, column in offsets.items():
+        if isinstance(column, numbers.Real):
+            values = np.full(len(table), column)
+        else:
+            values = table.numbers(column, role)
+        table = table.with_columns({spec.offsets[role]: values})
+    for role, name in spec.offsets.items():
+        if name not in table.frame.columns:
+            raise SurveyError(f"The model has an {role}: give {role}=, or the column {name!r}.")
+
+    encoder = spec.encoder_for(table)
+    is_incomplete = np.zeros(len(table), dtype=bool)
+    for name in encoder.columns:
+        is_incomplete |= table.missing(name)
+    if is_incomplete.any():
+        rows = counted(is_incomplete.sum(), "row")
+        warn(f"{rows} with a missing covariate get no prediction.", MissingDataWarning)
+    complete = np.flatnonzero(~is_incomplete)
+    used = table.select(encoder.columns, complete)
+    return NewRows(table.frame.index, complete, encoder.encode(used), used)
