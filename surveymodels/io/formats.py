@@ -10,11 +10,17 @@ import shutil
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Literal, TypeAlias
 
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 
-_SIGNATURES = {
+FileFormat: TypeAlias = Literal[
+    "text", "xlsx", "parquet", "dta", "sav", "por", "sas7bdat", "xpt", "gzip", "bz2", "xz", "zip"
+]
+
+_SIGNATURE_BYTES = 1024  # every signature below lies within these
+_SIGNATURES: dict[FileFormat, bytes] = {
     "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01[\x00\x01]",
     "sav": rb"\$FL[23]",
     "por": rb".{0,200}SPSS PORT FILE|.{456,480}SPSSPORT",
@@ -26,7 +32,8 @@ _SIGNATURES = {
     "xz": rb"\xfd7zXZ\x00",
     "zip": rb"PK\x03\x04",
 }
-_NOT_READ = {
+# The signatures of formats that are refused, with what the user is told.
+_REFUSED = {
     rb"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password. Save it as a plain .xlsx",
     rb"\x00{12}\xc2\xea\x81\x63": "a SAS format catalog. Pass it as catalog= with the data file",
     rb"\*\*COMPRESSED\*\*": "a SAS CPORT file, which only SAS opens. Save it as .sas7bdat",
@@ -38,62 +45,64 @@ _NOT_READ = {
     rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"': "JSON. Read it with pd.read_json",
 }
 _DECOMPRESSORS = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
-_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_DAMAGE_ERRORS = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_ZIP_CLUTTER = re.compile(r"^__MACOSX/|\.DS_Store$|/$")  # what macOS adds, and folders
 
 COMPRESSED = (*_DECOMPRESSORS, "zip")
 
 
-def format_of(path: Path, name: str) -> str:
-    """Return a key of ``_SIGNATURES``, "xlsx" or "text". Extensions are too often wrong."""
+def format_of(path: Path, file_name: str) -> FileFormat:
+    """Return the format that the file's first bytes show. Extensions are too often wrong."""
     if path.is_dir():
         return "parquet"
     with path.open("rb") as file:
-        start = file.read(1024)
-    for kind, signature in _SIGNATURES.items():
+        start = file.read(_SIGNATURE_BYTES)
+    for file_format, signature in _SIGNATURES.items():
         if re.match(signature, start, re.DOTALL):
-            return _zip_format(path, name) if kind == "zip" else kind
-    for signature, verdict in _NOT_READ.items():
+            return _zip_format(path, file_name) if file_format == "zip" else file_format
+    for signature, explanation in _REFUSED.items():
         if re.match(signature, start, re.DOTALL):
-            raise SurveyError(f"{name} is {verdict}.")
+            raise SurveyError(f"{file_name} is {explanation}.")
     return "text"
 
 
-def damaged(name: str, cause: object) -> SurveyError:
+def damaged_file_error(file_name: str, cause: object) -> SurveyError:
     return SurveyError(
-        f"{name} cannot be read ({cause}). It may be cut short or damaged: save or fetch it again."
+        f"{file_name} cannot be read ({cause}). It may be cut short or damaged: save or fetch it "
+        "again."
     )
 
 
-def unpack(path: Path, kind: str, name: str, target: Path) -> None:
+def unpack(path: Path, file_format: FileFormat, file_name: str, target: Path) -> None:
     """Write the one file that ``path`` holds to ``target``."""
     try:
         with target.open("wb") as unpacked:
-            if kind == "zip":
+            if file_format == "zip":
                 with zipfile.ZipFile(path) as archive:
-                    shutil.copyfileobj(archive.open(_only_member(archive, name)), unpacked)
+                    shutil.copyfileobj(archive.open(_only_member(archive, file_name)), unpacked)
             else:
-                with _DECOMPRESSORS[kind](path, "rb") as packed:  # type: ignore[operator]
+                with _DECOMPRESSORS[file_format](path, "rb") as packed:  # type: ignore[operator]
                     shutil.copyfileobj(packed, unpacked)
-    except _DAMAGE as error:
-        raise damaged(name, error) from error
+    except _DAMAGE_ERRORS as error:
+        raise damaged_file_error(file_name, error) from error
 
 
-def _zip_format(path: Path, name: str) -> str:
+def _zip_format(path: Path, file_name: str) -> FileFormat:
+    """Tell a workbook, which is a zip archive too, from a compressed file."""
     try:
         with zipfile.ZipFile(path) as archive:
             members = archive.namelist()
     except zipfile.BadZipFile as error:
-        raise damaged(name, error) from error
+        raise damaged_file_error(file_name, error) from error
     if "xl/workbook.bin" in members or {"mimetype", "content.xml"} <= set(members):
-        raise SurveyError(f"{name} is an .xlsb or OpenDocument workbook. Save it as .xlsx.")
+        raise SurveyError(f"{file_name} is an .xlsb or OpenDocument workbook. Save it as .xlsx.")
     return "xlsx" if "[Content_Types].xml" in members else "zip"
 
 
-def _only_member(archive: zipfile.ZipFile, name: str) -> str:
-    clutter = re.compile(r"^__MACOSX/|\.DS_Store$|/$")
-    members = [member for member in archive.namelist() if not clutter.search(member)]
+def _only_member(archive: zipfile.ZipFile, file_name: str) -> str:
+    members = [member for member in archive.namelist() if not _ZIP_CLUTTER.search(member)]
     if len(members) != 1:
         raise SurveyError(
-            f"{name} holds {len(members)} files ({listing(members)}). Unpack it and name one."
+            f"{file_name} holds {len(members)} files ({listing(members)}). Unpack it and name one."
         )
     return members[0]

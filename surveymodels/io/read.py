@@ -15,12 +15,12 @@ from surveymodels.io import formats
 from surveymodels.io.grids.delimited import read_delimited
 from surveymodels.io.grids.spreadsheets import read_workbook
 from surveymodels.io.labelled.reader import read_labelled
-from surveymodels.io.options import FilePath, ReadOptions
+from surveymodels.io.options import DecimalMark, FilePath, ReadOptions
 from surveymodels.io.parquet import read_parquet
 from surveymodels.typing import Label
 
 _READERS = {"text": read_delimited, "xlsx": read_workbook, "parquet": read_parquet}
-_MOST_LAYERS = 3
+_MAX_COMPRESSION_LAYERS = 3  # ample for real files, and stops an archive that holds itself
 
 
 @public
@@ -31,7 +31,7 @@ def read_data(
     types: Mapping[Label, str] | None = None,
     encoding: str | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     dayfirst: bool | None = None,
     skiprows: int | None = None,
     skipfooter: int | None = None,
@@ -114,23 +114,25 @@ def read_data(
         skiprows=skiprows,
         skipfooter=skipfooter,
         names=names,
-        fill=fill or None,
+        fill=fill or None,  # False counts as not given, which every format accepts
         sheet=sheet,
         catalog=catalog,
     )
     file = Path(path).expanduser()
-    return _read(file, file.name or str(file), options, layers=0)
+    return _read(file, file.name or str(file), options, n_layers=0)
 
 
-def _read(path: Path, name: str, options: ReadOptions, layers: int) -> pd.DataFrame:
-    kind = formats.format_of(path, name)
-    if kind in _READERS:
-        return _READERS[kind](path, name, options)
-    if kind not in formats.COMPRESSED:
-        return read_labelled(path, name, options, kind)
-    if layers == _MOST_LAYERS:
-        raise SurveyError(f"{name} is an archive of archives. Unpack it first.")
+def _read(path: Path, file_name: str, options: ReadOptions, n_layers: int) -> pd.DataFrame:
+    """Read a file that has been unpacked ``n_layers`` times. Messages call it ``file_name``."""
+    file_format = formats.format_of(path, file_name)
+    if file_format in _READERS:
+        return _READERS[file_format](path, file_name, options)
+    if file_format not in formats.COMPRESSED:
+        return read_labelled(path, file_name, options, file_format)
+
+    if n_layers == _MAX_COMPRESSION_LAYERS:
+        raise SurveyError(f"{file_name} is an archive of archives. Unpack it first.")
     with tempfile.TemporaryDirectory() as folder:
         unpacked = Path(folder, "unpacked")
-        formats.unpack(path, kind, name, unpacked)
-        return _read(unpacked, name, options, layers + 1)
+        formats.unpack(path, file_format, file_name, unpacked)
+        return _read(unpacked, file_name, options, n_layers + 1)

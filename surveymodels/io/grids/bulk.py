@@ -1,4 +1,8 @@
-"""Large text files with regular rows, split by NumPy and read without a string for each cell."""
+"""Large text files with regular rows, split by NumPy and read without a string for each cell.
+
+The result is the one that reading line by line gives. Columns of labels and codes are factorized
+from their bytes, and columns of numbers that seldom repeat are left to pandas' parser.
+"""
 
 from __future__ import annotations
 
@@ -12,27 +16,34 @@ import pandas as pd
 
 from surveymodels.io.options import ReadOptions
 from surveymodels.io.values import numerals
-from surveymodels.io.values.cells import Cells, Places, coded_cells
-from surveymodels.io.values.columns import MISSING_MARKERS
+from surveymodels.io.values.cells import Cells, Places, cells_from_codes
+from surveymodels.io.values.missing import MISSING_MARKERS, without_markers
 
+#: The first rows, which are read line by line to learn what each column holds.
 SAMPLE_ROWS = 2000
 
-_QUOTE, _NEWLINE, _ZERO, _NINE = b'"\n09'
+_QUOTE = ord('"')
+_NEWLINE = ord("\n")
+_ZERO = ord("0")
+_NINE = ord("9")
 _BLOCK_BYTES = 2**19  # small enough for the processor's cache
-_WORD = 8
-_WORD_MASKS = np.array([256**length - 1 for length in range(_WORD + 1)], dtype="<u8")
-_LONGEST_PACKED = 6 * _WORD
-_POWERS_OF_TEN = 10.0 ** np.arange(1, 17)
+_WORD_BYTES = 8
+# Entry k keeps the first k bytes of a word.
+_WORD_MASKS = np.array([256**length - 1 for length in range(_WORD_BYTES + 1)], dtype="<u8")
+_MAX_COMPARED_BYTES = 6 * _WORD_BYTES  # each word costs a pass, and longer texts seldom repeat
+_POWERS_OF_TEN = 10.0 ** np.arange(1, 17)  # up to the digits of MAX_EXACT_INTEGER
 
 
 @dataclass(frozen=True)
-class _Split:
-    """A text, with where each row starts and each of its cells ends."""
+class _SplitText:
+    """A text, with the offsets at which each row starts and each of its cells ends."""
 
     text: bytes
     row_starts: np.ndarray
-    ends: np.ndarray
-    lines_above: np.ndarray
+    #: Columns by rows: the offset of the separator or line end after each cell.
+    cell_ends: np.ndarray
+    #: For each row. It exceeds the row's position after an empty line or a quoted line end.
+    n_lines_above: np.ndarray
 
     @property
     def characters(self) -> np.ndarray:
@@ -40,152 +51,194 @@ class _Split:
 
     def spans(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the starts and lengths of a column's cells, inside their quotes."""
-        starts = self.ends[column - 1].astype(np.intp) + 1 if column else self.row_starts
-        quoted = self.characters[starts] == _QUOTE
-        if not quoted.any():
-            return starts, self.ends[column] - starts
-        return starts + quoted, self.ends[column] - starts - 2 * quoted
+        starts = self.row_starts if column == 0 else self.cell_ends[column - 1].astype(np.intp) + 1
+        lengths = self.cell_ends[column] - starts
+        is_quoted = self.characters[starts] == _QUOTE
+        if not is_quoted.any():
+            return starts, lengths
+        quote_bytes = is_quoted.astype(np.int8)  # at each end
+        lengths -= 2 * quote_bytes
+        return starts + quote_bytes, lengths
 
 
 def read_regular(
     body: memoryview, sep: str, sample: Sequence[Cells], first_line: int, options: ReadOptions
 ) -> list[Cells] | None:
-    """Read rows of one width with proper quotes; for any other file return None."""
-    # With one column, an empty line is a missing value, which pandas would skip.
-    split = _split(body, sep, len(sample)) if len(sample) > 1 else None
+    """Return the columns of rows that have one width and proper quotes; else None.
+
+    ``body`` is the text from ``first_line`` on, and ``sample`` holds its first rows.
+    """
+    if len(sample) <= 1:  # an empty line is then a missing value, which pandas would skip
+        return None
+    split = _split_text(body, sep, len(sample))
     if split is None:
         return None
-    places = Places("line", first_line + split.lines_above)
-    marks = [_number_mark(cells, options) for cells in sample]
+
+    marks = [_mark_of_varied_numbers(cells, options) for cells in sample]
     decimal = "," if "," in marks and sep != "," else "."
-    varied = [column for column, mark in enumerate(marks) if mark in ("", decimal)]
-    parsed = _parse_numbers(split.text, sep, varied, decimal, len(split.row_starts))
+    to_parse = [column for column, mark in enumerate(marks) if mark in (numerals.NO_MARK, decimal)]
+    parsed = _parse_numbers(split.text, sep, to_parse, decimal, len(split.row_starts))
+
+    places = Places("line", first_line + split.n_lines_above)
     columns = []
-    for column, cells in enumerate(sample):
+    for column, sampled in enumerate(sample):
         starts, lengths = split.spans(column)
         numbers = parsed.get(column)
         if numbers is not None and _are_as_written(numbers, split, starts, lengths, marks[column]):
-            marked = np.isnan(numbers) & (lengths > 0)
-            markers = _factorize(split, starts[marked], lengths[marked])[1] if marked.any() else []
-            codes = (lengths > 0).astype(np.int8) - 1
-            columns.append(Cells(cells.name, codes, cells.texts + markers, places, numbers))
+            markers = _distinct_texts(split, starts, lengths, np.isnan(numbers) & (lengths > 0))
+            codes = np.where(lengths > 0, np.int8(0), np.int8(-1))
+            columns.append(Cells(sampled.name, codes, sampled.texts + markers, places, numbers))
         else:
-            columns.append(coded_cells(cells.name, *_factorize(split, starts, lengths), places))
+            codes, texts = _factorize(split, starts, lengths)
+            columns.append(cells_from_codes(sampled.name, codes, texts, places))
     return columns
 
 
-def _split(body: memoryview, sep: str, width: int) -> _Split | None:
-    # The padding lets the last cell be read in whole words.
+def _split_text(body: memoryview, sep: str, width: int) -> _SplitText | None:
+    """Locate every cell, or return None if some row has another width or improper quotes."""
     line_end = b"" if body[-1] == _NEWLINE else b"\n"
-    text = b"".join([body, line_end, bytes(_LONGEST_PACKED + _WORD)])
+    # The padding lets the last cell be read in whole words.
+    text = b"".join([body, line_end, bytes(_MAX_COMPARED_BYTES + _WORD_BYTES)])
     characters = np.frombuffer(text, np.uint8)
-    position = np.int32 if len(text) < 2**31 else np.int64
+    offset_type = np.int32 if len(text) <= np.iinfo(np.int32).max else np.int64
+
     row_starts = []
-    ends = []
-    lines_above = []
-    lines = 0
+    cell_ends = []
+    n_lines_above = []
+    n_lines = 0
     for start, stop in _blocks(text, len(body) + len(line_end)):
         block = characters[start:stop]
-        rows = _split_block(block, sep, width)
-        if rows is None:
+        offsets = _split_block(block, sep, width)
+        if offsets is None:
             return None
+        block_row_starts, block_cell_ends = offsets
         newlines = np.flatnonzero(block == _NEWLINE)
-        row_starts.append(start + rows[0])
-        ends.append((start + rows[1].T).astype(position, order="C"))
-        lines_above.append(lines + np.searchsorted(newlines, rows[0]))
-        lines += len(newlines)
-    return _Split(text, np.hstack(row_starts), np.hstack(ends), np.hstack(lines_above))
+        row_starts.append(start + block_row_starts)
+        cell_ends.append((start + block_cell_ends.T).astype(offset_type, order="C"))
+        n_lines_above.append(n_lines + np.searchsorted(newlines, block_row_starts))
+        n_lines += len(newlines)
+    return _SplitText(text, np.hstack(row_starts), np.hstack(cell_ends), np.hstack(n_lines_above))
 
 
 def _blocks(text: bytes | bytearray, size: int) -> Iterator[tuple[int, int]]:
-    """Cut a text at line ends that are outside quotes."""
+    """Yield the start and stop of blocks that end at line ends outside quotes."""
     characters = np.frombuffer(text, np.uint8)
     start = 0
     while start < size:
-        stop = text.find(b"\n", start + _BLOCK_BYTES) + 1 or size
-        quotes = np.count_nonzero(characters[start:stop] == _QUOTE)
-        while quotes % 2 and stop < size:
-            line = stop
-            stop = text.index(b"\n", stop) + 1
-            quotes += text.count(b'"', line, stop)
+        line_end = text.find(b"\n", start + _BLOCK_BYTES)
+        stop = size if line_end < 0 else line_end + 1
+        n_quotes = np.count_nonzero(characters[start:stop] == _QUOTE)
+        while n_quotes % 2 == 1 and stop < size:
+            line_start = stop
+            stop = text.index(b"\n", line_start) + 1
+            n_quotes += text.count(b'"', line_start, stop)
         yield start, stop
         start = stop
 
 
 def _split_block(block: np.ndarray, sep: str, width: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return where each row starts and its cells end, passing over empty lines."""
-    ends = np.flatnonzero((block == ord(sep)) | (block == _NEWLINE) | (block == _QUOTE))
-    found = block[ends]
-    if (is_quote := found == _QUOTE).any():
-        if not _enclose_cells(ends[is_quote], block, sep):
+    """Return where each row starts and its cells end (rows by columns), less any empty lines."""
+    offsets = np.flatnonzero((block == ord(sep)) | (block == _NEWLINE) | (block == _QUOTE))
+    delimiters = block[offsets]
+    is_quote = delimiters == _QUOTE
+    if is_quote.any():
+        if not _quotes_enclose_cells(offsets[is_quote], block, sep):
             return None
-        outside = ~(np.logical_xor.accumulate(is_quote) | is_quote)
-        ends = ends[outside]
-        found = found[outside]
-    last_cells = np.flatnonzero(found == _NEWLINE)
-    row_starts = np.append(0, ends[last_cells[:-1]] + 1)
-    is_row = row_starts < ends[last_cells]
+        is_inside_quotes = np.logical_xor.accumulate(is_quote)
+        ends_a_cell = ~(is_inside_quotes | is_quote)
+        offsets = offsets[ends_a_cell]
+        delimiters = delimiters[ends_a_cell]
+
+    last_cells = np.flatnonzero(delimiters == _NEWLINE)
+    row_starts = np.append(0, offsets[last_cells[:-1]] + 1)
+    is_empty_line = row_starts >= offsets[last_cells]
     widths = np.diff(last_cells, prepend=-1)
-    if (widths[is_row] != width).any():
+    if (widths[~is_empty_line] != width).any():
         return None
-    if not is_row.all():
-        ends = np.delete(ends, last_cells[~is_row])
-        row_starts = row_starts[is_row]
-    return row_starts, ends.reshape(-1, width)
+    if is_empty_line.any():
+        offsets = np.delete(offsets, last_cells[is_empty_line])
+        row_starts = row_starts[~is_empty_line]
+    return row_starts, offsets.reshape(-1, width)
 
 
-def _enclose_cells(quotes: np.ndarray, characters: np.ndarray, sep: str) -> bool:
+def _quotes_enclose_cells(quotes: np.ndarray, characters: np.ndarray, sep: str) -> bool:
     """Tell whether each pair of quotes is around a cell, or around a part of it and a quote."""
-    is_edge = np.zeros(256, dtype=bool)
-    is_edge[[ord(sep), _QUOTE, _NEWLINE]] = True
+    is_delimiter = np.zeros(256, dtype=bool)
+    is_delimiter[[ord(sep), _QUOTE, _NEWLINE]] = True
     # Position -1 wraps round to the line end that closes the block.
-    before = characters[quotes[0::2] - 1]
-    after = characters[quotes[1::2] + 1]
-    return len(before) == len(after) and bool(is_edge[before].all() and is_edge[after].all())
+    before_opening = characters[quotes[0::2] - 1]
+    after_closing = characters[quotes[1::2] + 1]
+    if len(before_opening) != len(after_closing):
+        return False
+    return bool(is_delimiter[before_opening].all() and is_delimiter[after_closing].all())
 
 
 def _factorize(
-    split: _Split, starts: np.ndarray, lengths: np.ndarray
+    split: _SplitText, starts: np.ndarray, lengths: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
-    """Code cells by their bytes, taken eight at a time as one integer."""
-    words = np.ndarray(len(split.text) - _WORD, "<u8", split.text, strides=(1,))
-    codes = np.zeros(len(starts), dtype=np.intp)
-    for offset in range(0, min(int(lengths.max()), _LONGEST_PACKED), _WORD):
-        keys = words[starts + offset] & _WORD_MASKS.take(lengths - offset, mode="clip")
-        part, distinct = pd.factorize(keys)
-        codes = pd.factorize(codes * len(distinct) + part)[0] if offset else part
-    if (is_long := lengths > _LONGEST_PACKED).any():
-        # Long texts seldom repeat, so each gets its own code.
-        codes = pd.factorize(np.where(is_long, -1 - np.arange(len(codes)), codes))[0]
-    rows = np.empty(codes.max() + 1, dtype=np.intp)
-    rows[codes] = np.arange(len(codes))
+    """Return a code for each cell, and the text of each code."""
+    codes = _codes_of_bytes(split.text, starts, lengths)
+    example_rows = np.empty(codes.max() + 1, dtype=np.intp)
+    example_rows[codes] = np.arange(len(codes))
+    starts = starts[example_rows]
+    lengths = lengths[example_rows]
+
     texts = [
         split.text[start : start + length].decode()
-        for start, length in zip(starts[rows].tolist(), lengths[rows].tolist(), strict=True)
+        for start, length in zip(starts.tolist(), lengths.tolist(), strict=True)
     ]
-    for code in np.flatnonzero(split.characters[starts[rows] - 1] == _QUOTE).tolist():
+    is_quoted = split.characters[starts - 1] == _QUOTE
+    for code in np.flatnonzero(is_quoted).tolist():
         texts[code] = texts[code].replace('""', '"')
     return codes, texts
 
 
-def _number_mark(cells: Cells, options: ReadOptions) -> str | None:
-    """For plain numbers that seldom repeat, return their decimal mark, or "" if they are whole."""
-    values = cells.without(MISSING_MARKERS.__contains__)
-    is_varied = len(values.texts) > values.filled.sum() / 2
+def _codes_of_bytes(text: bytes, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Code cells by their bytes, taken eight at a time as one integer. A long cell is unique."""
+    # Overlapping words: entry i holds the eight bytes from offset i on.
+    words = np.ndarray(len(text) - _WORD_BYTES, "<u8", text, strides=(1,))
+    codes = np.zeros(len(starts), dtype=np.intp)
+    for offset in range(0, min(int(lengths.max()), _MAX_COMPARED_BYTES), _WORD_BYTES):
+        keys = words[starts + offset] & _WORD_MASKS.take(lengths - offset, mode="clip")
+        word_codes, distinct_words = pd.factorize(keys)
+        if offset == 0:
+            codes = word_codes
+        else:
+            codes = pd.factorize(codes * len(distinct_words) + word_codes)[0]
+
+    is_long = lengths > _MAX_COMPARED_BYTES
+    if is_long.any():
+        codes = pd.factorize(np.where(is_long, -1 - np.arange(len(codes)), codes))[0]
+    return codes
+
+
+def _distinct_texts(
+    split: _SplitText, starts: np.ndarray, lengths: np.ndarray, is_selected: np.ndarray
+) -> list[str]:
+    if not is_selected.any():
+        return []
+    return _factorize(split, starts[is_selected], lengths[is_selected])[1]
+
+
+def _mark_of_varied_numbers(cells: Cells, options: ReadOptions) -> str | None:
+    """Return the decimal mark, or ``NO_MARK``, of plain numbers that seldom repeat; else None."""
+    values = without_markers(cells)
+    is_varied = len(values.texts) > values.is_filled.sum() / 2
     if not is_varied or options.type_of(cells.name) or options.missing_codes(cells.name):
         return None
-    return numerals.plain_mark(values.texts)
+    return numerals.unambiguous_mark(values.texts)
 
 
 def _parse_numbers(
-    text: bytes, sep: str, columns: list[int], decimal: str, rows: int
+    text: bytes, sep: str, columns: list[int], decimal: str, n_rows: int
 ) -> dict[int, np.ndarray]:
+    """Return the columns as floats by position, or none of them if pandas fails on one."""
     if not columns:
         return {}
     try:
         frame = pd.read_csv(
             io.BytesIO(text),
-            nrows=rows,
+            nrows=n_rows,
             sep=sep,
             decimal=decimal,
             header=None,
@@ -193,30 +246,40 @@ def _parse_numbers(
             dtype=float,
             keep_default_na=False,
             na_values=["", *MISSING_MARKERS],
-            **_exact_floats(),
+            **_exact_float_keywords(),
         )
     except ValueError:  # some cell below the sample is no plain number
         return {}
-    return {column: frame[column].to_numpy() for column in columns} if len(frame) == rows else {}
+    if len(frame) != n_rows:
+        return {}
+    return {column: frame[column].to_numpy() for column in columns}
 
 
 def _are_as_written(
-    numbers: np.ndarray, split: _Split, starts: np.ndarray, lengths: np.ndarray, mark: str | None
+    numbers: np.ndarray,
+    split: _SplitText,
+    starts: np.ndarray,
+    lengths: np.ndarray,
+    mark: str | None,
 ) -> bool:
     """Tell whether no cell is a padded code, a long id, or a number with a doubtful mark."""
-    sizes = np.abs(numbers)
-    if (sizes >= numerals.EXACT_FLOATS).any():
+    magnitudes = np.abs(numbers)
+    if (magnitudes >= numerals.MAX_EXACT_INTEGER).any():
         return False
-    if mark:
-        second = split.characters[starts[split.characters[starts] == _ZERO] + 1]
-        return not ((second >= _ZERO) & (second <= _NINE)).any()
-    digits = np.searchsorted(_POWERS_OF_TEN, sizes, side="right") + 1
-    is_plain = (digits + (numbers < 0) == lengths) & (numbers == np.rint(numbers))
+    if mark != numerals.NO_MARK:
+        leading_zeros = starts[split.characters[starts] == _ZERO]
+        after_zero = split.characters[leading_zeros + 1]
+        return not ((after_zero >= _ZERO) & (after_zero <= _NINE)).any()
+
+    # A whole number was written plainly if its digits and sign take up the whole cell.
+    plain_lengths = np.searchsorted(_POWERS_OF_TEN, magnitudes, side="right") + 1
+    plain_lengths[numbers < 0] += 1
+    is_plain = (plain_lengths == lengths) & (numbers == np.rint(numbers))
     return bool((is_plain | np.isnan(numbers)).all())
 
 
 @functools.cache
-def _exact_floats() -> dict[str, str]:
+def _exact_float_keywords() -> dict[str, str]:
     """Ask for every digit where pandas would drop some; later versions deprecate the keyword."""
     probe = "0.00012345678901234567"
     is_exact = pd.read_csv(io.StringIO(probe), header=None).iloc[0, 0] == float(probe)
@@ -224,14 +287,18 @@ def _exact_floats() -> dict[str, str]:
 
 
 def without_bare_na(data: bytes, sep: str) -> bytes:
-    """Spell each unquoted NA cell as an empty one."""
+    """Overwrite each unquoted NA cell with two quotes, which spell an empty one."""
     text = bytearray(data)
-    edges = [ord(sep), _NEWLINE]
     text += b"\n"
+    cell_edges = [ord(sep), _NEWLINE]
     for start, stop in _blocks(text, len(text)):
         block = np.frombuffer(text, np.uint8)[start:stop]
-        found = np.flatnonzero((block[:-1] == ord("N")) & (block[1:] == ord("A")))
-        found = found[np.isin(block[found - 1], edges) & np.isin(block[found + 2], edges)]
-        found = found[np.searchsorted(np.flatnonzero(block == _QUOTE), found) % 2 == 0]
-        block[found] = block[found + 1] = _QUOTE
+        na_starts = np.flatnonzero((block[:-1] == ord("N")) & (block[1:] == ord("A")))
+        starts_cell = np.isin(block[na_starts - 1], cell_edges)
+        ends_cell = np.isin(block[na_starts + 2], cell_edges)
+        na_starts = na_starts[starts_cell & ends_cell]
+        n_quotes_before = np.searchsorted(np.flatnonzero(block == _QUOTE), na_starts)
+        na_starts = na_starts[n_quotes_before % 2 == 0]
+        block[na_starts] = _QUOTE
+        block[na_starts + 1] = _QUOTE
     return bytes(memoryview(text)[:-1])

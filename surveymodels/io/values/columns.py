@@ -1,13 +1,9 @@
-"""The type of each column, and the codes that the user declares missing."""
+"""The type of each column: number, boolean, date, category or text."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
-from numbers import Real
-from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -17,175 +13,220 @@ from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing, shown
 from surveymodels.io.options import ReadOptions, is_date_format
 from surveymodels.io.values import dates, numerals
-from surveymodels.io.values.cells import Cells, Places, StoredNumber, cells_of, tidy
-from surveymodels.typing import Label
-
-#: How programs write a missing number. Not "None" or "-", which people write for zero.
-MISSING_MARKERS = frozenset(
-    spelling
-    for marker in (
-        *("NA", "N/A", "NaN", "NaT", "Null", "<NA>", "#N/A", "#NULL!", "\\N", ".", "._"),
-        *(f".{letter}" for letter in ascii_lowercase),
-    )
-    for spelling in (marker, marker.lower(), marker.upper())
+from surveymodels.io.values.cells import Cells, Places, StoredNumber, cells_from_texts
+from surveymodels.io.values.missing import (
+    MISSING_MARKERS,
+    code_matcher,
+    without_codes,
+    without_markers,
 )
+
 _BOOLEANS = {"true": True, "false": False}
-_FAULTS_SHOWN = 8
-_HEADER_ROWS = 3
+_NEVER_LABELS = frozenset({"#N/A", "<NA>", "\\N"})  # unlike "NA", which may be Namibia
+_ERRORS_SHOWN = 8  # further columns are only named, to keep the message readable
+_MAX_HEADER_ROWS = 3  # text in no later row than these may be a row of units, not a stray value
+_TEXTS_TRIED_AS_DATES = 200  # enough to see a majority; matching every text would be slow
+_INT64_DIGITS = 18  # any whole number of this many digits fits an int64
 
 
 @dataclass(frozen=True)
-class _Candidate:
-    """A column's cells, the same without missing markers, and the decimal marks that fit those."""
+class _UntypedColumn:
+    """What is known of a column before the file's other columns are considered."""
 
+    #: Without the codes of ``missing=``. Labels are read from these, so "NA" can be one.
     cells: Cells
+    #: Without missing markers too, and in ASCII digits. Numbers and dates are read from these.
     values: Cells
-    fitting: set[str]
-    kind: str | None
+    #: The decimal marks under which all ``values`` are numbers.
+    possible_marks: set[str]
+    declared_type: str | None
 
 
 def typed_columns(
     columns: Sequence[Cells], options: ReadOptions, sep: str | None
 ) -> list[pd.Series]:
-    """Give each column its type. All faults are reported at once, to be settled in one go."""
-    candidates = [_candidate(cells, options) for cells in columns]
-    proven = {
-        mark
-        for each in candidates
-        if each.kind is None
-        for mark in numerals.proven_marks(each.values.texts, each.fitting)
-    }
-    notation = numerals.Notation(options.decimal, sep, proven)
+    """Give each column its type. All errors are reported at once, to be settled in one go.
+
+    See "Text files and sheets", docs/files.md.
+    """
+    untyped = [_untyped_column(cells, options) for cells in columns]
+    proven_marks: set[str] = set()
+    for column in untyped:
+        if column.declared_type is None:
+            proven_marks |= numerals.proven_marks(column.values.texts, column.possible_marks)
+    notation = numerals.Notation(options.decimal, sep, proven_marks)
+
     typed = []
-    faults = []
-    for each in candidates:
+    errors = []
+    for column in untyped:
         try:
-            typed.append(_typed(each, notation, options))
-        except SurveyError as fault:
-            faults.append((each.cells.name, str(fault)))
-    if faults:
-        rest = [name for name, _ in faults[_FAULTS_SHOWN:]]
-        more = f"\nThere are such faults in {listing(rest, 20)} as well." if rest else ""
-        raise SurveyError("\n".join(message for _, message in faults[:_FAULTS_SHOWN]) + more)
-    _warn_of_markers_as_labels(candidates, typed)
+            typed.append(_typed_column(column, notation, options))
+        except SurveyError as error:
+            errors.append((column.cells.name, str(error)))
+    if errors:
+        lines = [message for _, message in errors[:_ERRORS_SHOWN]]
+        other_columns = [name for name, _ in errors[_ERRORS_SHOWN:]]
+        if other_columns:
+            lines.append(f"There are such faults in {listing(other_columns, 20)} as well.")
+        raise SurveyError("\n".join(lines))
+
+    _warn_of_markers_as_labels(untyped, typed)
     return typed
 
 
-def _candidate(cells: Cells, options: ReadOptions) -> _Candidate:
-    kind = options.type_of(cells.name)
-    if codes := options.missing_codes(cells.name):
-        cells = cells.without(_text_matcher(codes))
-    values = numerals.plain(cells.without(MISSING_MARKERS.__contains__))
-    if kind == "number":
+def _untyped_column(cells: Cells, options: ReadOptions) -> _UntypedColumn:
+    declared_type = options.type_of(cells.name)
+    if missing_codes := options.missing_codes(cells.name):
+        cells = cells.without(code_matcher(missing_codes))
+    values = numerals.with_ascii_digits(without_markers(cells))
+    if declared_type == "number":
         values = numerals.without_unit(values)
-    return _Candidate(cells, values, numerals.fitting_marks(values.texts), kind)
+    return _UntypedColumn(cells, values, numerals.possible_marks(values.texts), declared_type)
 
 
-def _text_matcher(codes: Sequence[Label]) -> Callable[[str], bool]:
-    """Match codes as written; the code 9 is also "09" and "9.0"."""
-    texts = {tidy(str(code)) for code in codes}
-    numbers = {code for code in codes if isinstance(code, Real)}
-    whole = re.compile(r"([+-]?\d{1,19})(?:[.,]00?)?")
-
-    def matches(text: str) -> bool:
-        number = whole.fullmatch(text)
-        return text in texts or (number is not None and int(number[1]) in numbers)
-
-    return matches
-
-
-def _typed(each: _Candidate, notation: numerals.Notation, options: ReadOptions) -> pd.Series:
-    cells = each.cells
-    values = each.values
-    kind = each.kind
-    if cells.numbers is not None:
-        notation.mark_for(values, each.fitting, declared=False)
-        is_whole = numerals.plain_mark(values.texts) == "" and not np.isnan(cells.numbers).any()
-        return pd.Series(cells.numbers, dtype=np.int64 if is_whole else float, name=cells.name)
-    if kind == "text":
-        return _text(cells)
-    if kind == "date":
+def _typed_column(
+    column: _UntypedColumn, notation: numerals.Notation, options: ReadOptions
+) -> pd.Series:
+    """Return the column in the type that ``types=`` declares, or else that its cells show."""
+    cells = column.cells
+    values = column.values
+    declared_type = column.declared_type
+    if cells.parsed_numbers is not None:
+        return _parsed_column(column, cells.parsed_numbers, notation)
+    if declared_type == "text":
+        return _text_column(cells)
+    if declared_type == "date":
         return dates.to_dates(values, options.dayfirst)
-    if is_date_format(kind):
-        return dates.to_dates_as(values, str(kind))
-    if kind == "category" and not all(map(numerals.is_numeral, values.texts)):
-        return _text(cells).astype("category")
-    column = without_codes(_inferred(each, notation, options), options.missing_codes(cells.name))
-    return column.astype("category") if kind == "category" else column
+    if is_date_format(declared_type):
+        return dates.to_dates_in_format(values, str(declared_type))
+    if declared_type == "category" and not all(map(numerals.is_numeral, values.texts)):
+        return _text_column(cells).astype("category")
+
+    inferred = _inferred_column(column, notation, options)
+    inferred = without_codes(inferred, options.missing_codes(cells.name))
+    return inferred.astype("category") if declared_type == "category" else inferred
 
 
-def _inferred(each: _Candidate, notation: numerals.Notation, options: ReadOptions) -> pd.Series:
-    cells = each.cells
-    values = each.values
-    declared = each.kind == "number"
+def _parsed_column(
+    column: _UntypedColumn, numbers: np.ndarray, notation: numerals.Notation
+) -> pd.Series:
+    """Return the numbers of the bulk reader, after the checks that any other numbers pass."""
+    notation.mark_for(column.values, column.possible_marks, is_declared_number=False)
+    is_written_whole = numerals.unambiguous_mark(column.values.texts) == numerals.NO_MARK
+    is_integer = is_written_whole and not np.isnan(numbers).any()
+    return pd.Series(numbers, dtype=np.int64 if is_integer else float, name=column.cells.name)
+
+
+def _inferred_column(
+    column: _UntypedColumn, notation: numerals.Notation, options: ReadOptions
+) -> pd.Series:
+    """Try booleans, padded codes, numbers and dates in turn; what is none of them is text."""
+    cells = column.cells
+    values = column.values
+    is_declared_number = column.declared_type == "number"
     if not values.texts:
         return pd.Series(np.full(len(cells.codes), np.nan), name=cells.name)
     if all(text.lower() in _BOOLEANS for text in values.texts):
-        truths = [_BOOLEANS[text.lower()] for text in values.texts]
-        dtype = float if declared else bool if values.filled.all() else "boolean"
-        return values.spread(pd.Series(truths, dtype=dtype))
-    numeric = [True] if each.fitting else list(map(numerals.is_numeral, values.texts))
-    if not declared and any(numeric) and numerals.has_padded_codes(values.texts):
-        return _text(values if all(numeric) else cells)
-    if all(numeric):
-        if not declared:
-            numerals.check_not_two_part_codes(values)
-        numbers = numerals.to_numbers(values, notation.mark_for(values, each.fitting, declared))
-        if numbers is None and declared:
-            raise values.fault(
-                (len(text) > 18 for text in values.texts),
-                f"which has too many digits for a number. Pass {values.types_option('text')}.",
-            )
-        return _text(values) if numbers is None else numbers
-    if _are_dates(values):
+        return _boolean_column(values, is_declared_number)
+
+    if column.possible_marks:
+        is_numeral = [True] * len(values.texts)
+    else:
+        is_numeral = list(map(numerals.is_numeral, values.texts))
+    if not is_declared_number and any(is_numeral) and numerals.has_padded_codes(values.texts):
+        return _text_column(values if all(is_numeral) else cells)
+    if all(is_numeral):
+        return _number_column(column, notation, is_declared_number)
+    if _are_mostly_dates(values):
         return dates.to_dates(values, options.dayfirst)
-    stored = any(numeric) and any(isinstance(text, StoredNumber) for text in values.texts)
-    if declared or stored or _is_most(values, numeric):
-        raise _not_numbers(values, numeric)
-    return _text(cells)
+    if is_declared_number or _is_meant_as_numbers(values, is_numeral):
+        raise _not_a_number_error(values, is_numeral)
+    return _text_column(cells)
 
 
-def _is_most(cells: Cells, chosen: list[bool]) -> bool:
-    """Tell whether the chosen texts are most of the distinct ones, or fill half of the cells."""
-    if not any(chosen):
+def _boolean_column(values: Cells, is_declared_number: bool) -> pd.Series:
+    """Return booleans, nullable if some are missing, or 0 and 1 if numbers were asked for."""
+    if is_declared_number:
+        dtype = "float64"
+    elif values.is_filled.all():
+        dtype = "bool"
+    else:
+        dtype = "boolean"
+    booleans = [_BOOLEANS[text.lower()] for text in values.texts]
+    return values.to_column(pd.Series(booleans, dtype=dtype))
+
+
+def _number_column(
+    column: _UntypedColumn, notation: numerals.Notation, is_declared_number: bool
+) -> pd.Series:
+    """Return numerals as numbers, or as text if they are ids too long for an integer."""
+    values = column.values
+    if not is_declared_number:
+        numerals.check_not_two_part_codes(values)
+    mark = notation.mark_for(values, column.possible_marks, is_declared_number)
+    numbers = numerals.to_numbers(values, mark)
+    if numbers is not None:
+        return numbers
+    if is_declared_number:
+        raise values.error_at(
+            (len(text) > _INT64_DIGITS for text in values.texts),
+            f"which has too many digits for a number. Pass {values.types_option('text')}.",
+        )
+    return _text_column(values)
+
+
+def _text_column(cells: Cells) -> pd.Series:
+    texts = list(map(str, cells.texts))
+    return cells.to_column(pd.Series(texts, dtype=None if texts else object))
+
+
+def _are_mostly_dates(cells: Cells) -> bool:
+    step = len(cells.texts) // _TEXTS_TRIED_AS_DATES + 1
+    sample = cells.texts[::step]
+    return sum(map(dates.is_date, sample)) >= len(sample) / 2
+
+
+def _is_meant_as_numbers(cells: Cells, is_numeral: list[bool]) -> bool:
+    """Tell numbers with some stray text from labels of which some are numerals."""
+    if not any(is_numeral):
         return False
-    return 2 * sum(chosen) > len(chosen) or 2 * cells.rows_with(chosen).sum() >= cells.filled.sum()
+    if any(isinstance(text, StoredNumber) for text in cells.texts):
+        return True
+    if sum(is_numeral) > len(is_numeral) / 2:
+        return True
+    return cells.rows_with(is_numeral).sum() >= cells.is_filled.sum() / 2
 
 
-def _are_dates(cells: Cells) -> bool:
-    sample = cells.texts[:: len(cells.texts) // 200 + 1]
-    return 2 * sum(map(dates.is_date, sample)) >= len(sample)
-
-
-def _not_numbers(cells: Cells, numeric: list[bool]) -> SurveyError:
-    strays = sorted({text for text, ok in zip(cells.texts, numeric, strict=True) if not ok})
-    rows = cells.rows_with(not ok for ok in numeric)
+def _not_a_number_error(cells: Cells, is_numeral: list[bool]) -> SurveyError:
+    """Return the error for stray text in a column of numbers."""
+    is_stray = [not numeral for numeral in is_numeral]
+    strays = sorted({text for text, stray in zip(cells.texts, is_stray, strict=True) if stray})
     remedy = (
         f"For missing values pass missing={{{shown(cells.name)}: [{listing(strays)}]}}; for "
         f"labels, {cells.types_option('text')}; else correct the file."
     )
-    if not rows[_HEADER_ROWS:].any():
+    if not cells.rows_with(is_stray)[_MAX_HEADER_ROWS:].any():
         remedy += f" If that {cells.places.unit} is above the data, pass skiprows= and names=."
-    return cells.fault((not ok for ok in numeric), f"which is no number. {remedy}")
+    return cells.error_at(is_stray, f"which is no number. {remedy}")
 
 
-def _text(cells: Cells) -> pd.Series:
-    texts = list(map(str, cells.texts))
-    return cells.spread(pd.Series(texts, dtype=None if texts else object))
-
-
-def _warn_of_markers_as_labels(candidates: list[_Candidate], typed: list[pd.Series]) -> None:
+def _warn_of_markers_as_labels(untyped: list[_UntypedColumn], typed: list[pd.Series]) -> None:
     """Warn where "NA" is a label although the file writes its missing numbers that way."""
-    as_missing = {"#N/A", "<NA>", "\\N"}
-    as_labels = {}
-    for each, column in zip(candidates, typed, strict=True):
-        markers = MISSING_MARKERS.intersection(each.cells.texts)
-        if column.dtype.kind != "O":
-            as_missing |= markers
-        elif markers and each.kind is None and column.count() > each.values.filled.sum():
-            as_labels[each.cells.name] = markers
+    read_as_missing = set(_NEVER_LABELS)
+    kept_as_labels = {}
+    for column, series in zip(untyped, typed, strict=True):
+        markers = MISSING_MARKERS.intersection(column.cells.texts)
+        if series.dtype.kind != "O":
+            read_as_missing |= markers
+        elif markers and column.declared_type is None:
+            were_kept = series.count() > column.values.is_filled.sum()
+            if were_kept:
+                kept_as_labels[column.cells.name] = markers
+
     doubtful = {
-        name: min(found & as_missing) for name, found in as_labels.items() if found & as_missing
+        name: min(markers & read_as_missing)
+        for name, markers in kept_as_labels.items()
+        if markers & read_as_missing
     }
     if doubtful:
         name, marker = next(iter(doubtful.items()))
@@ -197,73 +238,35 @@ def _warn_of_markers_as_labels(candidates: list[_Candidate], typed: list[pd.Seri
         )
 
 
-def is_code(column: pd.Series, codes: Sequence[Label]) -> np.ndarray:
-    """Mark the rows of a typed column that hold one of the codes."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        found = is_code(column.cat.categories.to_series(), codes)
-        return np.append(found, False)[column.cat.codes.to_numpy()]
-    if column.dtype.kind == "M":
-        days = [code for code in codes if isinstance(code, date) or dates.is_date(str(code))]
-        clocks = column.dt.tz_localize(None)
-        return np.isin(clocks.to_numpy(), [pd.Timestamp(day).to_datetime64() for day in days])
-    if types.is_numeric_dtype(column.dtype):
-        numbers = [number for code in codes if (number := _as_number(code)) is not None]
-        # A Stata float holds 99.9 as 99.90000153.
-        single = [float(np.float32(number)) for number in numbers if number % 1]
-        return column.isin([*numbers, *single]).to_numpy(dtype=bool)
-    matches = _text_matcher(codes)
-    values = [value for value in column.dropna().unique() if value in codes or matches(str(value))]
-    return column.isin(values).to_numpy(dtype=bool)
+def apply_missing_and_types(column: pd.Series, options: ReadOptions) -> pd.Series:
+    """Apply ``missing=`` and ``types=`` to a column of a format that stores types.
 
-
-def _as_number(code: Label) -> float | None:
-    if isinstance(code, str) and re.fullmatch(r"[+-]?\d+(\.\d*)?", code):
-        return float(code) if "." in code else int(code)
-    if isinstance(code, np.generic):
-        code = code.item()
-    return code if isinstance(code, int | float) else None
-
-
-def without_codes(column: pd.Series, codes: Sequence[Label]) -> pd.Series:
-    """Make the codes missing in a typed column."""
-    if not codes:
-        return column
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = column.cat.categories
-        return column.cat.remove_categories(levels[is_code(levels.to_series(), codes)])
-    found = is_code(column, codes)
-    if not found.any():
-        return column
-    if column.dtype == bool or (column.dtype.kind in "iu" and has_long_integers(column)):
-        column = column.convert_dtypes()
-    return column.mask(found)
-
-
-def has_long_integers(column: pd.Series) -> bool:
-    """Tell whether floats, which missing values would call for, would lose digits."""
-    return bool(((column > numerals.EXACT_FLOATS) | (column < -numerals.EXACT_FLOATS)).any())
-
-
-def retyped(column: pd.Series, options: ReadOptions) -> pd.Series:
-    """Apply ``missing=`` and ``types=`` to a column of a format that stores types."""
+    See "Missing codes and types", docs/files.md.
+    """
     column = without_codes(column, options.missing_codes(column.name))
-    kind = options.type_of(column.name)
-    if kind == "category":
-        return column.astype("category")
-    is_number = kind == "number" and types.is_numeric_dtype(column.dtype)
-    if kind is None or is_number or (kind == "date" and column.dtype.kind == "M"):
+    declared_type = options.type_of(column.name)
+    if declared_type is None:
         return column
+    if declared_type == "category":
+        return column.astype("category")
+    if declared_type == "number" and types.is_numeric_dtype(column.dtype):
+        return column
+    if declared_type == "date" and column.dtype.kind == "M":
+        return column
+
+    # Any other conversion follows the rules for a text file.
     texts = [
-        "" if absent else cell_text(value)
-        for value, absent in zip(column.tolist(), column.isna().tolist(), strict=True)
+        "" if is_missing else cell_text(value)
+        for value, is_missing in zip(column.tolist(), column.isna().tolist(), strict=True)
     ]
     places = Places("row", np.arange(1, len(column) + 1))
-    return typed_columns([cells_of(column.name, texts, places)], options, None)[0]
+    return typed_columns([cells_from_texts(column.name, texts, places)], options, sep=None)[0]
 
 
 def cell_text(value: object) -> str:
     """Write a stored value as a cell, with 1.0 as "1"."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
-    whole = isinstance(value, int) or (value.is_integer() and abs(value) <= numerals.EXACT_FLOATS)
-    return StoredNumber(int(value) if whole else repr(float(value)))
+    if isinstance(value, int) or (value.is_integer() and abs(value) <= numerals.MAX_EXACT_INTEGER):
+        return StoredNumber(int(value))
+    return StoredNumber(repr(float(value)))

@@ -5,133 +5,168 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from surveymodels.io.values.cells import Cells
 
+#: The named groups of one of ``_DATE_PATTERNS``.
+_Fields: TypeAlias = dict[str, str]
+
 _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
-_MONTHS = {
+_LAST_MONTH = len(_MONTH_NAMES)
+# "sep", "sept" and "september"
+_MONTH_NUMBERS = {
     name[:length]: number for number, name in enumerate(_MONTH_NAMES, 1) for length in (3, 4, 9)
 }
-_NAME = f"(?P<month>{'|'.join(_MONTHS)})"
-_TIME = (
-    r"(?:(?:[T:]|,? +)(?P<hour>\d\d?):(?P<rest>\d\d(?::\d\d(?:[.,]\d+)?)?)"
-    r" ?(?P<half>[AP]M)? ?(?P<zone>Z|UTC|[+-]\d\d(?::?\d\d)?)?)?"
+_MONTH_NAME = f"(?P<month>{'|'.join(_MONTH_NUMBERS)})"
+_OPTIONAL_TIME = (
+    r"(?:(?:[T:]|,? +)(?P<hour>\d\d?):(?P<minutes_seconds>\d\d(?::\d\d(?:[.,]\d+)?)?)"
+    r" ?(?P<am_pm>[AP]M)? ?(?P<zone>Z|UTC|[+-]\d\d(?::?\d\d)?)?)?"
 )
-_SHAPES = [
-    re.compile(day + _TIME, re.ASCII | re.IGNORECASE)
-    for day in (
-        r"(?P<year>[12]\d{3}|9999)([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)",
-        r"(?P<first>\d\d?)([-/.])(?P<second>\d\d?)\2(?P<year>[12]\d{3}|9999)",
-        r"(?P<first>\d\d?)/(?P<second>\d\d?)/(?P<year>\d\d)",
-        r"(?P<first>[0-3]\d)([-.])(?P<second>[0-3]\d)\2(?P<year>\d\d)",
-        rf"(?P<day>\d\d?)[- ]?{_NAME}[- ]?(?P<year>\d{{4}}|\d\d)",
-        rf"{_NAME}\.? (?P<day>\d\d?),? (?P<year>\d{{4}})",
+# Of the groups "first" and "second", either may be the day.
+_DATE_PATTERNS = [
+    re.compile(date + _OPTIONAL_TIME, re.ASCII | re.IGNORECASE)
+    for date in (
+        r"(?P<year>[12]\d{3}|9999)([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)",  # 2024-02-01
+        r"(?P<first>\d\d?)([-/.])(?P<second>\d\d?)\2(?P<year>[12]\d{3}|9999)",  # 1.2.2024
+        r"(?P<first>\d\d?)/(?P<second>\d\d?)/(?P<year>\d\d)",  # 1/2/24
+        r"(?P<first>[0-3]\d)([-.])(?P<second>[0-3]\d)\2(?P<year>\d\d)",  # 01.02.24
+        rf"(?P<day>\d\d?)[- ]?{_MONTH_NAME}[- ]?(?P<year>\d{{4}}|\d\d)",  # 01feb2024
+        rf"{_MONTH_NAME}\.? (?P<day>\d\d?),? (?P<year>\d{{4}})",  # Feb 1, 2024
     )
 ]
+# What NumPy parses at once: ISO 8601 without a time zone.
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
 
 
-def _parts(text: str) -> re.Match[str] | None:
-    return next(filter(None, (shape.fullmatch(text) for shape in _SHAPES)), None)
+def _match_date(text: str) -> re.Match[str] | None:
+    for pattern in _DATE_PATTERNS:
+        if match := pattern.fullmatch(text):
+            return match
+    return None
 
 
 def is_date(text: str) -> bool:
-    return _parts(text) is not None
+    return _match_date(text) is not None
 
 
 def to_dates(cells: Cells, dayfirst: bool | None) -> pd.Series:
     """Read a column of dates, without guessing the order of day and month or the century."""
     if all(map(_PLAIN_ISO.fullmatch, cells.texts)):
         try:
-            return cells.spread(pd.Series(np.array(cells.texts, dtype="datetime64[us]")))
+            return cells.to_column(pd.Series(np.array(cells.texts, dtype="datetime64[us]")))
         except ValueError:
             pass  # the slower way below finds the cell
-    parts = {text: match.groupdict() for text in cells.texts if (match := _parts(text))}
-    if any(len(part["year"]) == 2 for part in parts.values()):
-        raise cells.fault(
-            (text in parts and len(parts[text]["year"]) == 2 for text in cells.texts),
-            "a date without its century. Give the format, as in "
-            f"{cells.types_option('%d/%m/%y')} (69 to 99 are then 1969 to 1999), or pass "
-            f"{cells.types_option('text')}.",
-        )
-    day_is_first = _day_is_first(cells, parts) if dayfirst is None else dayfirst
-    return _column(cells, lambda text: _moment(parts[text], day_is_first), "which is no date")
+
+    fields_by_text = {}
+    for text in cells.texts:
+        if match := _match_date(text):
+            fields_by_text[text] = match.groupdict()
+    _check_centuries(cells, fields_by_text)
+    is_day_first = _infer_dayfirst(cells, fields_by_text) if dayfirst is None else dayfirst
+    return _date_column(
+        cells, lambda text: _to_datetime(fields_by_text[text], is_day_first), "which is no date"
+    )
 
 
-def to_dates_as(cells: Cells, date_format: str) -> pd.Series:
-    return _column(
+def to_dates_in_format(cells: Cells, date_format: str) -> pd.Series:
+    return _date_column(
         cells,
         lambda text: datetime.strptime(text, date_format),
         f"which does not fit {date_format!r}",
     )
 
 
-def _day_is_first(cells: Cells, parts: dict[str, dict[str, str]]) -> bool:
-    pairs = {
-        text: (int(part["first"]), int(part["second"]))
-        for text, part in parts.items()
-        if "first" in part
-    }
-    days = {text for text, (first, _) in pairs.items() if first > 12}
-    months = {text for text, (_, second) in pairs.items() if second > 12} - days
-    if days and months:
-        other, place = cells.first(text in months for text in cells.texts)
-        raise cells.fault(
-            (text in days for text in cells.texts),
-            f"with the day first, but {other!r} in {place}. Write the dates one way, or pass "
+def _check_centuries(cells: Cells, fields_by_text: dict[str, _Fields]) -> None:
+    """Raise if a year has only two digits."""
+    without_century = {text for text, fields in fields_by_text.items() if len(fields["year"]) == 2}
+    if without_century:
+        raise cells.error_at(
+            (text in without_century for text in cells.texts),
+            "a date without its century. Give the format, as in "
+            f"{cells.types_option('%d/%m/%y')} (69 to 99 are then 1969 to 1999), or pass "
             f"{cells.types_option('text')}.",
         )
+
+
+def _infer_dayfirst(cells: Cells, fields_by_text: dict[str, _Fields]) -> bool:
+    """Tell whether the day comes first, from the numbers that are too large for a month."""
+    pairs = {
+        text: (int(fields["first"]), int(fields["second"]))
+        for text, fields in fields_by_text.items()
+        if "first" in fields
+    }
+    day_first = {text for text, (first, _) in pairs.items() if first > _LAST_MONTH}
+    month_first = {text for text, (_, second) in pairs.items() if second > _LAST_MONTH} - day_first
+    if day_first and month_first:
+        other_text, place = cells.first_of(text in month_first for text in cells.texts)
+        raise cells.error_at(
+            (text in day_first for text in cells.texts),
+            f"with the day first, but {other_text!r} in {place}. Write the dates one way, or pass "
+            f"{cells.types_option('text')}.",
+        )
+
     doubtful = {text for text, (first, second) in pairs.items() if first != second}
-    if doubtful and not days and not months:
-        raise cells.fault(
+    if doubtful and not day_first and not month_first:
+        raise cells.error_at(
             (text in doubtful for text in cells.texts),
             "where the day or the month may come first. Pass dayfirst=True or dayfirst=False.",
         )
-    return bool(days)
+    return bool(day_first)
 
 
-def _moment(part: dict[str, str], dayfirst: bool) -> datetime:
-    if "first" in part:
-        day, month = (part["first"], part["second"])[:: 1 if dayfirst else -1]
+def _to_datetime(fields: _Fields, dayfirst: bool) -> datetime:
+    """Respell a date in ISO 8601 and parse it. An impossible one raises a ValueError."""
+    if "first" not in fields:
+        day = fields["day"]
+        month = fields["month"]
+    elif dayfirst:
+        day = fields["first"]
+        month = fields["second"]
     else:
-        day = part["day"]
-        month = part["month"]
-    hour = int(part["hour"] or 0)
-    if part["half"]:
-        hour = hour % 12 + (12 if part["half"].upper() == "PM" else 0)
-    zone = (part["zone"] or "").upper().replace("UTC", "Z")
+        day = fields["second"]
+        month = fields["first"]
+    month_number = _MONTH_NUMBERS.get(month.lower()) or int(month)
+
+    hour = int(fields["hour"] or 0)
+    if fields["am_pm"]:
+        hour %= 12
+        if fields["am_pm"].upper() == "PM":
+            hour += 12
+    zone = (fields["zone"] or "").upper().replace("UTC", "Z")
     return datetime.fromisoformat(
-        f"{part['year']}-{_MONTHS.get(month.lower()) or int(month):02}-{int(day):02}"
-        f"T{hour:02}:{part['rest'] or '00'}{zone}"
+        f"{fields['year']}-{month_number:02}-{int(day):02}"
+        f"T{hour:02}:{fields['minutes_seconds'] or '00'}{zone}"
     )
 
 
-def _column(cells: Cells, parse: Callable[[str], datetime], complaint: str) -> pd.Series:
-    moments = []
+def _date_column(cells: Cells, parse: Callable[[str], datetime], complaint: str) -> pd.Series:
+    """Parse every text. Times keep their zone if they share one, and else are given in UTC."""
+    times = []
     for text in cells.texts:
         try:
-            moments.append(parse(text))
+            times.append(parse(text))
         except (KeyError, ValueError):
-            raise cells.fault(
-                map(text.__eq__, cells.texts),
+            raise cells.error_at(
+                (other == text for other in cells.texts),
                 f"{complaint}. If it means missing, pass missing={{{cells.name!r}: [{text!r}]}}; "
                 f"else check dayfirst=, or pass {cells.types_option('text')}.",
             ) from None
-    zones = {moment.tzinfo for moment in moments}
+
+    zones = {time.tzinfo for time in times}
     if None in zones and len(zones) > 1:
-        raise cells.fault(
-            (moment.tzinfo is None for moment in moments),
+        raise cells.error_at(
+            (time.tzinfo is None for time in times),
             "without the time zone that other cells have. Add it, or pass "
             f"{cells.types_option('text')}.",
         )
     zone = next(iter(zones)) if len(zones) == 1 else UTC
-    clocks = [
-        moment.astimezone(zone).replace(tzinfo=None) if zone else moment for moment in moments
-    ]
-    return cells.spread(pd.Series(np.array(clocks, dtype="datetime64[us]")).dt.tz_localize(zone))
+    if zone is not None:
+        times = [time.astimezone(zone).replace(tzinfo=None) for time in times]
+    return cells.to_column(pd.Series(np.array(times, dtype="datetime64[us]")).dt.tz_localize(zone))

@@ -1,4 +1,7 @@
-"""Numbers as people write them: decimal marks, grouped digits, padded codes and long ids."""
+"""Numbers as people write them: decimal marks, grouped digits, padded codes and long ids.
+
+A mark is "." or ",". Whichever is not the decimal mark may group thousands.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +18,17 @@ from surveymodels.errors.messages import shown
 from surveymodels.io.values.cells import Cells, StoredNumber
 
 #: Above this a float cannot hold every whole number.
-EXACT_FLOATS = 2**53
+MAX_EXACT_INTEGER = 2**53
+#: The decimal mark of whole numbers.
+NO_MARK = ""
 
 _OTHER_MARK = {".": ",", ",": "."}
+_USUAL_MARK_BY_SEPARATOR = {",": ".", " ": ".", ";": ","}
+# The minus sign, the apostrophe, and the full-width point, comma and hyphen.
+_TYPOGRAPHIC_SIGNS = {"\u2212": "-", "\u2019": "'", "\uff0e": ".", "\uff0c": ",", "\uff0d": "-"}
 
 
-def _numeral(decimal: str) -> re.Pattern[str]:
+def _numeral_pattern(decimal: str) -> re.Pattern[str]:
     mark = re.escape(decimal)
     grouped = rf"[1-9]\d{{0,2}}([{_OTHER_MARK[decimal]} '])\d{{3}}(?:\1\d{{3}})*"
     digits = rf"(?:\d+|{grouped})(?:{mark}\d*)?|{mark}\d+"
@@ -30,200 +38,251 @@ def _numeral(decimal: str) -> re.Pattern[str]:
     )
 
 
-_NUMERALS = {mark: _numeral(mark) for mark in _OTHER_MARK}
-_PADDED = re.compile(r"\n0\d[\d.,]*\n")
+_NUMERAL_BY_MARK = {mark: _numeral_pattern(mark) for mark in _OTHER_MARK}
+_PADDED_CODE_LINE = re.compile(r"\n0\d[\d.,]*\n")  # 007 or 01.10
 _WHOLE = re.compile(r"[+-]?\d+")
-_LONG_WHOLE = re.compile(r"[+-]?\d{16,}(\.0*)?")
-_ROUNDED_ID = re.compile(r"\d[.,]\d{4,5}E\+(1[1-9]|2\d)")
-_ANSWER_LIST = re.compile(r"([1-9]\d?),([1-9]\d?)")
-_TWO_PART_CODE = re.compile(r"\d+\.[1-9]\d?")
-_WITH_UNIT = re.compile(r"([-+]?)([$€£¥]?)\s*([-+]?[\d.,' ]*\d)\s*(%|[$€£¥]|[^\W\d_]+)?")
+_LONG_WHOLE = re.compile(r"[+-]?\d{16,}(\.0*)?")  # as many digits as MAX_EXACT_INTEGER, or more
+_ROUNDED_ID = re.compile(r"\d[.,]\d{4,5}E\+(1[1-9]|2\d)")  # 1.23457E+15, as a spreadsheet saves it
+_ANSWER_PAIR = re.compile(r"([1-9]\d?),([1-9]\d?)")  # 1,3 for a question with several answers
+_TWO_PART_CODE = re.compile(r"\d+\.[1-9]\d?")  # 1.1 or 1.10, as in a classification
+_ACCOUNTING_NEGATIVE = re.compile(r"^\((.*)\)$|^(.*\d)-$")  # (12) or 12-
+_WITH_UNIT = re.compile(
+    r"(?P<sign>[-+]?)(?P<prefix>[$€£¥]?)\s*(?P<number>[-+]?[\d.,' ]*\d)\s*"
+    r"(?P<suffix>%|[$€£¥]|[^\W\d_]+)?"
+)
 
 
-def plain(cells: Cells) -> Cells:
+def with_ascii_digits(cells: Cells) -> Cells:
     """Spell typographic minus signs, blanks and digits in ASCII."""
     if "".join(cells.texts).isascii():
         return cells
     # Not NFKC, which would turn a footnote mark, as in 12², into a digit.
-    signs = {"\u2212": "-", "\u2019": "'", "\uff0e": ".", "\uff0c": ",", "\uff0d": "-"}
-    table = {
+    translation = {
         ord(letter): " " if letter.isspace() else str(unicodedata.decimal(letter, letter))
         for letter in set("".join(cells.texts))
-    } | str.maketrans(signs)
-    texts = [text if text.isascii() else text.translate(table) for text in cells.texts]
+    }
+    translation |= str.maketrans(_TYPOGRAPHIC_SIGNS)
+    texts = [text if text.isascii() else text.translate(translation) for text in cells.texts]
     return replace(cells, texts=texts)
 
 
 def is_numeral(text: str) -> bool:
-    return bool(_NUMERALS["."].fullmatch(text) or _NUMERALS[","].fullmatch(text))
+    """Tell whether the text is a number under either decimal mark."""
+    return bool(_NUMERAL_BY_MARK["."].fullmatch(text) or _NUMERAL_BY_MARK[","].fullmatch(text))
 
 
 def has_padded_codes(texts: Sequence[str]) -> bool:
-    return bool(_PADDED.search("\n" + "\n".join(texts) + "\n"))
+    """Tell whether some text has a leading zero, which a number would lose."""
+    return bool(_PADDED_CODE_LINE.search("\n" + "\n".join(texts) + "\n"))
 
 
-def _written(texts: Iterable[str]) -> list[str]:
+def has_long_integers(column: pd.Series) -> bool:
+    """Tell whether floats, which missing values would call for, would lose digits."""
+    return bool(((column > MAX_EXACT_INTEGER) | (column < -MAX_EXACT_INTEGER)).any())
+
+
+def _without_stored_numbers(texts: Iterable[str]) -> list[str]:
     return [text for text in texts if not isinstance(text, StoredNumber)]
 
 
-def fitting_marks(texts: Sequence[str]) -> set[str]:
+def possible_marks(texts: Sequence[str]) -> set[str]:
     """Return the decimal marks under which every text is a number."""
     joined = "".join(texts)
     if joined.isascii() and joined.isdigit():
-        return set(_NUMERALS)
-    written = _written(texts)
-    return {mark for mark, numeral in _NUMERALS.items() if all(map(numeral.fullmatch, written))}
+        return set(_NUMERAL_BY_MARK)
+    written = _without_stored_numbers(texts)
+    return {
+        mark for mark, numeral in _NUMERAL_BY_MARK.items() if all(map(numeral.fullmatch, written))
+    }
 
 
-def proven_marks(texts: Sequence[str], fitting: set[str]) -> set[str]:
-    """Return the mark that the texts use for decimals beyond doubt, if any."""
-    if len(fitting) != 1 or has_padded_codes(texts):
+def proven_marks(texts: Sequence[str], possible: set[str]) -> set[str]:
+    """Return a set of the one mark that the texts use for decimals beyond doubt, or no mark."""
+    if len(possible) != 1 or has_padded_codes(texts):
         return set()
-    return {mark for mark in fitting if any(mark in text for text in _written(texts))}
+    written = _without_stored_numbers(texts)
+    return {mark for mark in possible if any(mark in text for text in written)}
 
 
-def plain_mark(texts: Sequence[str]) -> str | None:
-    """Return the decimal mark of numbers that raise no question, or "" if they are whole."""
+def unambiguous_mark(texts: Sequence[str]) -> str | None:
+    """Return the decimal mark, or ``NO_MARK``, of numbers that raise no question; else None."""
     if all(map(_WHOLE.fullmatch, texts)):
-        return None if has_padded_codes(texts) else ""
-    may_be_ids = any(map(_ROUNDED_ID.fullmatch, texts)) or all(map(_TWO_PART_CODE.fullmatch, texts))
-    marks = proven_marks(texts, fitting_marks(texts))
-    return None if may_be_ids or not marks else min(marks)
+        return None if has_padded_codes(texts) else NO_MARK
+    if any(map(_ROUNDED_ID.fullmatch, texts)) or all(map(_TWO_PART_CODE.fullmatch, texts)):
+        return None
+    return min(proven_marks(texts, possible_marks(texts)), default=None)
 
 
 @dataclass(frozen=True)
 class Notation:
     """What is known of a file's decimal mark."""
 
+    #: The user's ``decimal=``.
     decimal: str | None
+    #: The separator of a text file.
     sep: str | None
+    #: The marks that some column uses for decimals beyond doubt.
     proven: set[str]
 
-    def mark_for(self, cells: Cells, fitting: set[str], declared: bool) -> str:
-        """Choose a column's mark from those that fit it; ``declared`` says it holds numbers."""
-        if self.decimal in fitting:
+    def mark_for(self, cells: Cells, possible: set[str], is_declared_number: bool) -> str:
+        """Choose a column's decimal mark from the possible ones, or raise if that is a guess."""
+        if self.decimal in possible:
             return str(self.decimal)
-        if self.decimal is not None and not (declared and fitting):
-            raise cells.fault(
-                (not fitting_marks([text]) & {self.decimal} for text in cells.texts),
+
+        may_have_other_mark = is_declared_number and bool(possible)
+        if self.decimal is not None and not may_have_other_mark:
+            raise cells.error_at(
+                (self.decimal not in possible_marks([text]) for text in cells.texts),
                 f"which is no number with decimal={self.decimal!r}. If this column has the "
                 f"other mark, pass {cells.types_option('number')}; if it holds codes, "
                 f"{cells.types_option('text')}.",
             )
-        if not fitting:
-            point, place = cells.first("," not in fitting_marks([text]) for text in cells.texts)
-            raise cells.fault(
-                ("." not in fitting_marks([text]) for text in cells.texts),
-                f"but {point!r} in {place}. Use one decimal mark, or pass "
+        if not possible:
+            needs_point = ("," not in possible_marks([text]) for text in cells.texts)
+            needs_comma = ("." not in possible_marks([text]) for text in cells.texts)
+            text_with_point, place = cells.first_of(needs_point)
+            raise cells.error_at(
+                needs_comma,
+                f"but {text_with_point!r} in {place}. Use one decimal mark, or pass "
                 f"{cells.types_option('text')}.",
             )
-        if len(fitting) == 2:
-            return self._mark_in_doubt(cells)
-        if fitting == {","} and not declared:
-            self._check_not_lists(cells)
-        return min(fitting)
 
-    def _check_not_lists(self, cells: Cells) -> None:
-        commas = [text for text in cells.texts if "," in text]
-        pairs = (_ANSWER_LIST.fullmatch(text) for text in commas)
-        ascending = all(pair and int(pair[1]) < int(pair[2]) for pair in pairs)
-        if commas and ("." in self.proven or (ascending and self.sep != ";")):
-            raise cells.fault(
+        if possible == {".", ","}:
+            return self._choose_between_marks(cells)
+        if possible == {","} and not is_declared_number:
+            self._check_not_answer_lists(cells)
+        return min(possible)
+
+    def _check_not_answer_lists(self, cells: Cells) -> None:
+        """Raise if 1,3 may mean the answers 1 and 3.
+
+        It may if another column has decimal points, or if every pair ascends in a file whose
+        separator does not suggest decimal commas.
+        """
+        with_comma = [text for text in cells.texts if "," in text]
+        pairs = map(_ANSWER_PAIR.fullmatch, with_comma)
+        all_ascend = all(pair and int(pair[1]) < int(pair[2]) for pair in pairs)
+        may_be_lists = "." in self.proven or (all_ascend and self.sep != ";")
+        if with_comma and may_be_lists:
+            raise cells.error_at(
                 ("," in text for text in cells.texts),
                 "which may be a number with a decimal comma or a list of answers. Pass "
                 f"{cells.types_option('number')} or {cells.types_option('text')}; decimal=',' "
                 "settles it for the whole file.",
             )
 
-    def _mark_in_doubt(self, cells: Cells) -> str:
+    def _choose_between_marks(self, cells: Cells) -> str:
         """Settle 1.234 and 1,234, which are numbers under either mark."""
-        joined = "".join(cells.texts)
-        if "." in joined or "," in joined:
-            joined = "".join(_written(cells.texts))
-        used = {mark for mark in _OTHER_MARK if mark in joined}
+        used = _marks_used(cells.texts)
         if not used:
             return "."
+
         # The separator tells the usual mark. Other columns may overrule it only to keep decimals.
-        usual = {",": ".", " ": ".", ";": ","}.get(self.sep or "")
-        if len(self.proven) == 1 and (used == self.proven or usual in (None, *self.proven)):
-            return min(self.proven)
-        if used == {"."} and usual == "." and "," not in self.proven:
+        usual_mark = _USUAL_MARK_BY_SEPARATOR.get(self.sep or "")
+        if len(self.proven) == 1:
+            (proven_mark,) = self.proven
+            if used == {proven_mark} or usual_mark in (None, proven_mark):
+                return proven_mark
+        if used == {"."} and usual_mark == "." and "," not in self.proven:
             return "."
-        doubtful = [len(set(text) & used) and type(text) is str for text in cells.texts]
-        doubt = cells.fault(
-            doubtful,
+
+        error = cells.error_at(
+            (bool(used & set(text)) and not isinstance(text, StoredNumber) for text in cells.texts),
             "where the mark may set off decimals or thousands. Say which is the decimal mark, "
             "with decimal='.' or decimal=','.",
         )
-        if used != {"."} or self.proven or self.sep not in ("\t", "|"):
-            raise doubt
-        warn(f"{doubt} It was read with decimal='.'.", DataWarning)
+        is_probably_point = used == {"."} and not self.proven and self.sep in ("\t", "|")
+        if not is_probably_point:
+            raise error
+        warn(f"{error} It was read with decimal='.'.", DataWarning)
         return "."
+
+
+def _marks_used(texts: Sequence[str]) -> set[str]:
+    """Return the marks that occur in numbers written as text."""
+    joined = "".join(texts)
+    if "." in joined or "," in joined:  # else the slower pass over the texts is spared
+        joined = "".join(_without_stored_numbers(texts))
+    return {mark for mark in _OTHER_MARK if mark in joined}
 
 
 def check_not_two_part_codes(cells: Cells) -> None:
     """Raise where reading numbers would merge the codes 1.1 and 1.10."""
-    if all(map(_TWO_PART_CODE.fullmatch, cells.texts)):
-        distinct = set(cells.texts)
-        merged = [text.endswith("0") and text[:-1] in distinct for text in cells.texts]
-        if any(merged):
-            raise cells.fault(
-                merged,
-                f"and also {cells.first(merged)[0][:-1]!r}: one number, but two codes. Pass "
-                f"{cells.types_option('text')} or {cells.types_option('number')}.",
-            )
+    if not all(map(_TWO_PART_CODE.fullmatch, cells.texts)):
+        return
+    distinct = set(cells.texts)
+    would_merge = [text.endswith("0") and text[:-1] in distinct for text in cells.texts]
+    if any(would_merge):
+        longer_code, _ = cells.first_of(would_merge)
+        raise cells.error_at(
+            would_merge,
+            f"and also {longer_code[:-1]!r}: one number, but two codes. Pass "
+            f"{cells.types_option('text')} or {cells.types_option('number')}.",
+        )
 
 
 def without_unit(cells: Cells) -> Cells:
     """Remove a currency sign or unit that the cells share, and read (12) and 12- as -12."""
-    signed = [
-        text if is_numeral(text) else re.sub(r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", text)
+    texts = [
+        text if is_numeral(text) else _ACCOUNTING_NEGATIVE.sub(r"-\1\2", text)
         for text in cells.texts
     ]
-    parts = [None if is_numeral(text) else _WITH_UNIT.fullmatch(text) for text in signed]
-    units = {(part[2], part[4]) for part in parts if part}
+    matches = [None if is_numeral(text) else _WITH_UNIT.fullmatch(text) for text in texts]
+    units = {(match["prefix"], match["suffix"]) for match in matches if match}
     # In 5, 7 and 2k, the k is no unit.
-    bare = any(map(is_numeral, signed)) and any(suffix for _, suffix in units)
-    if len(units) == 1 and not bare:
-        signed = [
-            part[1] + part[3] if part else text for part, text in zip(parts, signed, strict=True)
+    has_suffix_on_some = any(map(is_numeral, texts)) and any(suffix for _, suffix in units)
+    if len(units) == 1 and not has_suffix_on_some:
+        texts = [
+            match["sign"] + match["number"] if match else text
+            for match, text in zip(matches, texts, strict=True)
         ]
-    return replace(cells, texts=signed)
+    return replace(cells, texts=texts)
 
 
 def to_numbers(cells: Cells, mark: str) -> pd.Series | None:
     """Return the column as numbers, or None if some whole number would lose digits."""
     texts = cells.texts
-    joined = "".join(cells.texts)
+    joined = "".join(texts)
     if "E+" in joined:
         _warn_of_rounded_ids(cells)
-    if any(sign in joined for sign in (",", " ", "'", _OTHER_MARK[mark])):
-        table = str.maketrans(mark, ".", _OTHER_MARK[mark] + " '")
+
+    group_separators = _OTHER_MARK[mark] + " '"
+    if any(sign in joined for sign in "," + group_separators):
+        to_python = str.maketrans(mark, ".", group_separators)
         texts = [
-            text if isinstance(text, StoredNumber) else text.translate(table) for text in texts
+            text if isinstance(text, StoredNumber) else text.translate(to_python) for text in texts
         ]
-    if not (joined.isdigit() or all(map(_WHOLE.fullmatch, texts))):
-        floats = pd.Series(list(map(float, texts)), dtype=float)
-        if floats.abs().max() < EXACT_FLOATS or not any(map(_LONG_WHOLE.fullmatch, texts)):
-            return cells.spread(floats)
-        texts = [re.sub(r"\.0*$", "", text) for text in texts]
-        if not all(map(_WHOLE.fullmatch, texts)):
-            return cells.spread(floats)
+    if joined.isdigit() or all(map(_WHOLE.fullmatch, texts)):
+        return _integer_column(cells, texts)
+
+    floats = pd.Series(list(map(float, texts)), dtype=float)
+    if floats.abs().max() < MAX_EXACT_INTEGER or not any(map(_LONG_WHOLE.fullmatch, texts)):
+        return cells.to_column(floats)
+
+    # Long ids that were written with ".0" keep their digits only as integers.
+    texts = [re.sub(r"\.0*$", "", text) for text in texts]
+    if all(map(_WHOLE.fullmatch, texts)):
+        return _integer_column(cells, texts)
+    return cells.to_column(floats)
+
+
+def _integer_column(cells: Cells, texts: list[str]) -> pd.Series | None:
+    """Return the column with ``texts`` read as int64, or None if one does not fit that type."""
     try:
-        whole = np.array(list(map(int, texts)), dtype=np.int64)
+        integers = np.array(list(map(int, texts)), dtype=np.int64)
     except (OverflowError, ValueError):
         return None
-    is_long = whole.max() > EXACT_FLOATS or whole.min() < -EXACT_FLOATS
-    return cells.spread(
-        pd.Series(whole, dtype="Int64" if is_long and not cells.filled.all() else None)
-    )
+    is_long = integers.max() > MAX_EXACT_INTEGER or integers.min() < -MAX_EXACT_INTEGER
+    needs_nullable = is_long and not cells.is_filled.all()
+    return cells.to_column(pd.Series(integers, dtype="Int64" if needs_nullable else None))
 
 
 def _warn_of_rounded_ids(cells: Cells) -> None:
-    exponents = [text for text in cells.texts if "E" in text]
-    large = all(re.search(r"E\+[12]\d$", text) for text in exponents)
-    if large and any(map(_ROUNDED_ID.fullmatch, exponents)):
-        text, place = cells.first(map(_ROUNDED_ID.fullmatch, cells.texts))
+    """Warn of 1.23457E+15, unless small exponents show a column in scientific notation."""
+    with_exponent = [text for text in cells.texts if "E" in text]
+    all_are_large = all(re.search(r"E\+[12]\d$", text) for text in with_exponent)
+    if all_are_large and any(map(_ROUNDED_ID.fullmatch, with_exponent)):
+        text, place = cells.first_of(map(_ROUNDED_ID.fullmatch, cells.texts))
         warn(
             f"Column {shown(cells.name)} holds {text!r} in {place}, as a spreadsheet shortens a "
             "long number. If these are ids, their digits are lost: export them again as text.",
