@@ -1,4 +1,4 @@
-"""Long loops say how far they are, with tqdm or without."""
+"""Long loops say how far they are."""
 
 import sys
 
@@ -20,19 +20,9 @@ def test_a_short_loop_is_silent(monkeypatch, capsys):
     assert capsys.readouterr() == ("", "")
 
 
-def test_with_tqdm(capsys):
-    pytest.importorskip("tqdm")
+def test_a_long_loop_shows_a_bar(capsys):
     assert list(progress(range(5), "Work")) == [0, 1, 2, 3, 4]
     assert "1/5" in capsys.readouterr().err
-
-
-def test_without_tqdm_the_count_is_shown_and_then_blanked(monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "tqdm", None)
-    assert list(progress(range(5), "Work")) == [0, 1, 2, 3, 4]
-    out, err = capsys.readouterr()
-    assert not out
-    assert err.startswith("\rWork: 1 of 5")
-    assert err.endswith(f"\r{' ' * 12}\r")
 
 
 def test_it_can_be_turned_off(monkeypatch, capsys):
