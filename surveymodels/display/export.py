@@ -15,7 +15,8 @@ from surveymodels.errors.public_calls import public_methods
 Destination: TypeAlias = str | os.PathLike[str] | IO[str] | None
 
 
-def _written(text: str, path: Destination) -> str | None:
+def _write_or_return(text: str, path: Destination) -> str | None:
+    """Write the text to a path or an open file; with neither, return it."""
     if path is None:
         return text
     if isinstance(path, str | os.PathLike):
@@ -71,7 +72,7 @@ class Exportable:
         >>> sv.total(design, "enroll", domain="stype").to_csv().splitlines()[0]
         'stype,estimate,se,lower,upper,df'
         """
-        return _written(self.as_csv(), path)
+        return _write_or_return(self.as_csv(), path)
 
     def to_latex(
         self,
@@ -101,7 +102,7 @@ class Exportable:
         >>> "{tab:scores}" in sv.mean(design, "api00").to_latex(label="tab:scores")
         True
         """
-        return _written(page_latex(self._page(), caption, label, longtable), path)
+        return _write_or_return(page_latex(self._page(), caption, label, longtable), path)
 
     def to_html(self, path: Destination = None) -> str | None:
         """Write the title, every row and the notes as a fragment of HTML.
@@ -121,7 +122,7 @@ class Exportable:
         text = self.as_html()
         if path is not None:  # a fragment cannot declare its encoding
             text = text.encode("ascii", "xmlcharrefreplace").decode()
-        return _written(text, path)
+        return _write_or_return(text, path)
 
     def to_markdown(self, path: Destination = None) -> str | None:
         """Write the title, a pipe table and the notes as Markdown.
@@ -138,4 +139,4 @@ class Exportable:
         >>> sv.mean(design, "api00").to_markdown().splitlines()[0]
         '**Mean of api00, with 95% Wald intervals**'
         """
-        return _written(self.as_markdown(), path)
+        return _write_or_return(self.as_markdown(), path)

@@ -7,13 +7,21 @@ from typing import ClassVar
 import pandas as pd
 
 from surveymodels.display.export import Exportable
-from surveymodels.display.page import Block, Page, frame_html, html_block, number, page_html
+from surveymodels.display.page import (
+    REPR_ROWS,
+    Block,
+    Page,
+    frame_html,
+    html_block,
+    number,
+    page_html,
+)
 
 __all__ = ["Tabular", "frame_html", "frame_text", "html_block", "number"]
 
 
-def frame_text(frame: pd.DataFrame, max_rows: int | None = 60) -> str:
-    """Return a table as text."""
+def frame_text(frame: pd.DataFrame, max_rows: int | None = REPR_ROWS) -> str:
+    """Return a table as text, with two blanks between columns where pandas leaves one."""
     spaced = frame.rename(columns=" {}".format)
     return spaced.to_string(float_format=lambda value: f" {number(value)}", max_rows=max_rows)
 
@@ -21,7 +29,7 @@ def frame_text(frame: pd.DataFrame, max_rows: int | None = 60) -> str:
 class Tabular(Exportable):
     """Gives reprs and exports to a result that can be shown as one titled table."""
 
-    _max_rows: ClassVar[int | None] = 60  # in a repr; an export has every row
+    _max_rows: ClassVar[int | None] = REPR_ROWS
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
         """Return the title, the table and the notes under it."""

@@ -61,20 +61,21 @@ class VarianceWarning(SurveyWarning):
 
 
 def outside_frame() -> tuple[FrameType, int]:
-    """Return the nearest calling frame outside this package, and its depth."""
-    frame = sys._getframe(1)
+    """Return the nearest calling frame outside this package, and how many calls away it is."""
+    frame = sys._getframe(1)  # noqa: SLF001 (documented, despite its underscore)
     depth = 1
     while frame.f_back is not None and _is_internal(frame):
         frame = frame.f_back
-        depth = depth + 1
+        depth += 1
     return frame, depth
 
 
 def _is_internal(frame: FrameType) -> bool:
-    module = str(frame.f_globals.get("__name__", ""))
+    """Tell whether a frame runs this package's code, or a functools wrapper around it."""
+    package = str(frame.f_globals.get("__name__", "")).partition(".")[0]
     # Docstring examples run under their module's name, from a file called "<doctest ...>".
-    typed_in = frame.f_code.co_filename.startswith("<")
-    return module.partition(".")[0] in ("surveymodels", "functools") and not typed_in
+    is_from_file = not frame.f_code.co_filename.startswith("<")
+    return is_from_file and package in ("surveymodels", "functools")
 
 
 def warn(message: str, category: type[SurveyWarning]) -> None:

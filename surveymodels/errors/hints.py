@@ -7,8 +7,11 @@ import inspect
 from collections.abc import Mapping
 from functools import cached_property
 
+_MIN_SIMILARITY = 0.8  # above difflib's 0.6, which among many attributes finds unrelated ones
+
 
 def _by_name(advice: Mapping[str, str]) -> dict[str, str]:
+    """Expand keys such as "gtol xtol", which list the names that share a text, into one each."""
     return {name: text for names, text in advice.items() for name in names.split()}
 
 
@@ -22,7 +25,7 @@ _PREDICTION_KEYWORDS = {
     "linear": "Use which='linear'.",
     "average agg_weights": "Use predictive_margins() for the weighted mean of the predictions.",
 }
-_KEYWORDS = {
+_KEYWORDS_BY_METHOD = {
     "from_formula": _MODEL_KEYWORDS
     | {
         "eval_env": "A formula sees the names of the line that calls it.",
@@ -54,10 +57,11 @@ _KEYWORDS = {
 
 def keyword_advice(method: str, keyword: str) -> str | None:
     """Return what to do without a keyword. A model's constructor is the method "__init__"."""
-    return _by_name(_KEYWORDS.get(method, {})).get(keyword)
+    return _by_name(_KEYWORDS_BY_METHOD.get(method, {})).get(keyword)
 
 
-_IF_INDEPENDENT = {
+# Members whose statsmodels value assumes independent rows, with what to use in their place.
+_ASSUME_INDEPENDENCE = {
     "bic bic_llf bic_deviance info_criteria": "aic, which allows for the design",
     "llnull llr llr_pvalue null_deviance null": "lr_test(restricted) against an intercept-only fit",
     "compare_lr_test compare_lm_test compare_f_test score_test": "lr_test() or wald_test()",
@@ -74,10 +78,11 @@ _IF_INDEPENDENT = {
     "plot_added_variable plot_partial_residuals plot_ceres_residuals": "plot_residuals()",
     "get_distribution": "predict(), or get_prediction() for means with their errors",
 }
+# In these four tables, each text continues a sentence that starts with the member's name.
 RESULTS_MEMBERS = _by_name(
     {
-        names: f"would treat the rows as independent. Use {use}."
-        for names, use in _IF_INDEPENDENT.items()
+        names: f"would treat the rows as independent. Use {replacement}."
+        for names, replacement in _ASSUME_INDEPENDENCE.items()
     }
     | {
         "rsquared rsquared_adj": "is for a single linear fit. Use pseudo_rsquared() for others.",
@@ -126,8 +131,11 @@ def missing_attribute(owner: object, name: str, advice: Mapping[str, str]) -> At
             return error
     if name in advice:
         return AttributeError(f"{name} {advice[name]}")
+
     message = f"{type(owner).__name__!r} object has no attribute {name!r}."
-    if not name.startswith("_"):
-        close = difflib.get_close_matches(name, [n for n in dir(owner) if n[0] != "_"], 1, 0.8)
-        message += f" Did you mean {close[0]!r}?" if close else " dir() lists what it has."
-    return AttributeError(message)
+    if name.startswith("_"):
+        return AttributeError(message)
+    public_names = [attribute for attribute in dir(owner) if not attribute.startswith("_")]
+    similar = difflib.get_close_matches(name, public_names, n=1, cutoff=_MIN_SIMILARITY)
+    hint = f"Did you mean {similar[0]!r}?" if similar else "dir() lists what it has."
+    return AttributeError(f"{message} {hint}")

@@ -9,6 +9,8 @@ import numpy as np
 
 from surveymodels.errors import SurveyError
 
+_CHOICES_SHOWN = 12  # any further ones are only counted, to keep a message short
+
 
 def shown(value: object) -> str:
     """Quote a value as a user would type it."""
@@ -30,10 +32,10 @@ def counted(number: float, noun: str) -> str:
 
 
 def _closest(name: object, candidates: Iterable[object]) -> list[object]:
-    """Return the candidate that is spelled most like the name, if any is close."""
-    folded = {str(candidate).strip().casefold(): candidate for candidate in candidates}
-    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
-    return [folded[spelling] for spelling in close]
+    """Return a list of the one candidate spelled most like the name, or none if none is close."""
+    by_spelling = {str(candidate).strip().casefold(): candidate for candidate in candidates}
+    close = difflib.get_close_matches(str(name).strip().casefold(), by_spelling, n=1)
+    return [by_spelling[spelling] for spelling in close]
 
 
 def nearest(name: object, candidates: Iterable[object]) -> str:
@@ -42,13 +44,17 @@ def nearest(name: object, candidates: Iterable[object]) -> str:
     close = _closest(name, known)
     if close:
         return f"Did you mean {shown(close[0])}?"
-    return f"The choices are {listing(known, 12)}." if known else "There is none to choose."
+    if known:
+        return f"The choices are {listing(known, _CHOICES_SHOWN)}."
+    return "There is none to choose."
 
 
 def check_choice(argument: str, value: object, choices: Iterable[object]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     known = list(choices)
-    if value not in known:
-        hint = nearest(value, known)
-        rest = f" The choices are {listing(known, 12)}." if _closest(value, known) else ""
-        raise SurveyError(f"{argument}={shown(value)} is not known. {hint}{rest}")
+    if value in known:
+        return
+    hint = nearest(value, known)
+    if _closest(value, known):  # else the hint lists the choices already
+        hint += f" The choices are {listing(known, _CHOICES_SHOWN)}."
+    raise SurveyError(f"{argument}={shown(value)} is not known. {hint}")

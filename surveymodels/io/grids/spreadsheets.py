@@ -104,7 +104,7 @@ def _load_sheet(
         rows = [list(map(_text_of_cell, row)) for row in sheet.iter_rows()]
 
         # openpyxl has no public way to tell which member of the archive holds a sheet.
-        member = sheet._worksheet_path
+        member = sheet._worksheet_path  # noqa: SLF001
         with zipfile.ZipFile(file) as archive:
             return rows, archive.read(member)
 
