@@ -1,4 +1,4 @@
-"""Public data that ship with the package."""
+"""Public data that come with the package."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ import pandas as pd
 
 
 class Schools(NamedTuple):
+    """What :func:`load_api` returns: all California schools, and four samples of them."""
+
     population: pd.DataFrame
     simple: pd.DataFrame
     stratified: pd.DataFrame
@@ -17,6 +19,8 @@ class Schools(NamedTuple):
 
 
 class SampleAndPopulation(NamedTuple):
+    """What :func:`load_norway` returns: the sample's counts, and the population's."""
+
     sample: pd.DataFrame
     population: pd.DataFrame
 

@@ -15,41 +15,58 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import shown
 from surveymodels.errors.public_calls import public
 from surveymodels.estimation.records.estimate_index import EstimateIndex
-from surveymodels.persistence.storage import Recipe
+from surveymodels.persistence.storage import Recipe, recipe_of
 from surveymodels.typing import Column, Columns, Frame, Label, Seed
 
-_FILL_IN = "Every unit of the frame needs one."
+_MISSING_LABEL_REMEDY = "Every unit of the frame needs one."
+_MIN_SAMPLE_SIZE = 2  # in a stratum or cluster: the fewest that give a variance
+_CERTAINTY = 1 - 1e-12  # an inclusion probability from here on is 1 but for rounding
+_START_MARGIN = 1e-6  # keeps a random start from the ends, where rounding could add or drop a unit
 
 
-def _frame(frame: Frame) -> Table:
+def _frame_table(frame: Frame) -> Table:
     return Table(as_frame(frame, "the frame"), "the frame")
 
 
-def _choose(groups: np.ndarray, wanted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return a simple random sample, without replacement, of the wanted size in each group."""
+def _shuffle_within_groups(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the positions sorted by group, and in random order within each."""
     order = rng.permutation(len(groups))
-    order = order[np.argsort(groups[order], kind="stable")]
-    sizes = np.bincount(groups, minlength=len(wanted))
-    rank = np.arange(len(groups)) - (np.cumsum(sizes) - sizes)[groups[order]]
-    return np.sort(order[rank < wanted[groups[order]]])
+    return order[np.argsort(groups[order], kind="stable")]
+
+
+def _draw_within_groups(
+    groups: np.ndarray, sample_sizes: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the sorted positions of a simple random sample without replacement in each group."""
+    order = _shuffle_within_groups(groups, rng)
+    group_sizes = np.bincount(groups, minlength=len(sample_sizes))
+    group_starts = np.cumsum(group_sizes) - group_sizes
+    rank_in_group = np.arange(len(groups)) - group_starts[groups[order]]
+    return np.sort(order[rank_in_group < sample_sizes[groups[order]]])
 
 
 def _allocate(
-    strata: Labels, sizes: np.ndarray, n: int | Mapping[Label, int] | pd.Series
+    strata: Labels, stratum_sizes: np.ndarray, n: int | Mapping[Label, int] | pd.Series
 ) -> np.ndarray:
+    """Return each stratum's sample size: as given, or its proportional share of a total."""
     if np.isscalar(n) and strata.size > 1:
         # Rounding the running total keeps the sum exact.
-        wanted = np.diff(np.round(np.r_[0, np.cumsum(sizes)] * n / sizes.sum()))
+        running_total = np.r_[0, np.cumsum(stratum_sizes)] * n / stratum_sizes.sum()
+        sample_sizes = np.diff(np.round(running_total))
     else:
-        wanted = EstimateIndex(strata.levels).factors(n)
-    bad = np.flatnonzero((wanted > sizes) | (wanted < np.minimum(sizes, 2)) | (wanted % 1 != 0))
-    if bad.size:
-        where = f" in the stratum {shown(strata.levels[bad[0]])}" if strata.size > 1 else ""
+        sample_sizes = EstimateIndex(strata.levels).factors(n)
+
+    is_too_large = sample_sizes > stratum_sizes
+    is_too_small = sample_sizes < np.minimum(stratum_sizes, _MIN_SAMPLE_SIZE)
+    is_impossible = is_too_large | is_too_small | (sample_sizes % 1 != 0)
+    if is_impossible.any():
+        stratum = np.flatnonzero(is_impossible)[0]
+        where = f" in the stratum {shown(strata.levels[stratum])}" if strata.size > 1 else ""
         raise SurveyError(
-            f"Cannot draw {wanted[bad[0]]:g} of {sizes[bad[0]]:,}{where}. Draw a whole number, at "
-            "least 2 and at most all."
+            f"Cannot draw {sample_sizes[stratum]:g} of {stratum_sizes[stratum]:,}{where}. Draw a "
+            "whole number, at least 2 and at most all."
         )
-    return wanted
+    return sample_sizes
 
 
 @public
@@ -101,11 +118,14 @@ def stratified_sample(
     >>> sv.simulation.stratified_sample(schools, "stype", {"E": 100, "H": 50, "M": 50}, rng=1).df
     197
     """
-    table = _frame(frame)
-    groups = table.complete_groups(strata, "strata", _FILL_IN)
-    sizes = np.bincount(groups.codes)
-    rows = _choose(groups.codes, _allocate(groups, sizes, n), np.random.default_rng(rng))
-    return SurveyDesign(table.frame.iloc[rows], strata=strata, fpc=sizes[groups.codes[rows]])
+    table = _frame_table(frame)
+    stratum_labels = table.complete_groups(strata, "strata", _MISSING_LABEL_REMEDY)
+    stratum_of_unit = stratum_labels.codes
+    stratum_sizes = np.bincount(stratum_of_unit)
+    sample_sizes = _allocate(stratum_labels, stratum_sizes, n)
+    rows = _draw_within_groups(stratum_of_unit, sample_sizes, np.random.default_rng(rng))
+    fpc = stratum_sizes[stratum_of_unit[rows]]
+    return SurveyDesign(table.frame.iloc[rows], strata=strata, fpc=fpc)
 
 
 @public
@@ -142,26 +162,31 @@ def cluster_sample(
     >>> sv.simulation.cluster_sample(schools, "dnum", 40, within=5, rng=1).df
     39
     """
-    table = _frame(frame)
+    table = _frame_table(frame)
     rng = np.random.default_rng(rng)
-    groups = table.complete_groups(strata, "strata", _FILL_IN)
-    own = table.complete_groups(psu, "psu", _FILL_IN)
-    clusters = combine_codes([groups.codes, own.codes], [groups.size, own.size])
-    stratum = groups.codes[clusters.first_rows()]
-    units = np.bincount(clusters.codes)
-    sizes = np.bincount(stratum)
-    rows = np.flatnonzero(
-        np.isin(clusters.codes, _choose(stratum, _allocate(groups, sizes, n), rng))
+    stratum_labels = table.complete_groups(strata, "strata", _MISSING_LABEL_REMEDY)
+    psu_labels = table.complete_groups(psu, "psu", _MISSING_LABEL_REMEDY)
+    stratum_of_unit = stratum_labels.codes
+    # The same PSU label in two strata is two clusters.
+    clusters = combine_codes(
+        [stratum_of_unit, psu_labels.codes], [stratum_labels.size, psu_labels.size]
     )
+    stratum_of_cluster = stratum_of_unit[clusters.first_rows()]
+    clusters_per_stratum = np.bincount(stratum_of_cluster)
+
+    sample_sizes = _allocate(stratum_labels, clusters_per_stratum, n)
+    drawn_clusters = _draw_within_groups(stratum_of_cluster, sample_sizes, rng)
+    rows = np.flatnonzero(np.isin(clusters.codes, drawn_clusters))
     if within is None:
-        return SurveyDesign(
-            table.frame.iloc[rows], strata=strata, psu=psu, fpc=sizes[groups.codes[rows]]
-        )
-    if within < 2:
+        fpc = clusters_per_stratum[stratum_of_unit[rows]]
+        return SurveyDesign(table.frame.iloc[rows], strata=strata, psu=psu, fpc=fpc)
+
+    if within < _MIN_SAMPLE_SIZE:
         raise SurveyError(f"within={within} gives no variance inside a cluster. Draw at least 2.")
-    rows = rows[_choose(clusters.codes[rows], np.minimum(units, within), rng)]
-    counts = [sizes[groups.codes[rows]], units[clusters.codes[rows]]]
-    return SurveyDesign(table.frame.iloc[rows], strata=strata, psu=[psu, rows], fpc=counts)
+    cluster_sizes = np.bincount(clusters.codes)
+    rows = rows[_draw_within_groups(clusters.codes[rows], np.minimum(cluster_sizes, within), rng)]
+    stage_fpcs = [clusters_per_stratum[stratum_of_unit[rows]], cluster_sizes[clusters.codes[rows]]]
+    return SurveyDesign(table.frame.iloc[rows], strata=strata, psu=[psu, rows], fpc=stage_fpcs)
 
 
 @public
@@ -200,31 +225,59 @@ def pps_sample(
     >>> sv.total(design, "api99").estimate.round().tolist()
     [3914069.0]
     """
-    table = _frame(frame)
+    table = _frame_table(frame)
     rng = np.random.default_rng(rng)
+    stratum_labels = table.complete_groups(strata, "strata", _MISSING_LABEL_REMEDY)
     remedy = "Give every unit a size above 0."
-    groups = table.complete_groups(strata, "strata", _FILL_IN)
     sizes = table.finite(size, "size", remedy)
     table.refuse(sizes <= 0, table.column(size, "size").name, "not positive", remedy, sizes)
-    wanted = _allocate(groups, np.bincount(groups.codes), n)
-    codes = groups.codes
+
+    sample_sizes = _allocate(stratum_labels, np.bincount(stratum_labels.codes), n)
+    probabilities = _inclusion_probabilities(sizes, stratum_labels.codes, sample_sizes)
+    rows = _draw_systematically(probabilities, stratum_labels, rng)
+    return SurveyDesign(
+        table.frame.iloc[rows],
+        strata=strata,
+        probs=probabilities[rows],
+        pps="brewer",
+        lonely_psu="adjust",
+    )
+
+
+def _inclusion_probabilities(
+    sizes: np.ndarray, stratum_of_unit: np.ndarray, sample_sizes: np.ndarray
+) -> np.ndarray:
+    """Return each unit's probability: proportional to its size within a stratum, but at most 1.
+
+    ``sample_sizes`` has one entry for each stratum, and the other arrays one for each unit.
+    See "Simulation studies", docs/formulas.md.
+    """
     is_certain = np.zeros(len(sizes), dtype=bool)
     while True:
-        left = wanted - np.bincount(codes, is_certain)
-        total = np.bincount(codes, sizes * ~is_certain)
-        chance = np.where(is_certain, 1, sizes * (left / total)[codes])
-        if not (chance[~is_certain] >= 1 - 1e-12).any():
-            break
-        is_certain |= chance >= 1 - 1e-12
-    order = rng.permutation(len(sizes))
-    order = order[np.argsort(codes[order], kind="stable")]
+        n_to_draw = sample_sizes - np.bincount(stratum_of_unit, is_certain)
+        remaining_size = np.bincount(stratum_of_unit, np.where(is_certain, 0, sizes))
+        probabilities = sizes * (n_to_draw / remaining_size)[stratum_of_unit]
+        probabilities[is_certain] = 1
+        becomes_certain = ~is_certain & (probabilities >= _CERTAINTY)
+        if not becomes_certain.any():
+            return probabilities
+        is_certain |= becomes_certain
+
+
+def _draw_systematically(
+    probabilities: np.ndarray, strata: Labels, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the sorted rows of a systematic sample from each stratum's units in random order.
+
+    See "Simulation studies", docs/formulas.md.
+    """
+    order = _shuffle_within_groups(strata.codes, rng)
+    interval_ends = np.cumsum(probabilities[order])
+    interval_starts = np.r_[0, interval_ends[:-1]]
     # Each stratum's probabilities add to a whole number, so each can have its own start.
-    ends = np.cumsum(chance[order])
-    start = rng.uniform(1e-6, 1 - 1e-6, groups.size)[codes[order]]
-    rows = np.sort(order[np.floor(ends + start) > np.floor(np.r_[0, ends[:-1]] + start)])
-    return SurveyDesign(
-        table.frame.iloc[rows], strata=strata, probs=chance[rows], pps="brewer", lonely_psu="adjust"
-    )
+    random_start = rng.uniform(_START_MARGIN, 1 - _START_MARGIN, strata.size)[strata.codes[order]]
+    is_drawn = np.floor(interval_ends + random_start) > np.floor(interval_starts + random_start)
+    return np.sort(order[is_drawn])
 
 
 @public
@@ -268,16 +321,28 @@ def add_nonresponse(
         raise SurveyError("Add nonresponse to unit rows as drawn, before weighting or replication.")
     if name in data.columns:
         raise SurveyError(f"The data already have a column {name!r}. Choose another name=.")
-    given = probability(data) if callable(probability) else probability
-    given = pd.Series(given, data.index, dtype=float) if isinstance(given, int | float) else given
-    remedy = "Give probabilities from 0 to 1."
-    chance = sample.table.finite(given, "probability", remedy)
-    sample.table.refuse((chance < 0) | (chance > 1), "probability", "out of range", remedy, chance)
-    responded = np.random.default_rng(rng).random(len(data)) < chance
+
     table = sample.table
+    probabilities = _response_probabilities(probability, data, table)
+    responded = np.random.default_rng(rng).random(len(data)) < probabilities
     hidden = {column: table.column(column).where(responded) for column in table.several(hide)}
-    changed = table.with_columns(hidden | {name: responded}).frame[[*data.columns, name]]
-    declared = design._recipe
-    while isinstance(declared.owner, Recipe):  # past any assign()
-        declared = declared.owner
-    return type(design)(changed, **declared.kwargs)
+    observed = table.with_columns(hidden | {name: responded}).frame[[*data.columns, name]]
+
+    declaration = recipe_of(design)
+    while isinstance(declaration.owner, Recipe):  # past any assign()
+        declaration = declaration.owner
+    return type(design)(observed, **declaration.kwargs)
+
+
+def _response_probabilities(
+    probability: float | Column | Callable[[pd.DataFrame], Column], data: pd.DataFrame, table: Table
+) -> np.ndarray:
+    """Return a checked probability for each row, from any form that the argument may take."""
+    column = probability(data) if callable(probability) else probability
+    if isinstance(column, int | float):
+        column = pd.Series(column, data.index, dtype=float)
+    remedy = "Give probabilities from 0 to 1."
+    probabilities = table.finite(column, "probability", remedy)
+    is_out_of_range = (probabilities < 0) | (probabilities > 1)
+    table.refuse(is_out_of_range, "probability", "out of range", remedy, probabilities)
+    return probabilities

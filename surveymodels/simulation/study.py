@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,23 @@ if TYPE_CHECKING:
 
 Drawn = TypeVar("Drawn")
 Result = TypeVar("Result")
-Event = tuple[int, str, str, str, bool]  # draw, estimator, kind, message, failed
-_COLUMNS = ["estimate", "se", "lower", "upper"]
+#: The columns of a study's summary that have a Monte Carlo error.
+Measure: TypeAlias = Literal[
+    "bias", "sd", "rmse", "mean_se", "design_effect", "coverage", "width", "marde"
+]
+
+_DRAW_COLUMNS = ["estimate", "se", "lower", "upper"]
+_ROUNDING = 1e-9  # relative; an exact estimate covers the truth only to rounding error
+
+
+class _Event(NamedTuple):
+    """An error or warning: one row of ``Study.events``."""
+
+    draw: int
+    estimator: str
+    kind: str
+    message: str
+    failed: bool
 
 
 @public_methods
@@ -91,45 +106,47 @@ class Study(Tabular):
         return pd.concat(frames, names=["estimator"])
 
     def _summary(self, name: str, reference: str) -> pd.DataFrame:
+        """Return one estimator's rows of the summary, from frames of draws by targets.
+
+        See "Simulation studies", docs/formulas.md.
+        """
         truth = self.truth.to_numpy(dtype=float)
-        estimate, se, lower, upper = (
-            pd.DataFrame(part) for part in np.moveaxis(self.draws[name], 2, 0)
-        )
-        columns: dict[str, object] = {"truth": truth}
+        estimate = self._drawn(name, "estimate")
+        lower = self._drawn(name, "lower")
+        upper = self._drawn(name, "upper")
+        error = estimate - truth
+        variance_terms = _variance_terms(estimate)
+        reference_terms = _variance_terms(self._drawn(reference, "estimate"))
 
-        def average(label: str, values: pd.DataFrame, root: bool = False) -> None:
-            mean = values.mean()
-            error = values.sem()
-            columns[label] = np.sqrt(mean) if root else mean
-            columns[f"{label}_mcse"] = error / (2 * np.sqrt(mean)) if root else error
-
-        def squares(values: pd.DataFrame) -> pd.DataFrame:
-            return (values - values.mean()) ** 2 * values.count() / (values.count() - 1)
-
-        own = squares(estimate)
-        base = squares(pd.DataFrame(self.draws[reference][:, :, 0]))
-        average("bias", estimate - truth)
-        average("sd", own, root=True)
-        average("rmse", (estimate - truth) ** 2, root=True)
-        average("mean_se", se)
-        columns["design_effect"] = effect = own.mean() / base.mean()
-        columns["design_effect_mcse"] = (own - effect * base).sem() / base.mean()
-        slack = 1e-9 * np.abs(truth)  # an exact estimate has an interval of rounding error
-        covered = (lower <= truth + slack) & (truth - slack <= upper)
-        average("coverage", covered.astype(float).where(estimate.notna()))
-        average("width", upper - lower)
-        average(
-            "marde", 100 * (estimate - truth).abs() / np.where(truth == 0, np.nan, np.abs(truth))
-        )
-        failed = int((self.failures["estimator"] == name).sum())
-        columns |= {
-            "draws": estimate.count(),
-            "failed": failed,
-            "absent": estimate.isna().sum() - failed,
+        slack = _ROUNDING * np.abs(truth)
+        is_covered = (lower <= truth + slack) & (truth - slack <= upper)
+        percent_error = 100 * error.abs() / np.where(truth == 0, np.nan, np.abs(truth))
+        measures = {
+            "bias": _mean_with_mcse(error),
+            "sd": _root_mean_with_mcse(variance_terms),
+            "rmse": _root_mean_with_mcse(error**2),
+            "mean_se": _mean_with_mcse(self._drawn(name, "se")),
+            "design_effect": _ratio_with_mcse(variance_terms, reference_terms),
+            "coverage": _mean_with_mcse(is_covered.astype(float).where(estimate.notna())),
+            "width": _mean_with_mcse(upper - lower),
+            "marde": _mean_with_mcse(percent_error),
         }
+
+        columns: dict[str, object] = {"truth": truth}
+        for measure, (value, mcse) in measures.items():
+            columns[measure] = value
+            columns[f"{measure}_mcse"] = mcse
+        n_failed = int((self.failures["estimator"] == name).sum())
+        columns["draws"] = estimate.count()
+        columns["failed"] = n_failed
+        columns["absent"] = estimate.isna().sum() - n_failed
         return pd.DataFrame(columns).set_axis(self.truth.index)
 
-    def plot(self, measure: str = "coverage", ax: Axes | None = None) -> Axes:
+    def _drawn(self, name: str, column: str) -> pd.DataFrame:
+        """Return one of an estimator's ``_DRAW_COLUMNS``, as draws by targets."""
+        return pd.DataFrame(self.draws[name][:, :, _DRAW_COLUMNS.index(column)])
+
+    def plot(self, measure: Measure = "coverage", ax: Axes | None = None) -> Axes:
         """Draw one measure by target and estimator, with two Monte Carlo errors each way.
 
         Parameters
@@ -139,12 +156,13 @@ class Study(Tabular):
         ax : Axes, optional
         """
         table = self.summary_frame()
-        check_choice("measure", measure, [name for name in table if f"{name}_mcse" in table])
-        table = table.reorder_levels([*range(1, table.index.nlevels), 0])
+        check_choice("measure", measure, get_args(Measure))
+        table = table.reorder_levels([*range(1, table.index.nlevels), 0])  # the estimator last
         value = table[measure]
         margin = 2 * table[f"{measure}_mcse"]
         limits = pd.DataFrame({"estimate": value, "lower": value - margin, "upper": value + margin})
-        ax = plotting.dot_plot(limits, 1, measure, ax)
+        ax = plotting.dot_plot(limits, series_levels=1, label=measure, ax=ax)
+
         ideal = {"coverage": 1 - self.alpha, "bias": 0, "design_effect": 1}.get(measure)
         if ideal is not None:
             ax.axvline(ideal, color="0.4", linewidth=1, linestyle="--")
@@ -152,10 +170,36 @@ class Study(Tabular):
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
         table = self.summary_frame()
-        shown = ["truth", "bias", "sd", "mean_se", "rmse", "design_effect", "coverage", "draws"]
+        columns = ["truth", "bias", "sd", "mean_se", "rmse", "design_effect", "coverage", "draws"]
         counts = self.events.groupby(["estimator", "kind"])["draw"].nunique()
         notes = [f"{name}: {kind} in {count} draws." for (name, kind), count in counts.items()]
-        return f"{len(next(iter(self.draws.values()))):,} simulated samples", table[shown], notes
+        n_draws = len(next(iter(self.draws.values())))
+        return f"{n_draws:,} simulated samples", table[columns], notes
+
+
+def _variance_terms(estimates: pd.DataFrame) -> pd.DataFrame:
+    """Return squared deviations, scaled so that their mean over draws is the sample variance."""
+    n_draws = estimates.count()
+    return (estimates - estimates.mean()) ** 2 * n_draws / (n_draws - 1)
+
+
+def _mean_with_mcse(terms: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Return each target's mean over draws, and its Monte Carlo standard error."""
+    return terms.mean(), terms.sem()
+
+
+def _root_mean_with_mcse(terms: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Return the square root of each target's mean, and its error by the delta method."""
+    root = np.sqrt(terms.mean())
+    return root, terms.sem() / (2 * root)
+
+
+def _ratio_with_mcse(
+    numerator: pd.DataFrame, denominator: pd.DataFrame
+) -> tuple[pd.Series, pd.Series]:
+    """Return each target's ratio of means over paired draws, and its linearized error."""
+    ratio = numerator.mean() / denominator.mean()
+    return ratio, (numerator - ratio * denominator).sem() / denominator.mean()
 
 
 @public
@@ -206,60 +250,80 @@ def repeat(
     """
     if draws < 2 or not estimators:
         raise SurveyError("A study needs at least two draws and one estimator.")
-    is_single = np.isscalar(truth)
-    truth = (
-        pd.Series([truth], ["target"], dtype=float) if is_single else pd.Series(truth, dtype=float)
-    )
-    found = {name: np.full((draws, len(truth), len(_COLUMNS)), np.nan) for name in estimators}
-    events: list[Event] = []
-    for number, stream in enumerate(progress(np.random.default_rng(rng).spawn(draws), "Drawing")):
-        sample = _attempt(draw, stream, events, number, list(estimators))
+    is_scalar_truth = np.isscalar(truth)
+    if is_scalar_truth:
+        truth = pd.Series([truth], ["target"], dtype=float)
+    else:
+        truth = pd.Series(truth, dtype=float)
+
+    shape = (draws, len(truth), len(_DRAW_COLUMNS))
+    by_estimator = {name: np.full(shape, np.nan) for name in estimators}
+    events: list[_Event] = []
+    streams = np.random.default_rng(rng).spawn(draws)
+    for draw_number, stream in enumerate(progress(streams, "Drawing")):
+        sample = _call_and_log(draw, stream, events, draw_number, list(estimators))
         if sample is None:
             continue
         for name, estimator in estimators.items():
-            result = _attempt(estimator, sample, events, number, [name])
-            if result is not None:
-                frame = result if isinstance(result, pd.DataFrame) else result.summary_frame(alpha)
-                found[name][number] = _aligned(frame, truth.index, is_single, name)
-    log = pd.DataFrame(events, columns=["draw", "estimator", "kind", "message", "failed"])
-    study = Study(truth, found, log.astype({"failed": bool}), alpha)
+            estimates = _call_and_log(estimator, sample, events, draw_number, [name])
+            if estimates is None:
+                continue
+            if not isinstance(estimates, pd.DataFrame):
+                estimates = estimates.summary_frame(alpha)
+            by_estimator[name][draw_number] = _by_target(
+                estimates, truth.index, is_scalar_truth, name
+            )
+
+    event_table = pd.DataFrame(events, columns=list(_Event._fields)).astype({"failed": bool})
+    study = Study(truth, by_estimator, event_table, alpha)
     for name, failures in study.failures.groupby("estimator"):
-        first = failures["message"].iloc[0]
+        first_message = failures["message"].iloc[0]
         warn(
-            f"{name!r} failed in {len(failures)} of {draws} draws, first with: {first}", DataWarning
+            f"{name!r} failed in {len(failures)} of {draws} draws, first with: {first_message}",
+            DataWarning,
         )
     return study
 
 
-def _attempt(
+def _call_and_log(
     function: Callable[[Drawn], Result],
     argument: Drawn,
-    events: list[Event],
-    number: int,
-    names: list[str],
+    events: list[_Event],
+    draw_number: int,
+    estimator_names: list[str],
 ) -> Result | None:
-    """Call a function, recording its warnings and any failure under each name."""
-    result = None
-    seen = []
+    """Return ``function(argument)``, or None if it fails.
+
+    Its failure and its warnings are appended to ``events``, once for each of the estimators.
+    """
+    returned = None
+    problems = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SurveyWarning)
         try:
-            result = function(argument)
+            returned = function(argument)
         except (ValueError, ArithmeticError) as error:
-            seen.append((type(error).__name__, str(error), True))
-    seen += [(each.category.__name__, str(each.message), False) for each in caught]
-    events += [(number, name, *event) for name in names for event in seen]
-    return result
+            problems.append((type(error).__name__, str(error), True))
+    problems += [(warning.category.__name__, str(warning.message), False) for warning in caught]
+
+    for name in estimator_names:
+        for kind, message, failed in problems:
+            events.append(_Event(draw_number, name, kind, message, failed))
+    return returned
 
 
-def _aligned(frame: pd.DataFrame, targets: pd.Index, is_single: bool, name: str) -> np.ndarray:
-    values = frame.reindex(columns=_COLUMNS).to_numpy(dtype=float)
-    if is_single and len(values) == 1:
+def _by_target(
+    estimates: pd.DataFrame, targets: pd.Index, is_scalar_truth: bool, estimator_name: str
+) -> np.ndarray:
+    """Return targets by ``_DRAW_COLUMNS``, with NaN for a target that was not estimated."""
+    values = estimates.reindex(columns=_DRAW_COLUMNS).to_numpy(dtype=float)
+    if is_scalar_truth and len(values) == 1:
         return values
-    positions = locate(targets, frame.index)
+    positions = locate(targets, estimates.index)
     if (positions < 0).all():
         raise SurveyError(
-            f"{name!r} estimates {listing(frame.index, 3)}, but truth is for "
+            f"{estimator_name!r} estimates {listing(estimates.index, 3)}, but truth is for "
             f"{listing(targets, 3)}. Index truth like the estimates."
         )
-    return np.vstack([values, np.full(len(_COLUMNS), np.nan)])[positions]
+    absent_row = np.full(len(_DRAW_COLUMNS), np.nan)  # taken by the position -1
+    return np.vstack([values, absent_row])[positions]
