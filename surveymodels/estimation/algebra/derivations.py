@@ -15,9 +15,9 @@ from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.algebra.contrasts import read_contrasts
+from surveymodels.estimation.algebra.known_margins import read_margin
 from surveymodels.estimation.algebra.smooth_function import SeriesFunction, SmoothFunction
 from surveymodels.estimation.intervals.confidence import Bounds
-from surveymodels.estimation.population.known_totals import read_margin
 from surveymodels.estimation.records.definition import Operation, OperationName
 from surveymodels.estimation.records.estimand import Kind
 from surveymodels.estimation.records.estimate_index import EstimateIndex, summing
