@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.design.variance.statistic import Statistic
+from surveymodels.estimation.algebra.absent_entries import leaves_out
 from surveymodels.estimation.algebra.alignment import Alignment, align, align_singles, in_levels_of
 from surveymodels.estimation.algebra.operators import Numbers
 from surveymodels.estimation.algebra.other_samples import on_one_engine
@@ -122,7 +123,7 @@ def _gaps(operand: Record, places: np.ndarray, entries: EstimateIndex) -> Notes:
     is_left_out = np.zeros(len(places), dtype=bool)
     if is_absent.any():
         labels = in_levels_of(entries.index[is_absent], operand.entries.index)
-        is_left_out[is_absent] = operand.entries.leaves_out(labels)
+        is_left_out[is_absent] = leaves_out(operand.entries, labels)
     gaps = Notes().marking(NOT_SELECTED, is_left_out)
     return gaps if operand.estimand.is_total else gaps.marking(NO_SAMPLE, is_absent & ~is_left_out)
 
@@ -143,10 +144,3 @@ def _common_sizes(first: Record, second: Record, operation: _Operation) -> np.nd
         return None
     sizes = operation.choices[0] @ first.support.sizes
     return sizes if np.allclose(sizes, operation.choices[1] @ second.support.sizes) else None
-
-
-def side_by_side(records: Sequence[Record], names: pd.Index) -> Record:
-    """Join estimates with the same domains, under a level that names each, ahead of any classes."""
-    entries, order = EstimateIndex.joined([record.entries for record in records], names)
-    end_to_end = EstimateIndex(pd.RangeIndex(len(order)))
-    return Record.concatenated(on_one_engine(records), end_to_end).selected(order, entries)

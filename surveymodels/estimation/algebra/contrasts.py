@@ -14,6 +14,7 @@ from scipy import sparse
 from surveymodels.data.columns.labels import position_of
 from surveymodels.data.definitions import Constants
 from surveymodels.errors import SurveyError
+from surveymodels.estimation.algebra.absent_entries import lacking
 from surveymodels.estimation.records.estimate_index import EstimateIndex, product_index, summing
 from surveymodels.linalg.matrices import Matrix
 from surveymodels.typing import Label
@@ -45,7 +46,7 @@ def read_contrasts(
     groups, results = entries.without([level], "contrast")
     matrix = summing(groups, entries.by_label(level, weights))
     needed = [label for label, weight in weights.items() if weight]
-    gaps = entries.lacking(groups, level, needed)
+    gaps = lacking(entries, groups, level, needed)
     return Contrasts(matrix, results, (entries.constants(pd.Series(weights)),), *gaps)
 
 

@@ -14,8 +14,10 @@ from surveymodels.design.variance.statistic import Transformation
 from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.messages import listing
+from surveymodels.estimation.algebra.absent_entries import incomplete, lacking
 from surveymodels.estimation.algebra.contrasts import read_contrasts
 from surveymodels.estimation.algebra.known_margins import read_margin
+from surveymodels.estimation.algebra.selection import described_key, dropped_labels, select
 from surveymodels.estimation.algebra.smooth_function import SeriesFunction, SmoothFunction
 from surveymodels.estimation.intervals.confidence import Bounds
 from surveymodels.estimation.records.definition import Operation, OperationName
@@ -49,12 +51,12 @@ def _undefined_without(result: Record, source: Record, is_lacking: np.ndarray) -
 
 def selected(record: Record, key: object) -> Record:
     old = record.entries
-    positions, entries = old.select(key)
+    positions, entries = select(old, key)
     options = {
-        "labels": old.described_key(key, positions),
+        "labels": described_key(old, key, positions),
         "keeps_levels": entries.has_levels_of(old),
     }
-    shown = {"fixed": old.dropped_labels(positions[0], entries)}
+    shown = {"fixed": dropped_labels(old, positions[0], entries)}
     operation = Operation("select", (record.estimand.definition,), options, shown)
     return record.selected(positions, entries).defined_as(operation)
 
@@ -91,7 +93,7 @@ def summed(record: Record, levels: list[int]) -> Record:
     )
     if estimand.is_total:
         return result
-    return result.undefined_at(old.incomplete(groups, levels, support.weighted_labels), NO_SAMPLE)
+    return result.undefined_at(incomplete(old, groups, levels, support.weighted_labels), NO_SAMPLE)
 
 
 def multiplied(record: Record, factors: np.ndarray) -> Record:
@@ -173,7 +175,7 @@ def proportions(record: Record) -> Record:
     result = _as_rates(result, record, shares)
     if entries.classes or record.estimand.is_total:
         return result
-    is_lacking = entries.incomplete(groups, entries.levels, {})[groups.codes]
+    is_lacking = incomplete(entries, groups, entries.levels, {})[groups.codes]
     return result.undefined_at(is_lacking, NO_SAMPLE)
 
 
@@ -192,7 +194,7 @@ def ratio(record: Record, top: Sequence[Label], bottom: Sequence[Label], level: 
         result = _as_rates(result, record, rates)
     else:
         result = replace(result, estimand=result.estimand.as_shares("value"))
-    is_lacking, is_left_out = old.lacking(groups, level, labels)
+    is_lacking, is_left_out = lacking(old, groups, level, labels)
     result = result.undefined_at(is_left_out, NOT_SELECTED)
     return _undefined_without(result, record, is_lacking)
 

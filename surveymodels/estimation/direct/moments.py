@@ -16,7 +16,7 @@ from surveymodels.design.variance.statistic import Statistic, stacked
 from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public
-from surveymodels.estimation.algebra.arithmetic import side_by_side
+from surveymodels.estimation.algebra.joining import side_by_side
 from surveymodels.estimation.direct.totals_and_means import for_each
 from surveymodels.estimation.direct.variables import Analysis, read_analysis, read_values
 from surveymodels.estimation.intervals import confidence

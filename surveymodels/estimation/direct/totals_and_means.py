@@ -19,7 +19,7 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_TABLE_CELLS, check_size
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public
-from surveymodels.estimation.algebra.arithmetic import side_by_side
+from surveymodels.estimation.algebra.joining import side_by_side
 from surveymodels.estimation.direct.variables import Analysis, read_analysis, read_values
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows

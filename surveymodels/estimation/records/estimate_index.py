@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -18,7 +17,6 @@ from surveymodels.data.columns.labels import (
     locate,
     position_of,
     same_label,
-    unused,
 )
 from surveymodels.data.definitions import Constants, Expression, Variable
 from surveymodels.errors import SurveyError
@@ -114,18 +112,8 @@ class EstimateIndex:
         """Take on what other estimates with such levels have left out."""
         names = self.index.names
         roles = {names[at]: role for at in self.levels if (role := other.role(at))}
-        omitted = _appended(self.omitted, other.omitted, names)
+        omitted = union_of(self.omitted, other.omitted, names)
         return replace(self, roles={**roles, **self.roles}, omitted=omitted)
-
-    def leaves_out(self, labels: pd.Index) -> np.ndarray:
-        """Mark the absent entries that were not selected or asked for, and so are not zero."""
-        is_left_out = np.zeros(len(labels), dtype=bool)
-        if self.omitted is not None:
-            is_left_out |= locate(labels, self.omitted.unique()) >= 0
-        for level in self.levels:
-            if self.role(level) is not None:
-                is_left_out |= locate(labels.get_level_values(level), self.index.unique(level)) < 0
-        return is_left_out
 
     def described(self, labels: Sequence[object]) -> tuple[object, ...]:
         """Return labels as a definition holds them, where another imputation may rename some.
@@ -134,7 +122,7 @@ class EstimateIndex:
         """
         if not (self.roles or self.is_single):
             return tuple(labels)
-        named = {part for label in labels for part in _as_tuple(label)}
+        named = {part for label in labels for part in label_parts(label)}
         stand_ins: dict[object, object] = {}
         for level in self.levels:
             if self.role(level) == "variable":
@@ -142,16 +130,7 @@ class EstimateIndex:
                 stand_ins |= {label: ("variable", rank) for rank, label in enumerate(used)}
             elif self.role(level) == "term":
                 stand_ins |= {label: Expression(label) for label in self.index.unique(level)}
-        return tuple(tuple(stand_ins.get(p, p) for p in _as_tuple(label)) for label in labels)
-
-    def described_key(self, key: object, positions: np.ndarray) -> frozenset[object]:
-        """Describe a selection by the labels that it names; a mask or a slice, by its entries."""
-        labels = key if isinstance(key, list) else [key]
-        parts = [part for label in labels for part in _as_tuple(label)]
-        is_mask = isinstance(key, list) and all(map(types.is_bool, parts))
-        if is_mask or not all(map(types.is_scalar, parts)):
-            labels = self.index[positions].tolist()
-        return frozenset(self.described(labels))
+        return tuple(tuple(stand_ins.get(p, p) for p in label_parts(label)) for label in labels)
 
     def constants(self, given: pd.Series) -> Constants:
         return Constants(self.described(given.index.tolist()), tuple(given.tolist()))
@@ -245,113 +224,12 @@ class EstimateIndex:
             )
         return found[groups.codes]
 
-    def lacking(
-        self, groups: Labels, level: int, labels: Iterable[Label]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Mark the groups with no entry for one of these labels: no sample, and not selected."""
-        wanted = dict.fromkeys(labels, 1.0)
-        is_lacking = np.bincount(groups.codes, self.by_label(level, wanted)) < len(wanted)
-        is_left_out = np.zeros(groups.size, dtype=bool)
-        if self.omitted is not None and is_lacking.any():
-            is_wanted = locate(self.omitted.get_level_values(level), pd.Index(list(wanted))) >= 0
-            short_groups = self.omitted[is_wanted].droplevel(level).unique()
-            is_left_out = is_lacking & (locate(groups.levels, short_groups) >= 0)
-        return is_lacking & ~is_left_out, is_left_out
 
-    def incomplete(
-        self, groups: Labels, dropped: list[int], needed: Mapping[Label, pd.Index]
-    ) -> np.ndarray:
-        """Mark the groups in which a level that is added over lacks a label that others have."""
-        found = np.zeros(groups.size, dtype=bool)
-        for level in set(dropped) & set(self.domain_levels):
-            own = self.groups([level])
-            others = self.groups([at for at in self.domain_levels if at != level])
-            pairs = combine_codes([others.codes, own.codes], [others.size, own.size]).first_rows()
-            labels = needed.get(self.index.names[level])
-            is_nested = len(pairs) == max(own.size, others.size) > min(own.size, others.size) > 1
-            if labels is None and not is_nested:
-                labels = own.levels
-            if labels is not None and not (is_nested and len(labels) <= own.size):
-                counts = locate(own.levels, labels)[own.codes[pairs]] >= 0
-                short = np.bincount(others.codes[pairs], counts) < len(labels)
-                found[groups.codes[short[others.codes]]] = True
-        return found
-
-    def select(self, key: object) -> tuple[np.ndarray, EstimateIndex]:
-        """Return the positions and the entries that ``Series.loc[key]`` would."""
-        positions = pd.Series(np.arange(len(self.index)), self.index)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
-            try:
-                found = positions.loc[key]
-            except (KeyError, TypeError, IndexError, pd.errors.IndexingError):
-                labels = key if isinstance(key, list) else [key]
-                level = self.level_of(labels)
-                chosen = self.by_label(level, dict.fromkeys(labels, 1.0)) > 0
-                found = positions[chosen]
-                is_dropped = not isinstance(key, list) and self.index.nlevels > 1
-                found = found.droplevel(level) if is_dropped else found
-        if not isinstance(found, pd.Series):
-            name = ", ".join(map(str, key)) if isinstance(key, tuple) else key
-            return np.array([found]), EstimateIndex(pd.Index([name]))
-        if found.empty:
-            raise SurveyError(f"No entry is selected by {shown(key)}.")
-        index = found.index.remove_unused_levels() if found.index.nlevels > 1 else found.index
-        classes = sum(self.index.names[at] in index.names for at in self.class_levels)
-        chosen_positions = found.to_numpy()
-        omitted = self._omitted_beside(chosen_positions, index.names)
-        return chosen_positions, EstimateIndex(index, classes, self.roles, omitted)
-
-    def _omitted_beside(self, positions: np.ndarray, kept: Sequence[Label]) -> pd.Index | None:
-        """Return the entries that a selection leaves out, within the labels that it holds fixed."""
-        omitted = _appended(self.index.delete(positions), self.omitted, self.index.names)
-        fixed = [level for level in self.levels if self.index.names[level] not in kept]
-        if omitted is None or len(self.levels) - len(fixed) != len(kept):
-            return None
-        for level in fixed:
-            omitted = omitted[omitted.get_level_values(level) == self.values(level)[positions[0]]]
-        return omitted.droplevel(fixed) if len(omitted) else None
-
-    def dropped_labels(self, position: int, selected: EstimateIndex) -> list[Label]:
-        """Return the labels that a selection holds fixed and no longer shows."""
-        kept = selected.index.names
-        gone = [] if kept == [None] else [i for i in self.levels if self.index.names[i] not in kept]
-        return [self.values(level)[position] for level in gone]
-
-    @classmethod
-    def joined(
-        cls, parts: Sequence[EstimateIndex], names: pd.Index
-    ) -> tuple[EstimateIndex, np.ndarray]:
-        """Index several variables by domain, variable and class; also return the entries' order."""
-        has_classes = any(part.classes for part in parts)
-        first = parts[0]
-        domains = [
-            name for name in first.index.names[: len(first.domain_levels)] if name is not None
-        ]
-        class_names = {part.index.names[-1] for part in parts}
-        class_name = class_names.pop() if len(class_names) == 1 else unused("level", domains)
-        variable = unused("variable", [*domains, class_name])
-        frames = []
-        for name, part in zip(names, parts, strict=True):
-            frame = part.index.to_frame(index=False)
-            labels = frame.iloc[:, -1].astype(object) if part.classes else ""
-            frame = frame[domains].assign(**{variable: name})
-            if has_classes:
-                frame[class_name] = labels
-            frames.append(frame)
-        frame = pd.concat(frames, ignore_index=True)
-        codes, levels = zip(*(pd.factorize(frame[name]) for name in frame), strict=True)
-        order = np.lexsort([np.arange(len(frame)), *codes[: len(domains)][::-1]])
-        index = pd.MultiIndex(levels, [part[order] for part in codes], names=list(frame))
-        flat = index if index.nlevels > 1 else index.get_level_values(0)
-        return cls(flat, 1 + has_classes, {variable: "variable"}), order
-
-
-def _as_tuple(label: object) -> tuple[object, ...]:
+def label_parts(label: object) -> tuple[object, ...]:
     return label if isinstance(label, tuple) else (label,)
 
 
-def _appended(
+def union_of(
     first: pd.Index | None, second: pd.Index | None, names: Sequence[Label]
 ) -> pd.Index | None:
     parts = [part for part in (first, second) if part is not None and len(part)]
