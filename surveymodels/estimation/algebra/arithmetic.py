@@ -47,13 +47,13 @@ def known_numbers(values: Numbers, beside: Record) -> Record:
     else:
         given = pd.Series([values], dtype=float)
         definition = KnownNumbers(float(values))
-    nobody = DomainRows.nobody(len(beside.sample), len(given))
+    no_rows = DomainRows.empty(len(beside.sample), len(given))
     return Record(
         beside.sample,
         Statistic.constant(given.to_numpy(), len(beside.statistic.values)),
         EstimateIndex(given.index),
         Estimand.of(definition, len(given), "value", is_total=False),
-        Support(nobody, is_independent=beside.support.is_independent),
+        Support(no_rows, is_independent=beside.support.is_independent),
         IntervalRule(),
         Notes(),
     )

@@ -109,7 +109,7 @@ def seen_from(
             error = SamplingVariance(sample.without_steps(), moved, rows)
             extras = dict(joined(extras, {Sampling(sample.origin): error}))
         moved = Statistic.constant(base.estimate, host.stack.sets)
-        rows = DomainRows.nobody(len(host), statistic.size)
+        rows = DomainRows.empty(len(host), statistic.size)
     # The host's own error may come back as that of another survey.
     for source in [source for source in extras if source.is_same(Sampling(host.origin))]:
         returning = cast(SamplingVariance, extras.pop(source))

@@ -13,12 +13,12 @@ import numpy as np
 from surveymodels.design.variance.statistic import SmoothMap, Transformation
 from surveymodels.estimation.intervals import confidence
 from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVariance
-from surveymodels.estimation.intervals.confidence import Bounds, Limits
+from surveymodels.estimation.intervals.confidence import SHARE_ROUNDING, Bounds, Limits
 from surveymodels.linalg.matrices import diagonal, indicator
 
 
 class Precision(NamedTuple):
-    """What limits are drawn from."""
+    """The estimates and their precision, from which limits are computed."""
 
     values: np.ndarray
     se: np.ndarray
@@ -35,12 +35,12 @@ class OnScale:
 
     name: str
     draw: Callable[[Precision, float], Limits]  # entry by entry, for the quantity itself
-    factors: np.ndarray | float = 1.0
+    factors: np.ndarray | float = 1.0  # each entry over that quantity, as 100 for a percentage
 
     def limits(self, precision: Precision, alpha: float) -> Limits:
         factors = self.factors
-        plain = precision._replace(values=precision.values / factors, se=precision.se / factors)
-        lower, upper = self.draw(plain, alpha)
+        unscaled = precision._replace(values=precision.values / factors, se=precision.se / factors)
+        lower, upper = self.draw(unscaled, alpha)
         return factors * lower, factors * upper
 
     def selected(self, positions: np.ndarray) -> Self:
@@ -53,8 +53,10 @@ class OnScale:
 
     @classmethod
     def concatenated(cls, parts: Sequence[Self], sizes: Sequence[int]) -> Self:
-        factors = map(np.broadcast_to, (part.factors for part in parts), sizes)
-        return replace(parts[0], factors=np.concatenate(list(factors)))
+        factors = [
+            np.broadcast_to(part.factors, size) for part, size in zip(parts, sizes, strict=True)
+        ]
+        return replace(parts[0], factors=np.concatenate(factors))
 
     @classmethod
     def pooled(cls, parts: Sequence[Self], precisions: Sequence[Precision]) -> Self:
@@ -63,24 +65,28 @@ class OnScale:
 
 @dataclass(frozen=True)
 class Woodruff:
-    """Limits that are read off a distribution function.
+    """Woodruff's limits of quantiles, which are read off a distribution function.
 
     After pooling, the imputations' mean limits move out from the estimate by as much as Student's
     margin has grown.
+    See "Sources of error", docs/formulas.md.
     """
 
-    # Of alpha. Its rows are the lower and upper limits, and after pooling the mean margin.
+    # A function of alpha that returns a column for each entry. The rows are the lower limit, the
+    # upper limit and, after pooling, the imputations' mean Wald margin.
     read: Callable[[float], np.ndarray]
     name = "woodruff"
 
     def limits(self, precision: Precision, alpha: float) -> Limits:
-        lower, upper, *margin_before = self.read(alpha)
-        if not margin_before:
+        lower, upper, *pooling_rows = self.read(alpha)
+        if not pooling_rows:
             return lower, upper
+
         values = precision.values
+        within_margin = pooling_rows[0]
         margin = precision.margin(alpha)
-        has_width = margin_before[0] > 0
-        growth = np.divide(margin, margin_before[0], np.ones(len(values)), where=has_width)
+        has_width = within_margin > 0
+        growth = np.divide(margin, within_margin, np.ones(len(values)), where=has_width)
         is_between_only = ~has_width & (margin > 0)
         return (
             values - np.where(is_between_only, margin, (values - lower) * growth),
@@ -101,7 +107,7 @@ class Woodruff:
     def pooled(cls, parts: Sequence[Self], precisions: Sequence[Precision]) -> Self:
         def read(alpha: float) -> np.ndarray:
             limits = np.mean([part.read(alpha) for part in parts], axis=0)
-            margin = np.mean([each.margin(alpha) for each in precisions], axis=0)
+            margin = np.mean([precision.margin(alpha) for precision in precisions], axis=0)
             return np.vstack([limits, margin])
 
         return cls(read)
@@ -109,31 +115,38 @@ class Woodruff:
 
 @dataclass(frozen=True)
 class IntervalRule:
+    """What some estimates offer for an interval other than Wald's.
+
+    ``results/interval_choice.py`` turns it into the intervals that a user can ask for.
+    """
+
     special: OnScale | Woodruff | None = None  # the estimator's own interval
     bounds: Bounds | None = None
     anticipated: AnticipatedVariance | None = None
     is_prediction: bool = False  # of the population's outcomes, with a mean squared error
 
     def selected(self, positions: np.ndarray, size: int) -> IntervalRule:
+        """Return the rule of the entries at these positions, out of ``size``."""
         return replace(
             self.mapped(Transformation(indicator(positions, size))),
-            special=self.special and self.special.selected(positions),
-            bounds=self.bounds and self.bounds.selected(positions),
+            special=None if self.special is None else self.special.selected(positions),
+            bounds=None if self.bounds is None else self.bounds.selected(positions),
         )
 
     def scaled(self, factors: np.ndarray) -> IntervalRule:
+        """Return the rule of multiples; only positive ones keep the scale and the bounds."""
         rule = self.mapped(Transformation(diagonal(factors)))
         if not (factors > 0).all():
             return rule
         return replace(
             rule,
-            special=self.special and self.special.scaled(factors),
-            bounds=self.bounds and self.bounds.scaled(factors),
+            special=None if self.special is None else self.special.scaled(factors),
+            bounds=None if self.bounds is None else self.bounds.scaled(factors),
         )
 
     def mapped(self, function: SmoothMap) -> IntervalRule:
-        """Return that of any function, which has no scale or bounds that are known here."""
-        anticipated = self.anticipated and self.anticipated.mapped(function)
+        """Return the rule of any function, which has no scale or bounds that are known here."""
+        anticipated = None if self.anticipated is None else self.anticipated.mapped(function)
         return IntervalRule(anticipated=anticipated, is_prediction=self.is_prediction)
 
     def anticipated_about(self, values: np.ndarray) -> AnticipatedVariance:
@@ -144,53 +157,60 @@ class IntervalRule:
     def concatenated(
         cls, parts: Sequence[IntervalRule], values: Sequence[np.ndarray]
     ) -> IntervalRule:
-        special = _of_one_kind(parts)
-        bounds = _all_bounds(parts)
+        """Return the rule of several sets of estimates, with these values, end to end."""
+        specials = _specials_if_alike(parts)
+        bounds = _bounds_if_all(parts)
+        sizes = [len(estimates) for estimates in values]
         anticipated = None
         if any(part.anticipated for part in parts):
-            each = list(map(cls.anticipated_about, parts, values))
-            anticipated = AnticipatedVariance.concatenated(each)
+            pairs = zip(parts, values, strict=True)
+            anticipated = AnticipatedVariance.concatenated(
+                [part.anticipated_about(estimates) for part, estimates in pairs]
+            )
         return cls(
-            special[0].concatenated(special, list(map(len, values))) if special else None,
-            Bounds.concatenated(bounds) if bounds else None,
-            anticipated,
-            any(part.is_prediction for part in parts),
+            special=specials[0].concatenated(specials, sizes) if specials else None,
+            bounds=Bounds.concatenated(bounds) if bounds else None,
+            anticipated=anticipated,
+            is_prediction=any(part.is_prediction for part in parts),
         )
 
     @classmethod
     def pooled(cls, parts: Sequence[IntervalRule], precisions: Sequence[Precision]) -> IntervalRule:
-        special = _of_one_kind(parts)
-        bounds = _all_bounds(parts)
+        """Return the rule of a mean over imputations, given each one's rule and precision."""
+        specials = _specials_if_alike(parts)
+        bounds = _bounds_if_all(parts)
         anticipated = None
         if any(part.anticipated for part in parts):
-            shares = (
+            terms = (
                 part.anticipated_about(precision.values).as_imputation(number, len(parts))
                 for number, (part, precision) in enumerate(zip(parts, precisions, strict=True))
             )
-            anticipated = functools.reduce(operator.add, shares)
+            anticipated = functools.reduce(operator.add, terms)
         return cls(
-            special[0].pooled(special, precisions) if special else None,
-            Bounds.widest(bounds) if bounds else None,
-            anticipated,
-            any(part.is_prediction for part in parts),
+            special=specials[0].pooled(specials, precisions) if specials else None,
+            bounds=Bounds.widest(bounds) if bounds else None,
+            anticipated=anticipated,
+            is_prediction=any(part.is_prediction for part in parts),
         )
 
 
-def _of_one_kind(parts: Sequence[IntervalRule]) -> list:
-    """Return the parts' own intervals if all have the same kind, and else none."""
-    names = {part.special and part.special.name for part in parts}
-    return [part.special for part in parts if part.special] if len(names) == 1 else []
+def _specials_if_alike(rules: Sequence[IntervalRule]) -> list:
+    """Return the estimators' own intervals if every rule has one of the same name, else []."""
+    specials = [rule.special for rule in rules if rule.special is not None]
+    names = {interval.name for interval in specials}
+    return specials if len(specials) == len(rules) and len(names) == 1 else []
 
 
-def _all_bounds(parts: Sequence[IntervalRule]) -> list[Bounds]:
-    bounds = [part.bounds for part in parts if part.bounds]
-    return bounds if len(bounds) == len(parts) else []
+def _bounds_if_all(rules: Sequence[IntervalRule]) -> list[Bounds]:
+    """Return the rules' bounds if every rule has some, else []."""
+    bounds = [rule.bounds for rule in rules if rule.bounds is not None]
+    return bounds if len(bounds) == len(rules) else []
 
 
 def logit_limits(precision: Precision, alpha: float) -> Limits:
     """Return logit limits of proportions, and Korn and Graubard's at 0 and 1."""
     share, se, df, units = precision
-    is_inside = (share > 1e-12) & (share < 1 - 1e-12)
+    is_inside = (share > SHARE_ROUNDING) & (share < 1 - SHARE_ROUNDING)
     at_the_ends = confidence.korn_graubard(share, se, df, units(), alpha)
     lower, upper = np.where(is_inside, confidence.logit(share, se, df, alpha), at_the_ends)
     return lower, upper

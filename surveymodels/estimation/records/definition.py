@@ -1,4 +1,7 @@
-"""What a set of estimates is of: its estimators, and the operations on them. Titles follow."""
+"""What a set of estimates is of: a tree of operations, with estimators and numbers as leaves.
+
+Titles are rendered from it, and pooling compares it between imputations.
+"""
 
 from __future__ import annotations
 
@@ -35,9 +38,8 @@ class Estimator:
     options: Mapping[str, object] = field(default_factory=dict)
     model: ModelDefinition | None = None
     domains: tuple[Variable, ...] = ()
-    steps: tuple[AppliedStep, ...] = field(
-        default=(), compare=False
-    )  # which have rules of their own
+    # The design's subsets and weighting steps, which pooling compares by rules of their own.
+    steps: tuple[AppliedStep, ...] = field(default=(), compare=False)
     # A template of the method, the options, the variables by position, and the outcome.
     wording: str = field(default="{method} of {outcome}", compare=False)
     outcome: str | None = field(default=None, compare=False)  # as printed, if it is a fit's
@@ -50,6 +52,7 @@ class Estimator:
 
     @property
     def counts_units(self) -> bool:
+        """Whether it has no variable, as the number of units has none."""
         return not self.variables and self.model is None
 
 
@@ -67,6 +70,8 @@ class KnownNumbers:
 
 @dataclass(frozen=True, eq=False)
 class Operation:
+    """One derivation of estimates from others, such as a sum, a selection or a difference."""
+
     name: OperationName
     operands: tuple[Definition, ...]
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -75,13 +80,14 @@ class Operation:
 
     def __post_init__(self) -> None:
         # At once, since a long chain of operations would exhaust the stack later.
-        object.__setattr__(self, "title", self._rendered())
+        object.__setattr__(self, "title", self._render_title())
 
     @property
     def is_commutative(self) -> bool:
         return self.name in ("+", "*", "join")
 
-    def _rendered(self) -> str:
+    def _render_title(self) -> str:
+        """Return the title, built from those of the operands."""
         first = self.operands[0]
         if self.name in _RESULT_NAMES:
             second = self.operands[1]
@@ -99,13 +105,15 @@ class Operation:
         return f"{heading}, from: {first.title}" if heading else first.title
 
     def _heading(self) -> str | None:
+        """Return the words before the operand's title; None if the operation adds none."""
         if self.name == "select" and self.shown["fixed"]:
             return f"Selected {listing(self.shown['fixed'])}"
         if self.name == "scale":
             factors = self.options["factors"]
             return "Scaled" if isinstance(factors, Constants) else f"Times {factors:g}"
         if self.name == "ratio":
-            return " over ".join(" + ".join(map(str, side)) for side in self.shown["sides"])
+            sums = [" + ".join(map(str, labels)) for labels in self.shown["sides"]]
+            return " over ".join(sums)
         if self.name == "standardize":
             return f"Standardized by {self.options['level']}"
         return _HEADINGS.get(self.name)
@@ -115,18 +123,18 @@ Definition: TypeAlias = Estimator | KnownNumbers | Operation
 
 
 def nodes_of(definition: Definition) -> Iterator[Definition]:
-    """Yield each part of a definition once, operands before their operation."""
-    seen = set()
-    waiting = [(definition, False)]
-    while waiting:
-        node, has_operands_done = waiting.pop()
-        if id(node) in seen:
+    """Yield each node of a definition once, operands before their operation."""
+    visited = set()
+    stack = [(definition, False)]
+    while stack:
+        node, are_operands_done = stack.pop()
+        if id(node) in visited:
             continue
-        if isinstance(node, Operation) and not has_operands_done:
-            waiting.append((node, True))
-            waiting += [(operand, False) for operand in reversed(node.operands)]
+        if isinstance(node, Operation) and not are_operands_done:
+            stack.append((node, True))
+            stack += [(operand, False) for operand in reversed(node.operands)]
         else:
-            seen.add(id(node))
+            visited.add(id(node))
             yield node
 
 

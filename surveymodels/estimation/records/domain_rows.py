@@ -14,61 +14,82 @@ from surveymodels.linalg.matrices import Matrix, group_totals, indicator
 
 @dataclass(frozen=True)
 class DomainRows:
+    """Which sample rows each entry draws on. Rows fall in disjoint cells, such as domains."""
+
     cells: np.ndarray  # of each row; -1 for a row that is not used
     entries: Matrix  # entries by cells; non-zero where an entry draws on a cell
-    spare_df: float = 0  # added to the domain's own, up to the design's
+    spare_df: float = 0  # added to a domain's degrees of freedom, up to the design's
 
     @classmethod
     def of(cls, cells: np.ndarray, size: int, per_cell: int, spare_df: float = 0) -> DomainRows:
-        return cls(cells, indicator(np.repeat(np.arange(size), per_cell), size), spare_df)
+        """Return the rows of ``size`` cells, each with ``per_cell`` consecutive entries."""
+        cell_of_entry = np.repeat(np.arange(size), per_cell)
+        return cls(cells, indicator(cell_of_entry, size), spare_df)
 
     @classmethod
     def whole(cls, used: np.ndarray, entries: int) -> DomainRows:
         """Return the rows of estimates that all draw on every row used."""
-        return cls.of(np.where(used, 0, -1), 1, entries, np.inf)
+        return cls.of(np.where(used, 0, -1), size=1, per_cell=entries, spare_df=np.inf)
 
     @classmethod
-    def nobody(cls, length: int, entries: int) -> DomainRows:
-        """Return the rows of known numbers, or of another sample's estimates."""
-        return cls.whole(np.zeros(length, dtype=bool), entries)
+    def empty(cls, n_rows: int, entries: int) -> DomainRows:
+        """Return no rows, as for known numbers or for another sample's estimates."""
+        return cls.whole(np.zeros(n_rows, dtype=bool), entries)
 
     @property
     def size(self) -> int:
+        """The number of entries."""
         return int(self.entries.shape[0])
+
+    @property
+    def n_cells(self) -> int:
+        return int(self.entries.shape[1])
 
     @property
     def is_empty(self) -> bool:
         return not (self.cells >= 0).any()
 
     def mapped(self, matrix: Matrix) -> DomainRows:
+        """Return the rows of results that combine the entries; ``matrix`` is results by entries."""
         return replace(self, entries=((abs(matrix) @ self.entries) != 0).astype(float))
 
     def __or__(self, other: DomainRows) -> DomainRows:
         """Return, entry by entry, the rows of either."""
-        sizes = [self.entries.shape[1], other.entries.shape[1]]
-        both = combine_codes([self.cells + 1, other.cells + 1], [size + 1 for size in sizes])
-        first = both.first_rows()
-        ours, theirs = (
-            rows.entries @ indicator(rows.cells[first], size).T
-            for rows, size in zip((self, other), sizes, strict=True)
-        )
-        entries = sparse.csr_array(((ours + theirs) != 0).astype(float))
+        sizes = [self.n_cells + 1, other.n_cells + 1]  # the unused rows count as a cell
+        crossed = combine_codes([self.cells + 1, other.cells + 1], sizes)
+        first_rows = crossed.first_rows()
+        in_either = self.entries_by_rows(first_rows) + other.entries_by_rows(first_rows)
+        entries = sparse.csr_array((in_either != 0).astype(float))
+
         is_used = (self.cells >= 0) | (other.cells >= 0)
-        cells = np.where(is_used, both.codes, -1)
+        cells = np.where(is_used, crossed.codes, -1)
         return DomainRows(cells, entries, min(self.spare_df, other.spare_df))
 
+    def entries_by_rows(self, rows: np.ndarray) -> Matrix:
+        """Return entries by these rows, non-zero where an entry draws on a row."""
+        return self.entries @ indicator(self.cells[rows], self.n_cells).T
+
     def own_degrees(self, sample: Sample) -> np.ndarray:
-        """Return PSUs less strata among each entry's rows, counted once for entries alike."""
-        size = self.entries.shape[1]
-        keys = self.entries @ np.random.default_rng(0).random(size)
-        _, first, place = np.unique(keys, return_index=True, return_inverse=True)
-        return sample.degrees(indicator(self.cells, size) @ self.entries[first].T)[place]
+        """Return PSUs less strata among each entry's rows."""
+        # Entries with the same cells get the same random key, and are counted only once.
+        keys = self.entries @ np.random.default_rng(0).random(self.n_cells)
+        _, distinct, positions = np.unique(keys, return_index=True, return_inverse=True)
+        rows_by_entries = indicator(self.cells, self.n_cells) @ self.entries[distinct].T
+        return sample.degrees(rows_by_entries)[positions]
 
     def degrees(self, sample: Sample) -> np.ndarray:
+        """Return each entry's degrees of freedom: its domain's, and ``spare_df`` more.
+
+        See "Subsets and degrees of freedom", docs/designs.md.
+        """
         if self.spare_df == np.inf:
-            return np.full(self.entries.shape[0], sample.df)
-        own = self.own_degrees(sample)
-        return np.maximum(own, np.minimum(own + self.spare_df, sample.df)) if self.spare_df else own
+            return np.full(self.size, sample.df)
+        domain_df = self.own_degrees(sample)
+        if not self.spare_df:
+            return domain_df
+        return np.maximum(domain_df, np.minimum(domain_df + self.spare_df, sample.df))
 
     def units(self, sample: Sample) -> np.ndarray:
-        return self.entries @ group_totals(sample.freq[None], self.cells, self.entries.shape[1])[0]
+        """Return the unweighted number of sampled units behind each entry."""
+        cell_units = group_totals(sample.freq[None], self.cells, self.n_cells)[0]
+        return self.entries @ cell_units

@@ -19,9 +19,13 @@ from surveymodels.linalg.matrices import Matrix
 
 Kind = Literal["value", "count", "proportion"]  # a count, like a proportion, is never negative
 
+_ROUNDING = 1e-12  # a whole this near 1, as after scaling up and down again, is 1
+
 
 @dataclass(frozen=True)
 class Estimand:
+    """What some estimates are of, and what sort of quantity that is. Arrays are by entry."""
+
     definition: Definition
     kind: Kind
     wholes: np.ndarray  # 1 for a proportion, 100 for a percentage, NaN for an entry that is neither
@@ -33,9 +37,17 @@ class Estimand:
 
     @classmethod
     def of(cls, definition: Definition, size: int, kind: Kind, is_total: bool) -> Estimand:
-        is_amount = np.full(size, kind == "value" and not isinstance(definition, KnownNumbers))
-        plain = cls(definition, "value", np.full(size, np.nan), is_amount, is_total, int(is_total))
-        return plain.of_kind(kind)
+        """Return the estimand of ``size`` entries that come straight from an estimator or numbers."""
+        is_amount = kind == "value" and not isinstance(definition, KnownNumbers)
+        estimand = cls(
+            definition,
+            kind="value",
+            wholes=np.full(size, np.nan),
+            is_amount=np.full(size, is_amount),
+            is_total=is_total,
+            size_power=1 if is_total else 0,
+        )
+        return estimand.of_kind(kind)
 
     @property
     def title(self) -> str:
@@ -47,9 +59,10 @@ class Estimand:
         return all(estimator.counts_units for estimator in estimators_of(self.definition))
 
     def of_kind(self, kind: Kind, wholes: np.ndarray | None = None) -> Estimand:
+        """Return it with another kind and other wholes. If all wholes are 1, it is a proportion."""
         if wholes is None:
             wholes = np.full(len(self.wholes), np.nan)
-        if kind == "proportion" or (np.abs(wholes - 1) < 1e-12).all():
+        if kind == "proportion" or (np.abs(wholes - 1) < _ROUNDING).all():
             return replace(self, kind="proportion", wholes=np.ones(len(wholes)))
         return replace(self, kind=kind, wholes=wholes)
 
@@ -64,7 +77,10 @@ class Estimand:
         return chosen.of_kind(self.kind, wholes)
 
     def mapped(self, sources: Matrix) -> Estimand:
-        """Return that of linear combinations, which have no bounds unless the caller knows any."""
+        """Return the estimand of linear combinations, of which the caller may know the kind.
+
+        ``sources[i, j] > 0`` if result i depends on entry j.
+        """
         return replace(
             self,
             kind="value",
@@ -73,20 +89,26 @@ class Estimand:
         )
 
     def combined(self, sign: Sign, other: Estimand) -> Estimand:
-        """Return that of arithmetic on two sets of the same entries."""
-        is_amount = self.is_amount | other.is_amount
+        """Return the estimand of arithmetic on two sets of the same entries."""
+        if sign == "/":  # the units of two amounts cancel
+            is_amount = self.is_amount & ~other.is_amount
+        else:
+            is_amount = self.is_amount | other.is_amount
         return Estimand(
             Operation(sign, (self.definition, other.definition)),
-            "value",
-            np.full(len(self.wholes), np.nan),
-            self.is_amount & ~other.is_amount if sign == "/" else is_amount,
+            kind="value",
+            wholes=np.full(len(self.wholes), np.nan),
+            is_amount=is_amount,
             is_total=sign in ("+", "-") and self.is_total and other.is_total,
             size_power=self._combined_power(sign, other),
         )
 
     def _combined_power(self, sign: Sign, other: Estimand) -> int | None:
-        estimated = [e for e in (self, other) if not isinstance(e.definition, KnownNumbers)]
-        powers = [each.size_power for each in estimated if each.size_power is not None]
+        """Return the result's ``size_power``. A known factor may be the size, so it gives None."""
+        estimated = [
+            operand for operand in (self, other) if not isinstance(operand.definition, KnownNumbers)
+        ]
+        powers = [operand.size_power for operand in estimated if operand.size_power is not None]
         if sign in ("+", "-"):
             return max(powers) if len(powers) == len(estimated) else None
         if len(powers) < 2:
@@ -104,6 +126,7 @@ class Estimand:
 
     @classmethod
     def pooled(cls, parts: Sequence[Estimand]) -> Estimand:
+        """Return the estimand of a mean over imputations, given each one's."""
         wholes = np.array([part.wholes for part in parts])
         return cls._common(
             parts,
@@ -120,6 +143,7 @@ class Estimand:
         wholes: np.ndarray,
         is_amount: np.ndarray,
     ) -> Estimand:
+        """Return an estimand that is of a kind, or is a total, only if all the parts are."""
         kind = parts[0].kind if len({part.kind for part in parts}) == 1 else "value"
         is_total = all(part.is_total for part in parts)
         return cls(definition, kind, wholes, is_amount, is_total, parts[0].size_power)

@@ -40,21 +40,22 @@ def product_index(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     """Return every entry of ``inner`` within every entry of ``outer``."""
     first = _as_multi(outer)
     second = _as_multi(inner)
-    twice = [name for name in second.names if name is not None and name in first.names]
-    if twice:
-        raise SurveyError(f"{listing(twice)} is both a domain and the outcome. Drop the domain.")
-    codes = [np.repeat(part, len(second)) for part in first.codes]
-    codes += [np.tile(part, len(first)) for part in second.codes]
+    in_both = [name for name in second.names if name is not None and name in first.names]
+    if in_both:
+        raise SurveyError(f"{listing(in_both)} is both a domain and the outcome. Drop the domain.")
+
+    outer_codes = [np.repeat(codes, len(second)) for codes in first.codes]
+    inner_codes = [np.tile(codes, len(first)) for codes in second.codes]
     return pd.MultiIndex(
         levels=[*first.levels, *second.levels],
-        codes=codes,
+        codes=[*outer_codes, *inner_codes],
         names=[*first.names, *second.names],
         verify_integrity=False,
     )
 
 
 def summing(groups: Labels, weights: np.ndarray | None = None) -> Matrix:
-    """Return the matrix that adds entries by group."""
+    """Return the matrix, groups by entries, that adds the (weighted) entries of each group."""
     matrix = sparse.csr_array(indicator(groups.codes, groups.size, weights).T)
     matrix.eliminate_zeros()
     return matrix
@@ -62,7 +63,10 @@ def summing(groups: Labels, weights: np.ndarray | None = None) -> Matrix:
 
 @dataclass(frozen=True)
 class EstimateIndex:
-    """An index whose last ``classes`` levels are classes of the outcome; the rest are domains."""
+    """An index whose last ``classes`` levels are classes of the outcome; the rest are domains.
+
+    An *entry* is one estimate's place in the index. Methods take and return a *level* by position.
+    """
 
     index: pd.Index
     classes: int = 0
@@ -71,6 +75,7 @@ class EstimateIndex:
 
     @classmethod
     def of(cls, domains: pd.Index | None, classes: pd.Index | None, name: Label) -> EstimateIndex:
+        """Return the classes within each domain; with neither, one entry that is called ``name``."""
         if classes is None:
             return cls(pd.Index([name]) if domains is None else domains)
         index = classes if domains is None else product_index(domains, classes)
@@ -83,11 +88,16 @@ class EstimateIndex:
 
     @property
     def domain_variables(self) -> tuple[Variable, ...]:
-        names = [self.index.names[at] for at in self.domain_levels if self.role(at) is None]
+        """The columns of the data whose values label the domains."""
+        names = [
+            self.index.names[level] for level in self.domain_levels if self.role(level) is None
+        ]
         return tuple(Variable(name) for name in names if name is not None)
 
     def role(self, level: int) -> Role | None:
-        return self.roles.get(self.index.names[level], "variable" if self.is_single else None)
+        """Return what a level's labels are; None if they are a column's values in the sample."""
+        default: Role | None = "variable" if self.is_single else None
+        return self.roles.get(self.index.names[level], default)
 
     def with_role(self, name: Label, role: Role) -> EstimateIndex:
         return replace(self, roles={**self.roles, name: role})
@@ -103,15 +113,19 @@ class EstimateIndex:
         return replace(self, index=self.index.reorder_levels(names), omitted=omitted)
 
     def as_listed(self) -> EstimateIndex:
-        """Return the same entries, for estimates that need not be zero where there is none."""
+        """Return the same entries, such that an absent one counts as not asked for, not as zero."""
         if self.is_single:
             return self
         return replace(self, roles={**dict.fromkeys(self.index.names, "listed"), **self.roles})
 
     def with_gaps_of(self, other: EstimateIndex) -> EstimateIndex:
-        """Take on what other estimates with such levels have left out."""
+        """Return the same entries, with the roles and omissions of another index of such levels."""
         names = self.index.names
-        roles = {names[at]: role for at in self.levels if (role := other.role(at))}
+        roles = {}
+        for level in self.levels:
+            role = other.role(level)
+            if role is not None:
+                roles[names[level]] = role
         omitted = union_of(self.omitted, other.omitted, names)
         return replace(self, roles={**roles, **self.roles}, omitted=omitted)
 
@@ -122,17 +136,21 @@ class EstimateIndex:
         """
         if not (self.roles or self.is_single):
             return tuple(labels)
+
         named = {part for label in labels for part in label_parts(label)}
         stand_ins: dict[object, object] = {}
         for level in self.levels:
             if self.role(level) == "variable":
-                used = [label for label in self.index.unique(level) if label in named]
-                stand_ins |= {label: ("variable", rank) for rank, label in enumerate(used)}
+                variables = [label for label in self.index.unique(level) if label in named]
+                stand_ins |= {label: ("variable", rank) for rank, label in enumerate(variables)}
             elif self.role(level) == "term":
                 stand_ins |= {label: Expression(label) for label in self.index.unique(level)}
-        return tuple(tuple(stand_ins.get(p, p) for p in label_parts(label)) for label in labels)
+        return tuple(
+            tuple(stand_ins.get(part, part) for part in label_parts(label)) for label in labels
+        )
 
     def constants(self, given: pd.Series) -> Constants:
+        """Return numbers that a user gave by label, as a definition holds them."""
         return Constants(self.described(given.index.tolist()), tuple(given.tolist()))
 
     @property
@@ -148,6 +166,7 @@ class EstimateIndex:
         return self.levels[self.index.nlevels - self.classes :]
 
     def level(self, name: Label) -> int:
+        """Return the position of a level that a user gave by name or by number."""
         names = list(self.index.names)
         if name in names:
             return names.index(name)
@@ -160,15 +179,15 @@ class EstimateIndex:
         if not levels:
             return Labels(np.zeros(len(self.index), dtype=np.intp), pd.Index([name]))
         multi = _as_multi(self.index)
-        found = combine_codes(
-            [multi.codes[i].astype(np.intp) for i in levels], [len(multi.levels[i]) for i in levels]
-        )
-        others = [i for i in self.levels if i not in levels]
-        return Labels(found.codes, self.index[found.first_rows()].droplevel(others))
+        codes = [multi.codes[level].astype(np.intp) for level in levels]
+        sizes = [len(multi.levels[level]) for level in levels]
+        groups = combine_codes(codes, sizes)
+        other_levels = [level for level in self.levels if level not in levels]
+        return Labels(groups.codes, self.index[groups.first_rows()].droplevel(other_levels))
 
     def without(self, dropped: list[int], name: Label = "total") -> tuple[Labels, EstimateIndex]:
         """Return the groups, and the entries, that are left when some levels are combined."""
-        groups = self.groups([i for i in self.levels if i not in dropped], name)
+        groups = self.groups([level for level in self.levels if level not in dropped], name)
         classes = len(set(self.class_levels) - set(dropped))
         if set(dropped) == set(self.levels):
             return groups, EstimateIndex(groups.levels, classes)
@@ -176,31 +195,31 @@ class EstimateIndex:
         return groups, EstimateIndex(groups.levels, classes, self.roles, omitted)
 
     def level_of(self, labels: list[Label]) -> int:
-        """Find the level that holds all these labels, trying classes before domains."""
+        """Return the level that holds all these labels, trying classes before domains."""
         for candidates in (self.class_levels, self.domain_levels):
-            hits = [
-                i
-                for i in candidates
-                if set(map(same_label, labels))
-                <= set(map(same_label, self.values(i).unique().tolist()))
-            ]
-            if len(hits) > 1:
-                names = listing(self.index.names[i] for i in hits)
+            matches = [level for level in candidates if self._has_labels(level, labels)]
+            if len(matches) > 1:
+                names = listing(self.index.names[level] for level in matches)
                 raise SurveyError(f"{listing(labels)} occurs in {names}. Choose one with level=.")
-            if hits:
-                return hits[0]
-        return self.levels[-1]  # the error then comes from the likeliest level
+            if matches:
+                return matches[0]
+        return self.levels[-1]  # the caller's error then comes from the likeliest level
+
+    def _has_labels(self, level: int, labels: list[Label]) -> bool:
+        present = self.values(level).unique().tolist()
+        return set(map(same_label, labels)) <= set(map(same_label, present))
 
     def values(self, level: int) -> pd.Index:
+        """Return each entry's label in one level."""
         return self.index.get_level_values(level)
 
     def by_label(self, level: int, weights: Mapping[Label, float]) -> np.ndarray:
         """Return each entry's weight, by its label in one level; 0 for the other labels."""
-        codes, known = pd.factorize(self.values(level))
-        lookup = np.zeros(len(known))
+        codes, labels = pd.factorize(self.values(level))
+        label_weights = np.zeros(len(labels))
         for label, weight in weights.items():
-            lookup[position_of(label, known, "The label")] = weight
-        return lookup[codes]
+            label_weights[position_of(label, labels, "The label")] = weight
+        return label_weights[codes]
 
     def factors(
         self, factors: float | Mapping[Label, float] | pd.Series, noun: str = "factor"
@@ -216,23 +235,28 @@ class EstimateIndex:
         else:
             levels = self.levels[-given.index.nlevels :]
         groups = self.groups(levels)
-        found = np.append(given.to_numpy(), np.nan)[locate(groups.levels, given.index)]
-        if not np.isfinite(found).all():
+
+        positions = locate(groups.levels, given.index)
+        group_factors = np.append(given.to_numpy(), np.nan)[positions]  # -1 gives the NaN
+        is_missing = ~np.isfinite(group_factors)
+        if is_missing.any():
             raise SurveyError(
-                f"There is no {noun} for {listing(groups.levels[~np.isfinite(found)])}; those "
+                f"There is no {noun} for {listing(groups.levels[is_missing])}; those "
                 f"given are for {listing(given.index)}. Give a finite one for each."
             )
-        return found[groups.codes]
+        return group_factors[groups.codes]
 
 
 def label_parts(label: object) -> tuple[object, ...]:
+    """Return a label as a tuple, with a part for each level."""
     return label if isinstance(label, tuple) else (label,)
 
 
 def union_of(
     first: pd.Index | None, second: pd.Index | None, names: Sequence[Label]
 ) -> pd.Index | None:
-    parts = [part for part in (first, second) if part is not None and len(part)]
-    if not parts:
+    """Return the labels of either index, with these names for the levels; None if there are none."""
+    indexes = [index for index in (first, second) if index is not None and len(index)]
+    if not indexes:
         return None
-    return parts[0].append(parts[1:]).unique().set_names(list(names))
+    return indexes[0].append(indexes[1:]).unique().set_names(list(names))

@@ -12,6 +12,8 @@ from surveymodels.linalg.matrices import Matrix
 
 @dataclass(frozen=True)
 class Note:
+    """A caution in a few words, about single estimates."""
+
     text: str  # printed beside an estimate; no code compares it
     from_any_source: bool = False  # if false, every source estimate must carry the note
 
@@ -28,12 +30,17 @@ POPULATION_DISAGREES = Note("the sample and the population disagree")
 
 @dataclass(frozen=True)
 class Notes:
+    """The cautions about a set of estimates. Its arrays are masks over the entries."""
+
     marks: Mapping[Note, np.ndarray] = field(default_factory=dict)  # the entries that have each
     remarks: tuple[str, ...] = ()  # sentences about all the entries
     unknown_se: np.ndarray | None = None  # the entries that have no standard error
 
     def marking(self, note: Note, entries: np.ndarray) -> Notes:
-        return self | Notes({note: entries}) if entries.any() else self
+        """Return them with one more note, on the entries in a mask."""
+        if not entries.any():
+            return self
+        return self | Notes({note: entries})
 
     def remarking(self, *remarks: str) -> Notes:
         return self | Notes(remarks=remarks)
@@ -43,7 +50,7 @@ class Notes:
         marks = dict(self.marks)
         for note, is_marked in other.marks.items():
             marks[note] = is_marked | marks.get(note, False)
-        unknown = [each.unknown_se for each in (self, other) if each.unknown_se is not None]
+        unknown = [mask for mask in (self.unknown_se, other.unknown_se) if mask is not None]
         return Notes(
             marks,
             _distinct([self.remarks, other.remarks]),
@@ -71,19 +78,20 @@ class Notes:
 
     @classmethod
     def concatenated(cls, parts: Sequence[Notes], sizes: Sequence[int]) -> Notes:
-        def end_to_end(marks: Iterable[np.ndarray | None]) -> np.ndarray:
-            pairs = zip(marks, sizes, strict=True)
-            return np.concatenate(
-                [np.zeros(n, bool) if mark is None else mark for mark, n in pairs]
-            )
+        """Return the cautions of several sets of estimates, with these sizes, end to end."""
+
+        def end_to_end(masks: Iterable[np.ndarray | None]) -> np.ndarray:
+            pairs = zip(masks, sizes, strict=True)
+            filled = [np.zeros(size, bool) if mask is None else mask for mask, size in pairs]
+            return np.concatenate(filled)
 
         notes = dict.fromkeys(note for part in parts for note in part.marks)
         return cls(
-            {note: end_to_end(part.marks.get(note) for part in parts) for note in notes},
-            _distinct(part.remarks for part in parts),
-            end_to_end(part.unknown_se for part in parts),
+            marks={note: end_to_end(part.marks.get(note) for part in parts) for note in notes},
+            remarks=_distinct(part.remarks for part in parts),
+            unknown_se=end_to_end(part.unknown_se for part in parts),
         )
 
 
 def _distinct(remarks: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(remark for each in remarks for remark in each))
+    return tuple(dict.fromkeys(remark for group in remarks for remark in group))

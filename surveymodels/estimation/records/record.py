@@ -26,7 +26,12 @@ _ROUNDING = 1e-10  # a standard error that is no larger, relative to its estimat
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The values and their errors, and four parts that each know how they carry over."""
+    """Some estimates: their values and variances, their index, and four parts that describe them.
+
+    Those are the estimand, the support, the interval rule and the notes. Each part has methods that
+    carry it to derived estimates: ``selected`` for some of the entries, ``mapped`` for a function
+    of them, and ``concatenated`` for several sets end to end.
+    """
 
     sample: Sample
     statistic: Statistic
@@ -71,17 +76,21 @@ class Record:
         return self.statistic.size
 
     @cached_property
-    def _roots(self) -> np.ndarray:
+    def _computed_se(self) -> np.ndarray:
         variances = self.sample.variances(self.statistic, self.entries.index)
         return standard_errors(variances, self.entries.index, self.values)
 
     @cached_property
     def se(self) -> np.ndarray:
+        """The standard errors; NaN where the notes say that there is none."""
         unknown = self.notes.unknown_se
-        return self._roots if unknown is None else np.where(unknown, np.nan, self._roots)
+        return (
+            self._computed_se if unknown is None else np.where(unknown, np.nan, self._computed_se)
+        )
 
     @cached_property
     def df(self) -> np.ndarray:
+        """Each entry's degrees of freedom, combined over all surveys and imputations behind it."""
         design_df = self.support.rows.degrees(self.sample).astype(int)
         return self.sample.degrees_of(self.statistic, design_df, self.se**2)
 
@@ -101,8 +110,8 @@ class Record:
     def revised(self, **parts: Any) -> Record:
         """Replace parts that the variances do not depend on, and so keep any that are known."""
         record = replace(self, **parts)
-        if "_roots" in vars(self):
-            vars(record)["_roots"] = self._roots
+        if "_computed_se" in vars(self):  # where cached_property keeps it
+            vars(record)["_computed_se"] = self._computed_se
         return record
 
     def estimated_by(self, estimator: Estimator) -> Record:
@@ -114,6 +123,7 @@ class Record:
         return self.revised(estimand=replace(self.estimand, definition=definition))
 
     def marking(self, note: Note, entries: np.ndarray) -> Record:
+        """Return it with a note on the entries in a mask."""
         return self.revised(notes=self.notes.marking(note, entries))
 
     def noting(self, note: Note, remark: str) -> Record:
@@ -122,10 +132,11 @@ class Record:
         return self.revised(notes=notes.remarking(remark))
 
     def undefined_at(self, entries: np.ndarray, why: Note) -> Record:
+        """Return it with NaN, and a note of the reason, for the entries in a mask."""
         if not entries.any():
             return self
-        old = self.statistic
-        statistic = Statistic(np.where(entries, np.nan, old.values), old.influence, old.extras)
+        values = np.where(entries, np.nan, self.statistic.values)
+        statistic = Statistic(values, self.statistic.influence, self.statistic.extras)
         return replace(self, statistic=statistic, notes=self.notes.marking(why, entries))
 
     def marking_zero_df(self) -> Record:
@@ -174,6 +185,8 @@ class Record:
             entries,
             Estimand.concatenated([part.estimand for part in parts]),
             Support.concatenated([part.support for part in parts]),
-            IntervalRule.concatenated([p.interval for p in parts], [p.values for p in parts]),
+            IntervalRule.concatenated(
+                [part.interval for part in parts], [part.values for part in parts]
+            ),
             Notes.concatenated([part.notes for part in parts], [part.size for part in parts]),
         )

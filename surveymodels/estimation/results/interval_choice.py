@@ -64,7 +64,7 @@ class IntervalChoice:
         anticipated = record.interval.anticipated
         if anticipated is None:
             return record.se
-        return anticipated.errors(record.se, record.between_variances)
+        return anticipated.raised_se(record.se, record.between_variances)
 
     def wald(self, alpha: float) -> Limits:
         return confidence.wald(self.record.values, self.record.se, self.record.df, alpha)
