@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from surveymodels.design.variance.statistic import Statistic
-from surveymodels.estimation.algebra.absent_entries import leaves_out
+from surveymodels.estimation.algebra.absent_entries import were_not_selected
 from surveymodels.estimation.algebra.alignment import Alignment, align, align_singles, in_levels_of
 from surveymodels.estimation.algebra.operators import Numbers
-from surveymodels.estimation.algebra.other_samples import on_one_engine
+from surveymodels.estimation.algebra.other_samples import on_one_sample
 from surveymodels.estimation.algebra.unknown_covariance import noting_overlaps, overlaps_between
 from surveymodels.estimation.assisted.outcome_variance import with_shared_domains
 from surveymodels.estimation.intervals.rule import IntervalRule
@@ -60,87 +60,114 @@ def known_numbers(values: Numbers, beside: Record) -> Record:
 
 
 @dataclass(frozen=True)
-class _Operation:
+class _AlignedOperation:
     """One of the four operations, on operands that are spread over the result's entries."""
 
     sign: Sign
-    choices: Sequence[Matrix]  # result's entries by operand's
-    is_undefined: np.ndarray
+    spread_left: Matrix  # the result's entries by the left operand's
+    spread_right: Matrix
+    is_undefined: np.ndarray  # by entry of the result
 
-    def __call__(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, list[Matrix]]:
-        """Return the results under each set of weights, and their slopes in each operand."""
+    def __call__(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, Matrix, Matrix]:
+        """Return the results, and their Jacobians in the left and in the right operand.
+
+        Operands and results are sets of weights by entries. The Jacobians are at the first set.
+        """
         operation, slopes_of = _OPERATIONS[self.sign]
-        a = (self.choices[0] @ first.T).T
-        b = (self.choices[1] @ second.T).T
-        ones = np.ones(len(self.is_undefined))
-        slopes = (np.nan_to_num(s * ones, posinf=0, neginf=0) for s in slopes_of(a[0], b[0]))
+        a = (self.spread_left @ left.T).T
+        b = (self.spread_right @ right.T).T
         values = np.where(self.is_undefined, np.nan, operation(a, b))
-        return values, list(map(scale_rows, self.choices, slopes))
+        slope_a, slope_b = slopes_of(a[0], b[0])
+        return values, _jacobian(self.spread_left, slope_a), _jacobian(self.spread_right, slope_b)
 
 
-def combine(first: Record, sign: Sign, second: Record) -> Record:
-    entries, *places = _aligned(first, sign, second)
-    first, second = on_one_engine([first.marking_zero_df(), second.marking_zero_df()])
-    gaps = _gaps(first, places[0], entries) | _gaps(second, places[1], entries)
-    is_undefined = np.any([np.zeros(len(entries.index), bool), *gaps.marks.values()], axis=0)
-    to_first = indicator(places[0], first.size)
-    to_second = indicator(places[1], second.size)
-    operation = _Operation(sign, (to_first, to_second), is_undefined)
+def _jacobian(spread: Matrix, slope: Slope) -> Matrix:
+    """Return results by an operand's entries, with 0 for a slope that is not finite."""
+    slopes = np.nan_to_num(np.full(spread.shape[0], slope, dtype=float), posinf=0, neginf=0)
+    return scale_rows(spread, slopes)
 
-    values, (by_first, by_second) = operation(first.statistic.values, second.statistic.values)
-    left = first.statistic.moving(values, lambda: by_first)
-    right = second.statistic.moving(values, lambda: by_second)
-    right = Statistic(values, right.influence, with_shared_domains(right.extras, left.extras))
-    total = left + right
 
-    estimand = first.estimand.mapped(to_first).combined(sign, second.estimand.mapped(to_second))
-    support = first.support.mapped(to_first) | second.support.mapped(to_second)
-    result = Record(
-        first.sample,
-        Statistic(values, total.influence, total.extras),
+def combine(left: Record, sign: Sign, right: Record) -> Record:
+    """Return ``left sign right``, entry by entry, with its variance by the delta method.
+
+    See "Sources of error", docs/formulas.md.
+    """
+    entries, in_left, in_right = _aligned(left, sign, right)
+    left, right = on_one_sample([left.marking_zero_df(), right.marking_zero_df()])
+    gaps = _gap_notes(left, in_left, entries) | _gap_notes(right, in_right, entries)
+    is_undefined = np.zeros(len(entries.index), dtype=bool)
+    for has_gap in gaps.marks.values():
+        is_undefined |= has_gap
+    spread_left = indicator(in_left, left.size)
+    spread_right = indicator(in_right, right.size)
+    operation = _AlignedOperation(sign, spread_left, spread_right, is_undefined)
+
+    # Each term has the result's values, and the error that one operand gives them.
+    values, left_slopes, right_slopes = operation(left.statistic.values, right.statistic.values)
+    left_term = left.statistic.moving(values, lambda: left_slopes)
+    right_term = right.statistic.moving(values, lambda: right_slopes)
+    right_extras = with_shared_domains(right_term.extras, left_term.extras)
+    right_term = Statistic(values, right_term.influence, right_extras)
+    both_terms = left_term + right_term
+
+    estimand = left.estimand.mapped(spread_left).combined(sign, right.estimand.mapped(spread_right))
+    support = left.support.mapped(spread_left) | right.support.mapped(spread_right)
+    combined = Record(
+        left.sample,
+        Statistic(values, both_terms.influence, both_terms.extras),
         entries,
         estimand,
-        replace(support, sizes=_common_sizes(first, second, operation)),
-        _interval_rule(first, second, operation),
-        first.notes.mapped(to_first) | second.notes.mapped(to_second) | gaps,
+        replace(support, sizes=_common_sizes(left, right, operation)),
+        _interval_rule(left, right, operation),
+        left.notes.mapped(spread_left) | right.notes.mapped(spread_right) | gaps,
     )
-    return noting_overlaps(result, overlaps_between(first, second), (left, right))
+    return noting_overlaps(combined, overlaps_between(left, right), left_term, right_term)
 
 
-def _aligned(first: Record, sign: Sign, second: Record) -> Alignment:
-    is_known = [isinstance(each.estimand.definition, KnownNumbers) for each in (first, second)]
-    if first.size == second.size == 1 and not any(is_known):
-        return align_singles(first.entries, sign, second.entries)
-    if is_known[0] and first.entries.is_single:  # a plain number does not name the result
-        entries, *places = align(second.entries, first.entries)
-        return entries, places[1], places[0]
-    return align(first.entries, second.entries)
+def _aligned(left: Record, sign: Sign, right: Record) -> Alignment:
+    """Match the operands' entries, such that estimates and not numbers name the result."""
+    is_left_known = isinstance(left.estimand.definition, KnownNumbers)
+    is_right_known = isinstance(right.estimand.definition, KnownNumbers)
+    if left.size == right.size == 1 and not (is_left_known or is_right_known):
+        return align_singles(left.entries, sign, right.entries)
+    if is_left_known and left.entries.is_single:
+        entries, in_right, in_left = align(right.entries, left.entries)
+        return Alignment(entries, in_left, in_right)
+    return align(left.entries, right.entries)
 
 
-def _gaps(operand: Record, places: np.ndarray, entries: EstimateIndex) -> Notes:
+def _gap_notes(operand: Record, positions: np.ndarray, entries: EstimateIndex) -> Notes:
     """Mark the results for which an operand has no entry, unless that is a total of zero."""
-    is_absent = places < 0
-    is_left_out = np.zeros(len(places), dtype=bool)
+    is_absent = positions < 0
+    not_selected = np.zeros(len(positions), dtype=bool)
     if is_absent.any():
         labels = in_levels_of(entries.index[is_absent], operand.entries.index)
-        is_left_out[is_absent] = leaves_out(operand.entries, labels)
-    gaps = Notes().marking(NOT_SELECTED, is_left_out)
-    return gaps if operand.estimand.is_total else gaps.marking(NO_SAMPLE, is_absent & ~is_left_out)
+        not_selected[is_absent] = were_not_selected(operand.entries, labels)
+
+    notes = Notes().marking(NOT_SELECTED, not_selected)
+    if operand.estimand.is_total:
+        return notes
+    return notes.marking(NO_SAMPLE, is_absent & ~not_selected)
 
 
-def _interval_rule(first: Record, second: Record, operation: _Operation) -> IntervalRule:
-    rule = IntervalRule(is_prediction=first.interval.is_prediction or second.interval.is_prediction)
-    if not (first.interval.anticipated or second.interval.anticipated):
+def _interval_rule(left: Record, right: Record, operation: _AlignedOperation) -> IntervalRule:
+    """Return the result's rule, which carries on any anticipated variance of the operands."""
+    rule = IntervalRule(is_prediction=left.interval.is_prediction or right.interval.is_prediction)
+    if not (left.interval.anticipated or right.interval.anticipated):
         return rule
-    a = first.interval.anticipated_about(first.values)
-    b = second.interval.anticipated_about(second.values)
-    (expected,), (by_a, by_b) = operation(a.expected[None], b.expected[None])
-    anticipated = a.moving(expected, by_a) + b.moving(np.zeros(len(expected)), by_b)
-    return replace(rule, anticipated=anticipated)
+
+    of_left = left.interval.anticipated_about(left.values)
+    of_right = right.interval.anticipated_about(right.values)
+    expected, left_slopes, right_slopes = operation(of_left.expected[None], of_right.expected[None])
+    left_term = of_left.moving(expected[0], left_slopes)
+    right_term = of_right.moving(np.zeros(expected.shape[1]), right_slopes)
+    return replace(rule, anticipated=left_term + right_term)
 
 
-def _common_sizes(first: Record, second: Record, operation: _Operation) -> np.ndarray | None:
-    if operation.sign in ("*", "/") or first.support.sizes is None or second.support.sizes is None:
+def _common_sizes(left: Record, right: Record, operation: _AlignedOperation) -> np.ndarray | None:
+    """Return the domain sizes of a sum or difference, if both operands have the same ones."""
+    if operation.sign in ("*", "/") or left.support.sizes is None or right.support.sizes is None:
         return None
-    sizes = operation.choices[0] @ first.support.sizes
-    return sizes if np.allclose(sizes, operation.choices[1] @ second.support.sizes) else None
+    left_sizes = operation.spread_left @ left.support.sizes
+    right_sizes = operation.spread_right @ right.support.sizes
+    return left_sizes if np.allclose(left_sizes, right_sizes) else None

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Function, Variable
 from surveymodels.design.variance.statistic import Transformation
 from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.messages import listing
-from surveymodels.estimation.algebra.absent_entries import incomplete, lacking
+from surveymodels.estimation.algebra.absent_entries import Gaps, gaps_in_groups, incomplete_sums
 from surveymodels.estimation.algebra.contrasts import read_contrasts
 from surveymodels.estimation.algebra.known_margins import read_margin
 from surveymodels.estimation.algebra.selection import described_key, dropped_labels, select
@@ -29,6 +30,8 @@ from surveymodels.linalg.matrices import diagonal
 from surveymodels.typing import Label
 
 _NOT_SMOOTH = Note("not smooth")
+_PROPORTIONAL_RTOL = 1e-6  # allows for the error of numerical slopes
+_MAX_CLASS_PAIRS = MAX_MATRIX_ENTRIES // 10  # each pair is an entry of a sparse Jacobian
 
 
 def _operation(record: Record, name: OperationName, **options: object) -> Operation:
@@ -38,62 +41,76 @@ def _operation(record: Record, name: OperationName, **options: object) -> Operat
 def _transformed(
     record: Record, function: Transformation, entries: EstimateIndex, operation: Operation
 ) -> Record:
+    """Return the record of linear combinations of the entries, or of ratios of such."""
     sources = abs(function.numerator)
     if function.denominator is not None:
         sources = sources + abs(function.denominator)
     return record.mapped(function, sources, entries).defined_as(operation)
 
 
-def _undefined_without(result: Record, source: Record, is_lacking: np.ndarray) -> Record:
-    """Undefine the results that draw on a domain with no entry, which only a total can."""
-    return result if source.estimand.is_total else result.undefined_at(is_lacking, NO_SAMPLE)
+def _undefined_at_gaps(derived: Record, source: Record, gaps: Gaps) -> Record:
+    """Make the results that need an absent entry undefined; but a total with no sample is zero."""
+    derived = derived.undefined_at(gaps.not_selected, NOT_SELECTED)
+    if source.estimand.is_total:
+        return derived
+    return derived.undefined_at(gaps.no_sample, NO_SAMPLE)
 
 
 def selected(record: Record, key: object) -> Record:
-    old = record.entries
-    positions, entries = select(old, key)
+    """Return the entries that ``estimates[key]`` selects."""
+    entries = record.entries
+    positions, chosen = select(entries, key)
     options = {
-        "labels": described_key(old, key, positions),
-        "keeps_levels": entries.has_levels_of(old),
+        "labels": described_key(entries, key, positions),
+        "keeps_levels": chosen.has_levels_of(entries),
     }
-    shown = {"fixed": dropped_labels(old, positions[0], entries)}
+    shown = {"fixed": dropped_labels(entries, positions[0], chosen)}
     operation = Operation("select", (record.estimand.definition,), options, shown)
-    return record.selected(positions, entries).defined_as(operation)
+    return record.selected(positions, chosen).defined_as(operation)
 
 
 def summed(record: Record, levels: list[int]) -> Record:
-    old = record.entries
+    """Return the sums over some levels, with the bounds and domain sizes that follow."""
+    entries = record.entries
     estimand = record.estimand
     support = record.support
-    groups, entries = old.without(levels)
-    are_classes = all(at in old.class_levels and old.role(at) != "variable" for at in levels)
-    kind: Kind = "value" if estimand.kind == "proportion" and not are_classes else estimand.kind
+    groups, sum_entries = entries.without(levels)
+    domains = entries.groups(entries.domain_levels)
     adding = summing(groups)
-    domains = old.groups(old.domain_levels).codes
 
-    def of_domains(values: np.ndarray) -> np.ndarray:
-        """Classes share their domain's size; domains add theirs."""
-        each = pd.Series(values).groupby([groups.codes, domains]).max()
-        return each.groupby(level=0).sum().to_numpy()
+    # Proportions add to a proportion only over the classes of one variable.
+    is_over_classes = all(
+        level in entries.class_levels and entries.role(level) != "variable" for level in levels
+    )
+    kind: Kind = "value" if estimand.kind == "proportion" and not is_over_classes else estimand.kind
+    wholes = estimand.wholes[groups.first_rows()] if is_over_classes else None
 
     bounds = record.interval.bounds if kind != "value" else None
     if bounds is not None:
         floor = adding @ bounds.floor
-        unit = adding @ bounds.unit / np.bincount(groups.codes)
-        bounds = Bounds(floor, floor + of_domains(bounds.ceiling - bounds.floor), unit)
+        width = _summed_over_domains(bounds.ceiling - bounds.floor, groups, domains)
+        mean_unit = adding @ bounds.unit / np.bincount(groups.codes)
+        bounds = Bounds(floor, floor + width, mean_unit)
+    sizes = None if support.sizes is None else _summed_over_domains(support.sizes, groups, domains)
+
     operation = _operation(record, "sum", levels=frozenset(levels))
-    result = _transformed(record, Transformation(adding), entries, operation)
-    wholes = estimand.wholes[groups.first_rows()] if are_classes else None
-    sizes = None if support.sizes is None else of_domains(support.sizes)
-    result = replace(
-        result,
-        estimand=result.estimand.of_kind(kind, wholes),
-        support=replace(result.support, sizes=sizes),
-        interval=replace(result.interval, bounds=bounds),
+    sums = _transformed(record, Transformation(adding), sum_entries, operation)
+    sums = replace(
+        sums,
+        estimand=sums.estimand.of_kind(kind, wholes),
+        support=replace(sums.support, sizes=sizes),
+        interval=replace(sums.interval, bounds=bounds),
     )
     if estimand.is_total:
-        return result
-    return result.undefined_at(incomplete(old, groups, levels, support.weighted_labels), NO_SAMPLE)
+        return sums
+    is_incomplete = incomplete_sums(entries, groups, levels, support.weighted_labels)
+    return sums.undefined_at(is_incomplete, NO_SAMPLE)
+
+
+def _summed_over_domains(sizes: np.ndarray, groups: Labels, domains: Labels) -> np.ndarray:
+    """Return each group's sum of sizes, in which the classes of a domain count only once."""
+    by_domain = pd.Series(sizes).groupby([groups.codes, domains.codes]).max()
+    return by_domain.groupby(level=0).sum().to_numpy()
 
 
 def multiplied(record: Record, factors: np.ndarray) -> Record:
@@ -114,20 +131,23 @@ def multiplied(record: Record, factors: np.ndarray) -> Record:
 
 
 def scaled(record: Record, factors: float | Mapping[Label, float] | pd.Series) -> Record:
+    """Return the entries times a known number, or times known factors by label."""
     entries = record.entries
-    result = multiplied(record, entries.factors(factors))
+    multiples = multiplied(record, entries.factors(factors))
     if not isinstance(factors, pd.Series | Mapping):
-        return result.defined_as(_operation(record, "scale", factors=float(factors)))
+        return multiples.defined_as(_operation(record, "scale", factors=float(factors)))
+
     given = pd.Series(factors, dtype=float)
-    if given.index.nlevels == 1:
+    if given.index.nlevels == 1:  # a later sum over this level needs each label with a factor
         names = entries.index.names
-        level = given.index.name if given.index.name in names else names[-1]
-        labels = {**record.support.weighted_labels, level: given.index[given != 0]}
-        result = replace(result, support=replace(result.support, weighted_labels=labels))
-    return result.defined_as(_operation(record, "scale", factors=entries.constants(given)))
+        name = given.index.name if given.index.name in names else names[-1]
+        labels = {**record.support.weighted_labels, name: given.index[given != 0]}
+        multiples = replace(multiples, support=replace(multiples.support, weighted_labels=labels))
+    return multiples.defined_as(_operation(record, "scale", factors=entries.constants(given)))
 
 
 def per_unit(record: Record) -> Record:
+    """Return totals over the known sizes of their domains."""
     sizes = record.support.sizes
     if sizes is None or np.isnan(sizes).any():
         raise SurveyError(
@@ -145,7 +165,7 @@ def _rate_kind(record: Record) -> Kind:
     return "value" if record.estimand.kind == "value" else "proportion"
 
 
-def _as_rates(result: Record, source: Record, rates: Transformation) -> Record:
+def _as_rates(rates: Record, source: Record, division: Transformation) -> Record:
     """Give parts over their wholes the bounds 0 and 1, and what one population unit adds."""
     rule = source.interval
     bounds = None
@@ -153,105 +173,135 @@ def _as_rates(result: Record, source: Record, rates: Transformation) -> Record:
         expected = source.values
         if rule.anticipated and not rule.is_prediction:
             expected = rule.anticipated.expected
-        top = rates.numerator
-        unit = top @ rule.bounds.unit / ((top != 0) @ np.ones(len(expected)))
-        per_whole = unit / (rates.denominator @ expected)
-        bounds = Bounds(np.zeros(len(unit)), np.ones(len(unit)), per_whole)
-    estimand = result.estimand.as_shares(_rate_kind(source))
-    return replace(result, estimand=estimand, interval=replace(result.interval, bounds=bounds))
+        n_terms = (division.numerator != 0) @ np.ones(len(expected))
+        mean_unit = division.numerator @ rule.bounds.unit / n_terms
+        unit = mean_unit / (division.denominator @ expected)
+        bounds = Bounds(np.zeros(len(unit)), np.ones(len(unit)), unit)
+    estimand = rates.estimand.as_shares(_rate_kind(source))
+    return replace(rates, estimand=estimand, interval=replace(rates.interval, bounds=bounds))
 
 
 def proportions(record: Record) -> Record:
+    """Return each class over the sum of its variable's in its domain, or each domain over all."""
     entries = record.entries
-    groups = entries.groups(entries.domain_levels if entries.classes else [])
-    if any(entries.role(at) == "variable" for at in entries.class_levels[:-1]):
+    if any(entries.role(level) == "variable" for level in entries.class_levels[:-1]):
         groups = entries.groups(entries.levels[:-1])
-    adding = summing(groups)
-    remedy = "Add over some levels with .sum() first."
-    pairs = float((np.bincount(groups.codes).astype(float) ** 2).sum())
-    check_size("The pairs of classes", pairs, MAX_MATRIX_ENTRIES // 10, remedy)
-    shares = Transformation(diagonal(np.ones(record.size)), adding.T @ adding)
-    result = _transformed(record, shares, entries, _operation(record, "proportions"))
-    result = _as_rates(result, record, shares)
-    if entries.classes or record.estimand.is_total:
-        return result
-    is_lacking = incomplete(entries, groups, entries.levels, {})[groups.codes]
-    return result.undefined_at(is_lacking, NO_SAMPLE)
-
-
-def ratio(record: Record, top: Sequence[Label], bottom: Sequence[Label], level: int) -> Record:
-    old = record.entries
-    groups, entries = old.without([level], "ratio")
-    sums = (summing(groups, old.by_label(level, dict.fromkeys(s, 1.0))) for s in (top, bottom))
-    rates = Transformation(*sums)
-    labels = [*top, *bottom]
-    described = old.described(labels)
-    sides = frozenset(described[: len(top)]), frozenset(described[len(top) :])
-    options = {"level": level, "sides": sides}
-    operation = Operation("ratio", (record.estimand.definition,), options, {"sides": (top, bottom)})
-    result = _transformed(record, rates, entries, operation)
-    if set(top) <= set(bottom):
-        result = _as_rates(result, record, rates)
+    elif entries.classes:
+        groups = entries.groups(entries.domain_levels)
     else:
-        result = replace(result, estimand=result.estimand.as_shares("value"))
-    is_lacking, is_left_out = lacking(old, groups, level, labels)
-    result = result.undefined_at(is_left_out, NOT_SELECTED)
-    return _undefined_without(result, record, is_lacking)
+        groups = entries.groups([])
+    adding = summing(groups)
+    n_pairs = float((np.bincount(groups.codes).astype(float) ** 2).sum())
+    remedy = "Add over some levels with .sum() first."
+    check_size("The pairs of classes", n_pairs, _MAX_CLASS_PAIRS, remedy)
+
+    division = Transformation(diagonal(np.ones(record.size)), adding.T @ adding)
+    shares = _transformed(record, division, entries, _operation(record, "proportions"))
+    shares = _as_rates(shares, record, division)
+    if entries.classes or record.estimand.is_total:
+        return shares
+    is_incomplete = incomplete_sums(entries, groups, entries.levels, {})
+    return shares.undefined_at(is_incomplete[groups.codes], NO_SAMPLE)
+
+
+def ratio(
+    record: Record, numerator: Sequence[Label], denominator: Sequence[Label], level: int
+) -> Record:
+    """Return one sum of a level's labels over another, within the other levels."""
+    entries = record.entries
+    groups, ratio_entries = entries.without([level], "ratio")
+    division = Transformation(
+        summing(groups, entries.by_label(level, dict.fromkeys(numerator, 1.0))),
+        summing(groups, entries.by_label(level, dict.fromkeys(denominator, 1.0))),
+    )
+
+    labels = [*numerator, *denominator]
+    described = entries.described(labels)
+    sides = frozenset(described[: len(numerator)]), frozenset(described[len(numerator) :])
+    operation = Operation(
+        "ratio",
+        (record.estimand.definition,),
+        options={"level": level, "sides": sides},
+        shown={"sides": (numerator, denominator)},
+    )
+
+    ratios = _transformed(record, division, ratio_entries, operation)
+    if set(numerator) <= set(denominator):
+        ratios = _as_rates(ratios, record, division)
+    else:
+        ratios = replace(ratios, estimand=ratios.estimand.as_shares("value"))
+    return _undefined_at_gaps(ratios, record, gaps_in_groups(entries, groups, level, labels))
 
 
 def contrast(
     record: Record, weights: Mapping[Label, float] | pd.Series | pd.DataFrame | ArrayLike
 ) -> Record:
+    """Return linear combinations, with weights in any form that ``Estimates.contrast`` takes."""
     contrasts = read_contrasts(record.entries, weights)
     operation = _operation(record, "contrast", weights=contrasts.weights)
-    result = _transformed(record, Transformation(contrasts.matrix), contrasts.entries, operation)
-    result = result.undefined_at(contrasts.is_left_out, NOT_SELECTED)
-    return _undefined_without(result, record, contrasts.is_lacking)
+    derived = _transformed(record, Transformation(contrasts.matrix), contrasts.entries, operation)
+    return _undefined_at_gaps(derived, record, contrasts.gaps)
 
 
 def standardized(record: Record, level: int, shares: Mapping[Label, float] | pd.Series) -> Record:
-    old = record.entries
+    """Return directly standardized means: averages over a level, with fixed shares.
+
+    See "Standardization and absent cells", docs/estimates.md.
+    """
+    entries = record.entries
     estimand = record.estimand
-    name = old.index.names[level]
+    name = entries.index.names[level]
     given = read_margin(pd.Series(shares).rename_axis(name))
     if estimand.is_total or not given.sum() > 0:
         raise SurveyError("standardize needs means or rates, not totals, and a positive share.")
-    groups, entries = old.without([level], "standardized")
-    averaging = Transformation(summing(groups, old.factors(given / given.sum())))
-    constants = old.constants(given / given.sum())
+    standard = given / given.sum()
+
+    groups, mean_entries = entries.without([level], "standardized")
+    averaging = Transformation(summing(groups, entries.factors(standard)))
+    constants = entries.constants(standard)
     operation = _operation(record, "standardize", level=Variable(name), shares=constants)
-    result = _transformed(record, averaging, entries, operation)
-    wholes = estimand.wholes[groups.first_rows()] if level in old.domain_levels else None
-    result = replace(result, estimand=result.estimand.of_kind(estimand.kind, wholes))
-    is_lacking = np.bincount(groups.codes, old.factors(given) > 0) < (given > 0).sum()
-    return result.undefined_at(is_lacking, NO_SAMPLE)
+    means = _transformed(record, averaging, mean_entries, operation)
+    wholes = estimand.wholes[groups.first_rows()] if level in entries.domain_levels else None
+    means = replace(means, estimand=means.estimand.of_kind(estimand.kind, wholes))
+
+    n_present = np.bincount(groups.codes, entries.factors(given) > 0)
+    return means.undefined_at(n_present < (given > 0).sum(), NO_SAMPLE)
 
 
 def applied(record: Record, function: SeriesFunction) -> Record:
+    """Return a user's function of the entries, with its variance by the delta method.
+
+    See "Functions of estimates", docs/formulas.md.
+    """
     smooth = SmoothFunction(function, pd.Series(record.values, record.entries.index), record.se)
     slopes = smooth.jacobian(record.values)
-    is_each = smooth.index.equals(record.entries.index)
-    sources = abs(slopes) + diagonal(np.ones(record.size)) if is_each else abs(slopes)
-    entries = record.entries if is_each else EstimateIndex(smooth.index)
-    result = record.mapped(smooth, sources, entries)
+    if smooth.index.equals(record.entries.index):  # each result keeps its entry's rows and notes
+        sources = abs(slopes) + diagonal(np.ones(record.size))
+        derived = record.mapped(smooth, sources, record.entries)
+    else:
+        derived = record.mapped(smooth, abs(slopes), EstimateIndex(smooth.index))
+
     # By Euler's theorem, only such a function grows in proportion to its arguments.
-    is_proportional = np.allclose(slopes @ record.values, result.values, 1e-6, 0, equal_nan=True)
+    is_proportional = np.allclose(
+        slopes @ record.values, derived.values, rtol=_PROPORTIONAL_RTOL, atol=0, equal_nan=True
+    )
     estimand = replace(
-        result.estimand,
+        derived.estimand,
         definition=_operation(record, "apply", function=Function.of(function)),
         is_total=False,
         size_power=record.estimand.size_power if is_proportional else 0,
     )
-    result = replace(result, estimand=estimand)
+    derived = replace(derived, estimand=estimand)
+
     is_flat = smooth.is_flat_only_here(slopes)
     if not is_flat.any():
-        return result
+        return derived
     warn(
         f"The function has no slope at the estimates for {listing(smooth.index[is_flat])}, "
         "so there is no standard error. Round or compare .estimate instead.",
         VarianceWarning,
     )
-    return replace(result, notes=result.notes | Notes({_NOT_SMOOTH: is_flat}, unknown_se=is_flat))
+    return replace(derived, notes=derived.notes | Notes({_NOT_SMOOTH: is_flat}, unknown_se=is_flat))
 
 
 def complement(difference: Record, whole: float, part: Record) -> Record:

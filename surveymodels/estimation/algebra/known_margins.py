@@ -11,15 +11,20 @@ from surveymodels.errors.messages import listing
 
 
 def read_margin(margin: pd.Series, *, signed: bool = False) -> pd.Series:
-    """Check a Series of known totals, and label it as the rows of a frame would be."""
+    """Return known totals as floats, labelled as the rows of a frame would be.
+
+    Each label needs one finite number, which may be negative only if ``signed``.
+    """
     labels = index_labels(margin.index)
     values = pd.to_numeric(margin, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    bad = ~np.isfinite(values) | (labels.codes < 0) | ((values < 0) & (not signed))
-    bad |= pd.Index(labels.codes).duplicated()
-    if bad.any():
+    is_invalid = ~np.isfinite(values) | (labels.codes < 0) | pd.Index(labels.codes).duplicated()
+    if not signed:
+        is_invalid |= values < 0
+    if is_invalid.any():
         raise SurveyError(
-            f"The totals for {listing(margin.index.names)} have {listing(margin[bad])} at "
-            f"{listing(margin.index[bad])}. Give each level one number, not negative or missing."
+            f"The totals for {listing(margin.index.names)} have {listing(margin[is_invalid])} at "
+            f"{listing(margin.index[is_invalid])}. Give each level one number, not negative or "
+            "missing."
         )
     return pd.Series(values[labels.first_rows()], labels.levels)
 
@@ -29,15 +34,17 @@ def align_margin(margin: pd.Series, levels: pd.Index) -> np.ndarray:
     variable = listing(margin.index.names)
     positions = locate(levels, margin.index)
     if (positions < 0).any():
-        check_spelling(levels[positions < 0], margin.index, "the sample", "the totals")
+        without_total = levels[positions < 0]
+        check_spelling(without_total, margin.index, "the sample", "the totals")
         raise SurveyError(
-            f"The sample has {listing(levels[positions < 0])} in {variable}, for which no total "
+            f"The sample has {listing(without_total)} in {variable}, for which no total "
             "is given. Add it, or merge it with another level."
         )
-    unmet = margin[(locate(margin.index, levels) < 0) & (margin != 0).to_numpy()]
-    if len(unmet):
+
+    unsampled = margin[(locate(margin.index, levels) < 0) & (margin != 0).to_numpy()]
+    if len(unsampled):
         raise SurveyError(
-            f"No row with weight has {listing(unmet.index)} in {variable}, so the totals would "
-            f"fall short by {unmet.sum():,.10g}. Merge it with a level that the sample has."
+            f"No row with weight has {listing(unsampled.index)} in {variable}, so the totals would "
+            f"fall short by {unsampled.sum():,.10g}. Merge it with a level that the sample has."
         )
     return margin.to_numpy()[positions]

@@ -25,7 +25,10 @@ _SIGNS: dict[np.ufunc, Sign] = {
 
 
 class Operators(Generic[Result]):
+    """A mixin that builds every operator from ``_combined`` and ``apply``."""
+
     def _combined(self, sign: Sign, other: object, is_reflected: bool = False) -> Result:
+        """Return ``self sign other``; or ``other sign self``, if it is reflected."""
         raise NotImplementedError
 
     def apply(self, function: SeriesFunction) -> Result:
@@ -35,25 +38,25 @@ class Operators(Generic[Result]):
         return self._combined("+", other)
 
     def __radd__(self, other: Numbers) -> Result:
-        return self._combined("+", other, True)
+        return self._combined("+", other, is_reflected=True)
 
     def __sub__(self, other: Result | Numbers) -> Result:
         return self._combined("-", other)
 
     def __rsub__(self, other: Numbers) -> Result:
-        return self._combined("-", other, True)
+        return self._combined("-", other, is_reflected=True)
 
     def __mul__(self, other: Result | Numbers) -> Result:
         return self._combined("*", other)
 
     def __rmul__(self, other: Numbers) -> Result:
-        return self._combined("*", other, True)
+        return self._combined("*", other, is_reflected=True)
 
     def __truediv__(self, other: Result | Numbers) -> Result:
         return self._combined("/", other)
 
     def __rtruediv__(self, other: Numbers) -> Result:
-        return self._combined("/", other, True)
+        return self._combined("/", other, is_reflected=True)
 
     def __neg__(self) -> Result:
         return self._combined("*", -1.0)
@@ -70,12 +73,16 @@ class Operators(Generic[Result]):
     __pandas_priority__ = 5000  # so that a Series on the left leaves the operation to us
 
     def __array_ufunc__(
-        self, ufunc: np.ufunc, method: str, *inputs: object, **more: object
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
     ) -> Result:
         """Let ``np.log(estimates)`` work, and a NumPy number stand on the left."""
-        if method != "__call__" or more or (len(inputs) > 1 and ufunc not in _SIGNS):
+        if method != "__call__" or options:
             return NotImplemented
         if len(inputs) == 1:
             return self.apply(ufunc)
-        is_reflected = inputs[0] is not self
-        return self._combined(_SIGNS[ufunc], inputs[0 if is_reflected else 1], is_reflected)
+        if ufunc not in _SIGNS:
+            return NotImplemented
+        left, right = inputs
+        if left is self:
+            return self._combined(_SIGNS[ufunc], right)
+        return self._combined(_SIGNS[ufunc], left, is_reflected=True)

@@ -1,4 +1,9 @@
-"""Bringing the estimates of two samples onto one engine: the same sample, or independent ones."""
+"""Expressing the estimates of several designs as functions of one sample's weights.
+
+That sample is the *host*. Estimates of the same sample keep their influence values, and so their
+covariance. Those of another are constants to the host, and carry their variance as an extra.
+See "Sources of error", docs/formulas.md.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +31,7 @@ from surveymodels.persistence.later_refusals import refuse_unless_loading
 
 @dataclass(frozen=True)
 class SamplingVariance:
-    """The sampling error of another survey or of one imputation, which its own design measures."""
+    """The sampling variance of another survey or of one imputation, by its own design."""
 
     sample: Sample
     statistic: Statistic  # of its base weights
@@ -35,8 +40,8 @@ class SamplingVariance:
     def mapped(self, jacobian: Matrix) -> Self:
         # Only the deviations count, and a missing entry that is not used must not spoil them.
         jacobian = sparse.csr_array(jacobian)
-        moved = self.statistic.mapped(Transformation(jacobian))
-        return replace(self, statistic=moved, rows=self.rows.mapped(jacobian))
+        statistic = self.statistic.mapped(Transformation(jacobian))
+        return replace(self, statistic=statistic, rows=self.rows.mapped(jacobian))
 
     def __add__(self, other: Self) -> Self:
         if not self.sample.shares_variance_with(other.sample):
@@ -62,6 +67,7 @@ _TWO_DESIGNS = (
 
 
 def is_same_sample(one: Sample, other: Sample) -> bool:
+    """Tell whether two samples have the same rows; raise if they do, under different designs."""
     if not one.origin.has_rows_of(other.origin):
         return False
     if not one.shares_variance_with(other):
@@ -70,21 +76,24 @@ def is_same_sample(one: Sample, other: Sample) -> bool:
 
 
 def _with_most_degrees(subsets: Sequence[Sample]) -> Sample:
-    """Choose among subsets of one sample, so that their order does not matter."""
+    """Return the subset of one sample with most degrees of freedom, whatever their order."""
     if all(subset.stack is subsets[0].stack for subset in subsets):
         return subsets[0]
     return max(subsets, key=lambda subset: subset.df)
 
 
 def warn_if_nested(host: Sample, other: Sample) -> None:
-    """Catch a second phase that was declared as a survey of its own."""
+    """Warn if the host seems to be a second phase of the other, declared as a survey of its own."""
     inner = host.origin.frame
     outer = other.origin.frame
     if host.origin.has_rows_of(other.origin) or other.sampled_fraction.min() == 1:
         return
     is_comparable = outer.index.is_unique and inner.index.nlevels == outer.index.nlevels
     is_within = is_comparable and inner.index.isin(outer.index).all()
-    if is_within and 1 in agreement(inner, outer.loc[inner.index]):
+    if not is_within:
+        return
+    has_identical_column = 1 in agreement(inner, outer.loc[inner.index])
+    if has_identical_column:
         warn(
             "The totals come from a design that seems to hold this sample's rows, yet the two "
             "count as independent. For a subsample, use sv.two_phase on that design.",
@@ -93,7 +102,7 @@ def warn_if_nested(host: Sample, other: Sample) -> None:
 
 
 def is_imputed(survey: Origin, extras: Extras) -> bool:
-    """Tell whether a survey's own errors are those of its imputations."""
+    """Tell whether the extras hold a survey's sampling variance already, by imputation."""
     return any(isinstance(source, Imputations) and source.includes(survey) for source in extras)
 
 
@@ -103,27 +112,33 @@ def seen_from(
     """Return a statistic of any sample as one of the host's base weights, and its rows there."""
     base = sample.before_steps(statistic)
     extras = dict(base.extras)
-    moved = Statistic(base.values, base.influence)
+    on_host = Statistic(base.values, base.influence)
     if not is_same_sample(host, sample):
         if not is_imputed(sample.origin, extras):
-            error = SamplingVariance(sample.without_steps(), moved, rows)
-            extras = dict(joined(extras, {Sampling(sample.origin): error}))
-        moved = Statistic.constant(base.estimate, host.stack.sets)
+            variance = SamplingVariance(sample.without_steps(), on_host, rows)
+            extras = dict(joined(extras, {Sampling(sample.origin): variance}))
+        on_host = Statistic.constant(base.estimate, host.stack.sets)
         rows = DomainRows.empty(len(host), statistic.size)
-    # The host's own error may come back as that of another survey.
-    for source in [source for source in extras if source.is_same(Sampling(host.origin))]:
-        returning = cast(SamplingVariance, extras.pop(source))
-        if not host.shares_variance_with(returning.sample):
+
+    # The other sample may itself have drawn on the host, whose variance is then among the extras.
+    host_sources = [source for source in extras if source.is_same(Sampling(host.origin))]
+    for source in host_sources:
+        host_variance = cast(SamplingVariance, extras.pop(source))
+        if not host.shares_variance_with(host_variance.sample):
             raise SurveyError(_TWO_DESIGNS)
-        moved += returning.statistic.moved_to(np.zeros(moved.size))
-        rows |= returning.rows
-    return moved.with_extras(extras), rows
+        on_host += host_variance.statistic.moved_to(np.zeros(on_host.size))
+        rows |= host_variance.rows
+    return on_host.with_extras(extras), rows
 
 
-def on_one_engine(records: Sequence[Record]) -> list[Record]:
-    """Return the records as statistics of one sample's weights."""
-    host = next((each for each in records if not each.support.is_independent), records[0]).sample
-    is_of_host = [is_same_sample(host, each.sample) for each in records]
+def on_one_sample(records: Sequence[Record]) -> list[Record]:
+    """Return the records as statistics of one sample's weights.
+
+    The host is the first sample that is not declared independent. All others must be declared so.
+    """
+    undeclared = (record.sample for record in records if not record.support.is_independent)
+    host = next(undeclared, records[0].sample)
+    is_of_host = [is_same_sample(host, record.sample) for record in records]
     for record, has_host_rows in zip(records, is_of_host, strict=True):
         if not (has_host_rows or record.support.is_independent):
             raise SurveyError(
@@ -131,21 +146,22 @@ def on_one_engine(records: Sequence[Record]) -> list[Record]:
                 "were drawn independently, say so: a - b.independent(). If they are parts of one "
                 "sample, build one design and use .subset() or domain=."
             )
-    host = _with_most_degrees([each.sample for each in itertools.compress(records, is_of_host)])
-    if all(is_of_host) and all(each.sample.history is host.history for each in records):
-        moved = [replace(each, sample=host) for each in records]
+
+    host = _with_most_degrees([record.sample for record in itertools.compress(records, is_of_host)])
+    if all(is_of_host) and all(record.sample.history is host.history for record in records):
+        hosted = [replace(record, sample=host) for record in records]
     else:
-        moved = [_moved_to(host.without_steps(), each) for each in records]
-    sources = map(sources_of, moved)
-    for first, second in itertools.combinations(sources, 2):
+        hosted = [_moved_to(host.without_steps(), record) for record in records]
+
+    for first, second in itertools.combinations(map(sources_of, hosted), 2):
         check_same_imputations(first, second)
-    return moved
+    return hosted
 
 
-def _moved_to(engine: Sample, record: Record) -> Record:
-    statistic, rows = seen_from(engine, record.sample, record.statistic, record.support.rows)
+def _moved_to(host: Sample, record: Record) -> Record:
+    statistic, rows = seen_from(host, record.sample, record.statistic, record.support.rows)
     support = replace(record.support, rows=rows)
-    return replace(record, sample=engine, statistic=statistic, support=support)
+    return replace(record, sample=host, statistic=statistic, support=support)
 
 
 def sources_of(record: Record) -> list[Source]:
@@ -159,7 +175,7 @@ def sources_of(record: Record) -> list[Source]:
 
 
 def check_same_imputations(first: Iterable[Source], second: Iterable[Source]) -> None:
-    """Estimates of one sample must be pooled over the same imputations, or none of them."""
+    """Refuse two estimates of one sample unless both, or neither, pool the same imputations."""
     for one, other in itertools.product(first, second):
         if _is_imputed_otherwise(one, other) or _is_imputed_otherwise(other, one):
             refuse_unless_loading(
@@ -169,6 +185,7 @@ def check_same_imputations(first: Iterable[Source], second: Iterable[Source]) ->
 
 
 def _is_imputed_otherwise(one: Source, other: Source) -> bool:
+    """Tell whether ``one`` is imputations of a sample that ``other`` has under others, or none."""
     if not isinstance(one, Imputations) or one.within or other.within:
         return False
     if isinstance(other, Imputations):

@@ -16,7 +16,10 @@ from surveymodels.typing import Label
 
 
 def described_key(entries: EstimateIndex, key: object, positions: np.ndarray) -> frozenset[object]:
-    """Describe a selection by the labels that it names; a mask or a slice, by its entries."""
+    """Return a selection as a definition holds it: the labels that its key names.
+
+    A mask or a slice names none, and is described by the entries at ``positions``.
+    """
     labels = key if isinstance(key, list) else [key]
     parts = [part for label in labels for part in label_parts(label)]
     is_mask = isinstance(key, list) and all(map(types.is_bool, parts))
@@ -26,48 +29,62 @@ def described_key(entries: EstimateIndex, key: object, positions: np.ndarray) ->
 
 
 def select(entries: EstimateIndex, key: object) -> tuple[np.ndarray, EstimateIndex]:
-    """Return the positions and the entries that ``Series.loc[key]`` would."""
-    positions = pd.Series(np.arange(len(entries.index)), entries.index)
+    """Return the positions that a key selects, and their index.
+
+    The key is one that ``Series.loc`` takes, or labels of any one level.
+    """
+    all_positions = pd.Series(np.arange(len(entries.index)), entries.index)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
         try:
-            found = positions.loc[key]
+            chosen = all_positions.loc[key]
         except (KeyError, TypeError, IndexError, pd.errors.IndexingError):
-            labels = key if isinstance(key, list) else [key]
-            level = entries.level_of(labels)
-            chosen = entries.by_label(level, dict.fromkeys(labels, 1.0)) > 0
-            found = positions[chosen]
-            is_dropped = not isinstance(key, list) and entries.index.nlevels > 1
-            found = found.droplevel(level) if is_dropped else found
-    if not isinstance(found, pd.Series):
+            chosen = _select_in_any_level(entries, all_positions, key)
+
+    if not isinstance(chosen, pd.Series):
         name = ", ".join(map(str, key)) if isinstance(key, tuple) else key
-        return np.array([found]), EstimateIndex(pd.Index([name]))
-    if found.empty:
+        return np.array([chosen]), EstimateIndex(pd.Index([name]))
+    if chosen.empty:
         raise SurveyError(f"No entry is selected by {shown(key)}.")
-    index = found.index.remove_unused_levels() if found.index.nlevels > 1 else found.index
-    classes = sum(entries.index.names[at] in index.names for at in entries.class_levels)
-    chosen_positions = found.to_numpy()
-    omitted = _omitted_beside(entries, chosen_positions, index.names)
-    return chosen_positions, EstimateIndex(index, classes, entries.roles, omitted)
+
+    positions = chosen.to_numpy()
+    index = chosen.index.remove_unused_levels() if chosen.index.nlevels > 1 else chosen.index
+    classes = sum(entries.index.names[level] in index.names for level in entries.class_levels)
+    omitted = _omitted_beside(entries, positions, index.names)
+    return positions, EstimateIndex(index, classes, entries.roles, omitted)
+
+
+def _select_in_any_level(entries: EstimateIndex, positions: pd.Series, key: object) -> pd.Series:
+    """Return the positions with a label, whose level is then dropped, or with any of a list."""
+    labels = key if isinstance(key, list) else [key]
+    level = entries.level_of(labels)
+    is_chosen = entries.by_label(level, dict.fromkeys(labels, 1.0)) > 0
+    if isinstance(key, list) or entries.index.nlevels == 1:
+        return positions[is_chosen]
+    return positions[is_chosen].droplevel(level)
 
 
 def _omitted_beside(
-    entries: EstimateIndex, positions: np.ndarray, kept: Sequence[Label]
+    entries: EstimateIndex, positions: np.ndarray, kept_names: Sequence[Label]
 ) -> pd.Index | None:
     """Return the entries that a selection leaves out, within the labels that it holds fixed."""
     omitted = union_of(entries.index.delete(positions), entries.omitted, entries.index.names)
-    fixed = [level for level in entries.levels if entries.index.names[level] not in kept]
-    if omitted is None or len(entries.levels) - len(fixed) != len(kept):
+    fixed_levels = _levels_not_in(entries, kept_names)
+    if omitted is None or len(entries.levels) - len(fixed_levels) != len(kept_names):
         return None
-    for level in fixed:
-        omitted = omitted[omitted.get_level_values(level) == entries.values(level)[positions[0]]]
-    return omitted.droplevel(fixed) if len(omitted) else None
+    for level in fixed_levels:
+        fixed_label = entries.values(level)[positions[0]]
+        omitted = omitted[omitted.get_level_values(level) == fixed_label]
+    return omitted.droplevel(fixed_levels) if len(omitted) else None
 
 
 def dropped_labels(entries: EstimateIndex, position: int, selected: EstimateIndex) -> list[Label]:
     """Return the labels that a selection holds fixed and no longer shows."""
-    kept = selected.index.names
-    gone = (
-        [] if kept == [None] else [i for i in entries.levels if entries.index.names[i] not in kept]
-    )
-    return [entries.values(level)[position] for level in gone]
+    kept_names = selected.index.names
+    if kept_names == [None]:  # a single entry, which is named for its labels
+        return []
+    return [entries.values(level)[position] for level in _levels_not_in(entries, kept_names)]
+
+
+def _levels_not_in(entries: EstimateIndex, names: Sequence[Label]) -> list[int]:
+    return [level for level in entries.levels if entries.index.names[level] not in names]

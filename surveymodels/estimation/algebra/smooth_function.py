@@ -16,97 +16,141 @@ from surveymodels.typing import Label
 
 SeriesFunction = Callable[[pd.Series], ArrayLike | Mapping[Label, float]]
 
+# A step is short beside both the standard error and the distance from zero, where logarithms end.
+_RELATIVE_STEP = 1e-3
+_MIN_RELATIVE_SE = 1e-3  # of the estimate, so that one with no error still gets a step
+_FALLBACK_STEP = 1e-6  # for an entry that gives no scale, such as 0 with no error
+_ROUNDING = 1e-12  # a result that moves no more than this has not moved
+_ENTRYWISE_RTOL = 1e-6  # allows for the error of two numerical derivatives
+_MAX_JACOBIAN_ENTRIES = MAX_MATRIX_ENTRIES // 100  # each column costs four calls of the function
+
+# A result with no slope is constant if it stays put while the estimates range over their errors.
+_PROBE_DISTANCE = 3  # in standard errors
+_RANDOM_PROBES = 3
+_CONSTANT_RTOL = 1e-9
+
 
 class SmoothFunction:
-    """Takes the estimates as a Series; a function of one number is applied to each."""
+    """A user's function of a Series of estimates, as a map of arrays that has a Jacobian.
+
+    A function of one number is applied to each entry. ``index`` labels the results.
+    """
 
     def __init__(self, function: SeriesFunction, estimate: pd.Series, se: np.ndarray) -> None:
         if not callable(function):
             raise TypeError(f"apply takes a function, such as np.log, not {function!r}.")
         self._function = function
-        self._index = estimate.index
+        self._argument_index = estimate.index
         self._estimate = estimate.to_numpy()
         self._se = se
-        size = np.abs(estimate.to_numpy())
-        # Short beside both the error and the distance from zero, where logarithms end.
-        steps = 1e-3 * np.fmin(np.where(size > 0, size, np.nan), np.fmax(se, 1e-3 * size))
-        self._steps = np.where(steps > 0, steps, 1e-6)
+        self._steps = _step_sizes(self._estimate, se)
+
         try:
-            found = self._result(self._estimate)
+            output = self._output(self._estimate)
         except (TypeError, ValueError):
             self._function = lambda values: values.map(function)
-            found = self._result(self._estimate)
-        if np.ndim(found) > 1:
+            output = self._output(self._estimate)
+        if np.ndim(output) > 1:
             raise SurveyError("The function must return a number, or one number for each entry.")
-        if isinstance(found, pd.Series):
-            self.index: pd.Index = found.index
-        else:
-            count = np.size(found)
-            name = getattr(function, "__name__", "<lambda>")
-            name = name.replace("<lambda>", "value")
-            is_each = np.ndim(found) == 1 and count == len(estimate)
-            self.index = (
-                estimate.index if is_each else pd.Index([name] if count == 1 else range(count))
-            )
+        self.index = _output_index(output, function, estimate.index)
 
-    def _result(self, values: np.ndarray) -> pd.Series | np.ndarray:
-        found = self._function(pd.Series(values, self._index, copy=True))
-        return pd.Series(found) if isinstance(found, pd.Series | Mapping) else np.asarray(found)
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Return a row of results for each row of values."""
+        return np.array([self._evaluate(row) for row in values])
 
-    def _numbers(self, values: np.ndarray) -> np.ndarray:
-        found = self._result(values)
-        if isinstance(found, pd.Series) and not found.index.equals(self.index):
-            found = found.reindex(self.index)  # as after sort_values()
-        return np.asarray(found, dtype=float).ravel()
+    def _output(self, values: np.ndarray) -> pd.Series | np.ndarray:
+        """Return what the function gives: a Series if it has labels, or else an array."""
+        output = self._function(pd.Series(values, self._argument_index, copy=True))
+        return pd.Series(output) if isinstance(output, pd.Series | Mapping) else np.asarray(output)
 
-    def _at(self, values: np.ndarray) -> np.ndarray:
-        found = self._numbers(values)
-        absent = np.isnan(values)
-        is_defined = np.isfinite(found)
-        if absent.any():  # pandas' sum() and mean() would pass over an undefined entry
-            size = np.abs(values[~absent])
-            for filler in (0.4 * size.min(initial=1), 1 + 2 * size.max(initial=0)):
-                is_defined &= np.isclose(
-                    self._numbers(np.where(absent, filler, values)), found, 1e-12, 0
-                )
-        return np.where(is_defined, found, np.nan)
+    def _output_vector(self, values: np.ndarray) -> np.ndarray:
+        """Return the results as floats, in the order of ``index``."""
+        output = self._output(values)
+        if isinstance(output, pd.Series) and not output.index.equals(self.index):
+            output = output.reindex(self.index)  # as after sort_values()
+        return np.asarray(output, dtype=float).ravel()
+
+    def _evaluate(self, values: np.ndarray) -> np.ndarray:
+        """Return the results, with NaN for any that is infinite or draws on an undefined entry."""
+        results = self._output_vector(values)
+        is_defined = np.isfinite(results)
+        is_missing = np.isnan(values)
+        if is_missing.any():
+            # pandas' sum() and max() pass over NaN, so see what a number in its place changes.
+            sizes = np.abs(values[~is_missing])
+            smaller_than_all = 0.4 * sizes.min(initial=1)
+            larger_than_all = 1 + 2 * sizes.max(initial=0)
+            for filler in (smaller_than_all, larger_than_all):
+                filled_results = self._output_vector(np.where(is_missing, filler, values))
+                is_defined &= np.isclose(filled_results, results, rtol=_ROUNDING, atol=0)
+        return np.where(is_defined, results, np.nan)
 
     def is_flat_only_here(self, slopes: Matrix) -> np.ndarray:
         """Mark the results, such as rounded ones, that have no slope and yet are not constant."""
         is_flat = abs(slopes) @ np.ones(slopes.shape[1]) == 0
         if not is_flat.any():
             return is_flat
-        here = self._at(self._estimate)
-        reach = 3 * np.nan_to_num(self._se)
-        steps = np.r_[[reach], np.random.default_rng(0).uniform(-1, 1, (3, len(reach))) * reach]
-        moves = np.abs(self(self._estimate + np.r_[steps, -steps]) - here)
-        return is_flat & (moves > 1e-9 * np.abs(here) + 1e-12).any(axis=0)
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        return np.array([self._at(row) for row in values])
+        results = self._evaluate(self._estimate)
+        distance = _PROBE_DISTANCE * np.nan_to_num(self._se)
+        directions = np.random.default_rng(0).uniform(-1, 1, (_RANDOM_PROBES, len(distance)))
+        shifts = np.vstack([distance, directions * distance])
+        changes = np.abs(self(self._estimate + np.vstack([shifts, -shifts])) - results)
+        return is_flat & (changes > _CONSTANT_RTOL * np.abs(results) + _ROUNDING).any(axis=0)
 
     def jacobian(self, values: np.ndarray) -> Matrix:
-        def change(step: np.ndarray) -> np.ndarray:
-            return np.nan_to_num(first_difference(self._at, values, step))
+        """Return the slopes, results by entries, by central differences; 0 where undefined.
+
+        See "Functions of estimates", docs/formulas.md.
+        """
+
+        def change_over(step: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(first_difference(self._evaluate, values, step))
 
         steps = self._steps
-        if len(self.index) == len(values):  # most functions act on each entry alone
-            slopes = change(steps)
-            probe = np.random.default_rng(0).uniform(-1, 1, len(steps))
-            if np.allclose(change(probe * steps), probe * slopes, 1e-6, 0):
-                return diagonal(slopes / steps)
-        check_size(
-            "Entries times results",
-            len(steps) * len(self.index),
-            MAX_MATRIX_ENTRIES // 100,
-            "Use fewer.",
-        )
-        return sparse.csr_array(np.column_stack([change(step) for step in np.diag(steps)]) / steps)
+        if len(self.index) == len(values):
+            # Most functions act on each entry alone, which one step in a random direction shows.
+            changes = change_over(steps)
+            direction = np.random.default_rng(0).uniform(-1, 1, len(steps))
+            probed_changes = change_over(direction * steps)
+            if np.allclose(probed_changes, direction * changes, rtol=_ENTRYWISE_RTOL, atol=0):
+                return diagonal(changes / steps)
+
+        n_slopes = len(steps) * len(self.index)
+        check_size("Entries times results", n_slopes, _MAX_JACOBIAN_ENTRIES, "Use fewer.")
+        changes = np.column_stack([change_over(step) for step in np.diag(steps)])
+        return sparse.csr_array(changes / steps)
+
+
+def _step_sizes(estimate: np.ndarray, se: np.ndarray) -> np.ndarray:
+    """Return the step of the finite differences in each entry."""
+    size = np.abs(estimate)
+    distance_from_zero = np.where(size > 0, size, np.nan)
+    steps = _RELATIVE_STEP * np.fmin(distance_from_zero, np.fmax(se, _MIN_RELATIVE_SE * size))
+    return np.where(steps > 0, steps, _FALLBACK_STEP)
+
+
+def _output_index(
+    output: pd.Series | np.ndarray, function: SeriesFunction, argument_index: pd.Index
+) -> pd.Index:
+    """Return the results' labels: their own, the entries', the function's name, or numbers."""
+    if isinstance(output, pd.Series):
+        return output.index
+    if output.ndim == 1 and output.size == len(argument_index):
+        return argument_index
+    if output.size == 1:
+        name = getattr(function, "__name__", "<lambda>")
+        return pd.Index([name.replace("<lambda>", "value")])
+    return pd.Index(range(output.size))
 
 
 def first_difference(
     function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, step: np.ndarray
 ) -> np.ndarray:
-    """Return the five-point estimate of a function's change over one step."""
-    near, far = (function(at + s) - function(at - s) for s in (step / 2, step))
+    """Return the five-point estimate of a function's slope at a point, times a step (a vector).
+
+    See "Functions of estimates", docs/formulas.md.
+    """
+    near = function(at + step / 2) - function(at - step / 2)
+    far = function(at + step) - function(at - step)
     return (8 * near - far) / 6

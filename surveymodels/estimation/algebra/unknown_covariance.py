@@ -1,4 +1,7 @@
-"""Saying so when arithmetic takes as independent two errors that act on the same units."""
+"""Saying so when arithmetic takes as independent two errors that act on the same units.
+
+See "Sources of error", docs/formulas.md.
+"""
 
 from __future__ import annotations
 
@@ -17,22 +20,28 @@ from surveymodels.estimation.records.record import Record
 _ASSUMED = Note("assumes independent errors", from_any_source=True)
 _TOLERABLE = 0.05  # the share of a variance that a perfect correlation could add or remove
 
-Overlap = tuple[Source, Source]
+Overlap = tuple[Source, Source]  # a source of the left operand's error, and one of the right's
 
 
-def overlaps_between(first: Record, second: Record) -> list[Overlap]:
+def overlaps_between(left: Record, right: Record) -> list[Overlap]:
     """Return the pairs of sources with an unknown covariance that meet here for the first time."""
-    sides = _sources(first), _sources(second)
+    left_sources = _separate_sources(left)
+    right_sources = _separate_sources(right)
+    pairs = itertools.product(left_sources, right_sources)
+    overlaps = [(one, other) for one, other in pairs if one.overlaps(other)]
+    return [
+        overlap
+        for overlap in overlaps
+        if not (_has_both(left_sources, overlap) or _has_both(right_sources, overlap))
+    ]
 
-    def has_both(sources: Sequence[Source], pair: Overlap) -> bool:
-        return all(any(source.is_same(each) for source in sources) for each in pair)
 
-    pairs = [(one, other) for one, other in itertools.product(*sides) if one.overlaps(other)]
-    return [pair for pair in pairs if not any(has_both(side, pair) for side in sides)]
+def _has_both(sources: Sequence[Source], overlap: Overlap) -> bool:
+    return all(any(source.is_same(member) for source in sources) for member in overlap)
 
 
-def _sources(record: Record) -> list[Source]:
-    """An area model has measured its own sample's error together with the effects."""
+def _separate_sources(record: Record) -> list[Source]:
+    """Return a record's sources, less any sampling that an area model measures with its effects."""
     sources = sources_of(record)
     effects = [source for source in sources if isinstance(source, AreaEffects)]
     return [
@@ -43,18 +52,20 @@ def _sources(record: Record) -> list[Source]:
 
 
 def noting_overlaps(
-    result: Record, overlaps: Sequence[Overlap], terms: tuple[Statistic, Statistic]
+    record: Record, overlaps: Sequence[Overlap], left_term: Statistic, right_term: Statistic
 ) -> Record:
-    """Warn where the overlaps could matter; the errors of the two ``terms`` add to the result's."""
+    """Return the record, with a warning and a note where the overlaps could matter.
+
+    The two terms have the errors that the operands give it.
+    """
     if not overlaps:
-        return result
-    first, second = (
-        _variances(result, term, sources)
-        for term, sources in zip(terms, zip(*overlaps, strict=True), strict=True)
-    )
-    matters = 2 * np.sqrt(first * second) > _TOLERABLE * result.se**2
+        return record
+    left_variance = _variance_from(record, left_term, [source for source, _ in overlaps])
+    right_variance = _variance_from(record, right_term, [source for _, source in overlaps])
+    matters = 2 * np.sqrt(left_variance * right_variance) > _TOLERABLE * record.se**2
     if not matters.any():
-        return result
+        return record
+
     subjects = " and ".join(dict.fromkeys(source.subject for pair in overlaps for source in pair))
     message = (
         f"The two estimates share units, but their covariance through {subjects} is not known. It "
@@ -62,16 +73,16 @@ def noting_overlaps(
         "estimate the combined variable itself, with one model and one set of weights."
     )
     warn(message, VarianceWarning)
-    return result.revised(notes=result.notes.marking(_ASSUMED, matters).remarking(message))
+    return record.revised(notes=record.notes.marking(_ASSUMED, matters).remarking(message))
 
 
-def _variances(result: Record, term: Statistic, sources: Sequence[Source]) -> np.ndarray:
+def _variance_from(record: Record, term: Statistic, sources: Sequence[Source]) -> np.ndarray:
     """Return the variance of a term that is due to some sources."""
     variances = np.zeros(term.size)
-    for source, error in term.extras.items():
+    for source, extra in term.extras.items():
         if any(map(source.is_same, sources)):
-            variances += error.variances()
-    if any(map(Sampling(result.sample.origin).is_same, sources)):
+            variances += extra.variances()
+    if any(map(Sampling(record.sample.origin).is_same, sources)):
         of_design = Statistic(term.values, term.influence)
-        variances += result.sample.variances(of_design, result.entries.index)
+        variances += record.sample.variances(of_design, record.entries.index)
     return np.maximum(variances, 0)

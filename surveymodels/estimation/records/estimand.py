@@ -37,7 +37,7 @@ class Estimand:
 
     @classmethod
     def of(cls, definition: Definition, size: int, kind: Kind, is_total: bool) -> Estimand:
-        """Return the estimand of ``size`` entries that come straight from an estimator or numbers."""
+        """Return the estimand of ``size`` entries straight from an estimator, or of numbers."""
         is_amount = kind == "value" and not isinstance(definition, KnownNumbers)
         estimand = cls(
             definition,

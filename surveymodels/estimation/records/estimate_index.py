@@ -75,7 +75,7 @@ class EstimateIndex:
 
     @classmethod
     def of(cls, domains: pd.Index | None, classes: pd.Index | None, name: Label) -> EstimateIndex:
-        """Return the classes within each domain; with neither, one entry that is called ``name``."""
+        """Return the classes within each domain; with neither, one entry called ``name``."""
         if classes is None:
             return cls(pd.Index([name]) if domains is None else domains)
         index = classes if domains is None else product_index(domains, classes)
@@ -255,7 +255,7 @@ def label_parts(label: object) -> tuple[object, ...]:
 def union_of(
     first: pd.Index | None, second: pd.Index | None, names: Sequence[Label]
 ) -> pd.Index | None:
-    """Return the labels of either index, with these names for the levels; None if there are none."""
+    """Return the labels of either index, with these level names; None if there are none."""
     indexes = [index for index in (first, second) if index is not None and len(index)]
     if not indexes:
         return None

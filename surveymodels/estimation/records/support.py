@@ -53,7 +53,7 @@ class Support:
         return lambda with_replacement: change(simple_variance(with_replacement))
 
     def mapped(self, sources: Matrix) -> Support:
-        """Return the support of a function; ``sources[i, j] > 0`` if result i depends on estimate j."""
+        """Return a function's support; ``sources[i, j] > 0`` if result i depends on entry j."""
         return Support(self.rows.mapped(sources), is_independent=self.is_independent)
 
     def __or__(self, other: Support) -> Support:
