@@ -30,6 +30,12 @@ from surveymodels.persistence.storage import Stored
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_PRINTED_ALPHA = 0.05  # of the intervals in the printed table, which ``notes`` describes
+_NCHS_ALPHA = 0.05  # the standard judges 95% intervals
+_FINGERPRINT_SIZE = 500  # the most estimates that a file holds to check the rebuilt ones
+_ROUNDING = 1e-14  # a smaller standard error, relative to its estimate, is printed as 0
+_MAX_COV_ENTRIES = MAX_MATRIX_ENTRIES // 4
+
 
 @public_methods
 class EstimateTable(Stored, Tabular):
@@ -37,7 +43,7 @@ class EstimateTable(Stored, Tabular):
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        self._se = record.se  # now, so that any warning comes from the call that estimates
+        self._se = record.se  # at once, so that any warning comes from the call that estimates
 
     def _series(self, values: ArrayLike, name: str) -> pd.Series:
         return pd.Series(values, self._record.entries.index, name=name, copy=True)
@@ -79,19 +85,14 @@ class EstimateTable(Stored, Tabular):
     @property
     def tvalues(self) -> pd.Series:
         """The estimates over the standard errors that their intervals rest on."""
-        return self._series(self._record.values / self._protected_se, "t")
+        return self._series(self._record.values / self._intervals.interval_se, "t")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for the hypothesis of zero, from Student's t on ``df``."""
-        tail = special.stdtr(
-            np.where(self._record.df > 0, self._record.df, np.nan), -self.tvalues.abs().to_numpy()
-        )
-        return self._series(2 * tail, "pvalue")
-
-    @property
-    def _protected_se(self) -> np.ndarray:
-        return self._intervals.protected_se
+        df = np.where(self._record.df > 0, self._record.df, np.nan)
+        lower_tail = special.stdtr(df, -self.tvalues.abs().to_numpy())
+        return self._series(2 * lower_tail, "pvalue")
 
     @property
     def _intervals(self) -> IntervalChoice:
@@ -100,17 +101,15 @@ class EstimateTable(Stored, Tabular):
     @property
     def notes(self) -> pd.Series:
         """Cautions in words, such as "negative" or "no sample"; empty where there is none."""
-        return self._notes(self._flags(0.05, None))
+        return self._note_texts(notes_to_show(self._record, _PRINTED_ALPHA, None))
 
     @property
     def remarks(self) -> list[str]:
         """Cautions about all the entries, in full sentences. They are printed under the table."""
         return list(self._record.notes.remarks)
 
-    def _flags(self, alpha: float, method: str | None) -> dict[Note, np.ndarray]:
-        return notes_to_show(self._record, alpha, method)
-
-    def _notes(self, marks: Mapping[Note, np.ndarray]) -> pd.Series:
+    def _note_texts(self, marks: Mapping[Note, np.ndarray]) -> pd.Series:
+        """Return each entry's notes as one text, given the entries that have each note."""
         texts = np.full(self._record.size, "", dtype=object)
         for note, is_marked in marks.items():
             texts[is_marked] = [
@@ -130,7 +129,7 @@ class EstimateTable(Stored, Tabular):
         """
         index = self._record.entries.index
         remedy = "Use .se, or reduce the estimates with .sum() or .contrast() first."
-        check_size("The entries of cov()", len(index) ** 2, MAX_MATRIX_ENTRIES // 4, remedy)
+        check_size("The entries of cov()", len(index) ** 2, _MAX_COV_ENTRIES, remedy)
         matrix = self._record.sample.covariance(self._record.statistic, index)
         undefined = np.isnan(self._se)
         matrix[undefined] = np.nan
@@ -175,7 +174,8 @@ class EstimateTable(Stored, Tabular):
                 f"For these estimates, method={method!r} is not known: it is for proportions. "
                 f"Select any proportions among them first, or use {listing(methods)}."
             )
-        method = next(iter(methods)) if method is None else method
+        if method is None:
+            method = self.interval_method
         check_choice("For these estimates, method", method, methods)
         lower, upper = methods[method](alpha)
         return pd.DataFrame({"lower": lower, "upper": upper}, self._record.entries.index)
@@ -197,7 +197,7 @@ class EstimateTable(Stored, Tabular):
         api00     656.6  9.2  638.3  674.8  199
         """
         limits = self.conf_int(alpha, method)
-        notes = self._notes(self._flags(alpha, method))
+        notes = self._note_texts(notes_to_show(self._record, alpha, method))
         columns = [self.estimate, self.se, limits, self.df, notes]
         frame = pd.concat([column.reset_index(drop=True) for column in columns], axis=1)
         frame.attrs["interval"] = method or self.interval_method
@@ -232,24 +232,34 @@ class EstimateTable(Stored, Tabular):
         >>> sv.mean(design, "awards", domain="stype").reliability().loc[("H", "No"), "reason"]
         'n under 30; effective n under 30; interval 0.30 or wider'
         """
-        values = self._record.values
+        record = self._record
+        wholes = record.estimand.wholes
         n = self.n.to_numpy()
         cv = self.cv.to_numpy()
         if any(limit is not None for limit in (max_cv, min_n, min_df)):
-            faults = reliability.by_thresholds(cv, n, self._record.df, max_cv, min_n, min_df)
-        elif np.isfinite(whole := self._record.estimand.wholes).all():
-            lower, upper = np.array(self._intervals.korn_graubard(0.05, 1)) / whole
-            share = values / whole
-            se = self._se / whole
-            faults = reliability.by_nchs(share, se, n, self._record.df, (lower, upper))
+            faults = reliability.by_thresholds(cv, n, record.df, max_cv, min_n, min_df)
+        elif np.isfinite(wholes).all():
+            lower, upper = self._intervals.korn_graubard(_NCHS_ALPHA, max_size_ratio=1)
+            limits = lower / wholes, upper / wholes
+            faults = reliability.by_nchs(
+                record.values / wholes, self._se / wholes, n, record.df, limits
+            )
         else:
             raise SurveyError(
                 "The NCHS standard is for proportions. Give max_cv=, min_n= or min_df= for others."
             )
+
         marks = {Note(words): is_marked for words, is_marked in faults.items()}
-        reason = self._notes(marks | {UNDEFINED: np.isnan(values + self._se)}).to_numpy()
-        columns = {"estimate": values, "n": n, "cv": cv, "reliable": reason == "", "reason": reason}
-        return pd.DataFrame(columns, self._record.entries.index)
+        marks[UNDEFINED] = np.isnan(record.values + self._se)
+        reason = self._note_texts(marks).to_numpy()
+        columns = {
+            "estimate": record.values,
+            "n": n,
+            "cv": cv,
+            "reliable": reason == "",
+            "reason": reason,
+        }
+        return pd.DataFrame(columns, record.entries.index)
 
     def design_effects(self, replace: bool = False) -> pd.Series:
         """Return the variance over that of a simple random sample with the domain's size.
@@ -296,18 +306,26 @@ class EstimateTable(Stored, Tabular):
         (9, 6)
         """
         index = self._record.entries.index
-        other = record_of(reference).entries.index
-        at = locate(index, other)
-        if index.names != other.names or (at < 0).all():
+        reference_index = record_of(reference).entries.index
+        positions = locate(index, reference_index)
+        if index.names != reference_index.names or (positions < 0).all():
             raise SurveyError(
                 f"The estimates are by {list(index.names)} and the reference by "
-                f"{list(other.names)}, with no entry in common. Use the same domains."
+                f"{list(reference_index.names)}, with no entry in common. Use the same domains."
             )
-        base, base_se = (np.append(v, np.nan)[at] for v in (reference.estimate, reference.se))
-        columns = {"estimate": self._record.values, "se": self._se}
-        columns["relative_error"] = self._se / np.abs(base)
-        columns |= {"reference_estimate": base, "reference_se": base_se}
-        return pd.DataFrame(columns | {"reference_relative_error": base_se / np.abs(base)}, index)
+
+        # An absent entry has the position -1, and so gets the NaN.
+        reference_estimate = np.append(reference.estimate, np.nan)[positions]
+        reference_se = np.append(reference.se, np.nan)[positions]
+        columns = {
+            "estimate": self._record.values,
+            "se": self._se,
+            "relative_error": self._se / np.abs(reference_estimate),
+            "reference_estimate": reference_estimate,
+            "reference_se": reference_se,
+            "reference_relative_error": reference_se / np.abs(reference_estimate),
+        }
+        return pd.DataFrame(columns, index)
 
     def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw the estimates with their intervals, and return the Matplotlib axes.
@@ -335,27 +353,33 @@ class EstimateTable(Stored, Tabular):
         return f"{self._record.estimand.title} ({100 * (1 - alpha):g}% interval)"
 
     def _fingerprint(self) -> np.ndarray:
-        return np.r_[self._record.values[:: 1 + len(self._se) // 500], np.nansum(self._se)]
+        stride = 1 + len(self._se) // _FINGERPRINT_SIZE
+        return np.r_[self._record.values[::stride], np.nansum(self._se)]
 
     def _differs_from_stored(self, message: str) -> None:
         super()._differs_from_stored(message)
         self._record = self._record.noting(Note("not as it was saved"), message)
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
-        flags = self._flags(0.05, None)
-        notes = self.remarks
-        general = [note for note in self._record.notes.marks if flags[note].all()]
-        if general and len(self._se) > 1:  # said once, not in every row
-            notes.insert(0, f"Every entry: {'; '.join(note.text for note in general)}.")
-            flags = {note: is_marked for note, is_marked in flags.items() if note not in general}
-        frame = self.summary_frame().assign(note=self._notes(flags).to_numpy())
-        frame = frame if (frame["note"] != "").any() else frame.drop(columns="note")
-        if is_pooled(self._record.statistic.extras):
-            frame.insert(5, "fmi", self.frac_miss_info.to_numpy())
-        is_rounding = self._se < 1e-14 * np.abs(self._record.values)  # of a known quantity
-        frame["se"] = np.where(is_rounding, 0.0, self._se)
-        name = self._intervals.printed_name
-        return f"{self._record.estimand.title}, with 95% {name} intervals", frame, notes
+        """Return the title, the table and the remarks under it."""
+        record = self._record
+        marks = notes_to_show(record, _PRINTED_ALPHA, None)
+        remarks = self.remarks
+        general = [note for note in record.notes.marks if marks[note].all()]
+        if general and record.size > 1:  # said once, not in every row
+            remarks.insert(0, f"Every entry: {'; '.join(note.text for note in general)}.")
+            marks = {note: is_marked for note, is_marked in marks.items() if note not in general}
+
+        frame = self.summary_frame().assign(note=self._note_texts(marks).to_numpy())
+        if (frame["note"] == "").all():
+            frame = frame.drop(columns="note")
+        if is_pooled(record.statistic.extras):
+            frame.insert(frame.columns.get_loc("df") + 1, "fmi", self.frac_miss_info.to_numpy())
+        is_known = self._se < _ROUNDING * np.abs(record.values)
+        frame["se"] = np.where(is_known, 0.0, self._se)
+
+        title = f"{record.estimand.title}, with 95% {self._intervals.printed_name} intervals"
+        return title, frame, remarks
 
 
 Result = TypeVar("Result", bound=EstimateTable)
@@ -363,7 +387,7 @@ Result = TypeVar("Result", bound=EstimateTable)
 
 def record_of(estimates: EstimateTable) -> Record:
     """Return all that some estimates know. Other modules read nothing else of them."""
-    return estimates._record
+    return estimates._record  # noqa: SLF001
 
 
 def with_record(estimates: Result, record: Record) -> Result:

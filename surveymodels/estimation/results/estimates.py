@@ -11,18 +11,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.errors import SurveyError, VarianceWarning, warn
-from surveymodels.errors.messages import listing
+from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.algebra import arithmetic, benchmarking, derivations
 from surveymodels.estimation.algebra.operators import Numbers, Operators
 from surveymodels.estimation.algebra.smooth_function import SeriesFunction
-from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.estimation.records.definition import Sign
 from surveymodels.estimation.records.record import Record
-from surveymodels.estimation.results.estimate_table import EstimateTable, with_record
-from surveymodels.linalg.matrices import dense, indicator
-from surveymodels.persistence.storage import Recipe, recorded
+from surveymodels.estimation.results.equality import domain_differences, equality_f_test
+from surveymodels.estimation.results.estimate_table import EstimateTable, record_of, with_record
+from surveymodels.persistence.storage import Recipe, recorded, with_recipe
 from surveymodels.typing import Label
 
 
@@ -61,7 +59,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         [2354.0, 3840.0]
         """
         entries = self._record.entries
-        levels = entries.levels if over is None else list(map(entries.level, _listed(over)))
+        levels = entries.levels if over is None else list(map(entries.level, _as_list(over)))
         return Estimates(derivations.summed(self._record, levels))
 
     @recorded
@@ -85,6 +83,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return Estimates(derivations.scaled(self._record, factors))
 
     def _unchanged(self) -> Estimates:
+        """Return a copy of the same class, which can be given a recipe of its own."""
         return with_record(self, self._record)
 
     @recorded
@@ -138,10 +137,10 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         [0.431]
         """
         entries = self._record.entries
-        top = _listed(numerator)
-        bottom = _listed(denominator)
-        at = entries.level_of(top + bottom) if level is None else entries.level(level)
-        return Estimates(derivations.ratio(self._record, top, bottom, at))
+        top = _as_list(numerator)
+        bottom = _as_list(denominator)
+        position = entries.level_of(top + bottom) if level is None else entries.level(level)
+        return Estimates(derivations.ratio(self._record, top, bottom, position))
 
     @recorded
     def contrast(
@@ -185,13 +184,13 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         >>> means.standardize("stype", {"E": 5, "H": 3, "M": 2}).estimate.round().tolist()
         [619.0, 670.0]
         """
-        at = self._record.entries.level(level)
+        position = self._record.entries.level(level)
         if not isinstance(shares, pd.Series | Mapping):
             raise TypeError(
                 f"shares must be a dict or Series by the labels of {level!r}. Of Estimates, pass "
                 ".estimate; to count their error too, use (means * shares).sum(level)."
             )
-        return Estimates(derivations.standardized(self._record, at, shares))
+        return Estimates(derivations.standardized(self._record, position, shares))
 
     @recorded
     def apply(self, function: SeriesFunction) -> Estimates:
@@ -273,35 +272,11 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         >>> sv.mean(design, "api00", domain="stype").equality_test().df_num
         2
         """
-        record = self._record
-        old = record.entries
-        size = record.size
-        groups, _ = old.without(
-            old.domain_levels or old.levels if level is None else [old.level(level)]
-        )
-        first = groups.first_rows()[groups.codes]
-        later = np.flatnonzero(first != np.arange(size))
-        unknown = np.isnan(record.se) | ~(record.df > 0)
-        if unknown.any() or not later.size:
-            raise SurveyError(
-                f"The test needs a standard error and degrees of freedom for each domain, which "
-                f"{listing(old.index[unknown])} lack. Select the others first, or merge domains."
-                if later.size
-                else "The test needs two or more domains to compare, and there is one."
-            )
-        share = record.values / record.estimand.wholes
-        if (is_extreme := (np.abs(share - 0.5) > 0.5 - 1e-12) & (self._protected_se < 1e-12)).any():
-            warn(
-                f"The proportion is 0 or 1 for {listing(old.index[is_extreme])}, which the Wald "
-                "test takes as known, so its p-value may be too small. Use sv.crosstab's test.",
-                VarianceWarning,
-            )
-        gaps = self.contrast(dense(indicator(later, size) - indicator(first[later], size)))
-        raised = gaps._protected_se / np.where(gaps._se > 0, gaps._se, 1)
-        cov = gaps.cov().to_numpy() * np.outer(raised, raised)
-        has_design_df = record.df.dtype.kind == "i"  # no other survey or imputation has a share
-        df = self.sum()._record.df[0] if has_design_df else gaps._record.df.min()
-        return wald_f(gaps._record.values, cov, df.item())
+        differences = self.contrast(domain_differences(self._record, level))
+        cov = differences.cov().to_numpy()
+        has_design_df = self._record.df.dtype.kind == "i"  # no other survey or imputation adds
+        df = record_of(self.sum()).df[0] if has_design_df else record_of(differences).df.min()
+        return equality_f_test(record_of(differences), cov, df.item())
 
     @recorded
     def __getitem__(self, key: object) -> Estimates:
@@ -315,7 +290,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
 
     def _operand(self, other: Estimates | Numbers) -> Record:
         if isinstance(other, Estimates):
-            return other._record
+            return record_of(other)
         return arithmetic.known_numbers(other, beside=self._record)
 
     def _combined(self, sign: Sign, other: object, is_reflected: bool = False) -> Estimates:
@@ -328,19 +303,20 @@ class Estimates(EstimateTable, Operators["Estimates"]):
             return NotImplemented
         with np.errstate(all="ignore"):
             if isinstance(other, numbers.Real):
-                result = self._with_number(sign, float(other), is_reflected)
+                combined = self._with_number(sign, float(other), is_reflected)
             else:
-                result = Estimates(self._combined_record(sign, other, is_reflected))
-        result._recipe = Recipe(self, "_restore_combined", sign, other, is_reflected)
-        return result
+                combined = Estimates(self._combined_record(sign, other, is_reflected))
+        return with_recipe(combined, Recipe(self, "_restore_combined", sign, other, is_reflected))
 
-    _restore_combined = _combined
+    _restore_combined = _combined  # the name in stored files
 
     def _with_number(self, sign: Sign, number: float, is_reflected: bool) -> Estimates:
+        """Return the result with a number, by a way that keeps the interval where there is one."""
         if sign == "*":
             return self.scale(number)
         if sign == "/" and not is_reflected and number != 0:
             return self.scale(1 / number)
+
         is_complement = sign == "-" and is_reflected
         if sign != "/" and number == 0 and not is_complement:
             return self._unchanged()
@@ -357,5 +333,5 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return arithmetic.combine(self._record, sign, self._operand(other))
 
 
-def _listed(labels: Label | Sequence[Label]) -> list[Label]:
+def _as_list(labels: Label | Sequence[Label]) -> list[Label]:
     return list(labels) if isinstance(labels, list | tuple | set | pd.Index) else [labels]

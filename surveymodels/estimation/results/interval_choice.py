@@ -1,4 +1,7 @@
-"""Which intervals a set of estimates can have, and which of them is its default."""
+"""Which intervals a set of estimates can have, and which of them is its default.
+
+See "Intervals", docs/estimates.md.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +29,8 @@ _PRINTED_NAMES = {
 
 @dataclass(frozen=True)
 class IntervalChoice:
+    """The confidence intervals that one record offers."""
+
     record: Record
 
     @property
@@ -40,10 +45,17 @@ class IntervalChoice:
             methods["prediction"] = self._prediction
         elif rule.anticipated is not None:
             if rule.bounds is not None:
-                given = record.values, record.se, record.df, record.between_variances, rule.bounds
-                methods["wilson"] = partial(rule.anticipated.wilson, *given)
+                methods["wilson"] = partial(
+                    rule.anticipated.wilson,
+                    record.values,
+                    record.se,
+                    record.df,
+                    record.between_variances,
+                    rule.bounds,
+                )
             methods["anticipated"] = self._anticipated
         methods["wald"] = self.wald
+
         wholes = record.estimand.wholes
         if np.isfinite(wholes).all():
             methods["logit"] = partial(LOGIT.scaled(wholes).limits, record.precision)
@@ -59,7 +71,8 @@ class IntervalChoice:
         return _PRINTED_NAMES.get(self.default, self.default)
 
     @property
-    def protected_se(self) -> np.ndarray:
+    def interval_se(self) -> np.ndarray:
+        """The standard errors behind intervals and tests: raised by any anticipated variance."""
         record = self.record
         anticipated = record.interval.anticipated
         if anticipated is None:
@@ -69,28 +82,44 @@ class IntervalChoice:
     def wald(self, alpha: float) -> Limits:
         return confidence.wald(self.record.values, self.record.se, self.record.df, alpha)
 
-    def korn_graubard(self, alpha: float, most: float = np.inf) -> Limits:
-        """``most`` bounds the effective sample size, as a multiple of the actual one."""
+    def korn_graubard(self, alpha: float, max_size_ratio: float = np.inf) -> Limits:
+        """Return Korn and Graubard's limits of proportions or percentages.
+
+        ``max_size_ratio`` bounds the effective sample size, as a multiple of the actual one.
+        """
         record = self.record
         wholes = record.estimand.wholes
         units = record.units()
         lower, upper = confidence.korn_graubard(
-            record.values / wholes, record.se / wholes, record.df, units, alpha, most * units
+            record.values / wholes,
+            record.se / wholes,
+            record.df,
+            units,
+            alpha,
+            max_size_ratio * units,
         )
         return lower * wholes, upper * wholes
 
     def _anticipated(self, alpha: float) -> Limits:
+        """Return Wald limits that pass the range of a count or proportion only if it does."""
         values = self.record.values
         kind = self.record.estimand.kind
-        lower, upper = confidence.wald(values, self.protected_se, self.record.df, alpha)
-        lower = lower if kind == "value" else np.maximum(lower, np.minimum(values, 0))
-        return lower, np.minimum(upper, np.maximum(values, 1)) if kind == "proportion" else upper
+        lower, upper = confidence.wald(values, self.interval_se, self.record.df, alpha)
+        if kind != "value":
+            lower = np.maximum(lower, np.minimum(values, 0))
+        if kind == "proportion":
+            upper = np.minimum(upper, np.maximum(values, 1))
+        return lower, upper
 
     def _prediction(self, alpha: float) -> Limits:
+        """Return the limits of a beta distribution between the bounds; with none, Wald's.
+
+        See "Small-domain intervals", docs/formulas.md.
+        """
         record = self.record
         bounds = record.interval.bounds
         if bounds is None:
-            return confidence.wald(record.values, self.protected_se, record.df, alpha)
-        margin = confidence.critical(alpha, record.df) * self.protected_se
-        room = np.where(bounds.ceiling > bounds.floor, bounds.ceiling - bounds.floor, np.inf)
-        return bounds.limits(confidence.beta(bounds.share(record.values), margin / room, alpha))
+            return confidence.wald(record.values, self.interval_se, record.df, alpha)
+        margin = confidence.critical(alpha, record.df) * self.interval_se
+        shares = confidence.beta(bounds.share(record.values), bounds.over_width(margin), alpha)
+        return bounds.limits(shares)
