@@ -1,4 +1,8 @@
-"""Checks that some results are one analysis of several imputations, and differ in nothing else."""
+"""Checks that some results are one analysis of several imputations, and differ in nothing else.
+
+Each item is compared with the first; ``number`` is its place, from 1, for messages.
+See "Multiple imputations and plausible values", docs/recipes.md.
+"""
 
 from __future__ import annotations
 
@@ -27,12 +31,17 @@ from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.estimation.records.record import Record
 from surveymodels.persistence.later_refusals import refuse_unless_loading
 
-_SAME_SIZE = 0.01  # the relative gap between two imputations' sums of weights
+_SAME_SIZE = 0.01  # the largest relative gap between two imputations' sums of weights
+_SAME_NUMBERS = 1e-9  # the relative gap between a user's numbers that rounding explains
+_MIN_COLUMNS_TO_JUDGE = 3  # fewer numeric columns may all have been imputed
 _CHANCE_AGREEMENT = 0.1  # the share of rows in which two different samples may agree
 NAMES_MAY_DIFFER = (
     "Only the names of imputed variables may differ: an outcome's in any way, and the others' in a "
     "number, as x1 and x2 do."
 )
+
+# A number for each node of a definition, by its id(). Nodes that define the same have the same.
+_Shapes = dict[int, int]
 
 
 def in_order_of_first(records: Sequence[Record]) -> list[Record]:
@@ -56,24 +65,30 @@ def in_order_of_first(records: Sequence[Record]) -> list[Record]:
 
 
 def check_same_design(samples: Sequence[Sample]) -> None:
+    """Raise unless the samples have one design, and warn if they seem to have other units."""
     first = samples[0]
     structure = _structure(first)
     for number, other in enumerate(samples[1:], 2):
         other_structure = _structure(other)
-        has_same_size = np.isclose(
-            other.origin.weights.sum(), first.origin.weights.sum(), _SAME_SIZE
-        )
         is_alike = len(structure) == len(other_structure) and np.allclose(
             structure, other_structure
+        )
+        has_same_size = np.isclose(
+            other.origin.weights.sum(), first.origin.weights.sum(), rtol=_SAME_SIZE
         )
         if not (is_alike and has_same_size):
             raise SurveyError(
                 f"Item {number} is from another design than item 1. Pool the same analysis of "
                 "several completions of one sample."
             )
-    frames = first.origin.frame, samples[1].origin.frame
-    shares = [] if frames[0] is frames[1] else agreement(*frames)
-    if len(shares) > 2 and max(shares) < _CHANCE_AGREEMENT:
+    _warn_if_other_units(first.origin.frame, samples[1].origin.frame)
+
+
+def _warn_if_other_units(first: pd.DataFrame, second: pd.DataFrame) -> None:
+    if first is second:
+        return
+    shares_equal = agreement(first, second)  # of the rows, in each numeric column
+    if len(shares_equal) >= _MIN_COLUMNS_TO_JUDGE and max(shares_equal) < _CHANCE_AGREEMENT:
         warn(
             "Items 1 and 2 agree in no numeric column, so they look like different samples. "
             "Rubin's rules are for completions of one sample; if these are, sort their rows alike.",
@@ -83,51 +98,60 @@ def check_same_design(samples: Sequence[Sample]) -> None:
 
 def _structure(sample: Sample) -> np.ndarray:
     """Return what imputation cannot change in a design, whatever the order of its rows."""
-    parts = [np.sort(part) for stage in sample.stages for part in (stage.size, stage.fraction)]
+    arrays = []
+    for stage in sample.stages:
+        arrays += [np.sort(stage.size), np.sort(stage.fraction)]
     if isinstance(sample, ReplicatedSample):
-        parts += [sample.coefficients, np.array([sample.mse])]
-    return np.concatenate([[len(sample)], *parts])
+        arrays += [sample.coefficients, np.array([sample.mse])]
+    return np.concatenate([[len(sample)], *arrays])
 
 
 def check_same_steps(
     first: Sequence[AppliedStep], other: Sequence[AppliedStep], renaming: Renaming, number: int
 ) -> None:
-    pairs = zip(first, other, strict=True)
-    if len(first) != len(other) or not all(_is_same_step(*pair, renaming) for pair in pairs):
-        described = [
-            "; ".join(change.step.description for change in steps) or "none"
-            for steps in (other, first)
-        ]
+    """Refuse other subsets or weighting steps, and warn of other known totals in them."""
+    is_same = len(first) == len(other) and all(
+        _is_same_step(step, other_step, renaming)
+        for step, other_step in zip(first, other, strict=True)
+    )
+    if not is_same:
         refuse_unless_loading(
-            f"Item {number} has other subsets or weighting steps ({described[0]}) than item 1 "
-            f"({described[1]}), or they keep other rows or set other limits. Apply the same to "
-            "every imputation. If a subset's limit follows from imputed values, give it as a mask."
+            f"Item {number} has other subsets or weighting steps ({_steps_text(other)}) than item "
+            f"1 ({_steps_text(first)}), or they keep other rows or set other limits. Apply the "
+            "same to every imputation. If a subset's limit follows from imputed values, give it as "
+            "a mask."
         )
     _warn_of_other_constants(_step_definitions(first), _step_definitions(other), number)
 
 
+def _steps_text(steps: Sequence[AppliedStep]) -> str:
+    return "; ".join(applied.step.description for applied in steps) or "none"
+
+
 def _step_definitions(steps: Sequence[AppliedStep]) -> list[StepDefinition]:
-    return [change.step.definition for change in steps]
+    return [applied.step.definition for applied in steps]
 
 
 def _is_same_step(first: AppliedStep, other: AppliedStep, renaming: Renaming) -> bool:
+    """Tell whether two steps agree, under the estimates' renaming or one of their own columns."""
     if first is other:
         return True
     definitions = first.step.definition, other.step.definition
-    numbered = Renaming.between(*definitions)
-    candidates = renaming, numbered, Renaming({**numbered.names, **renaming.names})
-    is_defined_alike = any(each.matches(*definitions) for each in candidates)
+    of_steps = Renaming.between(*definitions)
+    of_both = Renaming({**of_steps.names, **renaming.names})
+    candidates = renaming, of_steps, of_both
+    is_defined_alike = any(candidate.matches(*definitions) for candidate in candidates)
     return is_defined_alike and not first.step.contradicts(first, other)
 
 
 def _warn_of_other_constants(first: object, other: object, number: int) -> None:
-    sizes, other_sizes = (
-        np.sort(
-            [size for leaf in leaves(each) if isinstance(leaf, Constants) for size in leaf.values]
-        )
-        for each in (first, other)
+    """Warn if two definitions hold other numbers of the user's, in whatever order."""
+    constants = _sorted_constants(first)
+    other_constants = _sorted_constants(other)
+    is_same = len(constants) == len(other_constants) and np.allclose(
+        constants, other_constants, rtol=_SAME_NUMBERS, atol=0, equal_nan=True
     )
-    if len(sizes) != len(other_sizes) or not np.allclose(sizes, other_sizes, 1e-9, 0, True):
+    if not is_same:
         warn(
             f"Item {number} was given other numbers than item 1, such as totals or shares. That "
             "is right only if they follow from its imputed values; if not, give all the same.",
@@ -135,34 +159,46 @@ def _warn_of_other_constants(first: object, other: object, number: int) -> None:
         )
 
 
+def _sorted_constants(definition: object) -> np.ndarray:
+    constants = [leaf for leaf in leaves(definition) if isinstance(leaf, Constants)]
+    return np.sort([value for leaf in constants for value in leaf.values])
+
+
 def _renaming_between(first: Record, other: Record, number: int) -> Renaming:
     """Compare what two records are of, and return the first one's names for the other's."""
-    one = _without_selection(first.estimand.definition)
-    two = _without_selection(other.estimand.definition)
-    renaming = Renaming.between(estimators_of(one), estimators_of(two))
-    titles = f"Item {number} ({other.estimand.title})", f"item 1 ({first.estimand.title})"
-    kinds = set(map(Renaming().key, estimators_of(one)))
-    if kinds != set(map(renaming.key, estimators_of(two))):
+    first_tree = _without_selection(first.estimand.definition)
+    other_tree = _without_selection(other.estimand.definition)
+    first_estimators = estimators_of(first_tree)
+    other_estimators = estimators_of(other_tree)
+    renaming = Renaming.between(first_estimators, other_estimators)
+    unlike = (
+        f"Item {number} ({other.estimand.title}) is not the same kind of estimate as "
+        f"item 1 ({first.estimand.title})"
+    )
+    if set(map(Renaming().key, first_estimators)) != set(map(renaming.key, other_estimators)):
         refuse_unless_loading(
-            f"{titles[0]} is not the same kind of estimate as {titles[1]}: its estimator, "
-            f"variables, model or domains differ. {NAMES_MAY_DIFFER}"
+            f"{unlike}: its estimator, variables, model or domains differ. {NAMES_MAY_DIFFER}"
         )
         return renaming
-    shapes = _Shapes()
-    numbers = shapes.numbered(one, Renaming()), shapes.numbered(two, renaming)
-    if numbers[0][id(one)] != numbers[1][id(two)]:
+
+    known_shapes: dict[Hashable, int] = {}
+    first_shapes = _node_shapes(first_tree, Renaming(), known_shapes)
+    other_shapes = _node_shapes(other_tree, renaming, known_shapes)
+    if first_shapes[id(first_tree)] != other_shapes[id(other_tree)]:
         refuse_unless_loading(
-            f"{titles[0]} is not the same kind of estimate as {titles[1]}: other labels, numbers "
-            "or operations went into it. Pool the same entries, derived in the same way."
+            f"{unlike}: other labels, numbers or operations went into it. Pool the same entries, "
+            "derived in the same way."
         )
         return renaming
-    pairs = list(_paired_estimators(one, two, *numbers))
-    if _is_plain_sum(one):  # as from a loop over subsets, which may come in any order
-        sides = zip(zip(*pairs, strict=True), numbers, strict=True)
-        pairs = list(zip(*(_by_subset(*side) for side in sides), strict=True))
+
+    pairs = list(_paired_estimators(first_tree, other_tree, first_shapes, other_shapes))
+    if _is_plain_sum(first_tree):  # as from a loop over subsets, which may come in any order
+        first_terms = _sorted_by_subset([estimator for estimator, _ in pairs], first_shapes)
+        other_terms = _sorted_by_subset([estimator for _, estimator in pairs], other_shapes)
+        pairs = list(zip(first_terms, other_terms, strict=True))
     for estimator, counterpart in pairs:
         check_same_steps(estimator.steps, counterpart.steps, renaming, number)
-    _warn_of_other_constants(_arguments(one), _arguments(two), number)
+    _warn_of_other_constants(_arguments(first_tree), _arguments(other_tree), number)
     return renaming
 
 
@@ -174,59 +210,59 @@ def _without_selection(definition: Definition) -> Definition:
 
 
 def _arguments(definition: Definition) -> list[object]:
+    """Return the estimators, the known numbers and the options of the operations in a tree."""
     return [node.options if isinstance(node, Operation) else node for node in nodes_of(definition)]
 
 
-class _Shapes:
-    """Gives the parts of some definitions numbers, which are equal if they define the same."""
-
-    def __init__(self) -> None:
-        self._numbers: dict[Hashable, int] = {}
-
-    def numbered(self, definition: Definition, renaming: Renaming) -> dict[int, int]:
-        """Return the number of each part, by the part's identity."""
-        numbers: dict[int, int] = {}
-        for node in nodes_of(definition):
-            if isinstance(node, Operation):
-                operands = tuple(numbers[id(each)] for each in _operands(node, numbers))
-                key: Hashable = node.name, operands, renaming.key(node.options)
-            else:
-                key = renaming.key(node)
-            numbers[id(node)] = self._numbers.setdefault(key, len(self._numbers))
-        return numbers
+def _node_shapes(tree: Definition, renaming: Renaming, known: dict[Hashable, int]) -> _Shapes:
+    """Return the shape of each node. ``known`` numbers the shapes met so far, and is added to."""
+    shapes: _Shapes = {}
+    for node in nodes_of(tree):
+        if isinstance(node, Operation):
+            operands = tuple(shapes[id(operand)] for operand in _ordered_operands(node, shapes))
+            key: Hashable = node.name, operands, renaming.key(node.options)
+        else:
+            key = renaming.key(node)
+        shapes[id(node)] = known.setdefault(key, len(known))
+    return shapes
 
 
-def _operands(operation: Operation, numbers: dict[int, int]) -> Sequence[Definition]:
+def _ordered_operands(operation: Operation, shapes: _Shapes) -> Sequence[Definition]:
+    """Return the operands, in an order that makes ``a + b`` and ``b + a`` alike."""
     if operation.is_commutative:
-        return sorted(operation.operands, key=lambda operand: numbers[id(operand)])
+        return sorted(operation.operands, key=lambda operand: shapes[id(operand)])
     return operation.operands
 
 
 def _paired_estimators(
-    first: Definition, other: Definition, numbers: dict[int, int], other_numbers: dict[int, int]
+    first: Definition, other: Definition, first_shapes: _Shapes, other_shapes: _Shapes
 ) -> Iterator[tuple[Estimator, Estimator]]:
     """Yield the estimators that have the same place in two definitions of one shape."""
-    seen = set()
-    waiting = [(first, other)]
-    while waiting:
-        one, two = waiting.pop()
-        if (id(one), id(two)) in seen:
+    visited = set()
+    stack = [(first, other)]
+    while stack:
+        node, other_node = stack.pop()
+        if (id(node), id(other_node)) in visited:
             continue
-        seen.add((id(one), id(two)))
-        if isinstance(one, Operation) and isinstance(two, Operation):
-            waiting += zip(_operands(one, numbers), _operands(two, other_numbers), strict=True)
-        elif isinstance(one, Estimator) and isinstance(two, Estimator):
-            yield one, two
+        visited.add((id(node), id(other_node)))
+        if isinstance(node, Operation) and isinstance(other_node, Operation):
+            operands = _ordered_operands(node, first_shapes)
+            other_operands = _ordered_operands(other_node, other_shapes)
+            stack += zip(operands, other_operands, strict=True)
+        elif isinstance(node, Estimator) and isinstance(other_node, Estimator):
+            yield node, other_node
 
 
 def _is_plain_sum(definition: Definition) -> bool:
     return all(node.name == "+" for node in nodes_of(definition) if isinstance(node, Operation))
 
 
-def _by_subset(estimators: Sequence[Estimator], numbers: dict[int, int]) -> list[Estimator]:
+def _sorted_by_subset(estimators: Sequence[Estimator], shapes: _Shapes) -> list[Estimator]:
+    """Return the estimators in the order of their shapes, and then of their subsets' conditions."""
+
     def rank(estimator: Estimator) -> tuple[int, list[str]]:
         steps = _step_definitions(estimator.steps)
-        return numbers[id(estimator)], [str(step.arguments.get("condition")) for step in steps]
+        return shapes[id(estimator)], [str(step.arguments.get("condition")) for step in steps]
 
     return sorted(estimators, key=rank)
 
@@ -238,11 +274,13 @@ def _positions(first: EstimateIndex, other: EstimateIndex, renaming: Renaming) -
         return None
     if first.index.equals(other.index):
         return np.arange(size)
-    codes = []
-    other_codes = []
+
+    # Write the entries of both as tuples of the other's codes.
+    first_by_level = []
+    other_by_level = []
     for level in first.levels:
-        places, labels = pd.factorize(first.values(level), use_na_sentinel=False)
-        other_places, other_labels = pd.factorize(other.values(level), use_na_sentinel=False)
+        codes, labels = pd.factorize(first.values(level), use_na_sentinel=False)
+        other_codes, other_labels = pd.factorize(other.values(level), use_na_sentinel=False)
         role = first.role(level)
         if role == "term":
             counterparts = renaming.term_positions(labels.tolist(), other_labels.tolist())
@@ -250,14 +288,15 @@ def _positions(first: EstimateIndex, other: EstimateIndex, renaming: Renaming) -
             counterparts = renaming.label_positions(labels, other_labels)
         else:
             counterparts = locate(labels, other_labels)
-        codes.append(counterparts[places])
-        other_codes.append(other_places)
-    wanted = list(zip(*codes, strict=True))
-    offered = list(zip(*other_codes, strict=True))
-    if wanted == offered:
+        first_by_level.append(counterparts[codes])
+        other_by_level.append(other_codes)
+    first_entries = list(zip(*first_by_level, strict=True))
+    other_entries = list(zip(*other_by_level, strict=True))
+
+    if first_entries == other_entries:
         return np.arange(size)
-    position_of = {entry: position for position, entry in enumerate(offered)}
-    positions = np.array([position_of.get(entry, -1) for entry in wanted])
+    position_of = {entry: position for position, entry in enumerate(other_entries)}
+    positions = np.array([position_of.get(entry, -1) for entry in first_entries])
     return positions if is_permutation(positions, size) else None
 
 
