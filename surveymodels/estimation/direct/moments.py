@@ -18,7 +18,13 @@ from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public
 from surveymodels.estimation.algebra.joining import side_by_side
 from surveymodels.estimation.direct.totals_and_means import for_each
-from surveymodels.estimation.direct.variables import Analysis, read_analysis, read_values
+from surveymodels.estimation.direct.variables import (
+    Analysis,
+    listed_columns,
+    read_analysis,
+    read_values,
+    variable_level,
+)
 from surveymodels.estimation.intervals import confidence
 from surveymodels.estimation.intervals.rule import IntervalRule, OnScale, Precision
 from surveymodels.estimation.records.definition import Estimator
@@ -34,6 +40,10 @@ from surveymodels.typing import Column, Columns, Domain
 
 _BEYOND_ONE = Note("beyond 1 in size")
 _TWO_UNITS = Note("two units are always on a line")
+
+_CANCELLED = 1e-12  # a covariance this small beside the mean product is zero but for rounding
+_BEYOND_ROUNDING = 1e-10  # a correlation is noted only if it passes 1 by more
+_PERFECT = 1 - 1e-12  # from this size on, a correlation has no finite Fisher's z
 
 
 @public
@@ -95,62 +105,71 @@ def correlation(
     {'api00, meals': -0.78}
     """
     sample = sample_of(design)
-    firsts = _named(sample, x, "x")
-    seconds = _named(sample, y, "y")
-    pairs = list(
-        itertools.combinations(firsts, 2) if y is None else itertools.product(firsts, seconds)
-    )
+    x_columns = _named_columns(sample, x, "x")
+    y_columns = _named_columns(sample, y, "y")
+    if y is None:
+        pairs = list(itertools.combinations(x_columns, 2))
+    else:
+        pairs = list(itertools.product(x_columns, y_columns))
     if not pairs:
         raise SurveyError("A correlation needs two columns. Give x and y, or a list as x.")
-    names = pd.Index([f"{a.name}, {b.name}" for a, b in pairs], name="variable")
-    if names.has_duplicates:
-        raise SurveyError(f"{listing(names[names.duplicated()])} is listed twice. List each once.")
-    records = [_correlation(sample, a, b, domain) for a, b in pairs]
+
+    names = variable_level([f"{first.name}, {second.name}" for first, second in pairs])
+    records = [_correlation(sample, first, second, domain) for first, second in pairs]
     return Estimates(records[0] if len(records) == 1 else side_by_side(records, names))
 
 
-def _named(sample: Sample, columns: Columns, role: str) -> list[pd.Series]:
+def _named_columns(sample: Sample, columns: Columns, role: str) -> list[pd.Series]:
+    """Return the columns as Series. One with no name is called by its role, as "x" or "x2"."""
     listed = listed_columns(sample, columns)
     return [
-        sample.table.column(column, role if len(listed) == 1 else f"{role}{at}")
-        for at, column in enumerate(listed, 1)
+        sample.table.column(column, role if len(listed) == 1 else f"{role}{number}")
+        for number, column in enumerate(listed, 1)
     ]
 
 
-def listed_columns(sample: Sample, columns: Columns) -> list[Column]:
-    """Read one column or several, which may be a part of ``frame.columns``."""
-    are_names = isinstance(columns, pd.Index) and columns.isin(sample.table.frame.columns).all()
-    return sample.table.several(pd.Index(columns).tolist() if are_names else columns)
-
-
 def _centred(sample: Sample, column: Column, analysis: Analysis) -> np.ndarray:
-    """Subtract each domain's mean, so that squares lose no digits and a constant becomes 0."""
+    """Return a column less its domains' means, so that squares lose no digits."""
     domains = analysis.domains
     values = read_values(sample, column, "y", analysis)
-    values = values - values[domains.first_rows()][domains.codes]
+    values = values - values[domains.first_rows()][domains.codes]  # a constant becomes exactly 0
     weights = np.abs(sample.weights)
     total, size = group_totals(np.array([weights * values, weights]), domains.codes, domains.size)
     return np.where(analysis.keep, values - np.nan_to_num(total / size)[domains.codes], 0)
 
 
 def _covariance(sample: Sample, x: np.ndarray, y: np.ndarray, analysis: Analysis) -> Statistic:
-    """Return the mean of xy less the product of the means, by domain, for centred x and y."""
-    codes = analysis.domains.codes
-    count = analysis.domains.size
-    terms = [indicator(codes, count, values) for values in (None, x, y, x * y)]
+    """Return each domain's mean of xy less the product of the means, for centred columns.
+
+    See "Design effects, variances and correlations", docs/formulas.md.
+    """
+    domains = analysis.domains
+    terms = [indicator(domains.codes, domains.size, values) for values in (None, x, y, x * y)]
     totals = sample.total(sparse.csr_array(sparse.hstack(terms, format="csr")))
-    size, *sums = np.split(totals.values, 4, axis=1)
-    mean_x, mean_y, product = (np.where(size == 0, np.nan, each / size) for each in sums)
-    values = product - mean_x * mean_y
-    values[np.abs(values) < 1e-12 * np.abs(product)] = 0  # a replicate in which one is constant
-    slopes = [mean_x[0] * mean_y[0] - values[0], -mean_y[0], -mean_x[0], np.ones(count)]
-    return totals.moving(values, _by_domain([slope / size[0] for slope in slopes]))
+
+    # Each is sets of weights by domains.
+    size, sum_x, sum_y, sum_xy = np.split(totals.values, 4, axis=1)
+    size = np.where(size == 0, np.nan, size)
+    mean_x = sum_x / size
+    mean_y = sum_y / size
+    mean_xy = sum_xy / size
+    covariance = mean_xy - mean_x * mean_y
+    is_rounding = np.abs(covariance) < _CANCELLED * np.abs(mean_xy)
+    covariance[is_rounding] = 0  # as in a replicate in which x or y is constant
+
+    slopes = [
+        (mean_x[0] * mean_y[0] - covariance[0]) / size[0],  # in the size
+        -mean_y[0] / size[0],  # in the sum of x
+        -mean_x[0] / size[0],  # in that of y
+        1 / size[0],  # in that of xy
+    ]
+    return totals.moving(covariance, _block_jacobian(slopes))
 
 
-def _by_domain(slopes: Sequence[np.ndarray]) -> Callable[[], Matrix]:
-    """Return the Jacobian of entries that each depend on their own domain's in several blocks."""
-    parts = [diagonal(np.where(np.isfinite(slope), slope, 0)) for slope in slopes]
-    return lambda: sparse.csr_array(sparse.hstack(parts, format="csr"))
+def _block_jacobian(slopes: Sequence[np.ndarray]) -> Callable[[], Matrix]:
+    """Return a function that joins diagonal blocks, each with a slope for each domain, in a row."""
+    blocks = [diagonal(np.where(np.isfinite(slope), slope, 0)) for slope in slopes]
+    return lambda: sparse.csr_array(sparse.hstack(blocks, format="csr"))
 
 
 def _warn_if_undefined(record: Record, why: str) -> None:
@@ -164,14 +183,20 @@ def _warn_if_undefined(record: Record, why: str) -> None:
 
 
 def _variance(sample: Sample, y: Column, domain: Domain) -> Record:
+    """Return the population variance of one column in each domain.
+
+    See "Design effects, variances and correlations", docs/formulas.md.
+    """
     analysis = read_analysis(sample, {"y": y}, domain)
     name = sample.table.column(y, "y").name
     values = _centred(sample, y, analysis)
-    rows = DomainRows.of(analysis.domains.codes, analysis.domains.size, 1)
+    rows = DomainRows.of(analysis.domains.codes, analysis.domains.size, per_cell=1)
     units = rows.units(sample)
-    squares = _covariance(sample, values, values, analysis)
-    factor = np.where(units > 1, units / (units - 1), np.nan)
-    statistic = squares.moving(squares.values * factor, _by_domain([factor]))
+
+    mean_square = _covariance(sample, values, values, analysis)
+    correction = np.where(units > 1, units / (units - 1), np.nan)
+    statistic = mean_square.moving(mean_square.values * correction, _block_jacobian([correction]))
+
     record = Record.of(
         sample,
         statistic,
@@ -187,26 +212,42 @@ def _variance(sample: Sample, y: Column, domain: Domain) -> Record:
 
 
 def _log_limits(precision: Precision, alpha: float) -> confidence.Limits:
+    """Return Wald limits on the log scale; plain ones for a variance that is not positive."""
     variances, se, df, _ = precision
-    logs = confidence.wald(np.log(variances), se / variances, df, alpha)
-    lower, upper = np.where(variances > 0, np.exp(logs), confidence.wald(variances, se, df, alpha))
+    log_limits = confidence.wald(np.log(variances), se / variances, df, alpha)
+    plain_limits = confidence.wald(variances, se, df, alpha)
+    lower, upper = np.where(variances > 0, np.exp(log_limits), plain_limits)
     return lower, upper
 
 
 def _correlation(sample: Sample, x: pd.Series, y: pd.Series, domain: Domain) -> Record:
+    """Return Pearson's correlation of two columns in each domain.
+
+    See "Design effects, variances and correlations", docs/formulas.md.
+    """
     analysis = read_analysis(sample, {"x": x, "y": y}, domain)
-    a, b = (_centred(sample, column, analysis) for column in (x, y))
-    moments = stacked([_covariance(sample, *pair, analysis) for pair in ((a, b), (a, a), (b, b))])
-    both, first, second = np.split(moments.values, 3, axis=1)
-    spread = np.where((first > 0) & (second > 0), np.sqrt(first) * np.sqrt(second), np.nan)
-    values = both / spread
-    found = values[0]
-    slopes = [1 / spread[0], -found / (2 * first[0]), -found / (2 * second[0])]
-    statistic = moments.moving(values, _by_domain(slopes))
-    rows = DomainRows.of(analysis.domains.codes, analysis.domains.size, 1)
+    centred_x = _centred(sample, x, analysis)
+    centred_y = _centred(sample, y, analysis)
+    moments = stacked(
+        [
+            _covariance(sample, centred_x, centred_y, analysis),
+            _covariance(sample, centred_x, centred_x, analysis),
+            _covariance(sample, centred_y, centred_y, analysis),
+        ]
+    )
+
+    # Each is sets of weights by domains.
+    cov_xy, var_x, var_y = np.split(moments.values, 3, axis=1)
+    sd_product = np.where((var_x > 0) & (var_y > 0), np.sqrt(var_x) * np.sqrt(var_y), np.nan)
+    correlations = cov_xy / sd_product
+    r = correlations[0]
+    slopes = [1 / sd_product[0], -r / (2 * var_x[0]), -r / (2 * var_y[0])]
+    statistic = moments.moving(correlations, _block_jacobian(slopes))
+
+    rows = DomainRows.of(analysis.domains.codes, analysis.domains.size, per_cell=1)
     marks = {
-        _BEYOND_ONE: np.abs(found) > 1 + 1e-10,  # which negative weights can make it
-        _TWO_UNITS: (rows.units(sample) == 2) & np.isfinite(found),
+        _BEYOND_ONE: np.abs(r) > 1 + _BEYOND_ROUNDING,  # which negative weights can make it
+        _TWO_UNITS: (rows.units(sample) == 2) & np.isfinite(r),
     }
     record = Record.of(
         sample,
@@ -222,8 +263,9 @@ def _correlation(sample: Sample, x: pd.Series, y: pd.Series, domain: Domain) -> 
 
 
 def _fisher_limits(precision: Precision, alpha: float) -> confidence.Limits:
-    correlations, se, df, _ = precision
-    z = confidence.wald(np.arctanh(correlations), se / (1 - correlations**2), df, alpha)
-    plain = confidence.wald(correlations, se, df, alpha)
-    lower, upper = np.where(np.abs(correlations) < 1 - 1e-12, np.tanh(z), plain)
+    """Return Wald limits on Fisher's z scale; plain ones for a correlation of 1 or more in size."""
+    r, se, df, _ = precision
+    z_limits = confidence.wald(np.arctanh(r), se / (1 - r**2), df, alpha)
+    plain_limits = confidence.wald(r, se, df, alpha)
+    lower, upper = np.where(np.abs(r) < _PERFECT, np.tanh(z_limits), plain_limits)
     return lower, upper

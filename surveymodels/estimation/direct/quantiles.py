@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,14 @@ from surveymodels.data.columns.labels import Labels, unused
 from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
+from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public
 from surveymodels.estimation.direct.totals_and_means import domain_ratio, for_each
 from surveymodels.estimation.direct.variables import read_analysis, read_values
 from surveymodels.estimation.intervals import confidence
+from surveymodels.estimation.intervals.confidence import SHARE_ROUNDING
 from surveymodels.estimation.intervals.rule import IntervalRule, Woodruff
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
@@ -30,6 +33,9 @@ from surveymodels.linalg.matrices import group_totals, indicator
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Columns, Domain
 
+QuantileMethod = Literal["inverted_cdf", "linear"]
+
+_SE_ALPHA = 0.05  # the standard error is read off the 95% interval
 _TOO_FEW = Note("too few rows for an interval")
 _TIED = Note("tied values")
 
@@ -41,27 +47,31 @@ class _Distributions:
         rows = np.flatnonzero((domains.codes >= 0) & (weights != 0))
         rows = rows[np.lexsort((values[rows], domains.codes[rows]))]
         sizes = np.bincount(domains.codes[rows], minlength=domains.size)
-        self._steps = []
-        for part in np.split(rows, np.cumsum(sizes)[:-1]):
-            cumulative = np.cumsum(weights[part]) / weights[part].sum()
+        self._steps = []  # of each domain: its sorted values, and the share up to each
+        for domain_rows in np.split(rows, np.cumsum(sizes)[:-1]):
+            cumulative = np.cumsum(weights[domain_rows]) / weights[domain_rows].sum()
             # The running maximum keeps the search valid under negative calibrated weights.
-            self._steps.append((values[part], np.maximum.accumulate(cumulative)))
+            self._steps.append((values[domain_rows], np.maximum.accumulate(cumulative)))
 
     def invert(self, shares: np.ndarray, interpolated: bool = False) -> np.ndarray:
-        """Return the least value at which each share is reached; NaN outside 0 to 1."""
-        found = np.full((len(self._steps), shares.size // len(self._steps)), np.nan)
-        wanted_by_domain = shares.reshape(found.shape)
-        for row, (values, cumulative), wanted in zip(
-            found, self._steps, wanted_by_domain, strict=True
-        ):
-            if len(values) and interpolated:
-                last = np.append(values[1:] != values[:-1], True)  # of each run of ties
-                row[:] = np.interp(wanted, cumulative[last], values[last])
-            elif len(values):
-                row[:] = values[
-                    np.searchsorted(cumulative, wanted - 1e-12).clip(0, len(values) - 1)
-                ]
-        return np.where((shares >= 0) & (shares <= 1 + 1e-12), found.ravel(), np.nan)
+        """Return the least value at which each share is reached; NaN outside 0 to 1.
+
+        ``shares`` is flat, with an equal run for each domain.
+        """
+        shares_by_domain = shares.reshape(len(self._steps), -1)
+        quantiles = np.full(shares_by_domain.shape, np.nan)
+        for domain, (values, cumulative) in enumerate(self._steps):
+            if not len(values):
+                continue
+            wanted = shares_by_domain[domain]
+            if interpolated:
+                is_last_tie = np.append(values[1:] != values[:-1], True)
+                quantiles[domain] = np.interp(wanted, cumulative[is_last_tie], values[is_last_tie])
+            else:
+                positions = np.searchsorted(cumulative, wanted - SHARE_ROUNDING)
+                quantiles[domain] = values[positions.clip(0, len(values) - 1)]
+        is_in_range = (shares >= 0) & (shares <= 1 + SHARE_ROUNDING)
+        return np.where(is_in_range, quantiles.ravel(), np.nan)
 
 
 @public
@@ -72,7 +82,7 @@ def quantile(
     q: float | Sequence[float],
     *,
     domain: Domain = None,
-    method: str = "inverted_cdf",
+    method: QuantileMethod = "inverted_cdf",
 ) -> Estimates:
     """Estimate quantiles: the least value at which the weighted distribution reaches ``q``.
 
@@ -100,67 +110,87 @@ def quantile(
     >>> sv.quantile(design, "api00", [0.25, 0.5]).estimate.tolist()
     [544.0, 658.0]
     """
-    check_choice("method", method, ("inverted_cdf", "linear"))
+    check_choice("method", method, get_args(QuantileMethod))
     sample = sample_of(design)
-    return for_each(sample, y, lambda c: _quantiles(sample, c, q, domain, method == "linear"))
+    interpolated = method == "linear"
+    return for_each(sample, y, lambda column: _quantiles(sample, column, q, domain, interpolated))
 
 
 def _quantiles(
     sample: Sample, y: Column, q: float | Sequence[float], domain: Domain, interpolated: bool
 ) -> Record:
-    wanted = np.atleast_1d(np.asarray(q, dtype=float))
-    if not ((wanted >= 0) & (wanted <= 1)).all() or not wanted.size:
+    """Return one column's quantiles by domain, with Woodruff's interval and standard error.
+
+    See "One variance engine", docs/formulas.md.
+    """
+    probabilities = np.atleast_1d(np.asarray(q, dtype=float))
+    if not ((probabilities >= 0) & (probabilities <= 1)).all() or not probabilities.size:
         raise SurveyError(f"q={q} must lie between 0 and 1; the median is 0.5.")
     analysis = read_analysis(sample, {"y": y}, domain)
+    domains = analysis.domains
     values = read_values(sample, y, "y", analysis)
     name = sample.table.column(y, "y").name
-    codes = analysis.domains.codes
-    count = analysis.domains.size
-    distributions = _Distributions(values, sample.weights, analysis.domains)
-    found = distributions.invert(np.tile(wanted, count), interpolated)
 
-    row, which = np.nonzero(
-        analysis.keep[:, None] & (values[:, None] <= found.reshape(count, -1)[codes])
-    )
-    where = row, codes[row] * len(wanted) + which
-    below = sparse.csr_array((np.ones(len(row)), where), shape=(len(sample), len(found)))
-    shares, _ = domain_ratio(sample, below, indicator(codes, count))
-    level = unused("quantile", analysis.domains.levels.names)
-    classes = pd.Index(wanted, name=level) if np.ndim(q) or domain is None else None
+    distributions = _Distributions(values, sample.weights, domains)
+    quantiles = distributions.invert(np.tile(probabilities, domains.size), interpolated)
+    level = unused("quantile", domains.levels.names)
+    classes = pd.Index(probabilities, name=level) if np.ndim(q) or domain is None else None
     entries = EstimateIndex.of(analysis.index, classes, name).with_role(level, "listed")
-    behind = DomainRows.of(codes, count, len(wanted))
+    rows = DomainRows.of(domains.codes, domains.size, per_cell=len(probabilities))
+
+    shares = _shares_at_or_below(sample, values, domains, quantiles)
     share_se = np.sqrt(np.maximum(sample.variances(shares, entries.index), 0))
-    df = sample.degrees_of(shares, behind.degrees(sample), share_se**2)
-    # Where nothing was left to chance, as in a stratum taken whole.
-    is_known = np.repeat(
-        group_totals(1 - sample.sampled_fraction[None], codes, count)[0] == 0, len(wanted)
-    )
+    df = sample.degrees_of(shares, rows.degrees(sample), share_se**2)
+    is_known = np.repeat(_is_taken_whole(sample, domains), len(probabilities))
 
     def limits(alpha: float) -> confidence.Limits:
-        lower, upper = confidence.wald(shares.estimate, share_se, df, alpha)
-        lower, upper = (distributions.invert(end, interpolated) for end in (lower, upper))
-        return np.where(is_known, found, lower), np.where(is_known, found, upper)
+        lower_share, upper_share = confidence.wald(shares.estimate, share_se, df, alpha)
+        lower = distributions.invert(lower_share, interpolated)
+        upper = distributions.invert(upper_share, interpolated)
+        return np.where(is_known, quantiles, lower), np.where(is_known, quantiles, upper)
 
-    lower, upper = limits(0.05)
-    # One over the density, as the interval sees it.
-    slope = np.where(is_known, 0, (upper - lower) / (2 * confidence.critical(0.05, df) * share_se))
-    unknown = ~np.isfinite(slope)
-    if unknown.any():
+    lower, upper = limits(_SE_ALPHA)
+    share_width = 2 * confidence.critical(_SE_ALPHA, df) * share_se
+    inverse_density = np.where(is_known, 0, (upper - lower) / share_width)
+    has_no_se = ~np.isfinite(inverse_density)
+    if has_no_se.any():
         warn(
             f"The quantile of {name!r} has no standard error for "
-            f"{listing(entries.index[unknown])}: "
+            f"{listing(entries.index[has_no_se])}: "
             "its interval runs past the data. Use larger domains or a less extreme q.",
             VarianceWarning,
         )
-    options = {"q": frozenset(wanted.tolist()), "interpolated": interpolated}
+
+    # A quantile falls, by one over the density, as the share below it rises.
+    statistic = shares.scaled(-np.where(has_no_se, 0, inverse_density)).moved_to(quantiles)
+    options = {"q": frozenset(probabilities.tolist()), "interpolated": interpolated}
+    marks = {_TOO_FEW: has_no_se, _TIED: (inverse_density == 0) & ~is_known}
     return Record.of(
         sample,
-        shares.scaled(-np.where(unknown, 0, slope)).moved_to(found),
+        statistic,
         entries,
         Estimator("Quantile", outcomes(name), options),
-        support=Support(behind),
+        support=Support(rows),
         interval=IntervalRule(Woodruff(lambda alpha: np.array(limits(alpha)))),
-        notes=Notes(
-            {_TOO_FEW: unknown, _TIED: (slope == 0) & ~is_known}, analysis.remarks, unknown
-        ),
+        notes=Notes(marks, analysis.remarks, unknown_se=has_no_se),
     )
+
+
+def _shares_at_or_below(
+    sample: Sample, values: np.ndarray, domains: Labels, quantiles: np.ndarray
+) -> Statistic:
+    """Return the distribution functions at the quantiles, which have an equal run a domain."""
+    codes = domains.codes
+    by_domain = quantiles.reshape(domains.size, -1)
+    rows, ranks = np.nonzero((codes >= 0)[:, None] & (values[:, None] <= by_domain[codes]))
+    columns = codes[rows] * by_domain.shape[1] + ranks
+    shape = len(sample), len(quantiles)
+    is_at_or_below = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+    shares, _ = domain_ratio(sample, is_at_or_below, indicator(codes, domains.size))
+    return shares
+
+
+def _is_taken_whole(sample: Sample, domains: Labels) -> np.ndarray:
+    """Mark the domains in which nothing was left to chance, as in a stratum taken whole."""
+    unsampled = group_totals(1 - sample.sampled_fraction[None], domains.codes, domains.size)[0]
+    return unsampled == 0
