@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from surveymodels.data.columns.labels import Labels, crossed
+from surveymodels.data.columns.labels import crossed
 from surveymodels.data.columns.table import Table, as_frame, no_such_column
 from surveymodels.data.formula.predictors import Predictors
 from surveymodels.data.query.conditions import Condition, rows_meeting
@@ -26,6 +26,7 @@ from surveymodels.estimation.algebra.other_samples import seen_from, warn_if_nes
 from surveymodels.estimation.population import streaming
 from surveymodels.estimation.population.estimated_totals import EstimatedTotals, by_variable
 from surveymodels.estimation.population.fitted_values import by_group
+from surveymodels.estimation.population.groups import group_keys, merged_keys, population_groups
 from surveymodels.estimation.population.known_totals import KnownTotals
 from surveymodels.estimation.population.streaming import POPULATION, Summary
 from surveymodels.estimation.records.domain_rows import DomainRows
@@ -36,7 +37,6 @@ from surveymodels.persistence.storage import Recipe, Stored
 from surveymodels.typing import Column, Frame, Label
 
 _WEIGHT = "weight in the design"
-_FILL_IN = "Fill it in: leaving those rows out would make every total too small."
 
 
 @public_methods
@@ -273,24 +273,6 @@ def reduce_population(
     if found is None:
         raise SurveyError("The population has no rows. Check the filter or file that made it.")
     return found
-
-
-def population_groups(table: Table, columns: Sequence[Label]) -> Labels:
-    return table.complete_groups(list(columns), "domain", _FILL_IN)
-
-
-def group_keys(table: Table, columns: Sequence[Label], groups: Labels) -> pd.DataFrame:
-    """Return the values of ``columns`` in each group, in their own dtypes."""
-    rows = groups.first_rows()
-    keys = {name: table.column(name).array[rows] for name in columns}
-    return pd.DataFrame(keys, index=range(len(rows)))
-
-
-def merged_keys(first: pd.DataFrame, second: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return the union of two sets of keys, and where each old key lies in it."""
-    table = Table(pd.concat([first, second], ignore_index=True), POPULATION)
-    groups = population_groups(table, list(first.columns))
-    return group_keys(table, list(first.columns), groups), groups.codes
 
 
 def cell_counts(population: Population, columns: Sequence[Label]) -> tuple[Table, np.ndarray]:

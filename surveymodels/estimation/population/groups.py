@@ -1,0 +1,33 @@
+"""Grouping the rows of a population, and matching the groups of parts that are read apart."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from surveymodels.data.columns.labels import Labels
+from surveymodels.data.columns.table import Table
+from surveymodels.estimation.population.streaming import POPULATION
+from surveymodels.typing import Label
+
+_FILL_IN = "Fill it in: leaving those rows out would make every total too small."
+
+
+def population_groups(table: Table, columns: Sequence[Label]) -> Labels:
+    return table.complete_groups(list(columns), "domain", _FILL_IN)
+
+
+def group_keys(table: Table, columns: Sequence[Label], groups: Labels) -> pd.DataFrame:
+    """Return the values of ``columns`` in each group, in their own dtypes."""
+    rows = groups.first_rows()
+    keys = {name: table.column(name).array[rows] for name in columns}
+    return pd.DataFrame(keys, index=range(len(rows)))
+
+
+def merged_keys(first: pd.DataFrame, second: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the union of two sets of keys, and where each old key lies in it."""
+    table = Table(pd.concat([first, second], ignore_index=True), POPULATION)
+    groups = population_groups(table, list(first.columns))
+    return group_keys(table, list(first.columns), groups), groups.codes
