@@ -198,4 +198,4 @@ def test_dask_on_a_local_cluster():
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         with distributed.get_task_stream(client) as stream:
             _assert_as_in_memory(sv.Population(population))
-        assert any("of_part" in str(task["key"]) for task in stream.data)
+        assert any("summarise_part" in str(task["key"]) for task in stream.data)

@@ -85,6 +85,7 @@ def check_same_design(samples: Sequence[Sample]) -> None:
 
 
 def _warn_if_other_units(first: pd.DataFrame, second: pd.DataFrame) -> None:
+    """Warn if two items' data agree in no numeric column more than chance would have it."""
     if first is second:
         return
     shares_equal = agreement(first, second)  # of the rows, in each numeric column

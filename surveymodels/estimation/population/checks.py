@@ -18,50 +18,71 @@ from surveymodels.linalg.matrices import indicator
 _OUTDATED = 0.1
 _OUTDATED_SUBSET = 0.03
 _ALPHA = 0.001
+_MAX_RATIO = 5  # between the sum of the weights and the size, whatever the standard error
+
+# Signs that the weights are on another scale than the population's.
+_OTHER_SCALE_RATIO = 10  # their sum is out by this factor
+_NEAR_UNIT_WEIGHTS = 0.05  # or their mean is this near 1
+
+_ROUNDING = 1e-9  # of a domain's size, relative to it
 
 
 def weights_against_size(sample: Sample, size: float) -> str | None:
-    """Test the sum of the weights against the population's size; return the likely cause."""
-    weight = sample.weights.sum()
-    gap = abs(np.log(weight / size)) - np.log1p(
-        _OUTDATED_SUBSET if is_subset(sample) else _OUTDATED
-    )
-    if not gap > 0:
+    """Return a message if the sum of the weights is too far from the population's size.
+
+    The test is on the log scale, since a few large clusters skew the sum.
+    See "Model-assisted totals", docs/formulas.md.
+    """
+    weight_sum = sample.weights.sum()
+    drift = _OUTDATED_SUBSET if is_subset(sample) else _OUTDATED
+    log_gap = abs(np.log(weight_sum / size)) - np.log1p(drift)
+    if not log_gap > 0:
         return None
+
+    se = _se_of_weight_sum(sample)
+    log_margin = confidence.critical(_ALPHA, max(sample.df, 1)) * se / weight_sum
+    if log_gap < min(log_margin, np.log(_MAX_RATIO)):
+        return None
+    return (
+        f"The weights add to {weight_sum:,.0f}, but the population has {size:,.0f} units, which a "
+        f"standard error of {se:,.0f} does not explain. {_likely_cause(sample, weight_sum, size)}"
+    )
+
+
+def _se_of_weight_sum(sample: Sample) -> float:
     total = sample.total(indicator(np.where(sample.active, 0, -1), 1))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", VarianceWarning)
-        se = float(np.sqrt(max(sample.variances(total, pd.RangeIndex(1))[0], 0)))
-    # On the log scale, since a few large clusters skew the sum.
-    if gap < min(confidence.critical(_ALPHA, max(sample.df, 1)) * se / weight, np.log(5)):
-        return None
-    units = sample.freq[sample.active].sum()
-    if is_subset(sample) and weight < size:
-        cause = (
+        variance = sample.variances(total, pd.RangeIndex(1))[0]
+    return float(np.sqrt(max(variance, 0)))
+
+
+def _likely_cause(sample: Sample, weight_sum: float, size: float) -> str:
+    """Return a sentence on why the weights may not add to the population's size, and the remedy."""
+    if is_subset(sample) and weight_sum < size:
+        return (
             "The design is a subset: take the same one of the population, with Population.subset."
         )
-    elif not 0.1 < weight / size < 10 or abs(weight / units - 1) < 0.05:
-        cause = "The weights seem to be on another scale: rescale them with sv.normalize."
-    elif weight > size:
-        cause = "The population may be a subset, or lack some units: subset the design to match."
-    else:
-        cause = (
-            "The sample may lack rows or nonrespondents: use sv.adjust_nonresponse, "
-            "sv.poststratify or Population.subset."
-        )
+
+    is_far_out = not 1 / _OTHER_SCALE_RATIO < weight_sum / size < _OTHER_SCALE_RATIO
+    mean_weight = weight_sum / sample.freq[sample.active].sum()
+    if is_far_out or abs(mean_weight - 1) < _NEAR_UNIT_WEIGHTS:
+        return "The weights seem to be on another scale: rescale them with sv.normalize."
+    if weight_sum > size:
+        return "The population may be a subset, or lack some units: subset the design to match."
     return (
-        f"The weights add to {weight:,.0f}, but the population has {size:,.0f} units, which a "
-        f"standard error of {se:,.0f} does not explain. {cause}"
+        "The sample may lack rows or nonrespondents: use sv.adjust_nonresponse, "
+        "sv.poststratify or Population.subset."
     )
 
 
 def is_subset(sample: Sample) -> bool:
-    return any(isinstance(change.step, Rescaling) for change in sample.history)
+    return any(isinstance(applied.step, Rescaling) for applied in sample.history)
 
 
 def oversampled(sampled: np.ndarray, size: np.ndarray, domains: pd.Index) -> str | None:
-    """Describe the domains in which more units were sampled than the population has."""
-    over = np.flatnonzero(sampled > size * (1 + 1e-9))
+    """Return a message if any domain has more units in the sample than in the population."""
+    over = np.flatnonzero(sampled > size * (1 + _ROUNDING))
     if not over.size:
         return None
     return (

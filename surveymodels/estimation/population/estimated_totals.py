@@ -24,6 +24,7 @@ from surveymodels.estimation.algebra.other_samples import (
 from surveymodels.estimation.population.known_totals import KnownTotals
 from surveymodels.estimation.results.estimate_table import record_of
 from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.linalg.matrices import Sparse
 from surveymodels.persistence.later_refusals import refuse_unless_loading
 from surveymodels.typing import Label
 
@@ -43,6 +44,7 @@ def as_controls(host: Sample, estimates: Estimates) -> Statistic:
 
 
 def warn_unless_counts(estimates: Estimates, remedy: str) -> None:
+    """Warn if totals of an amount, such as income, are given where counts of units are needed."""
     estimand = record_of(estimates).estimand
     if estimand.is_amount.any() and estimand.size_power in (1, None):
         warn(f"{estimand.title!r} is read as a number of units. {remedy}", DataWarning)
@@ -50,57 +52,71 @@ def warn_unless_counts(estimates: Estimates, remedy: str) -> None:
 
 def by_variable(given: Estimates | Sequence[Estimates]) -> dict[Label, Estimates]:
     """Key the results of ``sv.total`` by variable, as ``Population.from_totals`` takes them."""
-    found = {}
+    totals = {}
     for estimates in [given] if isinstance(given, Estimates) else given:
         record = record_of(estimates)
         index = record.entries.index
         if index.names == [None]:
-            found["Intercept" if record.estimand.counts_units else index[0]] = estimates
+            totals["Intercept" if record.estimand.counts_units else index[0]] = estimates
         elif record.entries.role(0) == "variable":
             for name in index.get_level_values(0).unique():
-                found[name] = estimates[name]
+                totals[name] = estimates[name]
         elif index.nlevels == 1:
-            found[index.name] = estimates
+            totals[index.name] = estimates
         else:
             raise SurveyError(
                 f"Control totals by {listing(index.names)} need one variable. Join those columns "
                 "in one, or use sv.poststratify or sv.rake."
             )
-    return found
+    return totals
 
 
 class EstimatedTotals(KnownTotals):
     """Totals by variable, of which some are ``Estimates``."""
 
     def __init__(self, totals: Mapping[Label, object], size: float | None) -> None:
-        self._estimates = {name: v for name, v in totals.items() if isinstance(v, Estimates)}
+        self._estimates = {
+            name: total for name, total in totals.items() if isinstance(total, Estimates)
+        }
+        self._size = size
+        self._numbers = dict(totals)
         for name, estimates in self._estimates.items():
             if record_of(estimates).entries.index.names == [name]:
                 warn_unless_counts(estimates, "For its totals by level, use poststratify with x=.")
-        self._numbers = {**totals, **{name: _numbers(v) for name, v in self._estimates.items()}}
-        self._size = size
+            self._numbers[name] = _point_estimates(estimates)
         super().__init__(self._numbers, size)
 
     def statistic(self, host: Sample, predictors: Predictors) -> Statistic:
-        """Return the totals of the model matrix, which are linear in the estimates."""
-        own = self.of_columns(predictors)[0]
-        parts = []
+        """Return the totals of the model matrix, as a function of the host's base weights.
+
+        See "Designs", docs/formulas.md.
+        """
+        column_totals = self.of_columns(predictors)[0]
+        terms = []
         for name, estimates in self._estimates.items():
-            values = record_of(estimates).values
-            slopes = []
-            for at, step in enumerate(np.where(values == 0, 1, np.abs(values))):
-                moved = _numbers(estimates, step * (np.arange(len(values)) == at))
-                changed = KnownTotals(self._numbers | {name: moved}, self._size, checks=False)
-                slopes.append((changed.of_columns(predictors)[0] - own) / step)
-            parts.append(
-                as_controls(host, estimates).mapped(
-                    Transformation(sparse.csr_array(np.array(slopes).T))
-                )
-            )
-        return functools.reduce(operator.add, parts).moved_to(own)
+            slopes = self._slopes(name, predictors, column_totals)
+            terms.append(as_controls(host, estimates).mapped(Transformation(slopes)))
+        return functools.reduce(operator.add, terms).moved_to(column_totals)
+
+    def _slopes(self, name: Label, predictors: Predictors, column_totals: np.ndarray) -> Sparse:
+        """Return the slopes of the column totals (rows) in one variable's estimates (columns).
+
+        The totals are linear in those, so a difference over a step of any size is exact.
+        """
+        estimates = self._estimates[name]
+        values = record_of(estimates).values
+        slopes = []
+        for position, step in enumerate(np.where(values == 0, 1, np.abs(values))):
+            shift = np.zeros(len(values))
+            shift[position] = step
+            numbers = self._numbers | {name: _point_estimates(estimates, shift)}
+            shifted = KnownTotals(numbers, self._size, check_sizes=False)
+            slopes.append((shifted.of_columns(predictors)[0] - column_totals) / step)
+        return sparse.csr_array(np.array(slopes).T)
 
 
-def _numbers(estimates: Estimates, change: np.ndarray | float = 0) -> float | pd.Series:
-    values = estimates.estimate + change
-    is_one = len(values) == 1 and (values.index.name is None or values.index[0] == "")
-    return float(values.iloc[0]) if is_one else values
+def _point_estimates(estimates: Estimates, shift: np.ndarray | float = 0) -> float | pd.Series:
+    """Return a numeric variable's total as a number, or a categorical one's counts by level."""
+    values = estimates.estimate + shift
+    is_numeric = len(values) == 1 and (values.index.name is None or values.index[0] == "")
+    return float(values.iloc[0]) if is_numeric else values

@@ -16,6 +16,7 @@ _FILL_IN = "Fill it in: leaving those rows out would make every total too small.
 
 
 def population_groups(table: Table, columns: Sequence[Label]) -> Labels:
+    """Return the rows' groups by some columns, in which no value may be missing."""
     return table.complete_groups(list(columns), "domain", _FILL_IN)
 
 

@@ -13,69 +13,91 @@ from surveymodels.errors.messages import listing, nearest
 from surveymodels.estimation.algebra.known_margins import align_margin, read_margin
 from surveymodels.typing import Label
 
+_SAME_SIZE = 1e-9  # the relative gap between two counts of a population that rounding explains
+
 
 class KnownTotals:
-    """Totals with a row for each domain, or a single row."""
+    """The totals that ``Population.from_totals`` was given.
+
+    ``frame`` has a column for each numeric total, and "Intercept" for the size if that is known. It
+    has a row for each domain if ``by_domain``, and else one. Counts by level are kept beside it.
+    """
 
     def __init__(
         self,
         totals: Mapping[Label, object] | pd.Series | pd.DataFrame,
         size: float | None,
         *,
-        checks: bool = True,
+        check_sizes: bool = True,
     ) -> None:
         self.by_domain = isinstance(totals, pd.DataFrame)
-        self._levels: dict[Label, pd.Series] = {}
+        self._level_counts: dict[Label, pd.Series] = {}
         if not self.by_domain:
-            given = dict(totals.items())
-            for name, value in given.items():
-                if isinstance(value, pd.Series | Mapping):
-                    self._levels[name] = read_margin(pd.Series(value).rename_axis(name))
-            numbers = {name: value for name, value in given.items() if name not in self._levels}
+            numbers = {}
+            for name, total in dict(totals.items()).items():
+                if isinstance(total, pd.Series | Mapping):
+                    self._level_counts[name] = read_margin(pd.Series(total).rename_axis(name))
+                else:
+                    numbers[name] = total
             totals = pd.DataFrame(numbers, index=[0])
         self.frame = pd.DataFrame(totals).astype(float)
-        sizes = {f"the counts of {name!r}": counts.sum() for name, counts in self._levels.items()}
+
+        sizes = self._stated_sizes(size)
+        if sizes:
+            if check_sizes:
+                check_equal_sums(sizes)
+            self.frame["Intercept"] = float(next(iter(sizes.values())))
+
+        not_finite = self.frame.columns[~np.isfinite(self.frame).all()]
+        if len(not_finite):
+            raise SurveyError(f"The total of {listing(not_finite)} is not finite. Give a number.")
+
+    def _stated_sizes(self, size: float | None) -> dict[str, float]:
+        """Return the population's size by each thing that gives it; {} if only "Intercept" does."""
+        sizes = {
+            f"the counts of {name!r}": counts.sum() for name, counts in self._level_counts.items()
+        }
         if size is not None:
             if self.by_domain:
                 raise SurveyError("Give each domain's size in a column 'Intercept', not in size=.")
             sizes["size"] = size
-        if sizes:
-            if "Intercept" in self.frame:
-                sizes["'Intercept'"] = self.frame["Intercept"].iloc[0]
-            if checks:
-                check_equal_sums(sizes)
-            self.frame["Intercept"] = float(next(iter(sizes.values())))
-        unknown = self.frame.columns[~np.isfinite(self.frame).all()]
-        if len(unknown):
-            raise SurveyError(f"The total of {listing(unknown)} is not finite. Give a number.")
+        if sizes and "Intercept" in self.frame:
+            sizes["'Intercept'"] = self.frame["Intercept"].iloc[0]
+        return sizes
 
     def of_columns(self, predictors: Predictors) -> np.ndarray:
         """Return the totals of the model matrix, a row for each domain."""
         totals = np.empty((len(self.frame), len(predictors.names)))
         for piece in predictors.pieces:
-            names = predictors.names[piece.columns]
-            factor = predictors.factors[piece.factors[0]] if len(piece.factors) == 1 else None
-            if factor is not None and factor.levels is not None and factor.name in self._levels:
-                counts = align_margin(self._levels[factor.name], factor.levels)
-                totals[:, piece.columns] = counts @ piece.contrasts[0]
-                continue
-            if factor is not None and factor.levels is None and factor.bare is not None:
-                names = [factor.bare]
-            names = names if piece.factors else ["Intercept"]
+            names = predictors.names[piece.columns] if piece.factors else ["Intercept"]
+            if len(piece.factors) == 1:  # a main effect, which may be given by its variable
+                factor = predictors.factors[piece.factors[0]]
+                if factor.levels is not None and factor.name in self._level_counts:
+                    counts = align_margin(self._level_counts[factor.name], factor.levels)
+                    totals[:, piece.columns] = counts @ piece.contrasts[0]
+                    continue
+                if factor.levels is None and factor.bare is not None:
+                    names = [factor.bare]
             for name in names:
-                if name not in self.frame:
-                    hint = nearest(name, [*self.frame.columns, *self._levels])
-                    hint = "Give the population's size=." if name == "Intercept" else hint
-                    raise SurveyError(f"The known totals have none for {name!r}. {hint}")
+                self._check_has_total(name)
             totals[:, piece.columns] = self.frame[names]
         return totals
+
+    def _check_has_total(self, name: Label) -> None:
+        if name in self.frame:
+            return
+        if name == "Intercept":
+            hint = "Give the population's size=."
+        else:
+            hint = nearest(name, [*self.frame.columns, *self._level_counts])
+        raise SurveyError(f"The known totals have none for {name!r}. {hint}")
 
 
 def check_equal_sums(sums: Mapping[str, float]) -> None:
     """Raise unless several counts of the same population agree."""
     (first, size), *others = sums.items()
     for name, other in others:
-        if abs(other - size) > 1e-9 * abs(size):
+        if abs(other - size) > _SAME_SIZE * abs(size):
             raise SurveyError(
                 f"The population size is {size:,.12g} by {first} but {other:,.12g} by {name}, a "
                 f"difference of {other - size:,.6g}. Rescale them to the same sum."
