@@ -36,17 +36,17 @@ def test_the_adjustment_vanishes_only_with_an_intercept(api, strat, fit):
 
 @pytest.mark.parametrize("name", ["mnlogit", "indicators"])
 def test_complete_poststratification_is_the_poststratified_estimator(name):
-    found = MODELS[name](design_of(), "group * sex").fit().greg_total(population=POPULATION)
+    greg = MODELS[name](design_of(), "group * sex").fit().greg_total(population=POPULATION)
     adjusted = sv.poststratify(design_of(), POPULATION.value_counts(["group", "sex"]))
-    assert_same(found, sv.total(adjusted, "status"))
+    assert_same(greg, sv.total(adjusted, "status"))
 
 
 def test_an_indicator_in_the_model_is_estimated_exactly(api, strat, fit):
     assert_allclose(fit.greg_total("stype").sum(over="band").estimate, [4421, 755, 1018])
     with pytest.warns(sv.errors.BoundaryWarning):
         itself = sv.SurveyMNLogit.from_formula("awards ~ I(awards == 'Yes') + meals", strat).fit()
-    found = itself.greg_total(population=api.population)
-    assert_allclose(found.estimate, api.population.groupby("awards").size(), atol=1e-5)
+    totals = itself.greg_total(population=api.population)
+    assert_allclose(totals.estimate, api.population.groupby("awards").size(), atol=1e-5)
 
 
 def test_a_negative_estimate_is_kept_and_flagged(fit):
@@ -57,11 +57,12 @@ def test_a_negative_estimate_is_kept_and_flagged(fit):
 
 
 def test_a_domain_without_sample_is_synthetic_and_marked(api, fit):
-    found, synthetic = fit.greg_total("cname"), fit.synthetic_total("cname")
-    unsampled = ~found.estimate.index.get_level_values("cname").isin(api.stratified["cname"])
-    assert found.notes.str.contains("no sample").tolist() == unsampled.tolist()
-    assert_allclose(found.estimate[unsampled], synthetic.estimate[unsampled])
-    assert_allclose(found.se[unsampled], synthetic.se[unsampled], rtol=1e-6)
+    greg = fit.greg_total("cname")
+    synthetic = fit.synthetic_total("cname")
+    unsampled = ~greg.estimate.index.get_level_values("cname").isin(api.stratified["cname"])
+    assert greg.notes.str.contains("no sample").tolist() == unsampled.tolist()
+    assert_allclose(greg.estimate[unsampled], synthetic.estimate[unsampled])
+    assert_allclose(greg.se[unsampled], synthetic.se[unsampled], rtol=1e-6)
 
 
 def test_the_residual_variance_is_eq_7(api):
@@ -73,8 +74,8 @@ def test_the_residual_variance_is_eq_7(api):
     expected = expanded.T @ (1 - (200 / 6194) ** 2 / joint) @ expanded
     assert_allclose(res.greg_total("awards", variance="residual").cov().loc["Yes", "Yes"], expected)
     replicated = sv.SurveyMNLogit.from_formula("band ~ meals", design.to_replicates("jk1")).fit()
-    found = replicated.greg_total("awards", population=api.population, variance="residual")
-    assert_allclose(found.se["Yes"] ** 2, np.diag(expected))
+    totals = replicated.greg_total("awards", population=api.population, variance="residual")
+    assert_allclose(totals.se["Yes"] ** 2, np.diag(expected))
 
 
 def test_the_prediction_estimator_is_exact_in_a_census():
@@ -91,11 +92,9 @@ def test_cell_counts_equal_unit_rows(api, fit):
 
 
 def test_linear_greg_with_unit_variances_is_eqs_2_and_3():
-    x, w, variance = (
-        np.c_[np.ones(600), SAMPLE["x"]],
-        SAMPLE["w"].to_numpy(),
-        SAMPLE["z"].to_numpy(),
-    )
+    x = np.c_[np.ones(600), SAMPLE["x"]]
+    w = SAMPLE["w"].to_numpy()
+    variance = SAMPLE["z"].to_numpy()
     z = pd.get_dummies(SAMPLE["status"]).to_numpy(dtype=float)
     slopes = np.linalg.solve(x.T * (w / variance) @ x, x.T * (w / variance) @ z)
     expected = [len(POPULATION), POPULATION["x"].sum()] @ slopes + w @ (z - x @ slopes)

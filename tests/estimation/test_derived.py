@@ -40,11 +40,11 @@ def test_joint_estimates_and_moments_match_r(kind):
 
 
 def test_moments_have_intervals_on_the_scale_where_they_are_unbounded(design):
-    for found, there, back in (
+    for moment, there, back in (
         (sv.variance(design, ["y", "count"], domain="sex"), np.log, np.exp),
         (sv.correlation(design, "x", "y", domain="sex"), np.arctanh, np.tanh),
     ):
-        assert_allclose(found.conf_int(), back(there(found).conf_int()))
+        assert_allclose(moment.conf_int(), back(there(moment).conf_int()))
 
 
 def test_standardized_rates_match_r(nhanes):
@@ -63,8 +63,8 @@ def test_the_test_of_equal_means_is_r_s_wald_test_adjusted():
 
 def test_interpolated_quantiles_match_r(api):
     design = sv.SurveyDesign(api.stratified.drop_duplicates("api00"), weights="pw")
-    found = sv.quantile(design, "api00", [0.25, 0.5, 0.9], method="linear")
-    assert_allclose(found.estimate, R["linear"]["estimate"])
+    quantiles = sv.quantile(design, "api00", [0.25, 0.5, 0.9], method="linear")
+    assert_allclose(quantiles.estimate, R["linear"]["estimate"])
 
 
 def test_derived_estimates_match_numerical_differentiation():
@@ -91,7 +91,8 @@ def test_identities_hold_on_any_sample(frame, is_replicated, factor):
     design = drawn_design(frame.assign(d=np.arange(len(frame)) % 3))  # in every PSU
     design = design.to_replicates("jkn") if is_replicated else design
     design = design.assign(u=lambda d: 7 + factor * d.y, v=lambda d: d.y**2 + d.j)
-    means, totals = sv.mean(design, "y", domain="d"), sv.total(design, "y", domain="d")
+    means = sv.mean(design, "y", domain="d")
+    totals = sv.total(design, "y", domain="d")
     assert_same(totals / sv.total(design, domain="d"), means)
     assert_same(7 + factor * means, sv.mean(design, "u", domain="d"))
     assert_same(means[2] - sv.mean(design.subset("d == 0"), "y"), means.contrast({2: 1, 0: -1}))
@@ -101,7 +102,8 @@ def test_identities_hold_on_any_sample(frame, is_replicated, factor):
 
 def test_each_listed_variable_keeps_its_own_rows(design):
     with pytest.warns(MissingDataWarning, match="'reported': 152"):
-        both, alone = sv.mean(design, ["y", "reported"]), sv.mean(design, "reported")
+        both = sv.mean(design, ["y", "reported"])
+        alone = sv.mean(design, "reported")
     assert both.n.tolist() == [600, 448, 448, 448]
     assert_same(both["y"], sv.mean(design, "y"))
     assert_allclose(both["reported"].conf_int(method="logit"), alone.conf_int(method="logit"))
@@ -118,10 +120,12 @@ def test_assign_keeps_steps_and_protects_the_design(design):
 
 
 def test_other_samples_combine_only_when_declared_independent(strat):
-    one, other = sv.mean(strat, "api00"), sv.mean(schools(), "api00")
+    one = sv.mean(strat, "api00")
+    other = sv.mean(schools(), "api00")
     with pytest.raises(SurveyError, match="independent"):
         one - other
-    gap, parts = one - other.independent(), np.r_[one.se, other.se] ** 2
+    gap = one - other.independent()
+    parts = np.r_[one.se, other.se] ** 2
     assert_allclose(gap.se**2, parts.sum())
     assert_allclose(gap.df, parts.sum() ** 2 / (parts**2 / [197, 14]).sum())
     assert (other - other.independent()).se.item() == 0
@@ -144,19 +148,19 @@ def test_an_absent_cell_is_not_zero():
     design = design_of(SAMPLE.query("sex == 'Female' or group != 'b'"))
     cells = sv.mean(design, "y", domain=["sex", "group"])
     gap = cells["b"] - cells["a"]
-    for found in (
+    for derived in (
         gap,
         cells.sum("group"),
         cells.ratio("b", "a"),
         cells.contrast({"a": 1, "b": -1}),
         cells.standardize("group", {"a": 1, "b": 1, "c": 2}),
     ):
-        assert found.notes.tolist() == ["", "a part has no sample; undefined"]
-        assert found.se.isna().tolist() == [False, True]
+        assert derived.notes.tolist() == ["", "a part has no sample; undefined"]
+        assert derived.se.isna().tolist() == [False, True]
     assert cells.proportions().estimate.isna().all()
     assert cells.standardize("group", {"a": 1, "b": 0, "c": 2}).se.notna().all()
-    found = gap.apply(lambda e: {"sum": e.sum(), "largest": e.max(), "women": e["Female"]})
-    assert found.estimate.isna().tolist() == [True, True, False]
+    derived = gap.apply(lambda e: {"sum": e.sum(), "largest": e.max(), "women": e["Female"]})
+    assert derived.estimate.isna().tolist() == [True, True, False]
     assert sv.total(design, "y", domain=["sex", "group"]).sum("group").se.notna().all()
 
 
@@ -208,14 +212,14 @@ def test_a_wald_test_warns_of_a_proportion_with_no_variance():
 )
 def test_the_nchs_standard_on_simple_samples(n, cases, reason):
     share = sv.mean(sv.SurveyDesign(pd.DataFrame({"y": np.arange(n) < cases})), "y")
-    for found in (share.reliability(), (100 * share).reliability()):
-        assert found[["n", "reliable", "reason"]].iloc[0].tolist() == [n, not reason, reason]
+    for verdict in (share.reliability(), (100 * share).reliability()):
+        assert verdict[["n", "reliable", "reason"]].iloc[0].tolist() == [n, not reason, reason]
 
 
 def test_reliability_by_the_user_s_thresholds(means):
     counts = SAMPLE["group"].value_counts().sort_index()
-    found = means.reliability(min_n=counts.median(), max_cv=0.3)
-    assert found["reliable"].tolist() == (counts >= counts.median()).tolist()
+    verdict = means.reliability(min_n=counts.median(), max_cv=0.3)
+    assert verdict["reliable"].tolist() == (counts >= counts.median()).tolist()
     assert not means.reliability(max_cv=0.001)["reliable"].any()
     with pytest.raises(SurveyError, match="for proportions"):
         means.reliability()

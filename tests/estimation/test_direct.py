@@ -38,14 +38,14 @@ def test_ratios_by_domain_match_r(clus):
 
 
 def test_design_effects_match_r(clus, strat):
-    found = {
+    by_case = {
         "mean": sv.mean(clus, "api00").design_effects(),
         "total": sv.total(strat, "enroll").design_effects(),
         "replace": sv.mean(clus, "api00").design_effects(replace=True),
         "ratio": sv.ratio(clus, "api00", "api99").design_effects(),
         "domains": sv.mean(clus, "api00", domain="stype").design_effects(),
     }
-    for name, effects in found.items():
+    for name, effects in by_case.items():
         assert_allclose(effects, R["deff"][name], rtol=1e-6)
     with pytest.raises(SurveyError, match="replace=True"):
         sv.mean(sv.normalize(clus), "api00").design_effects()
@@ -59,16 +59,16 @@ def test_quantiles_match_r(name, request):
 
 
 def test_quantiles_by_domain_equal_those_of_subsets():
-    found = sv.quantile(design_of(), "y", [0.3, 0.5], domain="sex").summary_frame()
+    by_sex = sv.quantile(design_of(), "y", [0.3, 0.5], domain="sex").summary_frame()
     alone = sv.quantile(design_of().subset("sex == 'Male'"), "y", [0.3, 0.5]).summary_frame()
-    pd.testing.assert_frame_equal(found.loc["Male"], alone)
+    pd.testing.assert_frame_equal(by_sex.loc["Male"], alone)
 
 
 def test_a_quantile_at_the_edge_has_no_standard_error(clus):
     with pytest.warns(VarianceWarning, match="runs past the data"):
-        found = sv.quantile(clus, "api00", [0.5, 0.99])
-    assert found.se.isna().tolist() == [False, True]
-    assert found.contrast([1, -1]).se.isna().all()
+        quantiles = sv.quantile(clus, "api00", [0.5, 0.99])
+    assert quantiles.se.isna().tolist() == [False, True]
+    assert quantiles.contrast([1, -1]).se.isna().all()
 
 
 def test_intervals_for_proportions_match_r(clus):
@@ -87,24 +87,25 @@ def test_a_proportion_of_zero_gets_the_exact_binomial_limit(method):
 
 def test_the_rate_has_the_variance_of_lehtonen_and_veijanens_eq_6():
     totals = sv.total(design_of(), "status")
-    (low, mid, _), cov = totals.estimate, totals.cov().to_numpy()
+    (low, mid, _) = totals.estimate
+    cov = totals.cov().to_numpy()
     rate = low / (low + mid)
     variance = (1 - rate) ** 2 * cov[0, 0] + 2 * rate * (rate - 1) * cov[0, 1] + rate**2 * cov[1, 1]
-    found = totals.ratio("low", ["low", "mid"])
+    ratio = totals.ratio("low", ["low", "mid"])
     assert_allclose(
-        [found.estimate.iloc[0], found.se.iloc[0] ** 2], [rate, variance / (low + mid) ** 2]
+        [ratio.estimate.iloc[0], ratio.se.iloc[0] ** 2], [rate, variance / (low + mid) ** 2]
     )
 
 
 def test_entries_are_in_category_order_else_sorted():
-    found = sv.total(design_of(), "status", domain="sex")
-    assert found.estimate.index.names == ["sex", "status"]
-    assert found.estimate.index[:3].tolist() == [
+    totals = sv.total(design_of(), "status", domain="sex")
+    assert totals.estimate.index.names == ["sex", "status"]
+    assert totals.estimate.index[:3].tolist() == [
         ("Female", "low"),
         ("Female", "mid"),
         ("Female", "high"),
     ]
-    assert found.sum(over="sex").estimate.index.tolist() == ["low", "mid", "high"]
+    assert totals.sum(over="sex").estimate.index.tolist() == ["low", "mid", "high"]
 
 
 def test_contrasts_can_be_written_in_several_ways():
@@ -127,9 +128,9 @@ def test_a_sum_of_domains_has_the_df_of_their_union(clus):
 
 
 def test_a_zero_denominator_is_marked():
-    found = sv.ratio(design_of(), "y", SAMPLE["z"] * (SAMPLE["sex"] == "Male"), domain="sex")
-    assert found.notes.tolist() == ["undefined", ""]
-    assert found.se.isna().tolist() == [True, False]
+    ratios = sv.ratio(design_of(), "y", SAMPLE["z"] * (SAMPLE["sex"] == "Male"), domain="sex")
+    assert ratios.notes.tolist() == ["undefined", ""]
+    assert ratios.se.isna().tolist() == [True, False]
 
 
 def test_low_rank_and_sparse_influence_values_agree(monkeypatch):

@@ -96,7 +96,8 @@ def test_other_known_totals_give_a_warning():
 
 
 def test_terms_are_matched_by_name():
-    first, swapped = glm("y ~ q1 + q2 + q1:z"), glm("y ~ z:q1 + q2 + q1")
+    first = glm("y ~ q1 + q2 + q1:z")
+    swapped = glm("y ~ z:q1 + q2 + q1")
     pooled = sv.pool([first, swapped])
     assert_same(pooled, first)
     assert_allclose(pooled.cov_params(), first.cov_params())
@@ -161,7 +162,8 @@ def test_pooled_intervals_do_not_depend_on_the_order_of_the_imputations():
     designs = [design_of(DATA.assign(rare=rng.random(600) < 0.03)) for _ in range(3)]
     fits = [glm("rare ~ x", design, family=FAMILIES.Binomial()) for design in designs]
     totals = [fit.greg_total(["area", "group"], population=POPULATION) for fit in fits]
-    first, second = sv.pool(totals), sv.pool(totals[::-1])
+    first = sv.pool(totals)
+    second = sv.pool(totals[::-1])
     assert first.interval_method == "wilson"
     assert_allclose(first.conf_int(), second.conf_int())
     assert_allclose(first.sum("group").conf_int(), second.sum("group").conf_int())

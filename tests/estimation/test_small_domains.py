@@ -17,13 +17,13 @@ def test_limits_stay_within_the_domain(api, strat, model, replicated):
         .greg_total("cname", population=api.population)
     )
     sizes = api.population.groupby("cname").size().repeat(3).to_numpy()
-    for found, ceiling in (
+    for estimates, ceiling in (
         (totals, sizes),
         (totals.proportions(), 1),
         (totals.scale(0.5), sizes / 2),
         (totals.ratio("low", ["low", "mid"]), 1),
     ):
-        limits = found.conf_int()
+        limits = estimates.conf_int()
         assert (
             (limits["lower"] >= 0)
             & (limits["lower"] < limits["upper"])
@@ -34,10 +34,11 @@ def test_limits_stay_within_the_domain(api, strat, model, replicated):
 
 def test_with_no_covariates_it_is_wilsons_interval():
     design = sv.simulation.simple_sample(POPULATION, 400, rng=0)
-    found = MODELS["logit"](design, "1").fit().greg_total(population=POPULATION)
-    size, share = 399 / (1 - 400 / 4000), design.data["event"].mean()
+    total = MODELS["logit"](design, "1").fit().greg_total(population=POPULATION)
+    size = 399 / (1 - 400 / 4000)
+    share = design.data["event"].mean()
     assert_allclose(
-        found.conf_int().iloc[0] / 4000,
+        total.conf_int().iloc[0] / 4000,
         proportion_confint(share * size, size, method="wilson"),
         rtol=5e-4,
     )
@@ -45,18 +46,18 @@ def test_with_no_covariates_it_is_wilsons_interval():
 
 def test_a_census_has_no_uncertainty():
     design = sv.SurveyDesign(SAMPLE, fpc=np.full(600, 600))
-    found = MODELS["mnlogit"](design, "x").fit().greg_total("area", population=SAMPLE)
-    assert_allclose(found.conf_int(), np.c_[found.estimate, found.estimate])
+    totals = MODELS["mnlogit"](design, "x").fit().greg_total("area", population=SAMPLE)
+    assert_allclose(totals.conf_int(), np.c_[totals.estimate, totals.estimate])
 
 
 def test_a_class_absent_from_a_domains_sample_still_gets_room():
     unseen = (SAMPLE["area"] == 1) & (SAMPLE["status"] == "high")
-    found = (
+    totals = (
         MODELS["mnlogit"](design_of().subset(~unseen), "x")
         .fit()
         .greg_total("area", population=POPULATION)
     )
-    assert found.conf_int().loc[(1, "high"), "upper"] > 25
+    assert totals.conf_int().loc[(1, "high"), "upper"] > 25
 
 
 @pytest.mark.filterwarnings("ignore::surveymodels.errors.SurveyWarning")

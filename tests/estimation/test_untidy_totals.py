@@ -21,10 +21,10 @@ def test_complete_rows_carry_the_weight_of_the_others():
     design = sv.SurveyDesign(frame.assign(n=[560, 140, 300, 140, 560, 300]), weights="w", freq="n")
     with pytest.warns(MissingDataWarning):
         res = sv.SurveyMNLogit.from_formula("y ~ 1", design).fit()
-    found = res.greg_total("d", population=pd.DataFrame({"d": ["A", "B"] * 10_000}))
-    assert_allclose(found.estimate, [2000, 8000, 8000, 2000])
+    totals = res.greg_total("d", population=pd.DataFrame({"d": ["A", "B"] * 10_000}))
+    assert_allclose(totals.estimate, [2000, 8000, 8000, 2000])
     assert_allclose(res.hybrid_total("d").estimate, 5000)
-    assert "adjust_nonresponse" in " ".join(found.remarks)
+    assert "adjust_nonresponse" in " ".join(totals.remarks)
 
 
 @pytest.mark.filterwarnings("ignore::surveymodels.errors.MissingDataWarning")
@@ -68,8 +68,8 @@ def test_a_subset_of_the_population_is_the_remedy_also_when_streamed(tmp_path):
     expected = res.greg_total("sex", population=POPULATION.query("group != 'a'"))
     POPULATION.to_parquet(tmp_path / "people.parquet")
     for source in (POPULATION, tmp_path / "people.parquet"):
-        found = res.greg_total("sex", population=sv.Population(source).subset("group != 'a'"))
-        pd.testing.assert_frame_equal(found.summary_frame(), expected.summary_frame())
+        totals = res.greg_total("sex", population=sv.Population(source).subset("group != 'a'"))
+        pd.testing.assert_frame_equal(totals.summary_frame(), expected.summary_frame())
 
 
 def test_contrasts_and_sums_keep_the_protection_of_their_parts(api, strat):
@@ -89,8 +89,8 @@ def test_ample_sample_gives_about_walds_width():
     design = simulation.simple_sample(people, 1000, rng=1)
     design = sv.poststratify(design, people["jobseeker"].value_counts())
     res = sv.SurveyMNLogit.from_formula("status ~ age_class + sex", design).fit()
-    found = res.greg_total(population=people)
-    assert_allclose(width(found), width(found, method="wald"), rtol=0.1)
+    totals = res.greg_total(population=people)
+    assert_allclose(width(totals), width(totals, method="wald"), rtol=0.1)
 
 
 def test_a_sampling_zero_gets_about_the_score_limit():
@@ -99,8 +99,8 @@ def test_a_sampling_zero_gets_about_the_score_limit():
     with pytest.warns(BoundaryWarning):
         res = sv.LogLinearIPF.from_formula("~ y*g", design, given="g").fit()
     population = pd.DataFrame({"g": ["a"] * 18_000 + ["c"] * 2000})
-    for found in (res.greg_total("g", population=population), res.hybrid_total("g")):
-        limits = found.conf_int().loc[("c", "u")]
+    for totals in (res.greg_total("g", population=population), res.hybrid_total("g")):
+        limits = totals.conf_int().loc[("c", "u")]
         assert_allclose(limits, [0, 2000 * 3.84 / 43.84], rtol=0.05, atol=1e-6)  # Wilson: 0 of 40
 
 
@@ -121,8 +121,8 @@ def test_domains_with_few_units_are_covered(units, outcome, family):
     design = simulation.simple_sample(units, 1000, rng=0)
     res = sv.SurveyGLM.from_formula(f"{outcome} ~ x", design, family=family, population=units).fit()
     truth = units.groupby("d")[outcome].sum()
-    for found, most in ((res.greg_total("d"), 1), (res.prediction_total("d"), 0.985)):
-        limits = found.conf_int()
+    for totals, most in ((res.greg_total("d"), 1), (res.prediction_total("d"), 0.985)):
+        limits = totals.conf_int()
         assert 0.92 < truth.between(limits["lower"], limits["upper"]).mean() <= most
 
 
