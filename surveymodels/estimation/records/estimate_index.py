@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -18,7 +17,6 @@ from surveymodels.data.columns.labels import (
     locate,
     position_of,
     same_label,
-    unused,
 )
 from surveymodels.data.definitions import Constants, Expression, Variable
 from surveymodels.errors import SurveyError
@@ -42,21 +40,22 @@ def product_index(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     """Return every entry of ``inner`` within every entry of ``outer``."""
     first = _as_multi(outer)
     second = _as_multi(inner)
-    twice = [name for name in second.names if name is not None and name in first.names]
-    if twice:
-        raise SurveyError(f"{listing(twice)} is both a domain and the outcome. Drop the domain.")
-    codes = [np.repeat(part, len(second)) for part in first.codes]
-    codes += [np.tile(part, len(first)) for part in second.codes]
+    in_both = [name for name in second.names if name is not None and name in first.names]
+    if in_both:
+        raise SurveyError(f"{listing(in_both)} is both a domain and the outcome. Drop the domain.")
+
+    outer_codes = [np.repeat(codes, len(second)) for codes in first.codes]
+    inner_codes = [np.tile(codes, len(first)) for codes in second.codes]
     return pd.MultiIndex(
         levels=[*first.levels, *second.levels],
-        codes=codes,
+        codes=[*outer_codes, *inner_codes],
         names=[*first.names, *second.names],
         verify_integrity=False,
     )
 
 
 def summing(groups: Labels, weights: np.ndarray | None = None) -> Matrix:
-    """Return the matrix that adds entries by group."""
+    """Return the matrix, groups by entries, that adds the (weighted) entries of each group."""
     matrix = sparse.csr_array(indicator(groups.codes, groups.size, weights).T)
     matrix.eliminate_zeros()
     return matrix
@@ -64,7 +63,10 @@ def summing(groups: Labels, weights: np.ndarray | None = None) -> Matrix:
 
 @dataclass(frozen=True)
 class EstimateIndex:
-    """An index whose last ``classes`` levels are classes of the outcome; the rest are domains."""
+    """An index whose last ``classes`` levels are classes of the outcome; the rest are domains.
+
+    An *entry* is one estimate's place in the index. Methods take and return a *level* by position.
+    """
 
     index: pd.Index
     classes: int = 0
@@ -73,6 +75,7 @@ class EstimateIndex:
 
     @classmethod
     def of(cls, domains: pd.Index | None, classes: pd.Index | None, name: Label) -> EstimateIndex:
+        """Return the classes within each domain; with neither, one entry called ``name``."""
         if classes is None:
             return cls(pd.Index([name]) if domains is None else domains)
         index = classes if domains is None else product_index(domains, classes)
@@ -85,11 +88,16 @@ class EstimateIndex:
 
     @property
     def domain_variables(self) -> tuple[Variable, ...]:
-        names = [self.index.names[at] for at in self.domain_levels if self.role(at) is None]
+        """The columns of the data whose values label the domains."""
+        names = [
+            self.index.names[level] for level in self.domain_levels if self.role(level) is None
+        ]
         return tuple(Variable(name) for name in names if name is not None)
 
     def role(self, level: int) -> Role | None:
-        return self.roles.get(self.index.names[level], "variable" if self.is_single else None)
+        """Return what a level's labels are; None if they are a column's values in the sample."""
+        default: Role | None = "variable" if self.is_single else None
+        return self.roles.get(self.index.names[level], default)
 
     def with_role(self, name: Label, role: Role) -> EstimateIndex:
         return replace(self, roles={**self.roles, name: role})
@@ -105,27 +113,21 @@ class EstimateIndex:
         return replace(self, index=self.index.reorder_levels(names), omitted=omitted)
 
     def as_listed(self) -> EstimateIndex:
-        """Return the same entries, for estimates that need not be zero where there is none."""
+        """Return the same entries, such that an absent one counts as not asked for, not as zero."""
         if self.is_single:
             return self
         return replace(self, roles={**dict.fromkeys(self.index.names, "listed"), **self.roles})
 
     def with_gaps_of(self, other: EstimateIndex) -> EstimateIndex:
-        """Take on what other estimates with such levels have left out."""
+        """Return the same entries, with the roles and omissions of another index of such levels."""
         names = self.index.names
-        roles = {names[at]: role for at in self.levels if (role := other.role(at))}
-        omitted = _appended(self.omitted, other.omitted, names)
-        return replace(self, roles={**roles, **self.roles}, omitted=omitted)
-
-    def leaves_out(self, labels: pd.Index) -> np.ndarray:
-        """Mark the absent entries that were not selected or asked for, and so are not zero."""
-        is_left_out = np.zeros(len(labels), dtype=bool)
-        if self.omitted is not None:
-            is_left_out |= locate(labels, self.omitted.unique()) >= 0
+        roles = {}
         for level in self.levels:
-            if self.role(level) is not None:
-                is_left_out |= locate(labels.get_level_values(level), self.index.unique(level)) < 0
-        return is_left_out
+            role = other.role(level)
+            if role is not None:
+                roles[names[level]] = role
+        omitted = union_of(self.omitted, other.omitted, names)
+        return replace(self, roles={**roles, **self.roles}, omitted=omitted)
 
     def described(self, labels: Sequence[object]) -> tuple[object, ...]:
         """Return labels as a definition holds them, where another imputation may rename some.
@@ -134,26 +136,21 @@ class EstimateIndex:
         """
         if not (self.roles or self.is_single):
             return tuple(labels)
-        named = {part for label in labels for part in _as_tuple(label)}
+
+        named = {part for label in labels for part in label_parts(label)}
         stand_ins: dict[object, object] = {}
         for level in self.levels:
             if self.role(level) == "variable":
-                used = [label for label in self.index.unique(level) if label in named]
-                stand_ins |= {label: ("variable", rank) for rank, label in enumerate(used)}
+                variables = [label for label in self.index.unique(level) if label in named]
+                stand_ins |= {label: ("variable", rank) for rank, label in enumerate(variables)}
             elif self.role(level) == "term":
                 stand_ins |= {label: Expression(label) for label in self.index.unique(level)}
-        return tuple(tuple(stand_ins.get(p, p) for p in _as_tuple(label)) for label in labels)
-
-    def described_key(self, key: object, positions: np.ndarray) -> frozenset[object]:
-        """Describe a selection by the labels that it names; a mask or a slice, by its entries."""
-        labels = key if isinstance(key, list) else [key]
-        parts = [part for label in labels for part in _as_tuple(label)]
-        is_mask = isinstance(key, list) and all(map(types.is_bool, parts))
-        if is_mask or not all(map(types.is_scalar, parts)):
-            labels = self.index[positions].tolist()
-        return frozenset(self.described(labels))
+        return tuple(
+            tuple(stand_ins.get(part, part) for part in label_parts(label)) for label in labels
+        )
 
     def constants(self, given: pd.Series) -> Constants:
+        """Return numbers that a user gave by label, as a definition holds them."""
         return Constants(self.described(given.index.tolist()), tuple(given.tolist()))
 
     @property
@@ -169,6 +166,7 @@ class EstimateIndex:
         return self.levels[self.index.nlevels - self.classes :]
 
     def level(self, name: Label) -> int:
+        """Return the position of a level that a user gave by name or by number."""
         names = list(self.index.names)
         if name in names:
             return names.index(name)
@@ -181,15 +179,15 @@ class EstimateIndex:
         if not levels:
             return Labels(np.zeros(len(self.index), dtype=np.intp), pd.Index([name]))
         multi = _as_multi(self.index)
-        found = combine_codes(
-            [multi.codes[i].astype(np.intp) for i in levels], [len(multi.levels[i]) for i in levels]
-        )
-        others = [i for i in self.levels if i not in levels]
-        return Labels(found.codes, self.index[found.first_rows()].droplevel(others))
+        codes = [multi.codes[level].astype(np.intp) for level in levels]
+        sizes = [len(multi.levels[level]) for level in levels]
+        groups = combine_codes(codes, sizes)
+        other_levels = [level for level in self.levels if level not in levels]
+        return Labels(groups.codes, self.index[groups.first_rows()].droplevel(other_levels))
 
     def without(self, dropped: list[int], name: Label = "total") -> tuple[Labels, EstimateIndex]:
         """Return the groups, and the entries, that are left when some levels are combined."""
-        groups = self.groups([i for i in self.levels if i not in dropped], name)
+        groups = self.groups([level for level in self.levels if level not in dropped], name)
         classes = len(set(self.class_levels) - set(dropped))
         if set(dropped) == set(self.levels):
             return groups, EstimateIndex(groups.levels, classes)
@@ -197,31 +195,31 @@ class EstimateIndex:
         return groups, EstimateIndex(groups.levels, classes, self.roles, omitted)
 
     def level_of(self, labels: list[Label]) -> int:
-        """Find the level that holds all these labels, trying classes before domains."""
+        """Return the level that holds all these labels, trying classes before domains."""
         for candidates in (self.class_levels, self.domain_levels):
-            hits = [
-                i
-                for i in candidates
-                if set(map(same_label, labels))
-                <= set(map(same_label, self.values(i).unique().tolist()))
-            ]
-            if len(hits) > 1:
-                names = listing(self.index.names[i] for i in hits)
+            matches = [level for level in candidates if self._has_labels(level, labels)]
+            if len(matches) > 1:
+                names = listing(self.index.names[level] for level in matches)
                 raise SurveyError(f"{listing(labels)} occurs in {names}. Choose one with level=.")
-            if hits:
-                return hits[0]
-        return self.levels[-1]  # the error then comes from the likeliest level
+            if matches:
+                return matches[0]
+        return self.levels[-1]  # the caller's error then comes from the likeliest level
+
+    def _has_labels(self, level: int, labels: list[Label]) -> bool:
+        present = self.values(level).unique().tolist()
+        return set(map(same_label, labels)) <= set(map(same_label, present))
 
     def values(self, level: int) -> pd.Index:
+        """Return each entry's label in one level."""
         return self.index.get_level_values(level)
 
     def by_label(self, level: int, weights: Mapping[Label, float]) -> np.ndarray:
         """Return each entry's weight, by its label in one level; 0 for the other labels."""
-        codes, known = pd.factorize(self.values(level))
-        lookup = np.zeros(len(known))
+        codes, labels = pd.factorize(self.values(level))
+        label_weights = np.zeros(len(labels))
         for label, weight in weights.items():
-            lookup[position_of(label, known, "The label")] = weight
-        return lookup[codes]
+            label_weights[position_of(label, labels, "The label")] = weight
+        return label_weights[codes]
 
     def factors(
         self, factors: float | Mapping[Label, float] | pd.Series, noun: str = "factor"
@@ -237,124 +235,28 @@ class EstimateIndex:
         else:
             levels = self.levels[-given.index.nlevels :]
         groups = self.groups(levels)
-        found = np.append(given.to_numpy(), np.nan)[locate(groups.levels, given.index)]
-        if not np.isfinite(found).all():
+
+        positions = locate(groups.levels, given.index)
+        group_factors = np.append(given.to_numpy(), np.nan)[positions]  # -1 gives the NaN
+        is_missing = ~np.isfinite(group_factors)
+        if is_missing.any():
             raise SurveyError(
-                f"There is no {noun} for {listing(groups.levels[~np.isfinite(found)])}; those "
+                f"There is no {noun} for {listing(groups.levels[is_missing])}; those "
                 f"given are for {listing(given.index)}. Give a finite one for each."
             )
-        return found[groups.codes]
-
-    def lacking(
-        self, groups: Labels, level: int, labels: Iterable[Label]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Mark the groups with no entry for one of these labels: no sample, and not selected."""
-        wanted = dict.fromkeys(labels, 1.0)
-        is_lacking = np.bincount(groups.codes, self.by_label(level, wanted)) < len(wanted)
-        is_left_out = np.zeros(groups.size, dtype=bool)
-        if self.omitted is not None and is_lacking.any():
-            is_wanted = locate(self.omitted.get_level_values(level), pd.Index(list(wanted))) >= 0
-            short_groups = self.omitted[is_wanted].droplevel(level).unique()
-            is_left_out = is_lacking & (locate(groups.levels, short_groups) >= 0)
-        return is_lacking & ~is_left_out, is_left_out
-
-    def incomplete(
-        self, groups: Labels, dropped: list[int], needed: Mapping[Label, pd.Index]
-    ) -> np.ndarray:
-        """Mark the groups in which a level that is added over lacks a label that others have."""
-        found = np.zeros(groups.size, dtype=bool)
-        for level in set(dropped) & set(self.domain_levels):
-            own = self.groups([level])
-            others = self.groups([at for at in self.domain_levels if at != level])
-            pairs = combine_codes([others.codes, own.codes], [others.size, own.size]).first_rows()
-            labels = needed.get(self.index.names[level])
-            is_nested = len(pairs) == max(own.size, others.size) > min(own.size, others.size) > 1
-            if labels is None and not is_nested:
-                labels = own.levels
-            if labels is not None and not (is_nested and len(labels) <= own.size):
-                counts = locate(own.levels, labels)[own.codes[pairs]] >= 0
-                short = np.bincount(others.codes[pairs], counts) < len(labels)
-                found[groups.codes[short[others.codes]]] = True
-        return found
-
-    def select(self, key: object) -> tuple[np.ndarray, EstimateIndex]:
-        """Return the positions and the entries that ``Series.loc[key]`` would."""
-        positions = pd.Series(np.arange(len(self.index)), self.index)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
-            try:
-                found = positions.loc[key]
-            except (KeyError, TypeError, IndexError, pd.errors.IndexingError):
-                labels = key if isinstance(key, list) else [key]
-                level = self.level_of(labels)
-                chosen = self.by_label(level, dict.fromkeys(labels, 1.0)) > 0
-                found = positions[chosen]
-                is_dropped = not isinstance(key, list) and self.index.nlevels > 1
-                found = found.droplevel(level) if is_dropped else found
-        if not isinstance(found, pd.Series):
-            name = ", ".join(map(str, key)) if isinstance(key, tuple) else key
-            return np.array([found]), EstimateIndex(pd.Index([name]))
-        if found.empty:
-            raise SurveyError(f"No entry is selected by {shown(key)}.")
-        index = found.index.remove_unused_levels() if found.index.nlevels > 1 else found.index
-        classes = sum(self.index.names[at] in index.names for at in self.class_levels)
-        chosen_positions = found.to_numpy()
-        omitted = self._omitted_beside(chosen_positions, index.names)
-        return chosen_positions, EstimateIndex(index, classes, self.roles, omitted)
-
-    def _omitted_beside(self, positions: np.ndarray, kept: Sequence[Label]) -> pd.Index | None:
-        """Return the entries that a selection leaves out, within the labels that it holds fixed."""
-        omitted = _appended(self.index.delete(positions), self.omitted, self.index.names)
-        fixed = [level for level in self.levels if self.index.names[level] not in kept]
-        if omitted is None or len(self.levels) - len(fixed) != len(kept):
-            return None
-        for level in fixed:
-            omitted = omitted[omitted.get_level_values(level) == self.values(level)[positions[0]]]
-        return omitted.droplevel(fixed) if len(omitted) else None
-
-    def dropped_labels(self, position: int, selected: EstimateIndex) -> list[Label]:
-        """Return the labels that a selection holds fixed and no longer shows."""
-        kept = selected.index.names
-        gone = [] if kept == [None] else [i for i in self.levels if self.index.names[i] not in kept]
-        return [self.values(level)[position] for level in gone]
-
-    @classmethod
-    def joined(
-        cls, parts: Sequence[EstimateIndex], names: pd.Index
-    ) -> tuple[EstimateIndex, np.ndarray]:
-        """Index several variables by domain, variable and class; also return the entries' order."""
-        has_classes = any(part.classes for part in parts)
-        first = parts[0]
-        domains = [
-            name for name in first.index.names[: len(first.domain_levels)] if name is not None
-        ]
-        class_names = {part.index.names[-1] for part in parts}
-        class_name = class_names.pop() if len(class_names) == 1 else unused("level", domains)
-        variable = unused("variable", [*domains, class_name])
-        frames = []
-        for name, part in zip(names, parts, strict=True):
-            frame = part.index.to_frame(index=False)
-            labels = frame.iloc[:, -1].astype(object) if part.classes else ""
-            frame = frame[domains].assign(**{variable: name})
-            if has_classes:
-                frame[class_name] = labels
-            frames.append(frame)
-        frame = pd.concat(frames, ignore_index=True)
-        codes, levels = zip(*(pd.factorize(frame[name]) for name in frame), strict=True)
-        order = np.lexsort([np.arange(len(frame)), *codes[: len(domains)][::-1]])
-        index = pd.MultiIndex(levels, [part[order] for part in codes], names=list(frame))
-        flat = index if index.nlevels > 1 else index.get_level_values(0)
-        return cls(flat, 1 + has_classes, {variable: "variable"}), order
+        return group_factors[groups.codes]
 
 
-def _as_tuple(label: object) -> tuple[object, ...]:
+def label_parts(label: object) -> tuple[object, ...]:
+    """Return a label as a tuple, with a part for each level."""
     return label if isinstance(label, tuple) else (label,)
 
 
-def _appended(
+def union_of(
     first: pd.Index | None, second: pd.Index | None, names: Sequence[Label]
 ) -> pd.Index | None:
-    parts = [part for part in (first, second) if part is not None and len(part)]
-    if not parts:
+    """Return the labels of either index, with these level names; None if there are none."""
+    indexes = [index for index in (first, second) if index is not None and len(index)]
+    if not indexes:
         return None
-    return parts[0].append(parts[1:]).unique().set_names(list(names))
+    return indexes[0].append(indexes[1:]).unique().set_names(list(names))
