@@ -29,16 +29,13 @@ from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.persistence.storage import recorded
 from surveymodels.tables.association import association, cell_codes, cell_counts, f_statistic
-from surveymodels.tables.cells import (
+from surveymodels.tables.cells import as_column, ignoring, read_classes, with_logit_intervals
+from surveymodels.tables.number_format import (
     LEAST_PVALUE,
-    as_column,
     decimals_for,
     fixed,
-    ignoring,
     percent,
     pvalue_text,
-    read_classes,
-    with_logit_intervals,
 )
 from surveymodels.typing import Column, Label
 

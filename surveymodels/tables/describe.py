@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -19,60 +18,12 @@ from surveymodels.errors.messages import check_choice, listing, nearest, shown
 from surveymodels.errors.public_calls import public, public_methods
 from surveymodels.estimation.direct.moments import listed_columns
 from surveymodels.persistence.storage import Stored, recorded
-from surveymodels.tables.cells import NO_VALUE, decimals_for, fixed, percent, pvalue_text
+from surveymodels.tables.cell_style import BRACKETS, CellStyle
 from surveymodels.tables.characteristics import TEST_COLUMNS, Characteristic, Test
+from surveymodels.tables.number_format import pvalue_text
 from surveymodels.typing import Columns, Domain, Label
 
-_BRACKETS = {"se": "SE", "sd": "SD", "ci": "95% CI"}
 _PLURALS = {"mean": "means", "median": "medians", "proportion": "percentages"}
-
-
-@dataclass(frozen=True)
-class _Style:
-    spread: str
-    decimals: int | None
-
-    def heading(self, statistic: str) -> str:
-        if statistic == "median":
-            return "median (quartiles)"
-        if statistic == "mean":
-            return f"mean ({_BRACKETS[self.spread]})"
-        return f"% ({'n' if self.spread == 'sd' else _BRACKETS[self.spread]})"
-
-    def _decimals(self, rows: pd.DataFrame) -> int:
-        """Choose one number of decimals for a variable, from its overall row."""
-        first = rows.iloc[0]
-        if self.decimals is not None:
-            return self.decimals
-        if first["statistic"] == "proportion":
-            return 1
-        if first["statistic"] == "median":
-            most = decimals_for(first["q3"] - first["q1"] or abs(first["estimate"]) or 0.1, 3)
-            values = rows[["estimate", "q1", "q3"]].dropna().to_numpy()
-            return next((d for d in range(most) if (values.round(d) == values).all()), most)
-        if self.spread != "sd" and first["se"] > 1e-6 * first["sd"] > 0:
-            return decimals_for(first["se"], 2)
-        return decimals_for(first["sd"] if first["sd"] > 0 else abs(first["estimate"]), 3)
-
-    def cells(self, rows: pd.DataFrame) -> list[str]:
-        decimals = self._decimals(rows)
-        statistic = rows["statistic"].iloc[0]
-        text = percent if statistic == "proportion" else fixed
-        inside = ["lower", "upper"] if self.spread == "ci" else [self.spread]
-        inside = ["q1", "q3"] if statistic == "median" else inside
-
-        def cell(row: Mapping[str, float]) -> str:
-            if np.isnan(row["estimate"]):
-                return NO_VALUE
-            if statistic == "proportion" and self.spread == "sd":
-                spread = fixed(row["count"], 0)
-            elif inside == ["se"] and not row["df"] > 0:  # one PSU would show an error of 0
-                spread = NO_VALUE
-            else:
-                spread = " to ".join(text(row[name], decimals) for name in inside)
-            return f"{text(row['estimate'], decimals)} ({spread})"
-
-        return [cell(row) for row in rows.to_dict("records")]
 
 
 @public_methods
@@ -97,7 +48,7 @@ class Description(Stored, Tabular):
         variables: Mapping[Label, pd.DataFrame],
         tests: pd.DataFrame | None,
         remarks: list[str],
-        style: _Style,
+        style: CellStyle,
     ) -> None:
         self._title = title
         self._variables = variables
@@ -284,7 +235,7 @@ def describe(
     >>> table.tests["test"].tolist()
     ['adjusted Wald', 'Wilcoxon', 'Rao-Scott']
     """
-    check_choice("spread", spread, _BRACKETS)
+    check_choice("spread", spread, BRACKETS)
     if decimals is not None and not (isinstance(decimals, int | np.integer) and decimals >= 0):
         raise SurveyError(f"decimals={decimals!r} must be a whole number, 0 or more.")
     sample = sample_of(design)
@@ -316,5 +267,5 @@ def describe(
     table = pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="variable"), TEST_COLUMNS)
     title = "Characteristics of the population" + ("" if groups is None else f", by {groups.name}")
     return Description(
-        title, variables, table if compares else None, remarks, _Style(spread, decimals)
+        title, variables, table if compares else None, remarks, CellStyle(spread, decimals)
     )
