@@ -15,59 +15,81 @@ from surveymodels.linalg.matrices import group_totals
 from surveymodels.models.loglinear.model import independence_test
 from surveymodels.tables.cells import as_column, ignoring
 
+# Cochran's rule: every cell expects 1 unit, and at most a fifth of them expect under 5.
+_LEAST_EXPECTED = 1
+_SMALL_EXPECTED = 5
+_MOST_SMALL_SHARE = 0.2
+_ZERO_DESIGN_EFFECT = 1e-12  # up to this, the cells' variance is rounding error, as in a census
+
 
 def cell_codes(rows: Labels, columns: Labels) -> np.ndarray:
-    """Number the cells row by row; -1 where either class is missing."""
+    """Return each unit's cell, numbered row by row; -1 where either class is missing."""
     is_known = (rows.codes >= 0) & (columns.codes >= 0)
     return np.where(is_known, rows.codes * columns.size + columns.codes, -1)
 
 
 def cell_counts(sample: Sample, rows: Labels, columns: Labels) -> np.ndarray:
-    """Return the number of sampled units in each cell."""
-    found = group_totals(sample.freq[None], cell_codes(rows, columns), rows.size * columns.size)
-    return found.round().astype(int).reshape(rows.size, columns.size)
+    """Return the number of sampled units in each cell, as rows by columns."""
+    counts = group_totals(sample.freq[None], cell_codes(rows, columns), rows.size * columns.size)
+    return counts.round().astype(int).reshape(rows.size, columns.size)
 
 
-def _sparseness(sample: Sample, rows: Labels, columns: Labels) -> list[str]:
-    """Apply Cochran's rule to the sampled units, and ask for enough PSUs."""
+def _signs_of_sparseness(sample: Sample, rows: Labels, columns: Labels) -> list[str]:
+    """Return the reasons why the table is too sparse for the test: too few units, or PSUs.
+
+    See "Two-way tables", docs/tables.md.
+    """
+    reasons = []
     counts = cell_counts(sample, rows, columns)
-    found = []
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
-    if expected.min() < 1 or (expected < 5).mean() > 0.2:
-        found.append(
-            f"{(expected < 5).sum():,} of {expected.size:,} cells expect under 5 sampled units "
-            f"(the least {expected.min():.2g})"
+    is_small = expected < _SMALL_EXPECTED
+    if expected.min() < _LEAST_EXPECTED or is_small.mean() > _MOST_SMALL_SHARE:
+        reasons.append(
+            f"{is_small.sum():,} of {expected.size:,} cells expect under {_SMALL_EXPECTED} "
+            f"sampled units (the least {expected.min():.2g})"
         )
-    if (df := (rows.size - 1) * (columns.size - 1)) > sample.df:
-        found.append(f"it has {df:,} degrees of freedom and the design {sample.df:,}")
-    for labels in (rows, columns):
-        lone = DomainRows.of(labels.codes, labels.size, 1).degrees(sample) < 1
-        if lone.any():
-            found.append(f"there are no degrees of freedom within {listing(labels.levels[lone])}")
-    return found
+
+    table_df = (rows.size - 1) * (columns.size - 1)
+    if table_df > sample.df:
+        reasons.append(f"it has {table_df:,} degrees of freedom and the design {sample.df:,}")
+
+    for classes in (rows, columns):
+        has_no_df = DomainRows.of(classes.codes, classes.size, 1).degrees(sample) < 1
+        if has_no_df.any():
+            named = listing(classes.levels[has_no_df])
+            reasons.append(f"there are no degrees of freedom within {named}")
+    return reasons
 
 
-def association(
+def association_test(
     design: Design, rows: Labels, columns: Labels
 ) -> tuple[GoodnessOfFit | None, list[str]]:
-    """Test classes that are missing in the same rows; also return, and warn of, any caution."""
+    """Return the Rao-Scott test of independence, or None if there is none, and any cautions.
+
+    ``rows`` and ``columns`` must be missing for the same units. A caution about the data is
+    also given as a warning.
+
+    See "Models", docs/formulas.md.
+    """
     sample = sample_of(design)
     pair = f"{rows.name!r} by {columns.name!r}"
     if min(rows.size, columns.size) < 2:
         return None, [f"There is no test of {pair}, since one of them has a single class."]
+
     names = str(rows.name), str(columns.name)
-    given = {name: as_column(sample, x) for name, x in zip(names, (rows, columns), strict=True)}
+    given = {names[0]: as_column(sample, rows), names[1]: as_column(sample, columns)}
     try:
         # A class that some replicate lacks troubles the model's parameters, but not its test.
         with ignoring(MissingDataWarning, DataWarning, VarianceWarning):
             test = independence_test(design._restore_columns(given), *names)
-        if not (test.design_effect > 1e-12 and np.isfinite(test.pvalue)):
+        if not (test.design_effect > _ZERO_DESIGN_EFFECT and np.isfinite(test.pvalue)):
             raise SurveyError("The design leaves its cells no variance to judge them by.")
     except SurveyError as error:
         message = f"There is no test of {pair}. {error}"
         warn(message, VarianceWarning)
         return None, [message]
-    reasons = _sparseness(sample, rows, columns)
+
+    reasons = _signs_of_sparseness(sample, rows, columns)
     if not reasons:
         return test, []
     message = (
@@ -79,5 +101,8 @@ def association(
 
 
 def f_statistic(test: GoodnessOfFit) -> float:
-    """Return the F of the second-order correction."""
+    """Return the F of Rao and Scott's second-order correction to Pearson's statistic.
+
+    See "Models", docs/formulas.md.
+    """
     return test.pearson / (test.design_effect * test.df)

@@ -4,58 +4,94 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from surveymodels.tables.characteristics import SummaryStatistic
 from surveymodels.tables.number_format import NO_VALUE, decimals_for, fixed, percent
 
-BRACKETS = {"se": "SE", "sd": "SD", "ci": "95% CI"}
+SpreadMeasure = Literal["se", "sd", "ci"]
+
+_SPREAD_HEADINGS = {"se": "SE", "sd": "SD", "ci": "95% CI"}
+_SE_DIGITS = 2  # significant digits of a standard error, which set the mean's decimals
+_SPREAD_DIGITS = 3  # the same, of a standard deviation or an interquartile range
+_NEGLIGIBLE_SE = 1e-6  # times the standard deviation: a calibrated mean's error is only rounding
+_SCALE_OF_ZEROS = 0.1  # stands in for the spread where the median and both quartiles are 0
 
 
 @dataclass(frozen=True)
 class CellStyle:
-    spread: str
+    """What stands in brackets after an estimate, and the decimals if the user has set them.
+
+    ``rows`` are one variable's rows of ``Description.summary_frame``, the overall row first.
+    """
+
+    spread: SpreadMeasure
     decimals: int | None
 
-    def heading(self, statistic: str) -> str:
+    def heading(self, statistic: SummaryStatistic) -> str:
+        """Return the words after a variable's name, such as "mean (SE)"."""
         if statistic == "median":
             return "median (quartiles)"
         if statistic == "mean":
-            return f"mean ({BRACKETS[self.spread]})"
-        return f"% ({'n' if self.spread == 'sd' else BRACKETS[self.spread]})"
+            return f"mean ({_SPREAD_HEADINGS[self.spread]})"
+        if self.spread == "sd":
+            return "% (n)"
+        return f"% ({_SPREAD_HEADINGS[self.spread]})"
+
+    def cells(self, rows: pd.DataFrame) -> list[str]:
+        """Return the text of each row, such as "662.3 (9.4)"."""
+        decimals = self._decimals(rows)
+        statistic = rows["statistic"].iloc[0]
+
+        def text(number: float) -> str:
+            return (
+                percent(number, decimals) if statistic == "proportion" else fixed(number, decimals)
+            )
+
+        def in_brackets(row: Mapping[str, float]) -> str:
+            if statistic == "median":
+                return f"{text(row['q1'])} to {text(row['q3'])}"
+            if self.spread == "ci":
+                return f"{text(row['lower'])} to {text(row['upper'])}"
+            if self.spread == "se":  # one PSU would show an error of 0
+                return text(row["se"]) if row["df"] > 0 else NO_VALUE
+            if statistic == "proportion":
+                return fixed(row["count"], 0)
+            return text(row["sd"])
+
+        return [
+            NO_VALUE
+            if np.isnan(row["estimate"])
+            else f"{text(row['estimate'])} ({in_brackets(row)})"
+            for row in rows.to_dict("records")
+        ]
 
     def _decimals(self, rows: pd.DataFrame) -> int:
         """Choose one number of decimals for a variable, from its overall row."""
-        first = rows.iloc[0]
         if self.decimals is not None:
             return self.decimals
-        if first["statistic"] == "proportion":
+        overall = rows.iloc[0]
+        if overall["statistic"] == "proportion":
             return 1
-        if first["statistic"] == "median":
-            most = decimals_for(first["q3"] - first["q1"] or abs(first["estimate"]) or 0.1, 3)
-            values = rows[["estimate", "q1", "q3"]].dropna().to_numpy()
-            return next((d for d in range(most) if (values.round(d) == values).all()), most)
-        if self.spread != "sd" and first["se"] > 1e-6 * first["sd"] > 0:
-            return decimals_for(first["se"], 2)
-        return decimals_for(first["sd"] if first["sd"] > 0 else abs(first["estimate"]), 3)
+        if overall["statistic"] == "median":
+            return _decimals_of_quartiles(rows)
+        if self.spread != "sd" and overall["se"] > _NEGLIGIBLE_SE * overall["sd"] > 0:
+            return decimals_for(overall["se"], _SE_DIGITS)
+        scale = overall["sd"] if overall["sd"] > 0 else abs(overall["estimate"])
+        return decimals_for(scale, _SPREAD_DIGITS)
 
-    def cells(self, rows: pd.DataFrame) -> list[str]:
-        decimals = self._decimals(rows)
-        statistic = rows["statistic"].iloc[0]
-        text = percent if statistic == "proportion" else fixed
-        inside = ["lower", "upper"] if self.spread == "ci" else [self.spread]
-        inside = ["q1", "q3"] if statistic == "median" else inside
 
-        def cell(row: Mapping[str, float]) -> str:
-            if np.isnan(row["estimate"]):
-                return NO_VALUE
-            if statistic == "proportion" and self.spread == "sd":
-                spread = fixed(row["count"], 0)
-            elif inside == ["se"] and not row["df"] > 0:  # one PSU would show an error of 0
-                spread = NO_VALUE
-            else:
-                spread = " to ".join(text(row[name], decimals) for name in inside)
-            return f"{text(row['estimate'], decimals)} ({spread})"
-
-        return [cell(row) for row in rows.to_dict("records")]
+def _decimals_of_quartiles(rows: pd.DataFrame) -> int:
+    """Return the decimals that suit the interquartile range, or fewer if those lose nothing."""
+    overall = rows.iloc[0]
+    interquartile_range = overall["q3"] - overall["q1"]
+    scale = interquartile_range or abs(overall["estimate"]) or _SCALE_OF_ZEROS
+    most_decimals = decimals_for(scale, _SPREAD_DIGITS)
+    quartiles = rows[["estimate", "q1", "q3"]].dropna().to_numpy()
+    for decimals in range(most_decimals):
+        if (quartiles.round(decimals) == quartiles).all():
+            return decimals
+    return most_decimals

@@ -19,7 +19,7 @@ from surveymodels.typing import Column
 
 @contextmanager
 def ignoring(*categories: type[SurveyWarning]) -> Iterator[None]:
-    """Mute warnings whose matter the table reports itself."""
+    """Mute warnings about what the table reports in its own words."""
     with warnings.catch_warnings():
         for category in categories:
             warnings.simplefilter("ignore", category)
@@ -34,10 +34,13 @@ def read_classes(sample: Sample, column: Column, role: str) -> Labels:
             f"{role} takes one column. Combine them with design.assign(), or use sv.mean(domain=)."
         )
     column = table.column(column, role)
-    return (table.classes if table.kind(column) == "label" else table.labels)(column, role)
+    if table.kind(column) == "label":
+        return table.classes(column, role)
+    return table.labels(column, role)
 
 
 def as_column(sample: Sample, labels: Labels) -> pd.Series:
+    """Return coded classes as a categorical column, which an estimator takes as an argument."""
     return labels.to_series().set_axis(sample.table.frame.index)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,14 @@ from surveymodels.errors.messages import check_choice, listing, nearest, shown
 from surveymodels.errors.public_calls import public, public_methods
 from surveymodels.estimation.direct.moments import listed_columns
 from surveymodels.persistence.storage import Stored, recorded
-from surveymodels.tables.cell_style import BRACKETS, CellStyle
-from surveymodels.tables.characteristics import TEST_COLUMNS, Characteristic, Test
+from surveymodels.tables.cell_style import CellStyle, SpreadMeasure
+from surveymodels.tables.characteristics import Characteristic, GroupTest, SummaryStatistic
 from surveymodels.tables.number_format import pvalue_text
 from surveymodels.typing import Columns, Domain, Label
 
+_TEST_COLUMNS = list(GroupTest._fields)
 _PLURALS = {"mean": "means", "median": "medians", "proportion": "percentages"}
+_UNPRINTED_NOTES = ["", "tied values"]  # ties bear on a median's interval, which is not printed
 
 
 @public_methods
@@ -50,14 +53,16 @@ class Description(Stored, Tabular):
         remarks: list[str],
         style: CellStyle,
     ) -> None:
+        """``variables`` holds each one's rows of the summary frame, by level and then group."""
         self._title = title
         self._variables = variables
         self._style = style
         self._has_tests = tests is not None
         self.remarks = remarks
-        self.tests = pd.DataFrame(columns=TEST_COLUMNS) if tests is None else tests
-        first = next(iter(variables.values())).drop_duplicates("group").set_index("group")
-        self.n = (first["n"] + first["missing"]).rename("n")
+        self.tests = pd.DataFrame(columns=_TEST_COLUMNS) if tests is None else tests
+        any_variable = next(iter(variables.values()))
+        by_group = any_variable.drop_duplicates("group").set_index("group")
+        self.n = (by_group["n"] + by_group["missing"]).rename("n")
 
     def summary_frame(self) -> pd.DataFrame:
         """Return the numbers, with a row for each variable, level and group.
@@ -84,9 +89,11 @@ class Description(Stored, Tabular):
         if self._has_tests:
             tests = self.tests.reindex(frame["variable"])
             frame = frame.assign(**{name: tests[name].to_numpy() for name in ("test", "pvalue")})
+
         keys = ["variable", "level", "group"]
         # Levels in their own order count as sorted, so that .loc gives no warning.
-        codes, levels = zip(*(pd.factorize(frame[key].astype(str)) for key in keys), strict=True)
+        factorized = [pd.factorize(frame[key].astype(str)) for key in keys]
+        codes, levels = zip(*factorized, strict=True)
         index = pd.MultiIndex(levels, codes, names=keys)
         return frame.drop(columns=keys).set_axis(index)
 
@@ -100,33 +107,41 @@ class Description(Stored, Tabular):
         >>> sv.describe(design, ["api00"]).to_frame()["Overall"].tolist()
         ['200', '656.6 (9.2)']
         """
-        width = len(self.n)
-        keys = [("n", "")]
-        lines = [[*map("{:,}".format, self.n), ""]]
+        n_groups = len(self.n)
+        line_labels = [("n", "")]
+        lines = [[*map("{:,}".format, self.n), ""]]  # the last column is the p-value's
         for name, rows in self._variables.items():
             heading = f"{name}, {self._style.heading(rows['statistic'].iloc[0])}"
-            cells = np.array(self._style.cells(rows), dtype=object).reshape(-1, width)
+            levels = rows["level"].iloc[::n_groups]
+            line_labels += [(heading, label_text(level)) for level in levels]
+
+            cells = np.array(self._style.cells(rows), dtype=object).reshape(-1, n_groups)
             pvalue = pvalue_text(self.tests["pvalue"].get(name, np.nan))
-            keys += [(heading, label_text(level)) for level in rows["level"].iloc[::width]]
-            lines += [[*line, "" if at else pvalue] for at, line in enumerate(cells)]
+            lines.append([*cells[0], pvalue])
+            lines += [[*line, ""] for line in cells[1:]]
+
             if rows["missing"].any():
-                keys.append((heading, unused("missing, n", rows["level"])))
-                lines.append([*map("{:,}".format, rows["missing"].iloc[:width]), ""])
+                line_labels.append((heading, unused("missing, n", rows["level"])))
+                lines.append([*map("{:,}".format, rows["missing"].iloc[:n_groups]), ""])
+
         columns = [*map(label_text, self.n.index), unused("p", self.n.index)]
-        table = pd.DataFrame(lines, pd.MultiIndex.from_tuples(keys), columns)
+        table = pd.DataFrame(lines, pd.MultiIndex.from_tuples(line_labels), columns)
         return table if self._has_tests else table.iloc[:, :-1]
 
     def _notes(self) -> list[str]:
+        """Return the lines under the table: the methods, the estimates' notes and the remarks."""
         notes = ["Estimates are weighted and leave out missing values; n counts sampled units."]
-        used = dict.fromkeys(
-            f"{test} for {_PLURALS[self._variables[name]['statistic'].iloc[0]]}"
-            for name, test in self.tests["test"].items()
-        )
-        if used:
-            notes.append(f"Design-based tests: {'; '.join(used)}.")
+        tests_used = []
+        for name, test in self.tests["test"].items():
+            statistic = self._variables[name]["statistic"].iloc[0]
+            tests_used.append(f"{test} for {_PLURALS[statistic]}")
+        if tests_used:
+            notes.append(f"Design-based tests: {'; '.join(dict.fromkeys(tests_used))}.")
+
         for name, rows in self._variables.items():
-            for words, marked in rows[~rows["note"].isin(["", "tied values"])].groupby("note"):
-                notes.append(f"{name}, in {listing(marked['group'].unique())}: {words}.")
+            noted_rows = rows[~rows["note"].isin(_UNPRINTED_NOTES)]
+            for note, marked in noted_rows.groupby("note"):
+                notes.append(f"{name}, in {listing(marked['group'].unique())}: {note}.")
         return [*notes, *self.remarks]
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
@@ -141,47 +156,62 @@ class Description(Stored, Tabular):
 
 def _read_columns(sample: Sample, columns: Columns | Mapping[Label, str]) -> dict[Label, pd.Series]:
     """Return the columns by the name that the table gives them."""
-    is_renamed = isinstance(columns, Mapping)
     listed = list(columns) if isinstance(columns, Mapping) else listed_columns(sample, columns)
-    found = [sample.table.column(column, f"y{at}") for at, column in enumerate(listed, 1)]
-    if not found:
+    series = [sample.table.column(column, f"y{number}") for number, column in enumerate(listed, 1)]
+    if not series:
         raise SurveyError("Name at least one column to describe.")
-    names = pd.Index(list(columns.values()) if is_renamed else [c.name for c in found])  # type: ignore[union-attr]
+    if isinstance(columns, Mapping):
+        names = pd.Index(list(columns.values()))
+    else:
+        names = pd.Index([column.name for column in series])
     if names.has_duplicates:
         raise SurveyError(f"{listing(names[names.duplicated()])} is listed twice. List each once.")
-    return dict(zip(names, found, strict=True))
+    return dict(zip(names, series, strict=True))
 
 
-def _read_statistics(names: Sequence[Label], **chosen: Label | Sequence[Label]) -> dict[Label, str]:
+def _listed_names(names: Label | Sequence[Label]) -> list[Label]:
+    if isinstance(names, list | tuple | set | pd.Index):
+        return list(names)
+    return [] if names is None else [names]
+
+
+def _read_statistics(
+    column_names: Sequence[Label],
+    categorical: Label | Sequence[Label],
+    median: Label | Sequence[Label],
+) -> dict[Label, SummaryStatistic]:
     """Return the statistic of each column for which the user has asked for one."""
-    found: dict[Label, str] = {}
-    for argument, given in chosen.items():
-        statistic = "proportion" if argument == "categorical" else argument
-        several = isinstance(given, list | tuple | set | pd.Index)
-        for name in list(given) if several else [] if given is None else [given]:  # type: ignore[arg-type]
-            if name not in names:
+    statistics: dict[Label, SummaryStatistic] = {}
+    for argument, names in (("categorical", categorical), ("median", median)):
+        statistic: SummaryStatistic = "proportion" if argument == "categorical" else "median"
+        for name in _listed_names(names):
+            if name not in column_names:
                 raise SurveyError(
                     f"{argument} names {shown(name)}, which is not among the columns to describe. "
-                    f"{nearest(name, names)}"
+                    f"{nearest(name, column_names)}"
                 )
-            if found.setdefault(name, statistic) != statistic:
+            if statistics.get(name, statistic) != statistic:
                 raise SurveyError(f"{shown(name)} is in both categorical and median. Choose one.")
-    return found
+            statistics[name] = statistic
+    return statistics
 
 
 def _read_groups(sample: Sample, by: Domain) -> tuple[Labels | None, np.ndarray, list[str]]:
     """Return the groups, the rows that have one, and a report of the others."""
-    parts = [sample.table.labels(column, "by") for column in sample.table.several(by)]
-    keep, report = sample.complete({part.name: part.codes < 0 for part in parts}, "the table")
+    factors = [sample.table.labels(column, "by") for column in sample.table.several(by)]
+    is_missing = {factor.name: factor.codes < 0 for factor in factors}
+    keep, report = sample.complete(is_missing, "the table")
     if not keep.any():
         raise SurveyError(f"No row is left: {report} Check how the columns were read.")
-    if not parts:
+    if not factors:
         return None, keep, []
+
     groups = sample.table.groups(by, "by", keep)
-    name = " and ".join(str(p.name) for p in parts)
+    name = " and ".join(str(factor.name) for factor in factors)
     check_size(f"The groups of {name!r}", groups.size, MAX_CLASSES, "Group its values first.")
-    levels = groups.levels if len(parts) == 1 else pd.Index(map(label_text, groups.levels))
-    return Labels(groups.codes, levels.rename(name)), keep, [report] if report else []
+    levels = groups.levels if len(factors) == 1 else pd.Index(map(label_text, groups.levels))
+    remarks = [report] if report else []
+    return Labels(groups.codes, levels.rename(name)), keep, remarks
 
 
 @public
@@ -193,7 +223,7 @@ def describe(
     *,
     categorical: Label | Sequence[Label] = None,
     median: Label | Sequence[Label] = None,
-    spread: str = "se",
+    spread: SpreadMeasure = "se",
     decimals: int | None = None,
     test: bool = True,
 ) -> Description:
@@ -235,37 +265,44 @@ def describe(
     >>> table.tests["test"].tolist()
     ['adjusted Wald', 'Wilcoxon', 'Rao-Scott']
     """
-    check_choice("spread", spread, BRACKETS)
+    check_choice("spread", spread, get_args(SpreadMeasure))
     if decimals is not None and not (isinstance(decimals, int | np.integer) and decimals >= 0):
         raise SurveyError(f"decimals={decimals!r} must be a whole number, 0 or more.")
+
     sample = sample_of(design)
-    named = _read_columns(sample, columns)
-    sources = [column.name for column in named.values()]
-    statistics = _read_statistics(sources, categorical=categorical, median=median)
+    by_printed_name = _read_columns(sample, columns)
+    column_names = [column.name for column in by_printed_name.values()]
+    statistics = _read_statistics(column_names, categorical, median)
     groups, keep, remarks = _read_groups(sample, by)
-    if groups is not None and str(groups.name) in map(str, sources):
+    if groups is not None and str(groups.name) in map(str, column_names):
         raise SurveyError(
             f"{groups.name!r} is both by and one of the columns. Take it out of them."
         )
     overall = unused("Overall", [] if groups is None else groups.levels)
-    everyone = Labels(np.where(keep, 0, -1), pd.Index([overall], name=unused("all", sources)))
-    compares = test and groups is not None and groups.size > 1
+    everyone = Labels(np.where(keep, 0, -1), pd.Index([overall], name=unused("all", column_names)))
+    compares_groups = test and groups is not None and groups.size > 1
 
     variables: dict[Label, pd.DataFrame] = {}
-    tests: dict[Label, Test] = {}
-    for name, column in named.items():
+    tests: dict[Label, GroupTest] = {}
+    for name, column in by_printed_name.items():
         variable = Characteristic.read(design, column, keep, statistics.get(column.name))
-        parts = [variable.summary(everyone, variable.estimates(everyone))]
+        summaries = [variable.summary(everyone, variable.estimates(everyone))]
         if groups is not None:
             estimates = variable.estimates(groups)
-            parts.append(variable.summary(groups, estimates))
-            found, cautions = variable.test(groups, estimates) if compares else (None, [])
-            tests |= {} if found is None else {name: found}
-            remarks += cautions
-        rows = pd.concat(parts, ignore_index=True).sort_values("place", kind="stable")
-        variables[name] = rows.drop(columns="place")
-    table = pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="variable"), TEST_COLUMNS)
-    title = "Characteristics of the population" + ("" if groups is None else f", by {groups.name}")
-    return Description(
-        title, variables, table if compares else None, remarks, CellStyle(spread, decimals)
-    )
+            summaries.append(variable.summary(groups, estimates))
+            if compares_groups:
+                group_test, cautions = variable.test(groups, estimates)
+                remarks += cautions
+                if group_test is not None:
+                    tests[name] = group_test
+        rows = pd.concat(summaries, ignore_index=True).sort_values("level_code", kind="stable")
+        variables[name] = rows.drop(columns="level_code")
+
+    test_table = None
+    if compares_groups:
+        tested = pd.Index(list(tests), name="variable")
+        test_table = pd.DataFrame(list(tests.values()), tested, _TEST_COLUMNS)
+    title = "Characteristics of the population"
+    if groups is not None:
+        title += f", by {groups.name}"
+    return Description(title, variables, test_table, remarks, CellStyle(spread, decimals))
