@@ -15,7 +15,7 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.records.estimate_index import EstimateIndex, product_index
 from surveymodels.linalg.matrices import group_totals
-from surveymodels.panel.spread import Spread
+from surveymodels.panel.link_variances import Spread
 from surveymodels.typing import Label
 
 #: Known levels by cell, or one number if there are no cells.

@@ -16,10 +16,10 @@ from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public
 from surveymodels.linalg.matrices import group_totals
 from surveymodels.panel.chain import Benchmark, Chain, benchmark_levels
+from surveymodels.panel.link_variances import Spread, measure
 from surveymodels.panel.matching import Matched, PanelRows
 from surveymodels.panel.resampling import HalfSamplePlan, Resampling, resampling_of, unit_design
 from surveymodels.panel.results import LinkRelativeResults
-from surveymodels.panel.spread import Spread, measure
 from surveymodels.panel.treatment import Link, LinkOptions, treat
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Columns, Frame, Seed
