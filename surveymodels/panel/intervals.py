@@ -25,108 +25,148 @@ from surveymodels.estimation.intervals.confidence import critical
 from surveymodels.panel.chain import Chain
 from surveymodels.panel.treatment import LinkOptions
 
+_SAME_GROWTH = 1e-12  # growth this near the weighted estimate, in ratio, has had nothing trimmed
+_LEAST_SCALE = 1e-100  # stands in for a component with no variance, whose logarithm is needed
+
 
 @dataclass(frozen=True)
 class _Runs:
-    """All runs of ``length`` links, by cell and first link. Variances are relative."""
+    """All runs of ``length`` links. Arrays are cells by first links; variances are relative."""
 
     length: int
-    bootstrap: np.ndarray
-    trimmed: np.ndarray
-    ordinary: np.ndarray
+    bootstrap_variance: np.ndarray
+    trimmed_variance: np.ndarray
+    ordinary_variance: np.ndarray
     df: np.ndarray  # the mean of its links'
 
 
 @dataclass(frozen=True)
-class Borrowing:
-    """Gives centres, and margins as shares of them, by cell and period."""
+class BorrowedIntervals:
+    """The centres of intervals, and their margins as shares of them, as cells by periods.
+
+    See "Link-relative intervals", docs/formulas.md.
+    """
 
     centre: Chain
-    trimmed: np.ndarray
+    trimmed_variance: np.ndarray  # of each link
     sample: Sample
     past_only: bool
 
     @classmethod
-    def of(cls, chain: Chain, weighted: Chain, sample: Sample, options: LinkOptions) -> Borrowing:
-        """Take the method's bias out, as all cells together estimate it."""
-        if options.method in ("unweighted", "weighted"):  # the first's bias varies too much
+    def of(
+        cls, chain: Chain, weighted: Chain, sample: Sample, options: LinkOptions
+    ) -> BorrowedIntervals:
+        """Centre the intervals by taking out the method's bias, as all cells together show it."""
+        if options.is_robust:
+            one_group = np.zeros(chain.growth.shape[1], np.intp)
+            centre = chain.given_back(weighted, one_group)
+        else:  # the unweighted estimator's bias varies too much between cells
             centre = weighted
-        else:
-            centre = chain.given_back(weighted, np.zeros(chain.growth.shape[1], np.intp))
-        is_whole = np.isclose(centre.growth[0], weighted.growth[0], 1e-12, 0)
-        return cls(centre, np.where(is_whole, 0, chain.spread.trimmed), sample, options.past_only)
+        is_untrimmed = np.isclose(centre.growth[0], weighted.growth[0], rtol=_SAME_GROWTH, atol=0)
+        trimmed_variance = np.where(is_untrimmed, 0, chain.variances.trimmed)
+        return cls(centre, trimmed_variance, sample, options.past_only)
 
     def growth(self, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the centres and the relative margins for growth."""
         periods = np.arange(len(self.centre.periods))
-        return self._margins(self.centre.growth, np.minimum(periods, 1), alpha)
+        run_lengths = np.minimum(periods, 1)
+        return self.centre.growth[0], self._margins(self.centre.growth, run_lengths, alpha)
 
     def levels(self, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the centres and the relative margins for levels."""
         periods = np.arange(len(self.centre.periods))
-        is_anchor = np.isfinite(self.centre.anchors[0]).any(axis=0)
-        since = periods - np.maximum.accumulate(periods * is_anchor)
-        return self._margins(self.centre.levels, since, alpha)
+        has_benchmark = np.isfinite(self.centre.benchmarks[0]).any(axis=0)
+        latest_benchmark = np.maximum.accumulate(np.where(has_benchmark, periods, 0))
+        run_lengths = periods - latest_benchmark
+        return self.centre.levels[0], self._margins(self.centre.levels, run_lengths, alpha)
 
-    def _margins(
-        self, values: np.ndarray, lengths: np.ndarray, alpha: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """``lengths`` is the number of links behind each period's figure."""
-        own = float(critical(alpha, len(values) - 2)) ** 2
+    def _margins(self, figures: np.ndarray, run_lengths: np.ndarray, alpha: float) -> np.ndarray:
+        """Return the relative margins of ``figures``, which are sets by cells by periods.
+
+        ``run_lengths`` is the number of links behind each period's figure.
+        """
+        n_replicates = len(figures) - 1
+        t_squared = float(critical(alpha, n_replicates - 1)) ** 2
         index = self.centre.index()
-        squares = own * self._variances(values, index)
-        for runs in self._runs(lengths.max()):
-            multiple = None
-            for period in np.flatnonzero(lengths == runs.length):
-                at = period - runs.length
-                if self.past_only or multiple is None:
-                    multiple = _multiple(runs, slice(at + 1 if self.past_only else None), alpha)
-                # Added to the figure's own variance, which has an estimated first level's too.
-                borrowed = multiple**2 * runs.ordinary[:, at] - own * runs.bootstrap[:, at]
-                squares[:, period] += np.maximum(borrowed, own * runs.trimmed[:, at])
-        if (lost := np.isnan(squares) & np.isfinite(values[0])).any():
+        squared_margins = t_squared * self._relative_variances(figures, index)
+
+        for runs in self._runs(run_lengths.max()):
+            mixture_critical = None
+            for period in np.flatnonzero(run_lengths == runs.length):
+                start = period - runs.length
+                if self.past_only:
+                    mixture_critical = _mixture_critical(runs, slice(start + 1), alpha)
+                elif mixture_critical is None:
+                    mixture_critical = _mixture_critical(runs, slice(None), alpha)
+                # Add to the figure's variance, which includes that of an estimated first level.
+                excess = (
+                    mixture_critical**2 * runs.ordinary_variance[:, start]
+                    - t_squared * runs.bootstrap_variance[:, start]
+                )
+                least_excess = t_squared * runs.trimmed_variance[:, start]
+                squared_margins[:, period] += np.maximum(excess, least_excess)
+
+        has_no_interval = np.isnan(squared_margins) & np.isfinite(figures[0])
+        if has_no_interval.any():
             warn(
-                f"There is no interval for {listing(index[lost.ravel()])}: no link has two sampled "
-                "units to show how growth varies. Merge cells.",
+                f"There is no interval for {listing(index[has_no_interval.ravel()])}: no link has "
+                "two sampled units to show how growth varies. Merge cells.",
                 VarianceWarning,
             )
-        return values[0], np.sqrt(squares)
+        return np.sqrt(squared_margins)
 
-    def _variances(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
-        statistic = Statistic(values.reshape(len(values), -1), Influence)
-        return self.sample.variances(statistic, index).reshape(values[0].shape) / values[0] ** 2
+    def _relative_variances(self, figures: np.ndarray, index: pd.Index) -> np.ndarray:
+        """Return the bootstrap variances over the squared estimates, as cells by periods."""
+        estimates = figures[0]
+        statistic = Statistic(figures.reshape(len(figures), -1), Influence)
+        return self.sample.variances(statistic, index).reshape(estimates.shape) / estimates**2
 
     def _runs(self, longest: int) -> Iterator[_Runs]:
-        spread = self.centre.spread
-        links = self.centre.growth[..., 1:]
-        terms = np.stack([self.trimmed, spread.ordinary, spread.df])[..., 1:]
-        growth = links
-        sums = terms
+        """Yield the runs of 1, 2, ... links. Growth multiplies along a run, and variances add."""
+        variances = self.centre.variances
+        link_growth = self.centre.growth[..., 1:]
+        link_terms = np.stack([self.trimmed_variance, variances.ordinary, variances.df])[..., 1:]
+        run_growth = link_growth
+        run_sums = link_terms
         for length in range(1, longest + 1):
             with warnings.catch_warnings():
                 # Replicates with no value are reported for the figures themselves.
                 warnings.simplefilter("ignore", VarianceWarning)
-                variances = self._variances(growth, pd.RangeIndex(growth[0].size))
-            yield _Runs(length, variances, sums[0], sums[1], sums[2] / length)
-            growth = growth[..., :-1] * links[..., length:]
-            sums = sums[..., :-1] + terms[..., length:]
+                bootstrap = self._relative_variances(run_growth, pd.RangeIndex(run_growth[0].size))
+            trimmed, ordinary, summed_df = run_sums
+            yield _Runs(length, bootstrap, trimmed, ordinary, summed_df / length)
+
+            run_growth = run_growth[..., :-1] * link_growth[..., length:]
+            run_sums = run_sums[..., :-1] + link_terms[..., length:]
 
 
-def _multiple(runs: _Runs, chosen: slice, alpha: float) -> float:
-    """Return the mixture's critical value, in roots of the ordinary variance."""
-    ratios = np.sqrt((runs.bootstrap + runs.trimmed) / runs.ordinary)[:, chosen]
-    is_donor = np.isfinite(ratios) & (runs.df[:, chosen] > 0)
-    shares = runs.df[:, chosen][is_donor]
-    starts = ratios.shape[1]
-    ratios = ratios[is_donor]
-    if not ratios.any():
+def _mixture_critical(runs: _Runs, starts: slice, alpha: float) -> float:
+    """Return the critical value of a mixture of scaled t's, in roots of the ordinary variance.
+
+    Each run that begins with one of the links ``starts`` gives a component.
+
+    See "Link-relative intervals", docs/formulas.md.
+    """
+    variance_ratios = (runs.bootstrap_variance + runs.trimmed_variance) / runs.ordinary_variance
+    scales = np.sqrt(variance_ratios[:, starts])
+    n_starts = scales.shape[1]
+    is_donor = np.isfinite(scales) & (runs.df[:, starts] > 0)
+    donor_df = runs.df[:, starts][is_donor]
+    scales = scales[is_donor]
+    if not scales.any():
         return 0
+
     # Runs that overlap count for as many as would fit end to end.
-    df = max(shares.sum() * (starts + runs.length - 1) / (starts * runs.length), 1)
-    ratios = np.maximum(ratios / (largest := ratios.max()), 1e-100)
+    n_links = n_starts + runs.length - 1
+    df = max(donor_df.sum() * n_links / (n_starts * runs.length), 1)
+    largest_scale = scales.max()
+    scales = np.maximum(scales / largest_scale, _LEAST_SCALE)
 
-    def excess(log_multiple: float) -> float:
-        tails = 2 * special.stdtr(df, -np.exp(log_multiple) / ratios)
-        return shares @ tails / shares.sum() - alpha
+    def tail_less_alpha(log_critical: float) -> float:
+        tails = 2 * special.stdtr(df, -np.exp(log_critical) / scales)
+        return donor_df @ tails / donor_df.sum() - alpha
 
-    middle = np.log(critical(alpha, df))
-    root = optimize.brentq(excess, middle + np.log(ratios.min()) - 1, middle + 1)
-    return largest * np.exp(root)
+    # The root lies between the critical values of the narrowest and the widest component.
+    log_t = np.log(critical(alpha, df))
+    log_root = optimize.brentq(tail_less_alpha, log_t + np.log(scales.min()) - 1, log_t + 1)
+    return largest_scale * np.exp(log_root)

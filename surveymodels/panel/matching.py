@@ -1,4 +1,4 @@
-"""From a long frame to the units that report positive values in two adjacent periods."""
+"""From a long frame to the matched samples: units with positive values in adjacent periods."""
 
 from __future__ import annotations
 
@@ -9,26 +9,32 @@ import numpy as np
 from surveymodels.data.columns.labels import Labels, combine_codes
 from surveymodels.data.columns.table import Table
 from surveymodels.design.base import read_weights
-from surveymodels.panel.periods import read_periods
+from surveymodels.panel.periods import NEEDED_IN_EVERY_ROW, read_periods
 from surveymodels.typing import Column, Columns
-
-_FILL_IN = "Every row of the panel needs one."
 
 
 @dataclass(frozen=True)
-class Matched:
+class MatchedSamples:
     """One entry for each link of each unit, sorted by cell and period."""
 
     units: Labels
     cells: Labels
     periods: Labels  # the later of the two
-    before: np.ndarray
-    after: np.ndarray
+    previous: np.ndarray  # the value in the earlier period
+    current: np.ndarray
     weights: np.ndarray
+
+    def boundaries(self) -> np.ndarray:
+        """Return where each link starts, by cell and then period, and where the last ends."""
+        links = self.cells.codes * self.periods.size + self.periods.codes
+        sizes = np.bincount(links, minlength=self.cells.size * self.periods.size)
+        return np.r_[0, np.cumsum(sizes)]
 
 
 @dataclass(frozen=True)
 class PanelRows:
+    """The user's panel, checked and coded: one entry for each unit and period that has a row."""
+
     units: Labels
     cells: Labels
     periods: Labels
@@ -46,33 +52,41 @@ class PanelRows:
         cell: Columns | None,
         by_value: bool = False,  # results stored without it keep their order of periods
     ) -> PanelRows:
-        units = table.complete_groups(unit, "unit", _FILL_IN)
+        """Read the columns that :func:`link_relative` names. Stored files hold these keywords."""
+        units = table.complete_groups(unit, "unit", NEEDED_IN_EVERY_ROW)
         periods = read_periods(table, period, by_value)
         pairs = combine_codes([units.codes, periods.codes], [units.size, periods.size])
+        is_duplicated = np.bincount(pairs.codes)[pairs.codes] > 1
         remedy = "Keep one row for each; if ids repeat between cells, pass unit=[cell, id]."
-        table.refuse(
-            np.bincount(pairs.codes)[pairs.codes] > 1, (unit, period), "duplicated", remedy
-        )
+        table.refuse(is_duplicated, (unit, period), "duplicated", remedy)
+
         remedy = "Correct it, or set it missing."
         values = table.finite(value, "value", remedy, ~table.missing(value))
-        name = table.column(value).name
-        table.refuse(values < 0, name, "negative", remedy, values)
-        cells = table.complete_groups(cell, "cell", _FILL_IN)
+        table.refuse(values < 0, table.column(value).name, "negative", remedy, values)
+
+        cells = table.complete_groups(cell, "cell", NEEDED_IN_EVERY_ROW)
         return cls(units, cells, periods, values, read_weights(table, weights, "weights"))
 
-    def matched(self) -> Matched:
-        """A link takes the cell and the weight of its later period."""
-        order = np.lexsort((self.periods.codes, self.units.codes))
-        earlier = order[:-1]
-        later = order[1:]
-        linked = (np.diff(self.units.codes[order]) == 0) & (np.diff(self.periods.codes[order]) == 1)
-        linked &= (self.values[earlier] > 0) & (self.values[later] > 0) & (self.weights[later] > 0)
-        earlier = earlier[linked]
-        later = later[linked]
-        ranked = np.lexsort((self.periods.codes[later], self.cells.codes[later]))
-        earlier = earlier[ranked]
-        later = later[ranked]
-        units, cells, periods = (key.take(later) for key in (self.units, self.cells, self.periods))
-        return Matched(
-            units, cells, periods, self.values[earlier], self.values[later], self.weights[later]
+    def matched(self) -> MatchedSamples:
+        """Pair each unit's adjacent periods. A link takes the later one's cell and weight."""
+        by_unit = np.lexsort((self.periods.codes, self.units.codes))
+        earlier = by_unit[:-1]
+        later = by_unit[1:]
+        is_same_unit = np.diff(self.units.codes[by_unit]) == 0
+        is_adjacent = np.diff(self.periods.codes[by_unit]) == 1
+        reports_both = (self.values[earlier] > 0) & (self.values[later] > 0)
+        is_matched = is_same_unit & is_adjacent & reports_both & (self.weights[later] > 0)
+        earlier = earlier[is_matched]
+        later = later[is_matched]
+
+        by_link = np.lexsort((self.periods.codes[later], self.cells.codes[later]))
+        earlier = earlier[by_link]
+        later = later[by_link]
+        return MatchedSamples(
+            units=self.units.take(later),
+            cells=self.cells.take(later),
+            periods=self.periods.take(later),
+            previous=self.values[earlier],
+            current=self.values[later],
+            weights=self.weights[later],
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,14 @@ from surveymodels.data.columns.numbers import to_numbers
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.influence import Influence
 from surveymodels.design.variance.statistic import Statistic
-from surveymodels.display import plotting
 from surveymodels.display.tabular import Tabular
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.panel import plots
 from surveymodels.panel.chain import Benchmark, Chain, benchmark_levels
-from surveymodels.panel.intervals import Borrowing
+from surveymodels.panel.intervals import BorrowedIntervals
 from surveymodels.panel.treatment import LinkOptions
 from surveymodels.persistence.storage import Stored, recorded
 from surveymodels.typing import Label
@@ -31,6 +31,10 @@ if TYPE_CHECKING:
 
 #: The cell variables to keep, or each cell's group; None puts all cells in one.
 Grouping: TypeAlias = Label | list[Label] | dict[Label, Label] | pd.Series | None
+Quantity = Literal["levels", "growth"]
+
+_FINGERPRINT_LEVELS = 500  # at most so many are stored, with the mean of all
+_SAME_WEIGHT = 1e-9  # a weight that changed by less than this share was not treated
 
 
 @public_methods
@@ -62,6 +66,7 @@ class LinkRelativeResults(Stored, Tabular):
         units: pd.DataFrame,
         options: LinkOptions,
     ) -> None:
+        """``weighted`` is the chain of ``method="weighted"``, and ``units`` becomes ``matched``."""
         self._chain = chain
         self._weighted = weighted
         self._sample = sample
@@ -71,48 +76,48 @@ class LinkRelativeResults(Stored, Tabular):
 
     def _fingerprint(self) -> np.ndarray:
         levels = self._chain.levels[0].ravel()
-        return np.r_[levels[:: 1 + len(levels) // 500], np.nan_to_num(levels).mean()]
+        stride = 1 + len(levels) // _FINGERPRINT_LEVELS
+        return np.r_[levels[::stride], np.nan_to_num(levels).mean()]
 
-    def _series(self, values: np.ndarray, first: int, name: str) -> pd.Series:
-        return pd.Series(
-            values[0, :, first:].ravel(), self._chain.index(first), name=name, copy=True
-        )
+    def _series(self, figures: np.ndarray, name: str, first_period: int = 0) -> pd.Series:
+        """Return the full sample's part of an array of sets by cells by periods."""
+        index = self._chain.index(first_period)
+        return pd.Series(figures[0, :, first_period:].ravel(), index, name=name, copy=True)
 
-    def _replicated(self, what: str) -> Sample:
+    def _bootstrap_sample(self, needed_for: str) -> Sample:
         if self._sample is None:
-            raise SurveyError(f"{what} need the design: pass strata= to link_relative.")
+            raise SurveyError(f"{needed_for} need the design: pass strata= to link_relative.")
         return self._sample
 
-    def _errors(self, values: np.ndarray, first: int, name: str) -> pd.Series:
-        sample = self._replicated("Standard errors")
-        statistic = Statistic(values[..., first:].reshape(len(values), -1), Influence)
-        index = self._chain.index(first)
-        errors = pd.Series(np.sqrt(sample.variances(statistic, index)), index, name=name)
-        return errors.mask(np.isnan(statistic.estimate))
+    def _standard_errors(self, figures: np.ndarray, name: str, first_period: int = 0) -> pd.Series:
+        """Return the bootstrap standard errors of an array of sets by cells by periods."""
+        sample = self._bootstrap_sample("Standard errors")
+        statistic = Statistic(figures[..., first_period:].reshape(len(figures), -1), Influence)
+        index = self._chain.index(first_period)
+        se = pd.Series(np.sqrt(sample.variances(statistic, index)), index, name=name)
+        return se.mask(np.isnan(statistic.estimate))
 
     @property
     def growth(self) -> pd.Series:
         """The ratio to the previous period, by cell and period, from the second period on."""
-        return self._series(self._chain.growth, 1, "growth")
+        return self._series(self._chain.growth, "growth", first_period=1)
 
     @property
     def levels(self) -> pd.Series:
         """The latest benchmark times all growth since, by cell and period."""
-        return self._series(self._chain.levels, 0, "level")
+        return self._series(self._chain.levels, "level")
 
     @property
     def growth_se(self) -> pd.Series:
         """Bootstrap standard errors of ``growth``."""
-        return self._errors(self._chain.growth, 1, "growth_se")
+        return self._standard_errors(self._chain.growth, "growth_se", first_period=1)
 
     @property
     def levels_se(self) -> pd.Series:
         """Bootstrap standard errors of ``levels``."""
-        return self._errors(self._chain.levels, 0, "level_se")
+        return self._standard_errors(self._chain.levels, "level_se")
 
-    def conf_int(
-        self, what: Literal["levels", "growth"] = "levels", alpha: float = 0.05
-    ) -> pd.DataFrame:
+    def conf_int(self, what: Quantity = "levels", alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence limits that allow for shocks the sample missed, and for trimming.
 
         They borrow from the other cells and periods, and are not symmetric about an estimate
@@ -140,17 +145,24 @@ class LinkRelativeResults(Stored, Tabular):
         >>> res.conf_int("growth", alpha=0.1).columns.tolist()
         ['lower', 'upper']
         """
-        check_choice("what", what, ("levels", "growth"))
+        check_choice("what", what, get_args(Quantity))
         chain = self._chain
-        sample = self._replicated("Intervals")
-        borrowing = Borrowing.of(chain, self._weighted, sample, self._options)
-        first = int(what == "growth")
-        centre, margin = borrowing.growth(alpha) if first else borrowing.levels(alpha)
-        estimate = (chain.growth if first else chain.levels)[0]
-        lower = np.clip(centre * (1 - margin), 0, estimate)
-        upper = np.maximum(centre * (1 + margin), estimate)
-        limits = {"lower": lower[:, first:].ravel(), "upper": upper[:, first:].ravel()}
-        return pd.DataFrame(limits, chain.index(first))
+        sample = self._bootstrap_sample("Intervals")
+        intervals = BorrowedIntervals.of(chain, self._weighted, sample, self._options)
+        if what == "growth":
+            centre, margin = intervals.growth(alpha)
+            estimate = chain.growth[0]
+            first_period = 1
+        else:
+            centre, margin = intervals.levels(alpha)
+            estimate = chain.levels[0]
+            first_period = 0
+
+        # The centre need not be the estimate, so the limits are widened to hold it.
+        lower = np.clip(centre * (1 - margin), 0, estimate)[:, first_period:]
+        upper = np.maximum(centre * (1 + margin), estimate)[:, first_period:]
+        limits = {"lower": lower.ravel(), "upper": upper.ravel()}
+        return pd.DataFrame(limits, chain.index(first_period))
 
     @property
     def matched(self) -> pd.DataFrame:
@@ -160,21 +172,25 @@ class LinkRelativeResults(Stored, Tabular):
     @property
     def treated(self) -> pd.DataFrame:
         """The rows of ``matched`` whose weight was changed."""
-        return self._units[~np.isclose(self._units["used_weight"], self._units["weight"], 1e-9, 0)]
+        units = self._units
+        is_unchanged = np.isclose(units["used_weight"], units["weight"], rtol=_SAME_WEIGHT, atol=0)
+        return units[~is_unchanged]
 
     def summary_frame(self) -> pd.DataFrame:
         """Return growth and levels, their standard errors if there are any, and a ``note``."""
         chain = self._chain
-        columns = [self._series(chain.growth, 0, "growth"), self.levels]
+        columns = [self._series(chain.growth, "growth"), self.levels]
         if self._sample is not None:
-            columns.insert(1, self._errors(chain.growth, 0, "growth_se"))
+            columns.insert(1, self._standard_errors(chain.growth, "growth_se"))
             columns.append(self.levels_se)
-        is_later = np.arange(len(chain.periods)) > 0
-        cases = [np.isnan(chain.growth) & is_later, np.isnan(chain.levels)]
-        notes = np.select(cases, ["no matched sample", "chain broken"], "")
-        return pd.concat([*columns, self._series(notes, 0, "note")], axis=1)
 
-    def _with(self, chain: Chain, weighted: Chain) -> LinkRelativeResults:
+        is_after_first = np.arange(len(chain.periods)) > 0
+        is_unmatched = np.isnan(chain.growth) & is_after_first
+        is_broken = np.isnan(chain.levels)
+        notes = np.select([is_unmatched, is_broken], ["no matched sample", "chain broken"], "")
+        return pd.concat([*columns, self._series(notes, "note")], axis=1)
+
+    def _with_chains(self, chain: Chain, weighted: Chain) -> LinkRelativeResults:
         return LinkRelativeResults(chain, weighted, self._sample, self._units, self._options)
 
     @recorded
@@ -186,10 +202,11 @@ class LinkRelativeResults(Stored, Tabular):
         period : label
         benchmark : Series by cell, or float
         """
-        at = position_of(period, self._chain.periods, "The period")
+        position = position_of(period, self._chain.periods, "The period")
         levels = benchmark_levels(benchmark, self._chain.cells)
-        return self._with(
-            *(each.rebenchmarked(at, levels) for each in (self._chain, self._weighted))
+        return self._with_chains(
+            self._chain.rebenchmarked(position, levels),
+            self._weighted.rebenchmarked(position, levels),
         )
 
     @recorded
@@ -202,8 +219,10 @@ class LinkRelativeResults(Stored, Tabular):
             The cell variables to keep, or each cell's group. The default adds all cells.
         """
         groups = self._groups(by)
-        cells = None if by is None else groups.levels
-        return self._with(self._chain.added(groups, cells), self._weighted.added(groups, cells))
+        labels = None if by is None else groups.levels
+        return self._with_chains(
+            self._chain.aggregated(groups, labels), self._weighted.aggregated(groups, labels)
+        )
 
     @recorded
     def give_back(self, by: Grouping = None) -> LinkRelativeResults:
@@ -233,36 +252,34 @@ class LinkRelativeResults(Stored, Tabular):
         >>> bool(gap.abs().max() < 1e-6)
         True
         """
-        is_alone = by is None and self._chain.cells is None
-        groups = np.zeros(1, np.intp) if is_alone else self._groups(by).codes
-        return self._with(self._chain.given_back(self._weighted, groups), self._weighted)
+        is_single_series = by is None and self._chain.cells is None
+        groups = np.zeros(1, np.intp) if is_single_series else self._groups(by).codes
+        return self._with_chains(self._chain.given_back(self._weighted, groups), self._weighted)
 
     def _groups(self, by: Grouping) -> Labels:
+        """Return the group of each cell."""
         cells = self._chain.cells
         if cells is None:
             raise SurveyError("There are no cells to add. Pass cell= to link_relative.")
-        entries = EstimateIndex(cells)
         if isinstance(by, dict | pd.Series):
-            given = pd.Series(by)
-            at = locate(cells, given.index)
-            groups = factorize(given.iloc[at].rename(given.name or "group"))
-            if (at < 0).any() or (groups.codes < 0).any():
-                missing = cells[(at < 0) | (groups.codes < 0)]
-                raise SurveyError(f"The cells {listing(missing)} have no group. Give each one.")
-            return groups.observed()
-        names = [] if by is None else by if isinstance(by, list) else [by]
+            return _listed_groups(cells, pd.Series(by))
+        entries = EstimateIndex(cells)
+        if by is None:
+            return entries.groups([])
+        names = by if isinstance(by, list) else [by]
         return entries.groups(sorted(entries.level(name) for name in names))
 
-    def _aligned(self, truth: pd.Series) -> np.ndarray:
+    def _true_levels(self, truth: pd.Series) -> np.ndarray:
+        """Return ``truth`` as cells by periods."""
         index = self._chain.index()
         if set(truth.index.names) == set(index.names) and index.nlevels > 1:
             truth = truth.reorder_levels(index.names)
-        values = np.append(to_numbers(truth), np.nan)[locate(index, truth.index)]
-        if np.isnan(values).any():
-            raise SurveyError(
-                f"truth has no value for {listing(index[np.isnan(values)])}. Add them."
-            )
-        return values.reshape(-1, len(self._chain.periods))
+        # A label that truth lacks has the position -1, and so gets the NaN.
+        levels = np.append(to_numbers(truth), np.nan)[locate(index, truth.index)]
+        is_missing = np.isnan(levels)
+        if is_missing.any():
+            raise SurveyError(f"truth has no value for {listing(index[is_missing])}. Add them.")
+        return levels.reshape(-1, len(self._chain.periods))
 
     def revisions(self, truth: pd.Series) -> pd.DataFrame:
         """Summarise the differences from true levels, as in Gershunskaya and Sverchkov's tables.
@@ -279,23 +296,29 @@ class LinkRelativeResults(Stored, Tabular):
             the differences in the last period's level and in each period's change, also in
             percent of the true level (for a change, the earlier one).
         """
-        true = self._aligned(truth)
+        true_levels = self._true_levels(truth)
         levels = self._chain.levels[0]
         # From growth, so that a jump to a new benchmark is not counted as a change.
-        change = levels[:, :-1] * (self._chain.growth[0, :, 1:] - 1) - np.diff(true)
-        last = levels[:, -1] - true[:, -1]
-        found = {"last level": last, "last level, %": 100 * last / true[:, -1]}
-        found |= {"change": change, "change, %": 100 * change / true[:, :-1]}
-        rows = []
-        for gaps in (pd.Series(values.ravel()) for values in found.values()):
-            rows.append([gaps.count(), gaps.mean(), gaps.abs().mean(), gaps.abs().quantile(0.75)])
-        return pd.DataFrame(rows, list(found), ["n", "mean", "mean_absolute", "p75_absolute"])
+        changes = levels[:, :-1] * (self._chain.growth[0, :, 1:] - 1)
+        change_revisions = changes - np.diff(true_levels)
+        level_revisions = levels[:, -1] - true_levels[:, -1]
+        summaries = {
+            "last level": _summarised(level_revisions),
+            "last level, %": _summarised(100 * level_revisions / true_levels[:, -1]),
+            "change": _summarised(change_revisions),
+            "change, %": _summarised(100 * change_revisions / true_levels[:, :-1]),
+        }
+        columns = ["n", "mean", "mean_absolute", "p75_absolute"]
+        return pd.DataFrame(list(summaries.values()), list(summaries), columns)
 
-    def _cell(self, cell: Label) -> int:
+    def _cell_position(self, cell: Label) -> int:
         cells = self._chain.cells
         if cells is None or (cell is None and len(cells) == 1):
             return 0
         return position_of(cell, cells, "The cell")
+
+    def _cell_levels(self, cell: Label) -> np.ndarray:
+        return self._chain.levels[0, self._cell_position(cell)]
 
     def plot(
         self,
@@ -318,26 +341,17 @@ class LinkRelativeResults(Stored, Tabular):
             As in :meth:`conf_int`. None draws no interval.
         ax : Axes, optional
         """
-        named = {self._method: self, **(others or {})}
-        paths = {name: each._chain.levels[0, each._cell(cell)] for name, each in named.items()}
+        by_name = {self._method: self, **(others or {})}
+        paths = {name: results._cell_levels(cell) for name, results in by_name.items()}
         if truth is not None:
-            paths["truth"] = self._aligned(truth)[self._cell(cell)]
-        frame = pd.DataFrame(paths, self._chain.periods)
-        ax = plotting.line_plot(frame, "level", ax)
-        if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
-            _shorten_dates(ax)
-        if alpha is None or self._sample is None:
-            return ax
-        limits = self.conf_int("levels", alpha).to_numpy().reshape(-1, len(frame), 2)
-        lines = list(ax.lines)[-len(paths) :]
-        band = ax.fill_between(
-            lines[0].get_xdata(),
-            *limits[self._cell(cell)].T,
-            color=lines[0].get_color(),
-            alpha=0.15,
-            linewidth=0,
-        )
-        plotting.legend(ax, [*lines, band], [*paths, f"{100 * (1 - alpha):g}% interval"])
+            paths["truth"] = self._true_levels(truth)[self._cell_position(cell)]
+        periods = self._chain.periods
+        ax = plots.draw_paths(pd.DataFrame(paths, periods), ax)
+
+        if alpha is not None and self._sample is not None:
+            limits = self.conf_int("levels", alpha).to_numpy().reshape(-1, len(periods), 2)
+            lower, upper = limits[self._cell_position(cell)].T
+            plots.draw_band(ax, list(paths), lower, upper, alpha)
         return ax
 
     def plot_weights(self, period: Label, cell: Label = None, *, ax: Axes | None = None) -> Axes:
@@ -349,32 +363,38 @@ class LinkRelativeResults(Stored, Tabular):
         cell : label, optional
         ax : Axes, optional
         """
-        ends = self._chain.periods[1:]
-        period = ends[position_of(period, ends, "A link that ends in the period")]
-        units = self._units
+        link_ends = self._chain.periods[1:]
+        period = link_ends[position_of(period, link_ends, "A link that ends in the period")]
+        index = self._units.index
         cells = self._chain.cells
-        chosen = units.index.get_level_values(self._chain.periods.name) == period
+        is_in_link = index.get_level_values(self._chain.periods.name) == period
         if cells is not None:
-            if not set(cells.names) <= set(units.index.names):
+            if not set(cells.names) <= set(index.names):
                 raise SurveyError("Weights belong to cells: plot the results before aggregating.")
             for name in cells.names:
-                label = cells.get_level_values(name)[self._cell(cell)]
-                chosen &= units.index.get_level_values(name) == label
-        units = units[chosen]
-        ax = plotting.axes(ax)
-        handles = ax.plot(units["residual"], units["weight"], "o", color="0.55", fillstyle="none")
-        handles += ax.plot(units["residual"], units["used_weight"], ".", color="C3")
-        ax.set(xlabel="residual from the weighted ratio", ylabel="weight")
-        plotting.legend(ax, handles, ["sampling", self._method])
-        return ax
+                label = cells.get_level_values(name)[self._cell_position(cell)]
+                is_in_link &= index.get_level_values(name) == label
+        return plots.draw_weights(self._units[is_in_link], self._method, ax)
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
         frame = self.summary_frame()
-        frame = frame if (frame["note"] != "").any() else frame.drop(columns="note")
+        if (frame["note"] == "").all():
+            frame = frame.drop(columns="note")
         return f"Link-relative estimates ({self._method})", frame, []
 
 
-def _shorten_dates(ax: Axes) -> None:
-    from matplotlib import dates  # noqa: PLC0415 (an optional extra)
+def _listed_groups(cells: pd.Index, group_by_cell: pd.Series) -> Labels:
+    """Return the cells' groups from the user's Series, which must give every cell one."""
+    positions = locate(cells, group_by_cell.index)
+    groups = factorize(group_by_cell.iloc[positions].rename(group_by_cell.name or "group"))
+    has_no_group = (positions < 0) | (groups.codes < 0)
+    if has_no_group.any():
+        raise SurveyError(f"The cells {listing(cells[has_no_group])} have no group. Give each one.")
+    return groups.observed()
 
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+def _summarised(revisions: np.ndarray) -> list[float]:
+    """Return the number of known revisions, their mean, and their mean and 75th percentile size."""
+    signed = pd.Series(revisions.ravel())
+    absolute = signed.abs()
+    return [signed.count(), signed.mean(), absolute.mean(), absolute.quantile(0.75)]
