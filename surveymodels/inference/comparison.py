@@ -1,4 +1,4 @@
-"""Comparing two fits on one design."""
+"""Tests that compare two fits on one design: likelihood-ratio, score and Wald."""
 
 from __future__ import annotations
 
@@ -25,17 +25,37 @@ _NOT_NESTED = (
     "The restricted model is not nested in this one. Call lr_test on the larger fit, with the "
     "same outcome, family and offsets in both."
 )
+_SCORE_TEST_TITLE = "Rao-Scott working score test"
+
+# Models are nested if the larger reproduces each row's log-likelihood under the smaller to within
+# this share of it, plus this share of the rows' mean.
+_NESTED_RTOL = 1e-5
+_NESTED_ATOL = 1e-6
+# Eigenvalues below these, relative to the matrix's scale, are zero but for rounding.
+_ZERO_NUISANCE_INFORMATION = 1e-9
+_ZERO_EFFICIENT_INFORMATION = 1e-8
+_ZERO_RELATIVE_VARIANCE = 1e-10
+_REFIT_ITERATIONS = 200  # ample, since the refit starts from the other fit's solution
 
 
 def relative_eigenvalues(cov: np.ndarray, naive: np.ndarray) -> np.ndarray:
-    """Return the generalized design effects, largest first."""
+    """Return the generalized design effects, largest first.
+
+    They are the eigenvalues of the design's covariance relative to the one that ignores the
+    design. Both matrices are parameters by parameters.
+
+    See "Models", docs/formulas.md.
+    """
     if not len(cov):
         return np.empty(0)
-    size = np.outer(*[np.sqrt(np.diag(naive))] * 2)
-    return np.maximum(linalg.eigh(cov / size, naive / size, eigvals_only=True)[::-1], 0)
+    naive_se = np.sqrt(np.diag(naive))
+    scale = np.outer(naive_se, naive_se)
+    eigenvalues = linalg.eigh(cov / scale, naive / scale, eigvals_only=True)
+    return np.maximum(eigenvalues[::-1], 0)
 
 
 def check_same_rows(one: Fit, other: Fit) -> None:
+    """Raise unless two fits use the same rows with the same weights."""
     if len(one.sample) != len(other.sample) or not np.array_equal(one.rows, other.rows):
         raise SurveyError(
             f"The fits use different rows ({len(one.rows):,} and {len(other.rows):,}). Fit both "
@@ -45,120 +65,166 @@ def check_same_rows(one: Fit, other: Fit) -> None:
         raise SurveyError("The fits have different weights. Use one design and one weighted=.")
 
 
-def _row_terms(fit: Fit, params: np.ndarray) -> np.ndarray:
-    terms = fit.likelihood.terms(params)
-    return terms if fit.problem.slots is None else terms[fit.problem.slots]
+def _by_row(fit: Fit, by_pattern: np.ndarray) -> np.ndarray:
+    """Expand an array to the rows used, if the fit has merged them into distinct patterns."""
+    patterns = fit.problem.slots
+    return by_pattern if patterns is None else by_pattern[patterns]
+
+
+def _row_log_likelihoods(fit: Fit, params: np.ndarray) -> np.ndarray:
+    return _by_row(fit, fit.likelihood.terms(params))
 
 
 def _embedding(full: Fit, restricted: Fit) -> np.ndarray:
-    """Return the matrix that writes the restricted model's parameters as the full model's."""
+    """Return the matrix that writes the restricted model's parameters as the full model's.
+
+    It is the full model's parameters by the restricted model's. Columns of model matrices are
+    matched by least squares, and other parameters by name.
+    """
     large = full.likelihood
     small = restricted.likelihood
     if isinstance(large, IndexLikelihood) and isinstance(small, IndexLikelihood):
         if len(large.indices.spans) != len(small.indices.spans):
             raise SurveyError(_NOT_NESTED)
-        x, small_x = (
-            kernel.x if fit.problem.slots is None else kernel.x[fit.problem.slots]
-            for kernel, fit in ((large, full), (small, restricted))
-        )
-        inverse = symmetric_solver(large.indices.cross(x, large.indices, x))
-        return inverse @ large.indices.cross(x, small.indices, small_x)
-    matches = np.equal.outer(np.array(full.problem.names), np.array(restricted.problem.names))
-    return large.working(matches @ small.public(np.eye(small.size)).T)
+        large_x = _by_row(full, large.x)
+        small_x = _by_row(restricted, small.x)
+        inverse_gram = symmetric_solver(large.indices.cross(large_x, large.indices, large_x))
+        return inverse_gram @ large.indices.cross(large_x, small.indices, small_x)
+    is_same_name = np.equal.outer(np.array(full.problem.names), np.array(restricted.problem.names))
+    return large.working(is_same_name @ small.public(np.eye(small.size)).T)
+
+
+def _restrictions(full: Fit, embedding: np.ndarray, count: int) -> np.ndarray:
+    """Return the combinations of the full model's parameters that the restricted one sets to 0.
+
+    They are ``count`` rows that are orthogonal to the columns of the embedding.
+    """
+    scale = np.sqrt(full.solution.information.diagonal())
+    basis, _ = np.linalg.qr(embedding * scale[:, None], mode="complete")
+    return basis[:, -count:].T * scale
 
 
 def likelihood_ratio(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
+    """Return Rao and Scott's working likelihood-ratio test; ``scale`` is the dispersion.
+
+    See "Models", docs/formulas.md.
+    """
     check_same_rows(full, restricted)
     if full.inestimable.any() or not (full.solution.converged and restricted.solution.converged):
         raise SurveyError("The test needs two converged fits, the larger with finite parameters.")
-    count = full.likelihood.size - restricted.likelihood.size
-    if count < 1:
-        raise SurveyError(_NOT_NESTED)
-    embedding = _embedding(full, restricted)
-    small = restricted.solution.params
-    terms = _row_terms(restricted, small)
-    embedded = _row_terms(full, embedding @ small)
-    if not np.allclose(embedded, terms, rtol=1e-5, atol=1e-6 * np.abs(terms).mean()):
+    n_restrictions = full.likelihood.size - restricted.likelihood.size
+    if n_restrictions < 1:
         raise SurveyError(_NOT_NESTED)
 
-    size = np.sqrt(full.solution.information.diagonal())
-    constraints = np.linalg.qr(embedding * size[:, None], mode="complete")[0][:, -count:].T * size
+    embedding = _embedding(full, restricted)
+    restricted_terms = _row_log_likelihoods(restricted, restricted.solution.params)
+    embedded_terms = _row_log_likelihoods(full, embedding @ restricted.solution.params)
+    atol = _NESTED_ATOL * np.abs(restricted_terms).mean()
+    if not np.allclose(embedded_terms, restricted_terms, rtol=_NESTED_RTOL, atol=atol):
+        raise SurveyError(_NOT_NESTED)
+
     sample = full.sample
     weights = full.problem.full[full.rows]
-    per_unit = sample.freq[full.rows].sum() / weights.sum() / scale
-    tested = full.combinations(constraints)
-    cov = sample.covariance(tested, pd.RangeIndex(count))
+    # Scales the log-likelihood to weights that average 1, and to a dispersion of 1.
+    rescaling = sample.freq[full.rows].sum() / weights.sum() / scale
+    restrictions = _restrictions(full, embedding, n_restrictions)
+    tested = full.combinations(restrictions)
+    cov = sample.covariance(tested, pd.RangeIndex(n_restrictions))
     df = sample.joint_df(tested, cov)
-    effects = relative_eigenvalues(
-        cov, constraints @ full.solution.bread @ constraints.T / per_unit
-    )
-    gain = weights @ (_row_terms(full, full.solution.params) - terms)
-    statistic = max(float(2 * gain * per_unit), 0.0)
-    pvalue = saddlepoint_pvalue(statistic, effects, df)
-    return RaoScottTest(statistic, effects, count, df, pvalue)
+    naive_cov = restrictions @ full.solution.bread @ restrictions.T / rescaling
+    design_effects = relative_eigenvalues(cov, naive_cov)
+
+    gain = weights @ (_row_log_likelihoods(full, full.solution.params) - restricted_terms)
+    statistic = max(float(2 * gain * rescaling), 0.0)
+    pvalue = saddlepoint_pvalue(statistic, design_effects, df)
+    return RaoScottTest(statistic, design_effects, n_restrictions, df, pvalue)
 
 
 def score_test(problem: Problem, params: np.ndarray, tested: np.ndarray) -> RaoScottTest:
     """Test that some parameters are zero, from the solution ``params`` that has them at zero.
 
-    Rao and Scott's working score test: it needs no finite estimate of those parameters.
+    This is Rao and Scott's working score test, which needs no finite estimate of those
+    parameters. ``tested`` marks them among ``params``.
+
+    See "Working score test", docs/formulas.md.
     """
     sample = problem.sample
     likelihood = cast(Likelihood, problem.equation)
-    found = likelihood.derivatives(params, problem.weights)
-    information = found.information
-    unit = np.eye(len(params))
-    explained = information[np.ix_(tested, ~tested)] @ symmetric_solver(
-        information[np.ix_(~tested, ~tested)], 1e-9
-    )
-    efficient = unit[tested] - explained @ unit[~tested]
-    values, vectors = np.linalg.eigh(efficient @ information @ efficient.T)
-    keep = values > 1e-8 * np.abs(information.diagonal()).max()
-    title = "Rao-Scott working score test"
+    derivatives = likelihood.derivatives(params, problem.weights)
+    information = derivatives.information
+
+    # The efficient score is the tested parameters' score, less its regression on the others'.
+    nuisance = ~tested
+    identity = np.eye(len(params))
+    nuisance_information = information[np.ix_(nuisance, nuisance)]
+    nuisance_inverse = symmetric_solver(nuisance_information, _ZERO_NUISANCE_INFORMATION)
+    regression = information[np.ix_(tested, nuisance)] @ nuisance_inverse
+    to_efficient = identity[tested] - regression @ identity[nuisance]
+
+    eigenvalues, eigenvectors = np.linalg.eigh(to_efficient @ information @ to_efficient.T)
+    keep = eigenvalues > _ZERO_EFFICIENT_INFORMATION * np.abs(information.diagonal()).max()
     if not keep.any():
-        return RaoScottTest(0.0, np.ones(1), 0, sample.df, 1.0, title)
-    per_unit = sample.freq[problem.rows].sum() / problem.weights.sum()
-    whitened = (vectors[:, keep] * np.sqrt(per_unit / values[keep])).T @ efficient
-    at_null = Solution(params, information, unit, unit, unit[:, :0], found.value, True, 0)
-    score = sample.linear(whitened @ found.score, Fit(problem, at_null).influence(whitened))
+        return RaoScottTest(0.0, np.ones(1), 0, sample.df, 1.0, _SCORE_TEST_TITLE)
+    rescaling = sample.freq[problem.rows].sum() / problem.weights.sum()  # to weights that average 1
+    to_whitened = (eigenvectors[:, keep] * np.sqrt(rescaling / eigenvalues[keep])).T @ to_efficient
+
+    # With the identity in place of the inverse information, a fit's influence is its rows' scores.
+    no_flat_directions = identity[:, :0]
+    at_null = Solution(
+        params, information, identity, identity, no_flat_directions, derivatives.value, True, 0
+    )
+    influence = Fit(problem, at_null).influence(to_whitened)
+    score = sample.linear(to_whitened @ derivatives.score, influence)
     cov = sample.covariance(score, pd.RangeIndex(score.size))
     df = sample.joint_df(score, cov)
-    effects = np.linalg.eigvalsh(cov)[::-1].clip(0)
+
+    design_effects = np.linalg.eigvalsh(cov)[::-1].clip(0)
     statistic = float(score.estimate @ score.estimate)
-    pvalue = saddlepoint_pvalue(statistic, effects, df)
-    return RaoScottTest(statistic, effects, score.size, df, pvalue, title)
+    pvalue = saddlepoint_pvalue(statistic, design_effects, df)
+    return RaoScottTest(statistic, design_effects, score.size, df, pvalue, _SCORE_TEST_TITLE)
 
 
 def weighted_against_unweighted(fit: Fit) -> ContrastResults:
-    """Test the difference of the two fits against its own design-based covariance."""
+    """Return the adjusted Wald test that the weighted and the unweighted coefficients are equal.
+
+    See "Models", docs/formulas.md.
+    """
     problem = replace(fit.problem, weighted=not fit.problem.weighted)
-    other = Fit(problem, problem.solve(fit.solution.params, 200))
-    if not (fit.solution.converged and other.solution.converged):
+    refit = Fit(problem, problem.solve(fit.solution.params, _REFIT_ITERATIONS))
+    if not (fit.solution.converged and refit.solution.converged):
         raise SurveyError("The test needs both fits to converge. Simplify the model.")
-    return vanishing_test(fit.sample, fit.params() - other.params(), fit.params())
+    return vanishing_test(fit.sample, fit.params() - refit.params(), fit.params())
 
 
 def vanishing_test(sample: Sample, difference: Statistic, yardstick: Statistic) -> ContrastResults:
-    """Test that a difference is zero, apart from combinations that are zero in every sample.
+    """Return the adjusted Wald test that a vector of differences is zero.
 
-    Those are told by having no variance beside the yardstick's.
+    Combinations that are zero in every sample are left out. They are told by a variance that is
+    negligible beside that of ``yardstick``, which has an entry for each difference.
+
+    See "Models", docs/formulas.md.
     """
     index = pd.RangeIndex(difference.size)
-    size = np.sqrt(sample.variances(yardstick, index))
-    usable = np.isfinite(difference.estimate) & (size > 0)
-    cov = sample.covariance(difference, index)[np.ix_(usable, usable)]
-    size = size[usable]
-    values, vectors = np.linalg.eigh(cov / np.outer(size, size))
-    keep = values > 1e-10
-    if not keep.any():
+    scale = np.sqrt(sample.variances(yardstick, index))
+    is_usable = np.isfinite(difference.estimate) & (scale > 0)
+    cov = sample.covariance(difference, index)[np.ix_(is_usable, is_usable)]
+    scale = scale[is_usable]
+
+    eigenvalues, eigenvectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    varies = eigenvalues > _ZERO_RELATIVE_VARIANCE
+    if not varies.any():
         return ContrastResults(F=0.0, df_num=difference.size, df_denom=sample.df)
-    if keep.sum() >= sample.df and len(values) > sample.df:
+    # The covariance's rank is at most the design's df, so a real variance could then pass for 0.
+    if varies.sum() >= sample.df and len(eigenvalues) > sample.df:
         raise SurveyError(
-            f"The design's {sample.df} degrees of freedom cannot test {len(values)} "
+            f"The design's {sample.df} degrees of freedom cannot test {len(eigenvalues)} "
             "parameters at once. Test a smaller model."
         )
-    rotated = vectors[:, keep].T @ (difference.estimate[usable] / size)
-    rotation = np.zeros((keep.sum(), difference.size))
-    rotation[:, usable] = vectors[:, keep].T / size
-    df = sample.covariance_parts(difference).mapped(rotation).joint_degrees(np.diag(values[keep]))
-    return wald_f(rotated, np.diag(values[keep]), df)
+
+    directions = eigenvectors[:, varies].T
+    components = directions @ (difference.estimate[is_usable] / scale)
+    components_cov = np.diag(eigenvalues[varies])
+    to_components = np.zeros((varies.sum(), difference.size))
+    to_components[:, is_usable] = directions / scale
+    df = sample.covariance_parts(difference).mapped(to_components).joint_degrees(components_cov)
+    return wald_f(components, components_cov, df)

@@ -16,7 +16,7 @@ from surveymodels.typing import Column, Label
 
 
 def named(table: Table, columns: Mapping[str, Column]) -> tuple[Table, dict[str, Label]]:
-    """Return the name of each role's column, in a table that has any arrays as new columns."""
+    """Return the table, with any arrays added as columns, and the name of each role's column."""
     names: dict[str, Label] = {}
     arrays = {}
     for role, column in columns.items():
@@ -26,7 +26,9 @@ def named(table: Table, columns: Mapping[str, Column]) -> tuple[Table, dict[str,
         else:
             names[role] = f"{role} (array)" if role in table.frame.columns else role
             arrays[names[role]] = series
-    return table.with_columns(arrays) if arrays else table, names
+    if arrays:
+        table = table.with_columns(arrays)
+    return table, names
 
 
 def check_not_dates(table: Table, name: Label) -> None:
@@ -40,15 +42,17 @@ def check_not_dates(table: Table, name: Label) -> None:
 def read_follow_up(
     table: Table, time: np.ndarray, time_name: Label, status: Label, entry: Label
 ) -> FollowUp:
-    """Check the rows of a table in which nothing is missing."""
+    """Return the checked times, events and entries of a table in which nothing is missing."""
     if time_name == status:
         raise SurveyError(
             f"Column {shown(status)} is both the time and the status. The time is how long a row "
             "was followed, and the status whether that ended in the event."
         )
+
     remedy = "Count time from the start of follow-up, and set codes for unknown values missing."
     table.refuse(np.isinf(time), time_name, "infinite", "Give the time of censoring.")
     table.refuse(time < 0, time_name, "negative", remedy, time)
+
     start = None
     if entry is not None:
         check_not_dates(table, entry)
@@ -60,22 +64,25 @@ def read_follow_up(
 
 
 def _read_status(table: Table, name: Label) -> np.ndarray:
-    labels = table.labels(name).observed()
-    unknown = [level for level in labels.levels.tolist() if level not in (0, 1)]
+    """Mark the rows whose follow-up ended in the event."""
+    status = table.labels(name).observed()
+    levels = status.levels.tolist()
+    unknown = [level for level in levels if level not in (0, 1)]
     if unknown:
         raise SurveyError(
             f"The status {shown(name)} has the code {listing(unknown)}; it must be 1 or True for "
             "an event, and 0 or False for censoring. Recode it, as in "
             f"status=data[{shown(name)}] == {shown(unknown[-1])}, keeping missing values missing."
         )
-    return np.array([level == 1 for level in labels.levels.tolist()])[labels.codes]
+    is_event = np.array([level == 1 for level in levels])
+    return is_event[status.codes]
 
 
 def read_times(at: ArrayLike) -> np.ndarray:
     """Return the times at which a curve is wanted, in the order given."""
     times = np.atleast_1d(np.asarray(at))
-    is_numeric = times.dtype.kind in "iuf" and times.ndim == 1 and times.size
-    if not (is_numeric and np.isfinite(times).all() and (times >= 0).all()):
+    is_numeric_vector = times.dtype.kind in "iuf" and times.ndim == 1 and times.size > 0
+    if not (is_numeric_vector and np.isfinite(times).all() and (times >= 0).all()):
         raise SurveyError(
             f"at must be one or more finite times, none negative; it has "
             f"{listing(times.ravel()) or 'none'}."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,9 +27,13 @@ from surveymodels.linalg.matrices import (
     symmetric_solver,
 )
 
-_MOST_EXACT_CELLS = 2000
-_TOTALS_AT_ONCE = 2**23
-_PROBES = 256
+_MOST_EXACT_CELLS = 2000  # past this, a matrix of cells by cells is too costly
+_MOST_PROBES = 256  # random projections, which then estimate the corrections
+_TOTALS_AT_ONCE = 2**23  # sets of weights times cells in one block, to bound the memory
+_NO_SAY_SHARE = 1e6  # so large a share gives an empty cell no weight in the design effects
+# Sums of squares below these, relative to those before the projection, are rounding error.
+_ZERO_WITHIN_STRATA = 1e-13
+_ZERO_BEYOND_MODEL = 1e-10
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,11 +71,11 @@ class GoodnessOfFit(Tabular):
     @property
     def pvalues(self) -> pd.DataFrame:
         """The p-values of both statistics under each correction."""
-        both = np.maximum([self.deviance, self.pearson], 0.0)
+        statistics = np.maximum([self.deviance, self.pearson], 0.0)
         with np.errstate(all="ignore"):
-            corrected = both / self.design_effect
+            corrected = statistics / self.design_effect
             rows = {
-                "naive": special.chdtrc(self.df or np.nan, both),
+                "naive": special.chdtrc(self.df or np.nan, statistics),
                 "first-order": special.chdtrc(self.df, corrected),
                 "second-order": special.fdtrc(
                     self.df_effective, self.df_denom, corrected / self.df
@@ -95,113 +100,173 @@ class GoodnessOfFit(Tabular):
         return f"Chi-square tests on {self.df:,} df", table, [note] if self.df else []
 
 
+class _EffectSums(NamedTuple):
+    """All that Rao and Scott's corrections need of the generalized design effects."""
+
+    total: float
+    total_of_squares: float
+
+    @classmethod
+    def exact(cls, effects_matrix: np.ndarray) -> _EffectSums:
+        """Return the sums for a symmetric matrix whose eigenvalues are the design effects."""
+        return cls(np.trace(effects_matrix), (effects_matrix**2).sum())
+
+    @classmethod
+    def estimated(cls, projected: np.ndarray) -> _EffectSums:
+        """Estimate the sums from Z'AZ, where A is that matrix and Z has random signs."""
+        n_probes = len(projected)
+        off_diagonal_squares = (projected**2).sum() - (projected.diagonal() ** 2).sum()
+        n_pairs = n_probes * (n_probes - 1)
+        return cls(np.trace(projected) / n_probes, off_diagonal_squares / n_pairs)
+
+
+_NO_EFFECTS = _EffectSums(np.nan, np.nan)  # of a test with no degrees of freedom
+
+
 class CellTable:
-    """The observed shares of some cells, within strata whose totals a model fits exactly."""
+    """The observed shares of some cells, within strata whose totals a model fits exactly.
+
+    Shares are vectors by cell. A ``model`` is a matrix of cells by parameters: the slopes of the
+    logarithms of its fitted shares.
+
+    See "Tests of tables", docs/formulas.md.
+    """
 
     def __init__(self, fit: Fit, cells: np.ndarray, strata: np.ndarray) -> None:
         """``cells`` is the cell of each row used, and ``strata`` the stratum of each cell."""
         self._fit = fit
         self._strata = strata
         self.size = len(strata)
-        self._cells = np.full(len(fit.sample), -1)
-        self._cells[fit.rows] = cells
-        totals = group_totals(fit.problem.full[None], self._cells, self.size)[0]
-        self._total = totals.sum()
+        self._row_cells = np.full(len(fit.sample), -1)
+        self._row_cells[fit.rows] = cells
+        totals = group_totals(fit.problem.full[None], self._row_cells, self.size)[0]
+        self._total_weight = totals.sum()
         self.units = fit.sample.freq[fit.rows].sum()
-        self.observed = totals / self._total
+        self.observed = totals / self._total_weight
 
-    def residualized(self, columns: np.ndarray, model: Matrix, weights: np.ndarray) -> np.ndarray:
-        """Remove what the strata and the model's columns explain, by weighted least squares."""
-        members = indicator(self._strata, self._strata.max() + 1)
-        size = members.T @ weights
-        averaging = scale_rows(scale_rows(members, weights).T, np.where(size > 0, 1 / size, 0))
-        means = averaging @ model
-        uncentred = inner(model, scale_rows(model, weights))
-        gram = uncentred - inner(means, scale_rows(means, size))
-        floor = 1e-13 * uncentred.diagonal()
-        gram[:, gram.diagonal() <= floor] = gram[gram.diagonal() <= floor] = 0
-        columns = columns - members @ (averaging @ columns)
-        slopes = symmetric_solver(gram) @ inner(model, columns * weights[:, None])
-        return columns - model @ slopes + members @ (means @ slopes)
+    def against_saturated(self, fitted: np.ndarray, model: Matrix, df: int) -> GoodnessOfFit:
+        """Return the test of fitted shares against the observed ones."""
+        if df < 1:
+            return self._chi_square_tests(self.observed, fitted, 0, _NO_EFFECTS)
 
-    def _covariance(self, contrasts: np.ndarray) -> np.ndarray:
-        """Return the design covariance of contrasts of the shares, times the sample size."""
-        fit = self._fit
-        count = contrasts.shape[1]
-        on_counts = not fit.problem.weighted
-        used = 1.0 * (self._cells >= 0)
-        members = indicator(self._cells, self.size)
-        values = np.zeros((fit.sample.stack.sets, count + 1))
-        for cells in blocks(self.size, _TOTALS_AT_ONCE // len(values) + 1):
-            totals = fit.sample.stack.totals(members[:, cells], on_counts=on_counts)
-            values[:, :-1] += totals @ contrasts[cells]
-            values[:, -1] += totals.sum(axis=1)
-        values = values[:, :-1] / values[:, -1:]
-        slopes = (contrasts - values[0]) / self._total
-        if self.size <= _MOST_EXACT_CELLS:
-            part = InfluenceTerm(members, slopes.T, on_counts=on_counts)
-        else:
-            basis = RepeatedRows(slopes, self._cells)
-            part = InfluenceTerm(basis, diagonal(np.ones(count)), scale=used, on_counts=on_counts)
-        statistic = Statistic(values, lambda: Influence(part))
-        return self.units * fit.sample.covariance(statistic, pd.RangeIndex(count))
+        is_exact = self.size <= _MOST_EXACT_CELLS
+        is_possible = fitted > 0
+        shares = np.where(is_possible, self._reference_shares(fitted, model), 0)
+        probes = np.eye(self.size) if is_exact else self._random_signs()
+        probes *= np.where(shares > 0, 1 / np.sqrt(shares), 0)[:, None]
+        contrasts = self._residuals(probes, model, shares)
+        contrasts[~is_possible] = 0
 
-    def _result(
-        self, larger: np.ndarray, smaller: np.ndarray, df: int, traces: tuple[float, float]
+        cov = self._covariance(contrasts)
+        effects = _EffectSums.exact(cov) if is_exact else _EffectSums.estimated(cov)
+        return self._chi_square_tests(self.observed, fitted, df, effects)
+
+    def between(
+        self, larger: np.ndarray, smaller: np.ndarray, model: Matrix, extra: Matrix
     ) -> GoodnessOfFit:
-        cells = smaller > 0
-        observed = self.observed[cells]
-        larger = larger[cells]
-        smaller = smaller[cells]
-        deviance = 2 * self.units * special.xlogy(observed, np.abs(larger) / smaller).sum()
-        pearson = self.units * ((larger - smaller) ** 2 / smaller).sum()
-        effective = np.float64(traces[0]) ** 2 / traces[1]
-        effect = np.float64(traces[0]) / df
-        df_denom = effective * self._fit.sample.df
-        numbers = float(effect), float(effective), float(df_denom)
-        return GoodnessOfFit(max(float(deviance), 0.0), float(pearson), df, *numbers)
+        """Return the test of the smaller fit, of ``model``, against one that adds ``extra``."""
+        contrasts = self._residuals(dense(extra), model, larger)
+        centred = contrasts - self.observed @ contrasts
+        scale = np.sqrt(sparse.csr_array(extra).T @ smaller + 1e-300)  # never 0, to divide by
+        multinomial_cov = centred.T * self.observed @ centred / np.outer(scale, scale)
 
-    def _metric(self, fitted: np.ndarray, model: Matrix) -> np.ndarray:
-        """Return the cell shares that stand for a simple sample's variance."""
+        eigenvalues, eigenvectors = np.linalg.eigh(multinomial_cov)
+        keep = eigenvalues > _ZERO_BEYOND_MODEL
+        if not keep.any():
+            return self._chi_square_tests(larger, smaller, 0, _NO_EFFECTS)
+        whitening = eigenvectors[:, keep] / np.sqrt(eigenvalues[keep])
+        effects = _EffectSums.exact(self._covariance(contrasts / scale @ whitening))
+        return self._chi_square_tests(larger, smaller, int(keep.sum()), effects)
+
+    def _random_signs(self) -> np.ndarray:
+        """Return cells by probes of -1 and 1, the same in every call."""
+        n_probes = min(_MOST_PROBES, MAX_MATRIX_ENTRIES // (8 * self.size))
+        return np.random.default_rng(0).choice([-1.0, 1.0], (self.size, n_probes))
+
+    def _reference_shares(self, fitted: np.ndarray, model: Matrix) -> np.ndarray:
+        """Return the shares whose multinomial variance the design effects are relative to.
+
+        They are the observed shares, unless there are more empty cells than the model can absorb.
+        """
         empty = np.flatnonzero((self.observed <= 0) & (fitted > 0))
         if not empty.size:
             return np.maximum(self.observed, 0)
         if self.size <= _MOST_EXACT_CELLS:
             strata = indicator(self._strata[empty], self._strata.max() + 1)
-            if np.linalg.matrix_rank(np.hstack([dense(model[empty]), dense(strata)])) == empty.size:
-                # A few empty cells get no say, as in R's svychisq; a huge share has that effect.
-                return np.where(self.observed > 0, self.observed, 1e6 * (fitted > 0))
+            rank = np.linalg.matrix_rank(np.hstack([dense(model[empty]), dense(strata)]))
+            if rank == empty.size:  # a few empty cells get no say, as in R's svychisq
+                return np.where(self.observed > 0, self.observed, _NO_SAY_SHARE)
         return fitted
 
-    def against_saturated(self, fitted: np.ndarray, model: Matrix, df: int) -> GoodnessOfFit:
-        """Test fitted shares whose logarithms have the slopes ``model``."""
-        if df < 1:
-            return self._result(self.observed, fitted, 0, (np.nan, np.nan))
-        shares = self._metric(fitted, model) * (fitted > 0)
-        is_exact = self.size <= _MOST_EXACT_CELLS
-        count = min(_PROBES, MAX_MATRIX_ENTRIES // (8 * self.size))
-        signs = np.random.default_rng(0)
-        probes = np.eye(self.size) if is_exact else signs.choice([-1.0, 1.0], (self.size, count))
-        probes *= np.where(shares > 0, 1 / np.sqrt(shares), 0)[:, None]
-        effects = self._covariance(self.residualized(probes, model, shares) * (fitted > 0)[:, None])
-        traces = np.trace(effects), (effects**2).sum()
-        if not is_exact:  # random projections estimate both traces without a cells-by-cells matrix
-            apart = traces[1] - (effects.diagonal() ** 2).sum()
-            traces = traces[0] / count, apart / (count * (count - 1))
-        return self._result(self.observed, fitted, df, traces)
+    def _residuals(self, columns: np.ndarray, model: Matrix, weights: np.ndarray) -> np.ndarray:
+        """Return ``columns`` less their weighted least-squares fit on the strata and the model.
 
-    def between(
-        self, larger: np.ndarray, smaller: np.ndarray, model: Matrix, extra: Matrix
+        The model is centred within strata only implicitly, so that it stays sparse.
+        """
+        in_stratum = indicator(self._strata, self._strata.max() + 1)
+        stratum_weights = in_stratum.T @ weights
+        reciprocals = np.where(stratum_weights > 0, 1 / stratum_weights, 0)
+        to_stratum_means = scale_rows(scale_rows(in_stratum, weights).T, reciprocals)
+        model_means = to_stratum_means @ model
+
+        uncentred_gram = inner(model, scale_rows(model, weights))
+        gram = uncentred_gram - inner(model_means, scale_rows(model_means, stratum_weights))
+        is_constant = gram.diagonal() <= _ZERO_WITHIN_STRATA * uncentred_gram.diagonal()
+        gram[:, is_constant] = 0
+        gram[is_constant] = 0
+
+        centred = columns - in_stratum @ (to_stratum_means @ columns)
+        coefficients = symmetric_solver(gram) @ inner(model, centred * weights[:, None])
+        return centred - model @ coefficients + in_stratum @ (model_means @ coefficients)
+
+    def _covariance(self, contrasts: np.ndarray) -> np.ndarray:
+        """Return the design covariance of contrasts of the shares, times the sample size.
+
+        ``contrasts`` is cells by contrasts.
+        """
+        sample = self._fit.sample
+        n_sets = sample.stack.sets
+        n_contrasts = contrasts.shape[1]
+        on_counts = not self._fit.problem.weighted
+        in_cell = indicator(self._row_cells, self.size)
+
+        estimates = np.zeros((n_sets, n_contrasts))
+        total_weights = np.zeros(n_sets)
+        for cells in blocks(self.size, _TOTALS_AT_ONCE // n_sets + 1):
+            totals = sample.stack.totals(in_cell[:, cells], on_counts=on_counts)
+            estimates += totals @ contrasts[cells]
+            total_weights += totals.sum(axis=1)
+        estimates /= total_weights[:, None]
+
+        cell_influence = (contrasts - estimates[0]) / self._total_weight
+        if self.size <= _MOST_EXACT_CELLS:
+            term = InfluenceTerm(in_cell, cell_influence.T, on_counts=on_counts)
+        else:  # total the few probes by PSU, and not the many cells
+            by_row = RepeatedRows(cell_influence, self._row_cells)
+            is_used = (self._row_cells >= 0).astype(float)
+            identity = diagonal(np.ones(n_contrasts))
+            term = InfluenceTerm(by_row, identity, scale=is_used, on_counts=on_counts)
+        statistic = Statistic(estimates, lambda: Influence(term))
+        return self.units * sample.covariance(statistic, pd.RangeIndex(n_contrasts))
+
+    def _chi_square_tests(
+        self, larger: np.ndarray, smaller: np.ndarray, df: int, effects: _EffectSums
     ) -> GoodnessOfFit:
-        """Test the smaller fit, with columns ``model``, against one that adds ``extra``."""
-        contrasts = self.residualized(dense(extra), model, larger)
-        centred = contrasts - self.observed @ contrasts
-        size = np.sqrt(sparse.csr_array(extra).T @ smaller + 1e-300)
-        values, vectors = np.linalg.eigh(centred.T * self.observed @ centred / np.outer(size, size))
-        keep = values > 1e-10
-        if not keep.any():
-            return self._result(larger, smaller, 0, (np.nan, np.nan))
-        effects = self._covariance(contrasts / size @ (vectors[:, keep] / np.sqrt(values[keep])))
-        return self._result(
-            larger, smaller, int(keep.sum()), (np.trace(effects), (effects**2).sum())
+        """Return G-squared and X-squared between two models' shares, with their corrections."""
+        is_possible = smaller > 0
+        observed = self.observed[is_possible]
+        larger = larger[is_possible]
+        smaller = smaller[is_possible]
+        deviance = 2 * self.units * special.xlogy(observed, np.abs(larger) / smaller).sum()
+        pearson = self.units * ((larger - smaller) ** 2 / smaller).sum()
+
+        total_effect = np.float64(effects.total)  # which, unlike a float, can be divided by 0
+        df_effective = total_effect**2 / effects.total_of_squares
+        return GoodnessOfFit(
+            deviance=max(float(deviance), 0.0),
+            pearson=float(pearson),
+            df=df,
+            design_effect=float(total_effect / df),
+            df_effective=float(df_effective),
+            df_denom=float(df_effective * self._fit.sample.df),
         )

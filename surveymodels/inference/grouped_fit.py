@@ -13,7 +13,10 @@ from surveymodels.estimation.population.fitted_values import fitted_total
 from surveymodels.inference.comparison import vanishing_test
 from surveymodels.linalg.matrices import indicator
 
+# Where a class is hardly expected, its residuals show none of their variance. So a cell is tested
+# only if the sum of p(1 - p) over its sampled units is at least this.
 _LEAST_VARIANCE = 5
+_TIE_DECIMALS = 12  # probabilities that agree to this many are tied, and stay in one group
 
 
 def grouped_residual_test(predictions: Predictions, groups: int) -> ContrastResults:
@@ -21,27 +24,40 @@ def grouped_residual_test(predictions: Predictions, groups: int) -> ContrastResu
 
     The groups are Hosmer and Lemeshow's, by weight; for several classes, by the probability of
     not being in the first, as Fagerland, Hosmer and Bofin have them.
+
+    See "Models", docs/formulas.md.
     """
     fit = predictions.fit
     mean = predictions.mean
-    sample = predictions.fit.sample
-    fitted = mean.values(fit.stack[0], predictions.x)
-    weights = np.abs(sample.weights[fit.rows])
-    _, tied = np.unique(np.round(fitted[:, 0], 12), return_inverse=True)
-    mass = np.bincount(tied, weights)
-    middle = (np.cumsum(mass) - mass / 2) / mass.sum()
-    codes = pd.factorize((middle * groups).astype(int).clip(0, groups - 1), sort=True)[0][tied]
-    size = int(codes.max()) + 1
-    observed = predictions.observed(codes, size)
-    gaps = observed + fitted_total(fit, mean, predictions.x, codes, size, factors=-1.0)
-    # Where a class is hardly expected, its residuals show none of their variance.
-    expected = indicator(codes, size, sample.freq[fit.rows]).T @ (fitted * (1 - fitted))
-    keep = np.flatnonzero((expected >= _LEAST_VARIANCE)[:, : max(mean.width - 1, 1)].ravel())
-    keep = keep // max(mean.width - 1, 1) * mean.width + keep % max(mean.width - 1, 1)
-    if len(keep) < 2 or len(keep) > sample.df:
+    sample = fit.sample
+    probabilities = mean.values(fit.stack[0], predictions.x)  # rows by classes
+    codes = _groups_of_equal_weight(probabilities[:, 0], np.abs(sample.weights[fit.rows]), groups)
+    n_groups = int(codes.max()) + 1
+    observed = predictions.observed(codes, n_groups)
+    residuals = observed + fitted_total(fit, mean, predictions.x, codes, n_groups, factors=-1.0)
+
+    units_in_group = indicator(codes, n_groups, sample.freq[fit.rows])
+    binomial_variance = units_in_group.T @ (probabilities * (1 - probabilities))
+    n_free_classes = max(mean.width - 1, 1)  # the last of several is implied by the others
+    cell_groups, cell_classes = np.nonzero(binomial_variance[:, :n_free_classes] >= _LEAST_VARIANCE)
+    cells = cell_groups * mean.width + cell_classes
+    if len(cells) < 2 or len(cells) > sample.df:
         raise SurveyError(
-            f"The test would have {len(keep)} cells that expect enough cases, and the design has "
+            f"The test would have {len(cells)} cells that expect enough cases, and the design has "
             f"{sample.df} degrees of freedom. Choose another number of groups=."
         )
-    choice = Transformation(indicator(keep, gaps.size))
-    return vanishing_test(sample, gaps.mapped(choice), observed.mapped(choice))
+
+    selection = Transformation(indicator(cells, residuals.size))
+    return vanishing_test(sample, residuals.mapped(selection), observed.mapped(selection))
+
+
+def _groups_of_equal_weight(
+    probabilities: np.ndarray, weights: np.ndarray, most_groups: int
+) -> np.ndarray:
+    """Return each row's group, numbered from 0 by rising probability. Ties may leave fewer."""
+    _, tie_codes = np.unique(np.round(probabilities, _TIE_DECIMALS), return_inverse=True)
+    tie_weights = np.bincount(tie_codes, weights)
+    mid_ranks = (np.cumsum(tie_weights) - tie_weights / 2) / tie_weights.sum()
+    tie_groups = (mid_ranks * most_groups).astype(int).clip(0, most_groups - 1)
+    renumbered, _ = pd.factorize(tie_groups, sort=True)
+    return renumbered[tie_codes]

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from surveymodels.data.columns.labels import Labels
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
-from surveymodels.design.variance.statistic import Transformation
+from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.display.tabular import Tabular
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_CLASSES, check_size
@@ -23,6 +24,8 @@ from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.linalg.matrices import indicator
 from surveymodels.typing import Column, Columns
+
+_ZERO_VARIANCE = 1e-24  # ranks lie between 0 and 1, so a variance this small is rounding error
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,7 +53,12 @@ class RankTest(Tabular):
     remarks: tuple[str, ...] = ()
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
-        row = {name: getattr(self, name) for name in ("statistic", "df_num", "df_denom", "pvalue")}
+        row = {
+            "statistic": self.statistic,
+            "df_num": self.df_num,
+            "df_denom": self.df_denom,
+            "pvalue": self.pvalue,
+        }
         ranks = ", ".join(f"{shown(group)} {rank:.3f}" for group, rank in self.mean_ranks.items())
         table = pd.DataFrame(row, ["t" if len(self.mean_ranks) == 2 else "F"])
         return self.title, table, [f"Mean ranks, from 0 to 1: {ranks}.", *self.remarks]
@@ -85,67 +93,92 @@ def rank_test(design: Design, y: Column, group: Columns) -> RankTest:
     analysis = read_analysis(sample, {"y": y}, group)
     name = sample.table.column(y, "y").name
     groups = analysis.domains
-    count = analysis.domains.size
-    by = " and ".join(map(str, groups.levels.names))
-    if count < 2:
+    group_name = " and ".join(map(str, groups.levels.names))
+    if groups.size < 2:
         raise SurveyError(
             f"A rank test needs two or more groups, and the rows used have only "
             f"{listing(groups.levels)}. Check group= and any subset."
         )
-    check_size(f"The groups of {by!r}", count, MAX_CLASSES, "Give y first, and then the group.")
-    design_df = _degrees(sample, analysis, by)
-    ranks = _mid_ranks(sample, y, analysis)
-    means, influence = domain_ratio(
-        sample, indicator(groups.codes, count, ranks), indicator(groups.codes, count)
-    )
-    # Under the hypothesis, the error in the ranks themselves cancels between the groups.
-    linear = sample.linear(means.estimate, Influence(InfluenceTerm(influence())))
-    later = np.arange(1, count)
-    gaps = linear.mapped(Transformation(indicator(later, count) - indicator(0 * later, count)))
-    cov = sample.covariance(gaps, groups.levels[1:])
-    # The denominator below takes one more away than a Wald F does.
-    df = max(sample.covariance_parts(gaps, design_df).joint_degrees(cov), count)
+    remedy = "Give y first, and then the group."
+    check_size(f"The groups of {group_name!r}", groups.size, MAX_CLASSES, remedy)
+    design_df = _checked_design_df(sample, analysis, group_name)
+
+    mean_ranks, differences = _compare_mean_ranks(sample, _mid_ranks(sample, y, analysis), groups)
+    cov = sample.covariance(differences, groups.levels[1:])
+    # At least the number of groups, so that the denominator keeps one degree of freedom.
+    df = max(sample.covariance_parts(differences, design_df).joint_degrees(cov), groups.size)
+    if not np.trace(cov) > _ZERO_VARIANCE:
+        cov = np.zeros_like(cov)
     try:
-        wald = wald_f(gaps.estimate, cov * (np.trace(cov) > 1e-24), df, use_f=False)
+        wald = wald_f(differences.estimate, cov, df, use_f=False)
     except SurveyError:
         raise SurveyError(
-            f"The mean ranks of {name!r} by {by!r} have a singular covariance, as when a group is "
-            "constant or was taken whole. Merge groups, or use sv.crosstab."
+            f"The mean ranks of {name!r} by {group_name!r} have a singular covariance, as when a "
+            "group is constant or was taken whole. Merge groups, or use sv.crosstab."
         ) from None
+
     df_num = int(wald.df_denom)  # where statsmodels keeps those of a chi-square
-    ratio = float(wald.statistic) / df_num
     df_denom = df - df_num
+    fvalue = float(wald.statistic) / df_num
+    if groups.size == 2:
+        test_name = "Wilcoxon"
+        statistic = float(np.copysign(np.sqrt(fvalue), differences.estimate[0]))
+    else:
+        test_name = "Kruskal-Wallis"
+        statistic = fvalue
     return RankTest(
-        float(np.copysign(np.sqrt(ratio), gaps.estimate[0])) if count == 2 else ratio,
-        df_num,
-        df_denom,
-        float(special.fdtrc(df_num, df_denom, ratio)),
-        pd.Series(means.estimate, groups.levels, name="mean_rank"),
-        f"Design-based {'Wilcoxon' if count == 2 else 'Kruskal-Wallis'} test of {name} by {by}",
-        analysis.remarks,
+        statistic=statistic,
+        df_num=df_num,
+        df_denom=df_denom,
+        pvalue=float(special.fdtrc(df_num, df_denom, fvalue)),
+        mean_ranks=pd.Series(mean_ranks, groups.levels, name="mean_rank"),
+        title=f"Design-based {test_name} test of {name} by {group_name}",
+        remarks=analysis.remarks,
     )
 
 
-def _degrees(sample: Sample, analysis: Analysis, by: str) -> int:
+def _compare_mean_ranks(
+    sample: Sample, ranks: np.ndarray, groups: Labels
+) -> tuple[np.ndarray, Statistic]:
+    """Return the groups' mean ranks, and the later groups' differences from the first.
+
+    See "Rank tests", docs/tables.md.
+    """
+    rank_in_group = indicator(groups.codes, groups.size, ranks)
+    means, influence = domain_ratio(sample, rank_in_group, indicator(groups.codes, groups.size))
+    # Under the hypothesis, the error in the ranks themselves cancels between the groups.
+    linearized = sample.linear(means.estimate, Influence(InfluenceTerm(influence())))
+
+    later = np.arange(1, groups.size)
+    first = np.zeros_like(later)
+    less_first = Transformation(indicator(later, groups.size) - indicator(first, groups.size))
+    return means.estimate, linearized.mapped(less_first)
+
+
+def _checked_design_df(sample: Sample, analysis: Analysis, group_name: str) -> int:
     """Return the degrees of freedom of the rows used, if they and each group's are enough."""
     groups = analysis.domains
     df = int(DomainRows.of(np.where(analysis.keep, 0, -1), 1, 1).degrees(sample)[0])
     if df < groups.size:
         raise SurveyError(
-            f"{by!r} has {groups.size} groups, and the design only {df} degrees of freedom. "
-            "Merge groups."
+            f"{group_name!r} has {groups.size} groups, and the design only {df} degrees of "
+            "freedom. Merge groups."
         )
-    lone = DomainRows.of(groups.codes, groups.size, 1).degrees(sample) < 1
-    if lone.any():
+    has_no_df = DomainRows.of(groups.codes, groups.size, 1).degrees(sample) < 1
+    if has_no_df.any():
         raise SurveyError(
-            f"There are no degrees of freedom within {listing(groups.levels[lone])} of {by!r}: a "
-            "group needs two PSUs in some stratum. Merge groups, or leave some out with .subset()."
+            f"There are no degrees of freedom within {listing(groups.levels[has_no_df])} of "
+            f"{group_name!r}: a group needs two PSUs in some stratum. Merge groups, or leave some "
+            "out with .subset()."
         )
     return df
 
 
 def _mid_ranks(sample: Sample, y: Column, analysis: Analysis) -> np.ndarray:
-    """Return the share of the population below each row's value, and half of that tied with it."""
+    """Return the share of the population below each row's value, plus half of that tied with it.
+
+    See "Rank tests", docs/tables.md.
+    """
     column = sample.table.column(y, "y")
     keep = analysis.keep
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
@@ -157,10 +190,12 @@ def _mid_ranks(sample: Sample, y: Column, analysis: Analysis) -> np.ndarray:
         )
     else:
         values = read_values(sample, y, "y", analysis)
-    distinct, place = np.unique(values[keep], return_inverse=True)
+
+    distinct, codes = np.unique(values[keep], return_inverse=True)
     if len(distinct) < 2:
         raise SurveyError(f"{column.name!r} has one value in the rows used, so it has no ranks.")
-    tied = np.bincount(place, sample.weights[keep])
+    tie_weights = np.bincount(codes, sample.weights[keep])
+    distinct_ranks = (np.cumsum(tie_weights) - tie_weights / 2) / tie_weights.sum()
     ranks = np.zeros(len(sample))
-    ranks[keep] = ((np.cumsum(tied) - tied / 2) / tied.sum())[place]
+    ranks[keep] = distinct_ranks[codes]
     return ranks

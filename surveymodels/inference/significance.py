@@ -10,25 +10,42 @@ from scipy import optimize, special
 
 from surveymodels.display.tabular import Tabular
 
+_NEGLIGIBLE_STATISTIC = 1e-12  # of the largest design effect: below this, the p-value is 1
+_POLE_MARGIN = 1e-12  # keeps the search inside the poles of the cumulant generating function
+_NEAR_MEAN = 1e-3  # for a smaller signed root the formula tends to 0/0, and its limit is used
+
 
 def saddlepoint_pvalue(statistic: float, effects: np.ndarray, df: float) -> float:
-    """Return the upper tail of ``sum(effects * chi2_1) / (chi2_df / df)``, by Kuonen's method."""
+    """Return the upper tail of ``sum(effects * chi2_1) / (chi2_df / df)``, by Kuonen's method.
+
+    That is the chance that one weighted sum of chi-squares, with the denominator's weighted by
+    ``-statistic / df``, is positive. ``effects`` is a vector of generalized design effects.
+
+    See "Saddlepoint p-values", docs/formulas.md.
+    """
     if not (df > 0 and effects.max() > 0):
         return np.nan
-    if statistic <= 1e-12 * effects.max():
+    if statistic <= _NEGLIGIBLE_STATISTIC * effects.max():
         return 1.0
     weights = np.r_[effects, -statistic / df] / effects.max()
-    counts = np.r_[np.ones(len(effects)), df]
+    chi2_df = np.r_[np.ones(len(effects)), df]
 
-    def slope(point: float) -> float:
-        return float(counts @ (weights / (1 - 2 * point * weights)))
+    def cumulant_slope(point: float) -> float:
+        return float(chi2_df @ (weights / (1 - 2 * point * weights)))
 
-    point = optimize.brentq(slope, (1 - 1e-12) / (2 * weights[-1]), (1 - 1e-12) / 2, xtol=1e-15)
-    root = np.sign(point) * np.sqrt(max(counts @ np.log1p(-2 * point * weights), 0))
-    second = 2 * counts @ (weights / (1 - 2 * point * weights)) ** 2
-    if abs(root) < 1e-3:  # the formula's limit at the mean
-        return float(special.ndtr(-root - 8 * (counts @ weights**3) / (6 * second**1.5)))
-    return float(special.ndtr(-root - np.log(point * np.sqrt(second) / root) / root))
+    lowest = (1 - _POLE_MARGIN) / (2 * weights[-1])
+    highest = (1 - _POLE_MARGIN) / 2
+    saddlepoint = optimize.brentq(cumulant_slope, lowest, highest, xtol=1e-15)
+    cumulant = -0.5 * (chi2_df @ np.log1p(-2 * saddlepoint * weights))
+    curvature = 2 * chi2_df @ (weights / (1 - 2 * saddlepoint * weights)) ** 2
+
+    signed_root = np.sign(saddlepoint) * np.sqrt(max(-2 * cumulant, 0))
+    if abs(signed_root) < _NEAR_MEAN:
+        third_cumulant = 8 * (chi2_df @ weights**3)
+        correction = third_cumulant / (6 * curvature**1.5)
+    else:
+        correction = np.log(saddlepoint * np.sqrt(curvature) / signed_root) / signed_root
+    return float(special.ndtr(-signed_root - correction))
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,6 +73,11 @@ class RaoScottTest(Tabular):
     title: str = "Rao-Scott working likelihood-ratio test"
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
-        row = {name: getattr(self, name) for name in ("statistic", "df", "df_denom", "pvalue")}
-        row["mean design effect"] = self.design_effects.mean()
+        row = {
+            "statistic": self.statistic,
+            "df": self.df,
+            "df_denom": self.df_denom,
+            "pvalue": self.pvalue,
+            "mean design effect": self.design_effects.mean(),
+        }
         return self.title, pd.DataFrame(row, [""]), []

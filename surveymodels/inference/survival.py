@@ -9,6 +9,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
+from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public, public_methods
 from surveymodels.estimation.direct.variables import read_analysis
@@ -32,24 +33,28 @@ class KaplanMeier(SurvivalCurves):
         self, curves: Curves, at: ArrayLike | None, rows: np.ndarray, sets: RiskSets
     ) -> None:
         super().__init__(curves, at)
-        self._used = rows
-        self._sets = sets
+        self._rows_used = rows
+        self._risk_sets = sets
 
     @property
     def at_risk(self) -> pd.Series:
         """The unweighted number of sampled units under observation just before each time."""
-        sets = self._sets
-        freq = self._curves.sample.freq[self._used]
-        times, rank = np.unique(self._times, return_inverse=True)
+        sets = self._risk_sets
+        freq = self._curves.sample.freq[self._rows_used]
+        sorted_times, time_positions = np.unique(self._times, return_inverse=True)
 
-        def reaching(ends: np.ndarray) -> np.ndarray:
-            counts = np.zeros((sets.group_count, len(times) + 1))
-            np.add.at(counts, (sets.groups, np.searchsorted(times, ends, "right")), freq)
-            return np.cumsum(counts[:, ::-1], axis=1)[:, ::-1][:, 1:]
+        def count_at_or_after(row_times: np.ndarray) -> np.ndarray:
+            """Return, as domains by sorted times, the units whose time is not earlier."""
+            times_reached = np.searchsorted(sorted_times, row_times, "right")
+            counts = np.zeros((sets.group_count, len(sorted_times) + 1))
+            np.add.at(counts, (sets.groups, times_reached), freq)
+            reaching_at_least = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
+            return reaching_at_least[:, 1:]
 
-        entry = sets.follow_up.entry
-        counts = reaching(sets.follow_up.time) - (0 if entry is None else reaching(entry))
-        return self._series(counts[:, rank].ravel().round().astype(int), "at_risk")
+        at_risk = count_at_or_after(sets.follow_up.time)
+        if sets.follow_up.entry is not None:
+            at_risk = at_risk - count_at_or_after(sets.follow_up.entry)
+        return self._series(at_risk[:, time_positions].ravel().round().astype(int), "at_risk")
 
     def logrank_test(self, level: Label = None) -> ContrastResults:
         """Test that the domains have one survival curve, over all of follow-up.
@@ -75,12 +80,12 @@ class KaplanMeier(SurvivalCurves):
         if self._curves.labels is None:
             raise SurveyError("The log-rank test compares domains. Pass domain= to survival().")
         domains = EstimateIndex(self._curves.labels)
-        codes = self._sets.groups
-        compared = domains.levels if level is None else [domains.level(level)]
-        groups = domains.groups(compared).take(codes)
-        strata = domains.without(compared)[0]
-        sets = RiskSets(self._sets.follow_up, strata.codes[codes])
-        return log_rank(self._curves.sample, self._used, sets, groups)
+        row_domains = self._risk_sets.groups
+        compared_levels = domains.levels if level is None else [domains.level(level)]
+        groups = domains.groups(compared_levels).take(row_domains)
+        strata, _ = domains.without(compared_levels)
+        stratified_sets = RiskSets(self._risk_sets.follow_up, strata.codes[row_domains])
+        return log_rank(self._curves.sample, self._rows_used, stratified_sets, groups)
 
 
 @public
@@ -125,28 +130,36 @@ def survival(
     {1: 0.8, 3: 0.4}
     """
     sample = sample_of(design)
-    given = {"time": time, "status": status} | ({} if entry is None else {"entry": entry})
-    table, names = follow_up.named(sample.table, given)
+    columns = {"time": time, "status": status}
+    if entry is not None:
+        columns["entry"] = entry
+    table, names = follow_up.named(sample.table, columns)
     analysis = read_analysis(sample.with_table(table), dict(names), domain)
-    rows = np.flatnonzero(analysis.keep)
     domains = analysis.domains
-    used = table.select(list(dict.fromkeys(names.values())), rows)
-    follow_up.check_not_dates(used, names["time"])
+
+    rows = np.flatnonzero(analysis.keep)
+    distinct_names = list(dict.fromkeys(names.values()))
+    complete = table.select(distinct_names, rows)
+    time_name = names["time"]
+    follow_up.check_not_dates(complete, time_name)
     observed = follow_up.read_follow_up(
-        used, used.numbers(names["time"]), names["time"], names["status"], names.get("entry")
+        complete, complete.numbers(time_name), time_name, names["status"], names.get("entry")
     )
     sets = RiskSets(observed, domains.codes[rows])
     weights = sample.weights[rows]
-    every = np.arange(domains.size)
+
+    def evaluate(times: np.ndarray) -> tuple[Statistic, None]:
+        return kaplan_meier(sample, rows, Grid(sets, np.arange(domains.size), times)), None
+
     curves = Curves(
-        sample,
-        lambda times: (kaplan_meier(sample, rows, Grid(sets, every, times)), None),
-        analysis.index,
-        DomainRows.of(domains.codes, domains.size, 1),
-        sets.last_times(weights != 0),
-        sets.times,
-        names["time"],
-        Estimator("Kaplan-Meier survival", outcomes(*names.values()), wording="{method}"),
-        analysis.remarks + follow_up.warn_of_negative_risk_sets(sets, weights),
+        sample=sample,
+        evaluate=evaluate,
+        labels=analysis.index,
+        rows=DomainRows.of(domains.codes, domains.size, 1),
+        ends=sets.last_times(weights != 0),
+        event_times=sets.times,
+        time_name=time_name,
+        estimator=Estimator("Kaplan-Meier survival", outcomes(*names.values()), wording="{method}"),
+        remarks=analysis.remarks + follow_up.warn_of_negative_risk_sets(sets, weights),
     )
     return KaplanMeier(curves, at, rows, sets)

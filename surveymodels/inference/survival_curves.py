@@ -30,10 +30,14 @@ from surveymodels.typing import Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
-MOST_TIMES = 1000
-THINNED_TIMES = 200
-_MOST_DRAWN = 30
+# The variance costs the square of the times, so by default many event times are thinned.
+_MOST_DEFAULT_TIMES = 1000
+_THINNED_TIMES = 200
+_MOST_DRAWN = 30  # more curves, each with its band, cannot be told apart
+_LOWEST_ON_AXIS = -0.02  # just under 0, so that a curve that reaches it stays in view
+
 _LATE = Note("after the end of follow-up")
 _NO_EVENT = Note("no event yet, so no interval")
 _NOBODY_LEFT = Note("nobody left, so no interval")
@@ -45,31 +49,107 @@ class Curves:
     """Some survival curves, which can be evaluated at any times."""
 
     sample: Sample
-    # Of rising times: the probabilities by curve and time, and a mark on those with no error.
+    # Takes rising times. Returns the probabilities by curve and then time, and a mark on those
+    # whose standard error is unknown, if there can be any.
     evaluate: Callable[[np.ndarray], tuple[Statistic, np.ndarray | None]]
     labels: pd.Index | None  # None for the one curve of a whole population
     rows: DomainRows  # with an entry for each curve
     ends: np.ndarray  # of each curve's follow-up
-    event_times: np.ndarray
+    event_times: np.ndarray  # in any order, and maybe repeated
     time_name: Label
     estimator: Estimator
     remarks: tuple[str, ...]
 
     def default_times(self) -> np.ndarray:
-        """Return the event times, thinned if many, as the variance costs their square."""
+        """Return the event times, thinned if many; with no event, the ends of follow-up."""
         times = np.unique(self.event_times)
-        if len(times) > MOST_TIMES:
-            return times[np.linspace(0, len(times) - 1, THINNED_TIMES).round().astype(int)]
+        if len(times) > _MOST_DEFAULT_TIMES:
+            return times[np.linspace(0, len(times) - 1, _THINNED_TIMES).round().astype(int)]
         return times if len(times) else np.unique(self.ends)
+
+    def evaluate_in_order(self, times: np.ndarray) -> tuple[Statistic, np.ndarray | None]:
+        """As ``evaluate``, for distinct times in any order, which the results keep."""
+        survival, has_unknown_se = self.evaluate(np.sort(times).astype(float))
+        time_ranks = np.argsort(np.argsort(times))
+        curve_starts = len(times) * np.arange(len(self.ends))
+        order = (curve_starts[:, None] + time_ranks).ravel()
+        if (np.diff(order) < 0).any():
+            survival = survival.mapped(Transformation(indicator(order, len(order))))
+        return survival, None if has_unknown_se is None else has_unknown_se[order]
+
+    def support(self, n_times: int) -> Support:
+        """Return the rows behind each curve, repeated for each time."""
+        n_curves = len(self.ends)
+        to_curve = indicator(np.repeat(np.arange(n_curves), n_times), n_curves)
+        return Support(replace(self.rows, entries=to_curve @ self.rows.entries))
 
 
 def log_log(precision: Precision, alpha: float) -> confidence.Limits:
-    """Return Wald limits for log(-log S), as probabilities. There are none at 0 and 1."""
-    share, se, df, _ = precision
-    share = np.where((share > 0) & (share < 1), share, np.nan)
-    hazard = -np.log(share)
-    low, high = confidence.wald(np.log(hazard), se / (share * hazard), df, alpha)
+    """Return Wald limits for log(-log S), as probabilities. There are none at 0 and 1.
+
+    See "Kaplan-Meier curves", docs/models/survival.md.
+    """
+    survival, se, df, _ = precision
+    survival = np.where((survival > 0) & (survival < 1), survival, np.nan)
+    cumulative_hazard = -np.log(survival)
+    log_hazard_se = se / (survival * cumulative_hazard)
+    low, high = confidence.wald(np.log(cumulative_hazard), log_hazard_se, df, alpha)
     return np.exp(-np.exp(high)), np.exp(-np.exp(low))
+
+
+def _survival_record(curves: Curves, times: np.ndarray, at: ArrayLike | None) -> Record:
+    """Return the estimates at ``times``, which are the user's ``at`` or else the default."""
+    survival, has_unknown_se = curves.evaluate_in_order(times)
+    # A curve that has not reached zero is unknown after its last unit has left.
+    is_late = (times > curves.ends[:, None]).ravel() & (survival.estimate != 0)
+    survival.values = np.where(is_late, np.nan, survival.values)
+
+    marks = {
+        _LATE: is_late,
+        _NO_EVENT: survival.estimate == 1,
+        _NOBODY_LEFT: survival.estimate == 0,
+    }
+    if has_unknown_se is not None:
+        marks[_NO_RATIO] = has_unknown_se
+    remarks = curves.remarks
+    if at is None:
+        n_event_times = len(np.unique(curves.event_times))
+        if n_event_times > len(times):
+            remarks += (
+                f"These are {len(times)} of {n_event_times:,} event times; at= gives any others.",
+            )
+
+    estimator = curves.estimator
+    is_one_number = at is not None and np.ndim(at) == 0
+    if is_one_number and curves.labels is not None:  # the index then shows only the curves
+        time_index = None
+        estimator = replace(estimator, options={**estimator.options, "at": float(times[0])})
+    else:
+        time_index = pd.Index(times, name=curves.time_name)
+    entries = EstimateIndex.of(curves.labels, time_index, curves.time_name)
+
+    return Record.of(
+        curves.sample,
+        survival,
+        entries.with_role(curves.time_name, "listed"),
+        estimator,
+        kind="proportion",
+        support=curves.support(len(times)),
+        interval=IntervalRule(OnScale("log-log", log_log)),
+        notes=Notes(marks, remarks, has_unknown_se),
+    )
+
+
+def _draw_steps(
+    ax: Axes, times: np.ndarray, survival: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> Line2D:
+    """Draw one curve from 1 at time 0, with its band, and return its line."""
+    (line,) = ax.step(np.r_[0, times], np.r_[1, survival], where="post")
+    # Each step's band reaches the next time, even if that has no band of its own.
+    step_ends = times.repeat(2)[1:-1]
+    band = (lower[:-1].repeat(2), upper[:-1].repeat(2))
+    ax.fill_between(step_ends, *band, color=line.get_color(), alpha=0.15, linewidth=0)
+    return line
 
 
 @public_methods
@@ -77,44 +157,9 @@ class SurvivalCurves(Estimates):
     """``Estimates`` of the probability of having had no event, by curve and time."""
 
     def __init__(self, curves: Curves, at: ArrayLike | None) -> None:
-        times = curves.default_times() if at is None else read_times(at)
         self._curves = curves
-        self._times = times
-        count = len(curves.ends)
-        statistic, unknown = curves.evaluate(np.sort(times).astype(float))
-        order = (len(times) * np.arange(count)[:, None] + np.argsort(np.argsort(times))).ravel()
-        if (np.diff(order) < 0).any():
-            statistic = statistic.mapped(Transformation(indicator(order, len(order))))
-        # A curve that has not reached zero is unknown after its last unit has left.
-        is_late = (times > curves.ends[:, None]).ravel() & (statistic.estimate != 0)
-        statistic.values = np.where(is_late, np.nan, statistic.values)
-        values = statistic.estimate
-        remarks = curves.remarks
-        if at is None and (every := len(np.unique(curves.event_times))) > len(times):
-            remarks += (f"These are {len(times)} of {every:,} event times; at= gives any others.",)
-        marks = {_LATE: is_late, _NO_EVENT: values == 1, _NOBODY_LEFT: values == 0}
-        if unknown is not None:
-            unknown = unknown[order]
-            marks[_NO_RATIO] = unknown
-        by_curve = indicator(np.repeat(np.arange(count), len(times)), count)
-        rows = replace(curves.rows, entries=by_curve @ curves.rows.entries)
-        is_one_time = at is not None and not np.ndim(at) and curves.labels is not None
-        index = None if is_one_time else pd.Index(times, name=curves.time_name)
-        entries = EstimateIndex.of(curves.labels, index, curves.time_name)
-        estimator = curves.estimator
-        if is_one_time:  # which the index then does not show
-            estimator = replace(estimator, options={**estimator.options, "at": float(times[0])})
-        record = Record.of(
-            curves.sample,
-            statistic,
-            entries.with_role(curves.time_name, "listed"),
-            estimator,
-            kind="proportion",
-            support=Support(rows),
-            interval=IntervalRule(OnScale("log-log", log_log)),
-            notes=Notes(marks, remarks, unknown),
-        )
-        super().__init__(record)
+        self._times = curves.default_times() if at is None else read_times(at)
+        super().__init__(_survival_record(curves, self._times, at))
 
     def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw each whole curve as steps with a pointwise band, and return the Matplotlib axes.
@@ -132,31 +177,29 @@ class SurvivalCurves(Estimates):
         >>> ax = sv.survival(design, "years", "died").plot()
         """
         curves = self._curves
-        count = len(self._curves.ends)
-        if count > _MOST_DRAWN:
+        n_curves = len(curves.ends)
+        if n_curves > _MOST_DRAWN:
             raise SurveyError(
-                f"There are {count:,} curves, and a plot shows at most {_MOST_DRAWN}. Estimate "
+                f"There are {n_curves:,} curves, and a plot shows at most {_MOST_DRAWN}. Estimate "
                 "fewer at once."
             )
         times = np.unique(np.r_[0, curves.default_times(), curves.ends])
         table = SurvivalCurves(curves, times).summary_frame(alpha, method)
-        columns = table[["estimate", "lower", "upper"]].to_numpy().reshape(count, len(times), 3)
+        by_curve = table[["estimate", "lower", "upper"]].to_numpy().reshape(n_curves, len(times), 3)
+
         ax = plotting.axes(ax)
         handles = []
-        for end, curve in zip(curves.ends, columns, strict=True):
-            x = times[times <= end]
-            share, lower, upper = curve[times <= end].T
-            handles += ax.step(np.r_[0, x], np.r_[1, share], where="post")
-            # Each step's band reaches the next time, even if that has no band of its own.
-            edges, lower, upper = np.repeat(x, 2)[1:-1], *np.repeat([lower, upper], 2, 1)[:, :-2]
-            colour = handles[-1].get_color()
-            ax.fill_between(edges, lower, upper, color=colour, alpha=0.15, linewidth=0)
+        for end, curve in zip(curves.ends, by_curve, strict=True):
+            is_followed = times <= end
+            survival, lower, upper = curve[is_followed].T
+            handles.append(_draw_steps(ax, times[is_followed], survival, lower, upper))
+
         ax.set(
             xlabel=plotting.text(curves.time_name),
             ylabel=plotting.text(self._axis_label(alpha)),
         )
         ax.set_xlim(left=0)
-        ax.set_ylim(bottom=max(ax.get_ylim()[0], -0.02))
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], _LOWEST_ON_AXIS))
         plotting.plain_numbers(ax.xaxis)
         if curves.labels is not None:
             plotting.legend(ax, handles, curves.labels, tuple(curves.labels.names))
