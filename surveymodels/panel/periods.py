@@ -250,7 +250,7 @@ def _numbers_are_in_order(texts: list[str], levels: pd.Index) -> bool | None:
         _check_even(levels, _calendar_steps(pd.Index(numbers.astype(np.int64))))
         return True
 
-    is_year = (fields >= _FIRST_YEAR).all(axis=1)
+    is_year = fields.min(axis=1) >= _FIRST_YEAR
     if is_year.any() and (len(fields) == 2 or is_year[0]):  # as in "Dec 2020" or "2020/12/31"
         year_first = np.vstack([fields[is_year], fields[~is_year]]).T.tolist()
         return year_first == sorted(year_first)

@@ -317,9 +317,6 @@ class LinkRelativeResults(Stored, Tabular):
             return 0
         return position_of(cell, cells, "The cell")
 
-    def _cell_levels(self, cell: Label) -> np.ndarray:
-        return self._chain.levels[0, self._cell_position(cell)]
-
     def plot(
         self,
         cell: Label = None,
@@ -341,8 +338,12 @@ class LinkRelativeResults(Stored, Tabular):
             As in :meth:`conf_int`. None draws no interval.
         ax : Axes, optional
         """
+
+        def path_of(results: LinkRelativeResults) -> np.ndarray:
+            return results._chain.levels[0, results._cell_position(cell)]
+
         by_name = {self._method: self, **(others or {})}
-        paths = {name: results._cell_levels(cell) for name, results in by_name.items()}
+        paths = {name: path_of(results) for name, results in by_name.items()}
         if truth is not None:
             paths["truth"] = self._true_levels(truth)[self._cell_position(cell)]
         periods = self._chain.periods

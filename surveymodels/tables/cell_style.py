@@ -52,6 +52,7 @@ class CellStyle:
             )
 
         def in_brackets(row: Mapping[str, float]) -> str:
+            """Return the quartiles of a median, or else the spread that was asked for."""
             if statistic == "median":
                 return f"{text(row['q1'])} to {text(row['q3'])}"
             if self.spread == "ci":
