@@ -45,13 +45,16 @@ def _pair(name, request):
 def test_wald_and_likelihood_ratio_tests_match_r(name, request):
     full, small = _pair(name, request)
     matrix = np.eye(len(full.params))[~full.params.index.isin(small.params.index)]
-    wald, ratio, expected = full.wald_test(matrix, adjust=False), full.lr_test(small), R[name]
+    wald = full.wald_test(matrix, adjust=False)
+    ratio = full.lr_test(small)
+    expected = R[name]
     assert_allclose([wald.statistic, wald.pvalue], expected["F"] + expected["wald_p"], rtol=1e-5)
     effect = ratio.design_effects.mean()
     assert_allclose(ratio.statistic / effect, expected["scaled"], rtol=1e-6)
     assert_allclose(ratio.design_effects / effect, expected["effects"], rtol=1e-5)
     assert_allclose(ratio.pvalue, expected["lr_p"], rtol=1e-4)
-    count, df = len(matrix), full.df_resid
+    count = len(matrix)
+    df = full.df_resid
     adjusted = full.wald_test(matrix)
     assert_allclose(
         [adjusted.statistic, adjusted.df_denom],
@@ -65,12 +68,12 @@ def test_aic_matches_r(name, request):
 
 
 def test_the_gaussian_aic_is_near_the_usual_one_in_a_simple_sample():
-    ours = [
+    design_based = [
         MODELS["linear"](sv.SurveyDesign(POPULATION), rhs).fit().aic
         for rhs in ("x", "x + group + z")
     ]
-    theirs = [smf.ols(f"y ~ {rhs}", POPULATION).fit().aic for rhs in ("x", "x + group + z")]
-    assert_allclose(np.diff(ours), np.diff(theirs), atol=0.5)
+    usual = [smf.ols(f"y ~ {rhs}", POPULATION).fit().aic for rhs in ("x", "x + group + z")]
+    assert_allclose(np.diff(design_based), np.diff(usual), atol=0.5)
 
 
 def test_the_saddlepoint_is_near_the_exact_f_distribution():
@@ -85,12 +88,12 @@ def test_the_saddlepoint_is_near_the_exact_f_distribution():
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_has_the_same_tests(name):
     design = sv.SurveyDesign(SAMPLE, weights="w")
-    full, small = (MODELS[name](design, rhs).fit() for rhs in ("x + sex + z", "x"))
+    full = MODELS[name](design, "x + sex + z").fit()
+    small = MODELS[name](design, "x").fit()
     table = full.wald_test_terms().table
     assert table.loc["x", "pvalue"] < 1e-6
-    if (
-        name != "indicators"
-    ):  # its classes' coefficients add to a constant, and it has no likelihood
+    # That model's classes have coefficients that add to a constant, and it has no likelihood.
+    if name != "indicators":
         names = [
             n
             for n in full.cov_params().index
@@ -103,9 +106,8 @@ def test_every_model_has_the_same_tests(name):
             full.aic - small.aic, 2 * ratio.design_effects.sum() - ratio.statistic, atol=2.5
         )
     assert 0 <= full.weights_test().pvalue <= 1
-    assert_allclose(
-        np.ravel(full.design_effects()), 1.27, rtol=0.35
-    )  # Kish's 1.1 over the fpc 0.85
+    # Kish's 1.1 over the fpc 0.85
+    assert_allclose(np.ravel(full.design_effects()), 1.27, rtol=0.35)
 
 
 def test_design_effects_are_one_in_a_simple_sample(api):
@@ -130,10 +132,8 @@ def test_nesting_is_found_by_column_space_and_checked():
 
 
 def test_the_weights_test_has_the_covariance_of_the_difference():
-    linearized, replicated = (
-        MODELS["linear"](design, "x").fit().weights_test()
-        for design in (design_of(), infinitesimal_jackknife())
-    )
+    linearized = MODELS["linear"](design_of(), "x").fit().weights_test()
+    replicated = MODELS["linear"](infinitesimal_jackknife(), "x").fit().weights_test()
     assert_allclose(linearized.statistic, replicated.statistic, rtol=1e-4)
     informative = sv.SurveyDesign(SAMPLE, weights=np.exp(SAMPLE["y"] / 5))
     assert MODELS["linear"](informative, "x").fit().weights_test().pvalue < 1e-4
@@ -158,12 +158,12 @@ def test_more_restrictions_than_df_are_not_tested():
 
 
 def test_predictions_match_r(request):
-    found = _pair("test_counts", request)[0].get_prediction(
+    predicted = _pair("test_counts", request)[0].get_prediction(
         pd.DataFrame({"stype": ["E", "H"], "meals": [20, 70]})
     )
-    assert_matches_r(found, "prediction")
+    assert_matches_r(predicted, "prediction")
     assert_allclose(
-        found.conf_int().to_numpy().ravel(order="F"), R["prediction_link"]["limits"], rtol=1e-6
+        predicted.conf_int().to_numpy().ravel(order="F"), R["prediction_link"]["limits"], rtol=1e-6
     )
 
 
@@ -182,8 +182,8 @@ def test_predictive_margins_match_r(nhanes, request):
 
 def test_marginal_effects_match_statsmodels_without_weights():
     expected = smf.logit("event ~ x + sex", SAMPLE).fit(disp=0).get_margeff(dummy=True).margeff
-    found = MODELS["logit"](sv.SurveyDesign(SAMPLE), "x + sex").fit().get_margeff().estimate
-    assert_allclose(found[["sex[T.Male]", "x"]], expected, rtol=1e-7)
+    effects = MODELS["logit"](sv.SurveyDesign(SAMPLE), "x + sex").fit().get_margeff().estimate
+    assert_allclose(effects[["sex[T.Male]", "x"]], expected, rtol=1e-7)
 
 
 def test_marginal_effects_follow_a_variable_through_its_terms():
@@ -207,9 +207,9 @@ def test_marginal_effects_match_numerical_differentiation(name):
 def test_every_inherited_member_is_replaced_or_known_to_be_safe():
     fit = MODELS["logit"](design_of(), "x").fit()
     safe = {"use_t", "initialize", "endog_names", "exog_names"}
-    for found, base in ((fit, LikelihoodModelResults), (fit.model, LikelihoodModel)):
+    for instance, base in ((fit, LikelihoodModelResults), (fit.model, LikelihoodModel)):
         for name in {name for name in dir(base) if not name.startswith("_")} - safe:
-            assert inspect.getattr_static(type(found), name) is not inspect.getattr_static(
+            assert inspect.getattr_static(type(instance), name) is not inspect.getattr_static(
                 base, name
             ), name
 

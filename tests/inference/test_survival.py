@@ -48,8 +48,8 @@ def test_curves_match_r():
     assert_matches_r(curves(DESIGN.to_replicates("jkn")), "km_jackknife")
     assert curves(domain="sex").at_risk.tolist() == R["at_risk"]["units"]
     # svykm's standard error is that of exp(-Nelson-Aalen), which differs by order 1 / n.
-    found = sv.survival(DESIGN, "exact", "died", AT)
-    assert_allclose(found.cv, R["svykm"]["log_se"], rtol=0.02)
+    survival = sv.survival(DESIGN, "exact", "died", AT)
+    assert_allclose(survival.cv, R["svykm"]["log_se"], rtol=0.02)
 
 
 def test_standard_errors_match_differences_in_the_weights():
@@ -67,7 +67,7 @@ def test_standard_errors_match_differences_in_the_weights():
 def test_curves_and_log_rank_follow_the_design_and_are_stored():
     assert_holds_in_a_chain_of_steps(
         lambda design: [curves(design, domain="group", entry="entry")],
-        lambda found: [found.logrank_test().pvalue, *found.conf_int().iloc[1]],
+        lambda survival: [survival.logrank_test().pvalue, *survival.conf_int().iloc[1]],
         COHORT,
     )
 
@@ -78,10 +78,13 @@ def test_without_censoring_it_is_a_proportion_in_two_phases_too():
 
 
 def test_subsets_frequencies_order_and_storage():
-    by_sex, women = curves(domain="sex"), curves(DESIGN.subset("sex == 'f'"))
+    by_sex = curves(domain="sex")
+    women = curves(DESIGN.subset("sex == 'f'"))
     assert_same(by_sex["f"], women)
     assert_allclose(by_sex["f"].conf_int(), women.conf_int())
-    counted, repeated = (curves(d, domain="sex") for d in counted_and_repeated(COHORT))
+    counted_design, repeated_design = counted_and_repeated(COHORT)
+    counted = curves(counted_design, domain="sex")
+    repeated = curves(repeated_design, domain="sex")
     assert_same(counted, repeated)
     assert counted.at_risk.equals(repeated.at_risk)
     assert_allclose(curves(at=[8, 1, 3]).conf_int().loc[AT], curves().conf_int())
@@ -91,11 +94,12 @@ def test_subsets_frequencies_order_and_storage():
 
 
 def test_intervals_are_log_log():
-    found = curves()
-    share, t = found.estimate.to_numpy(), stats.t.ppf(0.95, 9)
-    factor = np.exp(t * found.se.to_numpy() / (share * -np.log(share)))
-    assert_allclose(found.conf_int(0.1).T, [share**factor, share ** (1 / factor)])
-    assert "log-log" in repr(found)
+    survival = curves()
+    share = survival.estimate.to_numpy()
+    t = stats.t.ppf(0.95, 9)
+    factor = np.exp(t * survival.se.to_numpy() / (share * -np.log(share)))
+    assert_allclose(survival.conf_int(0.1).T, [share**factor, share ** (1 / factor)])
+    assert "log-log" in repr(survival)
 
 
 def test_the_ends_of_a_curve_are_marked():
@@ -111,9 +115,9 @@ def test_the_ends_of_a_curve_are_marked():
 def test_the_default_is_every_event_time_unless_they_are_many():
     assert len(sv.survival(DESIGN, "exact", "died").se) == COHORT["died"].sum()
     design = sv.SurveyDesign({"time": np.arange(1.0, 1202), "died": np.ones(1201)})
-    found = curves(design, None)
-    assert "200 of 1,201 event times" in found.remarks[0]
-    assert_allclose(found.estimate, 1 - found.estimate.index / 1201, atol=1e-12)
+    survival = curves(design, None)
+    assert "200 of 1,201 event times" in survival.remarks[0]
+    assert_allclose(survival.estimate, 1 - survival.estimate.index / 1201, atol=1e-12)
     with pytest.raises(SizeLimitError, match="fewer times"):
         curves(design, np.arange(20_000))
 

@@ -48,17 +48,18 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_one_answer(form):
-    found, expected = estimate(FORMS[form](PANEL)), estimate(PANEL)
-    assert_allclose(found.levels, expected.levels)
-    assert_allclose(found.conf_int(), expected.conf_int())
+    results = estimate(FORMS[form](PANEL))
+    expected = estimate(PANEL)
+    assert_allclose(results.levels, expected.levels)
+    assert_allclose(results.conf_int(), expected.conf_int())
 
 
 def test_typed_labels_find_their_cells_and_periods():
     benchmark = {decomposed(cell): level for cell, level in BENCHMARK.items()}
-    found = estimate(PANEL.assign(month=pd.DatetimeIndex(DAYS)), benchmark)
-    assert len(found.plot_weights(DAYS[1], decomposed("Malmö")).lines[0].get_xdata()) == 6
-    truth = found.levels.rename(decomposed, level="cell").astype("Float64")
-    assert_allclose(found.revisions(truth)["mean_absolute"], 0, atol=1e-9)
+    results = estimate(PANEL.assign(month=pd.DatetimeIndex(DAYS)), benchmark)
+    assert len(results.plot_weights(DAYS[1], decomposed("Malmö")).lines[0].get_xdata()) == 6
+    truth = results.levels.rename(decomposed, level="cell").astype("Float64")
+    assert_allclose(results.revisions(truth)["mean_absolute"], 0, atol=1e-9)
 
 
 def test_loading_tells_if_the_levels_have_changed(monkeypatch):

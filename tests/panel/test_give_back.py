@@ -13,36 +13,45 @@ CENSUS = long([[30, 33, 36]], [1], "c", 30)
 
 def test_cells_share_by_their_unsampled_parts():
     panel = pd.concat([SHOCKED, STEADY, CENSUS])
-    found = sv.link_relative(panel, **COLUMNS, cell="cell", method="robust").give_back()
+    results = sv.link_relative(panel, **COLUMNS, cell="cell", method="robust").give_back()
     robust = 2400 * (220 * 11 + 200) / (220 * 10 + 10)
-    owed, parts = 20 * 321 - robust, [0.95 * robust, 0.5 * 200]
-    expected = [robust + owed * parts[0] / sum(parts), 200 + owed * parts[1] / sum(parts), 33]
-    assert_allclose(found.levels.xs(1, level="month"), expected)
+    shortfall = 20 * 321 - robust
+    unsampled = [0.95 * robust, 0.5 * 200]
+    expected = [
+        robust + shortfall * unsampled[0] / sum(unsampled),
+        200 + shortfall * unsampled[1] / sum(unsampled),
+        33,
+    ]
+    assert_allclose(results.levels.xs(1, level="month"), expected)
 
 
 @pytest.mark.parametrize("by", [None, {0: "a", 1: "b", 2: "a"}, "cell"])
 def test_groups_add_up_to_the_weighted_estimate_in_every_replicate(by):
     options = {"cell": "cell", "strata": ["cell", "size_class"], "replicates": 5, "rng": 0}
-    weighted, robust = (
-        sv.link_relative(SIMULATED.sample, **COLUMNS, **options, method=method).rebenchmark(
-            2, SIMULATED.truth.xs(2, level="month")
-        )
-        for method in ("weighted", "robust")
-    )
+    benchmark = SIMULATED.truth.xs(2, level="month")
+
+    def rebenchmarked(method):
+        results = sv.link_relative(SIMULATED.sample, **COLUMNS, **options, method=method)
+        return results.rebenchmark(2, benchmark)
+
+    weighted = rebenchmarked("weighted")
+    robust = rebenchmarked("robust")
     expected = weighted.aggregate(by)
     assert_allclose(robust.aggregate(by).give_back().levels.sum(), expected.levels.sum())
-    found = robust.give_back(by).aggregate(by)
-    assert_allclose(*(each.summary_frame().drop(columns="note") for each in (found, expected)))
-    assert_allclose(found.conf_int(), expected.conf_int())
+    results = robust.give_back(by).aggregate(by)
+    assert_allclose(
+        results.summary_frame().drop(columns="note"), expected.summary_frame().drop(columns="note")
+    )
+    assert_allclose(results.conf_int(), expected.conf_int())
 
 
 def test_a_broken_cell_leaves_the_others_whole():
     panel = pd.concat([SHOCKED, STEADY.query("month < 2")])
     with pytest.warns(MissingDataWarning):
         robust = sv.link_relative(panel, **COLUMNS, cell="cell", method="robust")
-    found = robust.give_back()
-    assert found.levels.isna().equals(robust.levels.isna())
-    assert_allclose(found.growth["a", 2], 1)
+    results = robust.give_back()
+    assert results.levels.isna().equals(robust.levels.isna())
+    assert_allclose(results.growth["a", 2], 1)
 
 
 def test_groups_need_cells():

@@ -23,10 +23,8 @@ def test_later_periods_units_and_cells_revise_nothing(seed, last, method):
     joins = np.random.default_rng(seed).choice([0, 0, 0, 1, 2, 3], 1200)[sample["unit"]]
     sample = sample[sample["month"] >= np.where(sample["cell"] == 0, last + 1, joins)]
     options = {**COLUMNS, **DESIGN, "cell": "cell", "method": method, "replicates": 6}
-    early, late = (
-        sv.link_relative(rows, **options, pool="past")
-        for rows in (sample[sample["month"] <= last], sample)
-    )
+    early = sv.link_relative(sample[sample["month"] <= last], **options, pool="past")
+    late = sv.link_relative(sample, **options, pool="past")
     for before, after in ((early, late), (early.give_back(), late.give_back())):
         frame = before.summary_frame().drop(columns="note")
         again = after.summary_frame().loc[frame.index, frame.columns]
@@ -50,8 +48,9 @@ def test_each_period_gets_what_pooling_would_have_published_then(guard):
 def test_replicates_on_one_grid_agree_with_those_fitted_apart():
     options = {**COLUMNS, **DESIGN, "method": "smoothed", "replicates": 300}
     two = ONE_CELL.query("month < 3")
-    past, pooled = (sv.link_relative(two, **options, pool=pool) for pool in ("past", True))
-    assert_allclose(past.growth_se[2], pooled.growth_se[2], rtol=0.15)
+    past = sv.link_relative(two, **options, pool="past")
+    all_periods = sv.link_relative(two, **options, pool=True)
+    assert_allclose(past.growth_se[2], all_periods.growth_se[2], rtol=0.15)
 
 
 @pytest.mark.parametrize("fpc", ["fpc", "fraction", None])
@@ -59,9 +58,9 @@ def test_standard_errors_are_those_of_the_units_so_far(fpc):
     panel = ONE_CELL.query("month < 3 and (unit % 3 > 0 or month > 0)")
     panel = panel.assign(fraction=1 / panel["weight"])
     options = {"strata": "size_class", "fpc": fpc}
-    found = sv.link_relative(panel, **COLUMNS, **options, replicates=4000, rng=0, pool="past")
+    results = sv.link_relative(panel, **COLUMNS, **options, replicates=4000, rng=0, pool="past")
     first = sv.SurveyDesign(panel.query("month == 0"), weights="weight", **options)
-    assert_allclose(found.levels_se[0], sv.total(first, "employment").se, rtol=0.04)
+    assert_allclose(results.levels_se[0], sv.total(first, "employment").se, rtol=0.04)
 
     # The linearized variance of a product of two ratios, which has their covariance in it.
     units = panel.groupby("unit").first()
@@ -72,7 +71,7 @@ def test_standard_errors_are_those_of_the_units_so_far(fpc):
         pair = pair.where((pair > 0).all(axis=1), 0)
         units["influence"] += pair / (units["weight"] @ pair) @ np.array([-1, 1])
     linear = sv.total(sv.SurveyDesign(units, weights="weight", **options), "influence").se
-    chained = found.rebenchmark(0, 1)
+    chained = results.rebenchmark(0, 1)
     assert_allclose(chained.levels_se[2] / chained.levels[2], linear, rtol=0.05)
 
 
@@ -82,14 +81,16 @@ def test_units_that_join_keep_the_covariance_between_periods():
     rows = [(u, t, 100 + noise[u] * (t == 1)) for u in range(60) for t in range(3)]
     rows += [(u, 2, 100) for u in range(60, 120)]
     panel = pd.DataFrame(rows, columns=["unit", "month", "employment"]).assign(weight=9, h=0)
-    found = sv.link_relative(panel, **COLUMNS, benchmark=1, strata="h", rng=0, pool="past")
-    assert found.levels_se[2] < 0.45 * found.levels_se[1]
+    results = sv.link_relative(panel, **COLUMNS, benchmark=1, strata="h", rng=0, pool="past")
+    assert results.levels_se[2] < 0.45 * results.levels_se[1]
 
 
 def test_results_on_the_past_pickle():
     options = {**COLUMNS, **DESIGN, "rng": None, "cell": "cell", "replicates": 5}
-    found = sv.link_relative(SIMULATED.sample, **options, method="robust", pool="past").give_back()
-    assert_array_equal(pickle.loads(pickle.dumps(found)).conf_int(), found.conf_int())
+    results = sv.link_relative(
+        SIMULATED.sample, **options, method="robust", pool="past"
+    ).give_back()
+    assert_array_equal(pickle.loads(pickle.dumps(results)).conf_int(), results.conf_int())
 
 
 @pytest.mark.parametrize(

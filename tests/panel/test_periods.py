@@ -115,8 +115,8 @@ def test_a_whole_fiscal_year_could_be_read_either_way():
 
 
 def test_stored_results_keep_their_order_of_periods():
-    found = sv.link_relative(panel([0, 1, 2], [2, 0, 1]), **COLUMNS)
-    assert_allclose(pickle.loads(pickle.dumps(found)).levels, [1, 2, 3])
+    results = sv.link_relative(panel([0, 1, 2], [2, 0, 1]), **COLUMNS)
+    assert_allclose(pickle.loads(pickle.dumps(results)).levels, [1, 2, 3])
     options = {"method": "weighted", "atypical": 3.0, "span": None, "pool": True, "guard": True}
     older = Recipe(
         restore_panel, "", panel([0, 1, 5]), None, None, {**COLUMNS, "cell": None}, options

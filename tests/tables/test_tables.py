@@ -27,7 +27,8 @@ def test_cells_tests_and_distributions_match_r(kind):
     assert_allclose(test.pvalue, R[f"{kind} chisq"]["p"], rtol=1e-6)
     # With unequal weights, R's rank of tied values is not their weighted mid-rank.
     design = design.assign(score=lambda d: d.api00 + (kind == "poststratified") * d.snum / 1e5)
-    test, expected = sv.rank_test(design, "score", "awards"), R[f"{kind} wilcoxon"]
+    test = sv.rank_test(design, "score", "awards")
+    expected = R[f"{kind} wilcoxon"]
     assert_allclose([test.statistic, test.pvalue], expected["t"] + expected["p"], rtol=1e-6)
     if kind != "jackknife":  # which R cannot do
         assert_allclose(sv.rank_test(design, "score", "stype").pvalue, R[f"{kind} kruskal"]["p"])
@@ -59,16 +60,22 @@ def test_describe_gathers_what_the_estimators_give(design):
         shares = sv.crosstab(design, "sex", "reported", normalize="index")
     names = {"y": "Income", "z": "z", "reported": "reported", "event": "event"}
     table = sv.describe(design, names, by="sex", median="z")
-    found, means = table.summary_frame(), sv.mean(design, "y", domain="sex")
-    assert_allclose(found.loc["Income", "se"], [*sv.mean(design, "y").se, *means.se])
+    summary = table.summary_frame()
+    means = sv.mean(design, "y", domain="sex")
+    assert_allclose(summary.loc["Income", "se"], [*sv.mean(design, "y").se, *means.se])
     assert_allclose(
-        found.loc["Income", "sd"][1:] ** 2, sv.variance(design, "y", domain="sex").estimate
+        summary.loc["Income", "sd"][1:] ** 2, sv.variance(design, "y", domain="sex").estimate
     )
-    assert_allclose(found.loc["z", "q3"][1:], sv.quantile(design, "z", 0.75, domain="sex").estimate)
-    assert_allclose(found.loc[("reported", "mid"), "lower"][1:], shares["mid"].conf_int()["lower"])
+    assert_allclose(
+        summary.loc["z", "q3"][1:], sv.quantile(design, "z", 0.75, domain="sex").estimate
+    )
+    assert_allclose(
+        summary.loc[("reported", "mid"), "lower"][1:], shares["mid"].conf_int()["lower"]
+    )
     tests = [means.equality_test(), sv.rank_test(design, "z", "sex"), shares.test]
     assert_allclose(table.tests["pvalue"][:3], [float(test.pvalue) for test in tests])
-    text, absent = table.to_frame(), SAMPLE["reported"].isna().groupby(SAMPLE["sex"]).sum()
+    text = table.to_frame()
+    absent = SAMPLE["reported"].isna().groupby(SAMPLE["sex"]).sum()
     assert text.iloc[0].tolist() == ["600", "305", "295", ""]
     assert text.iloc[6].tolist() == ["152", *map(str, absent), ""]
     assert text.index[-1] == ("event, % (SE)", "1")
@@ -84,10 +91,11 @@ def test_describe_shows_a_group_in_which_nobody_answered(design):
 
 def test_counts_of_rows_act_as_repeated_rows():
     data = SAMPLE.iloc[:90].assign(f=lambda d: 1 + d.area % 3)
-    counted, repeated = design_of(data, freq="f"), design_of(data.loc[data.index.repeat(data.f)])
+    counted = design_of(data, freq="f")
+    repeated = design_of(data.loc[data.index.repeat(data.f)])
     assert_same(sv.variance(counted, "y"), sv.variance(repeated, "y"))
-    one, other = (sv.rank_test(d, "status", "sex").pvalue for d in (counted, repeated))
-    assert_allclose(one, other)
+    expected = sv.rank_test(repeated, "status", "sex").pvalue
+    assert_allclose(sv.rank_test(counted, "status", "sex").pvalue, expected)
 
 
 def test_a_histogram_is_the_mean_of_its_bins(design):
