@@ -11,118 +11,167 @@ from surveymodels.display.progress import progress
 from surveymodels.fitting.equation import EstimatingEquation, Likelihood
 from surveymodels.fitting.solving.block_arrow import block_axes
 from surveymodels.fitting.solving.roots import find_root
-from surveymodels.fitting.solving.solver import Reference, Solution, maximize
+from surveymodels.fitting.solving.solver import FLAT_MARGIN, Reference, Solution, maximize
 from surveymodels.linalg.matrices import RowSource, blocks
 
-_BATCH = 80
-_PROBE_ROWS = 1500
+_BATCH = 80  # replicates whose weights are in memory at once
+_NEWTON_MAXITER = 200
+
+_CHORD_MAXITER = 50
+_SLOW_CONTRACTION = 0.3  # a replicate whose decrement keeps this share a step is left to Newton
+# The decrement that may remain, as a share of the first. That one is the squared distance from
+# the full sample, so even the looser share leaves a millionth of a standard error.
+_REMAINING_SHARE = 1e-13
+_REMAINING_SHARE_OF_MANY_ROWS = 1e-12
+_COMPACT_SHARE = 0.25  # while more of a batch is iterating, copying its weights costs more
+
+_PROBE_ROWS = 1500  # usually enough to show full rank, at a small part of the cost of all rows
+_REMEMBERED_PROBES = 8
 
 
 @dataclass(frozen=True)
 class Refits:
-    params: np.ndarray  # NaN where a replicate did not converge
+    """The solution in each replicate. Both arrays are (replicates, parameters)."""
+
+    params: np.ndarray  # working parameters; NaN where a replicate did not converge
     inestimable: np.ndarray  # public parameters that a replicate cannot estimate
 
 
 def refit(
     equation: EstimatingEquation, weights: RowSource, full: Solution, reference: Reference
 ) -> Refits:
-    """Iterate all replicates with the full sample's Hessian; use Newton where that stalls."""
-    params = np.tile(full.params, (weights.shape[0], 1))
+    """Solve the equation under each row of ``weights``, from the ``full`` sample's solution.
+
+    A likelihood's replicates first go through the chord method together. Those that it does not
+    solve, or that have lost rank, get Newton's method one by one, as all of an equation's do.
+
+    See "Refitting replicates", docs/formulas.md.
+    """
+    replicates = weights.shape[0]
+    params = np.tile(full.params, (replicates, 1))
     inestimable = np.zeros(params.shape, dtype=bool)
-    hard = list(range(len(params)))
+    is_solved = np.zeros(replicates, dtype=bool)
+
     if isinstance(equation, Likelihood):
-        hard = []
-        rank = _RankCheck(equation, full, reference)
-        for batch in progress(blocks(len(params), _BATCH), "Refitting replicates"):
-            own = weights[batch]
-            params[batch], settled = _chord(equation, own, full)
-            for at, (row, is_settled) in enumerate(zip(own, settled, strict=True), batch.start):
-                if not (is_settled and rank.holds(row)):
-                    hard.append(at)
-    for at in progress(hard, "Refitting replicates one by one"):
-        params[at] = np.nan
-        row = weights[at : at + 1][0]
-        if row.any():
-            if isinstance(equation, Likelihood):
-                solution = maximize(equation, row, full.params, reference, 200)
-            else:
-                solution = find_root(equation, row, full.params, 200)
-            inestimable[at] = solution.inestimable(equation.to_public)
-            if solution.converged:
-                params[at] = solution.params
+        rank_check = _RankCheck(equation, full, reference)
+        for batch in progress(blocks(replicates, _BATCH), "Refitting replicates"):
+            batch_weights = weights[batch]
+            params[batch], has_converged = _chord_method(equation, batch_weights, full)
+            for member in np.flatnonzero(has_converged):
+                is_solved[batch.start + member] = rank_check.keeps_rank(batch_weights[member])
+
+    unsolved = np.flatnonzero(~is_solved).tolist()
+    for replicate in progress(unsolved, "Refitting replicates one by one"):
+        params[replicate] = np.nan
+        replicate_weights = weights[replicate : replicate + 1][0]
+        if not replicate_weights.any():
+            continue
+        solution = _newton_method(equation, replicate_weights, full.params, reference)
+        inestimable[replicate] = solution.inestimable(equation.to_public)
+        if solution.converged:
+            params[replicate] = solution.params
     return Refits(params, inestimable)
 
 
-def _chord(
+def _newton_method(
+    equation: EstimatingEquation, weights: np.ndarray, start: np.ndarray, reference: Reference
+) -> Solution:
+    if isinstance(equation, Likelihood):
+        return maximize(equation, weights, start, reference, _NEWTON_MAXITER)
+    return find_root(equation, weights, start, _NEWTON_MAXITER)
+
+
+def _chord_method(
     likelihood: Likelihood, weights: np.ndarray, full: Solution
 ) -> tuple[np.ndarray, np.ndarray]:
-    count = len(weights)
-    params = np.tile(full.params, (count, 1))
-    settled = np.zeros(count, dtype=bool)
-    active = np.arange(count)
-    first = np.zeros(count)
-    previous = np.full(count, np.inf)
-    # With many rows, 1e-12 is still a millionth of a standard error.
-    left = 1e-12 if likelihood.has_many_rows else 1e-13
-    going = np.ones(count, dtype=bool)
-    negligible = likelihood.tolerance * likelihood.dispersion * np.abs(weights[0]).sum()
-    for iteration in range(50):
+    """Take Newton steps with the full sample's information, which need only the scores.
+
+    ``weights`` is (replicates, rows). Return the (replicates, parameters), and a mark on the
+    replicates that converged. A replicate stops when:
+
+    1. its decrement is under the likelihood's tolerance: it has converged;
+    2. the next decrement, if it shrinks as this one did, is a negligible share of the first: it
+       has converged;
+    3. its decrement shrinks slowly, because its information is unlike the full sample's.
+    """
+    replicates = len(weights)
+    params = np.tile(full.params, (replicates, 1))
+    has_converged = np.zeros(replicates, dtype=bool)
+    first_decrement = np.zeros(replicates)
+    previous_decrement = np.full(replicates, np.inf)
+    tolerance = likelihood.tolerance * likelihood.dispersion * np.abs(weights[0]).sum()
+    remaining_share = (
+        _REMAINING_SHARE_OF_MANY_ROWS if likelihood.has_many_rows else _REMAINING_SHARE
+    )
+
+    # ``weights`` holds the ``active`` replicates, some of which may have stopped iterating.
+    active = np.arange(replicates)
+    is_iterating = np.ones(replicates, dtype=bool)
+    for iteration in range(_CHORD_MAXITER):
         scores = likelihood.score_totals(params[active], weights)
-        step = scores @ full.bread
-        gain = np.abs((step * scores).sum(axis=1))
-        params[active[going]] += step[going]
+        steps = scores @ full.bread
+        decrement = np.abs((steps * scores).sum(axis=1))
+        params[active[is_iterating]] += steps[is_iterating]
+
+        contraction = decrement / previous_decrement[active]
+        previous_decrement[active] = decrement
+        is_close = decrement <= tolerance
         if iteration == 0:
-            first = gain
-        contraction = gain / previous[active]
-        # What is left after this step, against the replicate's distance from the full sample.
-        done = (gain <= negligible) | (
-            (iteration > 0) & (gain * contraction < left * first[active])
-        )
-        settled[active[done & going]] = True
-        previous[active] = gain
-        going &= ~done & (contraction < 0.3)
-        if not going.any():
+            first_decrement = decrement
+        else:
+            is_close |= decrement * contraction < remaining_share * first_decrement[active]
+        has_converged[active[is_close & is_iterating]] = True
+        is_iterating &= ~is_close & (contraction < _SLOW_CONTRACTION)
+
+        if not is_iterating.any():
             break
-        if 4 * going.sum() <= len(going):  # until then, copying their weights costs more
-            active = active[going]
-            weights = weights[going]
-            going = going[going]
-    return params, settled
+        if is_iterating.sum() <= _COMPACT_SHARE * len(active):
+            active = active[is_iterating]
+            weights = weights[is_iterating]
+            is_iterating = is_iterating[is_iterating]
+    return params, has_converged
 
 
 class _RankCheck:
-    """Tells whether the rows with weight in a replicate still inform every direction."""
+    """Tells whether the rows with weight in a replicate still inform every direction.
+
+    The chord method cannot see this: a parameter that has lost all its rows has a score of zero,
+    and keeps the full sample's value as if it had been estimated.
+    """
 
     def __init__(self, likelihood: Likelihood, full: Solution, reference: Reference) -> None:
         self._likelihood = likelihood
         self._full = full
         self._reference = reference
-        self._enough: deque[np.ndarray] = deque(maxlen=8)  # sets of rows known to suffice
+        self._sufficient_rows: deque[np.ndarray] = deque(maxlen=_REMEMBERED_PROBES)
 
-    def holds(self, weights: np.ndarray) -> bool:
-        """Try a few rows first; a jackknife's replicates mostly keep those of an earlier one."""
-        if weights.all() or any(weights[rows].all() for rows in self._enough):
+    def keeps_rank(self, weights: np.ndarray) -> bool:
+        """Tell whether these weights have the full sample's rank, trying cheap proofs first."""
+        # A jackknife's replicates mostly keep the rows that sufficed for an earlier one.
+        if weights.all() or any(weights[rows].all() for rows in self._sufficient_rows):
             return True
+
         rows = np.flatnonzero(weights)
         if len(rows) > 2 * _PROBE_ROWS:
             rows = rows[:: len(rows) // _PROBE_ROWS]
             probe = self._likelihood.take(rows)
-            if probe is not None and self._informs(probe, weights[rows]):
-                self._enough.append(rows)
+            if probe is not None and self._has_full_rank(probe, weights[rows]):
+                self._sufficient_rows.append(rows)
                 return True
-        return len(rows) > 0 and self._informs(self._likelihood, weights)
+        return len(rows) > 0 and self._has_full_rank(self._likelihood, weights)
 
-    def _informs(self, part: Likelihood, weights: np.ndarray) -> bool:
+    def _has_full_rank(self, likelihood: Likelihood, weights: np.ndarray) -> bool:
+        """Tell whether the information is clearly not flat in any direction of the full fit."""
         params = self._full.params
-        directions = self._full.directions
-        information = part.expected_information(params, weights)
+        information = likelihood.expected_information(params, weights)
         if information is None:
-            information = part.derivatives(params, weights).information
+            information = likelihood.derivatives(params, weights).information
         information = information / np.abs(weights).sum()
-        least = 100 * self._likelihood.flat
+
+        directions = self._full.directions
+        least_curvature = FLAT_MARGIN * self._likelihood.flat
         if self._reference.wide is not None:
-            curvature = block_axes(information, self._reference.wide)[0]
-            return bool((np.abs(curvature) > least).sum() >= directions.shape[1])
+            curvature, _ = block_axes(information, self._reference.wide)
+            return bool((np.abs(curvature) > least_curvature).sum() >= directions.shape[1])
         curvature = np.linalg.eigvalsh(directions.T @ information @ directions)
-        return bool(np.abs(curvature).min(initial=1) > least)
+        return bool(np.abs(curvature).min(initial=1) > least_curvature)
