@@ -1,4 +1,8 @@
-"""Models of a categorical outcome: multinomial, cumulative, and linear in the indicators."""
+"""Models of a categorical outcome: multinomial, cumulative, and linear in the indicators.
+
+``y`` holds each row's class, (rows,). Its indicators ``z`` and the probabilities ``mean`` are
+(classes, rows), and ``eta`` is (predictors, rows).
+"""
 
 from __future__ import annotations
 
@@ -7,111 +11,143 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from surveymodels.fitting.indexed.likelihood import Distribution, Response
+from surveymodels.fitting.indexed.likelihood import Distribution, Response, RowDerivatives
 from surveymodels.linalg.matrices import Matrix, indicator
 
-_LEAST_SHARE = 1e-3
+_LEAST_SHARE = 1e-3  # keeps a variance p (1 - p) above zero where a linear fit leaves the range
+_LEAST_STARTING_SHARE = 1e-9  # gives a class that has no weight a finite starting value
+_LEAST_DIVISOR = 1e-150  # a probability whose square is still not zero
 
 
-def diagonal_stack(values: np.ndarray) -> np.ndarray:
-    """Return a diagonal matrix for each row, with the rows on the last axis."""
-    out = np.zeros((len(values), *values.shape))
-    out[np.arange(len(values)), np.arange(len(values))] = values
-    return out
+def diagonal_stack(diagonals: np.ndarray) -> np.ndarray:
+    """Turn (n, rows) into a diagonal matrix for each row, (n, n, rows)."""
+    stack = np.zeros((len(diagonals), *diagonals.shape))
+    positions = np.arange(len(diagonals))
+    stack[positions, positions] = diagonals
+    return stack
 
 
 def linear_shares(mean: np.ndarray) -> np.ndarray:
-    """Pull a linear model's fitted probabilities inside 0 and 1."""
+    """Return a linear model's fitted probabilities held inside 0 and 1; several add to 1.
+
+    See "Small-domain intervals", docs/formulas.md.
+    """
     clipped = np.clip(mean, _LEAST_SHARE, 1 - _LEAST_SHARE)
     return clipped if len(clipped) == 1 else clipped / clipped.sum(axis=0)
 
 
 class ClassModel(Response, Distribution):
-    """Class probabilities. The methods that take ``z`` accept fractional class indicators."""
+    """Class probabilities, with the log-likelihood ``sum_c z_c log(mean_c)``.
+
+    The methods that take ``z`` accept fractional indicators, such as a nonrespondent's.
+    """
 
     def __init__(self, classes: int) -> None:
         self.width = classes
 
     def indicators(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return y == np.arange(self.width).reshape(-1, *[1] * (eta.ndim - 1))
+        """Return z: (classes, rows), or (classes, 1, rows) if ``eta`` has an axis of sets."""
+        classes = np.arange(self.width).reshape(-1, *[1] * (eta.ndim - 1))
+        return y == classes
 
     def class_gradient(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Return the gradient of ``sum(z * log(mean))``."""
+        """Return the log-likelihood's gradient, (predictors, rows)."""
         raise NotImplementedError
 
     def class_curvature(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return minus its second derivatives, (predictors, predictors, rows)."""
         raise NotImplementedError
 
-    def from_shares(self, shares: np.ndarray) -> np.ndarray:
+    def predictors_for(self, shares: np.ndarray) -> np.ndarray:
+        """Return the (predictors,) at which the classes have these probabilities: the link."""
         raise NotImplementedError
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.class_gradient(eta, self.mean(eta), self.indicators(y, eta))
 
     def loglike(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return _log_chosen(self.mean(eta), y)
+        return _log_observed_probability(self.mean(eta), y)
 
-    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
         mean = self.mean(eta)
         z = self.indicators(y, eta)
         gradient = self.class_gradient(eta, mean, z)
         curvature = self.class_curvature(eta, mean, z)
-        return _log_chosen(mean, y), gradient, curvature
+        return RowDerivatives(_log_observed_probability(mean, y), gradient, curvature)
 
-    def null_indices(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        shares = np.maximum(np.bincount(y, weights, self.width) / weights.sum(), 1e-9)
-        return self.from_shares(shares / shares.sum())
+    def null_predictors(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        shares = np.bincount(y, weights, self.width) / weights.sum()
+        shares = np.maximum(shares, _LEAST_STARTING_SHARE)
+        return self.predictors_for(shares / shares.sum())
 
 
-def _log_chosen(mean: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _log_observed_probability(mean: np.ndarray, y: np.ndarray) -> np.ndarray:
     # The floor keeps a row with no weight in a replicate from turning the total into NaN.
     return np.log(mean[y, np.arange(len(y))] + 1e-300)
 
 
 class Multinomial(ClassModel):
+    """The multinomial logit: ``p_c`` is proportional to ``exp(eta_c)``, and the base's eta is 0.
+
+    Over the classes but the base, the gradient is ``z - p`` and the curvature ``diag(p) - p p'``.
+
+    See "Linear predictors", docs/formulas.md.
+    """
+
     def __init__(self, classes: int, base: int = 0) -> None:
         super().__init__(classes)
         self._base = base
-        self._others = np.delete(np.arange(classes), base)
+        self._non_base = np.delete(np.arange(classes), base)
         self._pairs = np.triu_indices(classes, 1)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        odds = np.empty((self.width, *eta.shape[1:]))
-        odds[self._base] = 0
-        odds[self._others] = eta
-        odds -= odds.max(axis=0)
-        np.exp(odds, out=odds)
-        odds /= odds.sum(axis=0)
-        return odds
+        """Return the softmax of the predictors and the base's zero, worked out in one array."""
+        mean = np.empty((self.width, *eta.shape[1:]))
+        mean[self._base] = 0
+        mean[self._non_base] = eta
+        mean -= mean.max(axis=0)
+        np.exp(mean, out=mean)
+        mean /= mean.sum(axis=0)
+        return mean
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        # Every derivative is a signed sum of products of two different probabilities.
-        return mean[self._pairs[0]] * mean[self._pairs[1]]
+        """Return ``p_a p_b`` for each pair of classes a < b, (pairs, rows).
+
+        Every derivative is a signed sum of these: ``dp_c / d eta_j`` is ``-p_c p_j`` for another
+        class j, and the sum of ``p_c p_b`` over the other classes b for j = c.
+        """
+        first, second = self._pairs
+        return mean[first] * mean[second]
 
     def combination(self) -> Matrix:
         return self._combination
 
     @cached_property
     def _combination(self) -> Matrix:
+        """The sign of each pair's product in each derivative, (classes * predictors, pairs)."""
         first, second = self._pairs
+        # (classes, pairs): 1 for a pair's first class, and -1 for its second.
         signs = (indicator(first, self.width) - indicator(second, self.width)).T.tocsr()
-        own = np.repeat(np.arange(self.width), self.width - 1)
-        other = np.tile(self._others, self.width)
-        return signs[own].multiply(signs[other])
+        probability_class = np.repeat(np.arange(self.width), self.width - 1)
+        predictor_class = np.tile(self._non_base, self.width)
+        return signs[probability_class].multiply(signs[predictor_class])
 
     def class_gradient(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
-        return (z - mean)[self._others]
+        return (z - mean)[self._non_base]
 
     def class_curvature(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
-        others = mean[self._others]
-        return diagonal_stack(others) - others[:, None] * others
+        p = mean[self._non_base]
+        return diagonal_stack(p) - p[:, None] * p
 
-    def from_shares(self, shares: np.ndarray) -> np.ndarray:
-        return np.log(shares[self._others] / shares[self._base])
+    def predictors_for(self, shares: np.ndarray) -> np.ndarray:
+        return np.log(shares[self._non_base] / shares[self._base])
 
 
 class Cumulative(ClassModel):
-    """``P(Y <= j) = F(eta_j)``, with F logistic or normal."""
+    """``P(Y <= j) = F(eta_j)`` at each cut j, with F logistic if ``link`` is "logit", else normal.
+
+    See "Linear predictors", docs/formulas.md.
+    """
 
     def __init__(self, classes: int, link: str) -> None:
         super().__init__(classes)
@@ -125,6 +161,9 @@ class Cumulative(ClassModel):
             return special.expit(eta) * special.expit(-eta)
         return np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
 
+    def _log_density_slope(self, eta: np.ndarray) -> np.ndarray:
+        return -np.tanh(eta / 2) if self._is_logit else -eta
+
     def mean(self, eta: np.ndarray) -> np.ndarray:
         below = self._cdf(eta)
         above = self._cdf(-eta)
@@ -133,34 +172,44 @@ class Cumulative(ClassModel):
         return np.concatenate([below[:1], between, above[-1:]])
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Return the density at each cut, (cuts, rows)."""
         return self._density(eta)
 
     def combination(self) -> np.ndarray:
+        """Raising a cut moves its density from the class above it to the class below."""
         cuts = self.width - 1
         signs = np.eye(self.width, cuts) - np.eye(self.width, cuts, -1)
         return (signs[:, :, None] * np.eye(cuts)).reshape(-1, cuts)
 
     def class_gradient(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
-        return -self._density(eta) * np.diff(z / np.maximum(mean, 1e-150), axis=0)
+        """Return ``g_j = f_j (z_j / p_j - z_(j+1) / p_(j+1))``, with f the density at cut j."""
+        return -self._density(eta) * np.diff(z / np.maximum(mean, _LEAST_DIVISOR), axis=0)
 
     def class_curvature(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return a tridiagonal matrix for each row: only adjacent cuts share a class.
+
+        With ``q = z / p**2``, the diagonal is ``f_j**2 (q_j + q_(j+1)) - g_j f'_j / f_j``, and
+        the entries beside it are ``-f_j f_(j+1) q_(j+1)``.
+        """
         density = self._density(eta)
-        squared = z / np.maximum(mean, 1e-150) ** 2
-        bend = -np.tanh(eta / 2) if self._is_logit else -eta  # the density's relative slope
-        own = density**2 * (squared[:-1] + squared[1:]) - bend * self.class_gradient(eta, mean, z)
-        curvature = diagonal_stack(own)
+        q = z / np.maximum(mean, _LEAST_DIVISOR) ** 2
+        gradient = self.class_gradient(eta, mean, z)
+        on_diagonal = density**2 * (q[:-1] + q[1:]) - self._log_density_slope(eta) * gradient
+        off_diagonal = -density[:-1] * density[1:] * q[1:-1]
+
+        curvature = diagonal_stack(on_diagonal)
         cuts = np.arange(len(eta) - 1)
-        beside = -density[:-1] * density[1:] * squared[1:-1]
-        curvature[cuts, cuts + 1] = curvature[cuts + 1, cuts] = beside
+        curvature[cuts, cuts + 1] = off_diagonal
+        curvature[cuts + 1, cuts] = off_diagonal
         return curvature
 
-    def from_shares(self, shares: np.ndarray) -> np.ndarray:
+    def predictors_for(self, shares: np.ndarray) -> np.ndarray:
         cumulative = np.cumsum(shares)[:-1]
         return special.logit(cumulative) if self._is_logit else special.ndtri(cumulative)
 
 
 class LinearIndicators(ClassModel):
-    """A least-squares fit to each class indicator."""
+    """A least-squares fit to each class indicator: ``mean = eta``, and ``-|z - eta|**2 / 2``."""
 
     is_linear = True
 
@@ -180,10 +229,12 @@ class LinearIndicators(ClassModel):
         return z - mean
 
     def loglike(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return -(self.gradient(eta, y) ** 2).sum(axis=0) / 2
+        residuals = self.gradient(eta, y)
+        return -(residuals**2).sum(axis=0) / 2
 
-    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        return self.loglike(eta, y), self.gradient(eta, y), diagonal_stack(np.ones(eta.shape))
+    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
+        curvature = diagonal_stack(np.ones(eta.shape))
+        return RowDerivatives(self.loglike(eta, y), self.gradient(eta, y), curvature)
 
-    def from_shares(self, shares: np.ndarray) -> np.ndarray:
+    def predictors_for(self, shares: np.ndarray) -> np.ndarray:
         return shares

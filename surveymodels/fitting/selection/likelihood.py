@@ -1,148 +1,234 @@
-"""The selection likelihood. Indices are the outcome model's, then a response logit per class."""
+"""The joint likelihood of a categorical outcome and of response that depends on it.
+
+As in Belsby and Bjørnstad (1997), a *population model* gives ``p_y = P(Y = y | x)``, and a logistic
+*response model* gives ``r_y = P(R = 1 | y, z)``. A row's linear predictors are the population
+model's, and then a logit of response for each class.
+"""
 
 from __future__ import annotations
 
-from typing import cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from surveymodels.fitting.equation import Derivatives
 from surveymodels.fitting.indexed.categorical import ClassModel, diagonal_stack
-from surveymodels.fitting.indexed.likelihood import Distribution, IndexLikelihood, Response
+from surveymodels.fitting.indexed.likelihood import (
+    Distribution,
+    IndexLikelihood,
+    Response,
+    RowDerivatives,
+)
+
+_NONRESPONDENT = -1  # in place of a class
+_LEAST_RATE = 1e-6  # keeps the starting logit finite if all or none respond
+_ROWS_FOR_STARTS = 2000  # a starting value is rough, so few rows are read for it
 
 
-class ClassSelection(Distribution):
-    """``y`` is the class of a respondent, and -1 for a nonrespondent."""
+def starting_logit(response_rate: float) -> float:
+    """Return the logit of an overall response rate, held finite."""
+    return special.logit(np.clip(response_rate, _LEAST_RATE, 1 - _LEAST_RATE))
+
+
+class SelectionDistribution(Distribution):
+    """The distribution of response, and of the outcome if it is observed."""
+
+    def completed(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
+        """As :meth:`derivatives`, with the curvature of the *completed sample*, which EM uses.
+
+        There, each nonrespondent is spread over the outcomes by ``P(Y = y | x, R = 0)``.
+        """
+        raise NotImplementedError
+
+
+class _TwoModels(NamedTuple):
+    """A row's population model and response model."""
+
+    outcome_eta: np.ndarray  # (the population model's predictors, rows)
+    probabilities: np.ndarray  # p, (classes, rows)
+    response_logits: np.ndarray  # the logit of r, (classes, rows)
+
+
+class ClassSelection(SelectionDistribution):
+    """A respondent contributes ``p_y r_y``, and a nonrespondent ``sum_y p_y (1 - r_y)``.
+
+    ``y`` is the class of a respondent, and -1 for a nonrespondent. ``effects``, (classes,), are
+    known additions to the logits of response, as in a sensitivity analysis.
+
+    See "Selection on a categorical outcome", docs/formulas.md.
+    """
 
     def __init__(self, outcome: ClassModel, effects: np.ndarray) -> None:
         self.outcome = outcome
         self.effects = effects
         self.classes = outcome.width
 
-    def split(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the outcome's indices, its probabilities, and the logits of response."""
-        own = eta[: -self.classes]
-        logits = eta[-self.classes :]
-        return own, self.outcome.mean(own), logits + self.effects.reshape(-1, *[1] * (eta.ndim - 1))
+    def split(self, eta: np.ndarray) -> _TwoModels:
+        """Return the population model's predictors and probabilities, and the response logits."""
+        outcome_eta = eta[: -self.classes]
+        effects = self.effects.reshape(-1, *[1] * (eta.ndim - 1))
+        response_logits = eta[-self.classes :] + effects
+        return _TwoModels(outcome_eta, self.outcome.mean(outcome_eta), response_logits)
 
     def posterior(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the probability of what was observed, and each class's share of it."""
-        _, mean, logits = self.split(eta)
-        seen = self.outcome.indicators(y, eta)
-        joint = mean * np.where(y >= 0, seen * special.expit(logits), special.expit(-logits))
-        chance = np.where((mean < 0).any(axis=0), np.nan, joint.sum(axis=0)) + 1e-300
-        return chance, np.where(y >= 0, seen, joint / chance)
+        """Return the probability of what was observed, (rows,), and each class's share of it.
 
-    def _gradient(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        own, mean, logits = self.split(eta)
-        surprise = np.where(y >= 0, special.expit(-logits), -special.expit(logits))
-        return np.concatenate([self.outcome.class_gradient(own, mean, shares), shares * surprise])
+        The shares, (classes, rows), are the completed sample: a respondent's indicators, or a
+        nonrespondent's ``P(Y = y | x, R = 0)``.
+        """
+        _, probabilities, logits = self.split(eta)
+        responded = y >= 0
+        indicators = self.outcome.indicators(y, eta)
+        joint = probabilities * np.where(
+            responded, indicators * special.expit(logits), special.expit(-logits)
+        )
+        has_crossed_cuts = (probabilities < 0).any(axis=0)
+        likelihood = np.where(has_crossed_cuts, np.nan, joint.sum(axis=0)) + 1e-300
+        return likelihood, np.where(responded, indicators, joint / likelihood)
+
+    def _gradient_given(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Return the gradient, (predictors, rows), if each row has these shares of the classes."""
+        outcome_eta, probabilities, logits = self.split(eta)
+        response_residuals = np.where(y >= 0, special.expit(-logits), -special.expit(logits))
+        outcome_gradient = self.outcome.class_gradient(outcome_eta, probabilities, shares)
+        return np.concatenate([outcome_gradient, shares * response_residuals])
 
     def class_gradients(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the gradient that each row would have if its class were known to be each one."""
-        return np.array([self._gradient(eta, y, one[:, None]) for one in np.eye(self.classes)])
+        """Return the gradient if each class were known to be true, (classes, predictors, rows)."""
+        certainties = np.eye(self.classes)[:, :, None]
+        return np.array([self._gradient_given(eta, y, shares) for shares in certainties])
 
     def loglike(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.log(self.posterior(eta, y)[0])
+        likelihood, _ = self.posterior(eta, y)
+        return np.log(likelihood)
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self._gradient(eta, y, self.posterior(eta, y)[1])
+        """Return the completed sample's gradient, which is the observed one (Fisher's identity)."""
+        _, shares = self.posterior(eta, y)
+        return self._gradient_given(eta, y, shares)
 
-    def completed(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        """As :meth:`derivatives`, with the curvature of the fractionally completed sample."""
-        own, mean, logits = self.split(eta)
-        chance, shares = self.posterior(eta, y)
-        spread = shares * special.expit(logits) * special.expit(-logits)
-        curvature = diagonal_stack(np.concatenate([np.zeros(own.shape), spread]))
-        curvature[: len(own), : len(own)] = self.outcome.class_curvature(own, mean, shares)
-        return np.log(chance), self._gradient(eta, y, shares), curvature
+    def completed(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
+        """The curvature is the population model's, then ``share r (1 - r)`` for each logit."""
+        outcome_eta, probabilities, logits = self.split(eta)
+        likelihood, shares = self.posterior(eta, y)
+        response_curvature = shares * special.expit(logits) * special.expit(-logits)
+        curvature = diagonal_stack(
+            np.concatenate([np.zeros(outcome_eta.shape), response_curvature])
+        )
+        of_outcome = slice(len(outcome_eta))
+        curvature[of_outcome, of_outcome] = self.outcome.class_curvature(
+            outcome_eta, probabilities, shares
+        )
+        return RowDerivatives(np.log(likelihood), self._gradient_given(eta, y, shares), curvature)
 
-    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        # Louis's identity: the completed information, less the variance of the completed score.
+    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
+        """Use Louis's identity: the completed curvature, less the gradient's variance by class."""
         loglike, gradient, curvature = self.completed(eta, y)
-        absent = np.flatnonzero(y < 0)
-        spread = self.class_gradients(eta[:, absent], y[absent]) - gradient[:, absent]
-        shares = self.posterior(eta[:, absent], y[absent])[1]
-        curvature[:, :, absent] -= np.einsum("kib,kjb->ijb", spread * shares[:, None], spread)
-        return loglike, gradient, curvature
+        nonrespondents = np.flatnonzero(y < 0)
+        eta = eta[:, nonrespondents]
+        y = y[nonrespondents]
+        deviations = self.class_gradients(eta, y) - gradient[:, nonrespondents]
+        _, shares = self.posterior(eta, y)
+        # c: classes; i, j: predictors; k: nonrespondents
+        variance = np.einsum("cik,cjk->ijk", deviations * shares[:, None], deviations)
+        curvature[:, :, nonrespondents] -= variance
+        return RowDerivatives(loglike, gradient, curvature)
 
-    def fisher(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        """As :meth:`derivatives`, with the curvature averaged over what could be observed."""
+    def fisher(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
+        """As :meth:`derivatives`, with Fisher's curvature ``E g g'`` over all possible y."""
         curvature = np.zeros((len(eta), *eta.shape))
-        for code in range(-1, self.classes):
-            each = np.full(len(y), code)
-            gradient = self.gradient(eta, each)
-            curvature += self.posterior(eta, each)[0] * gradient[:, None] * gradient
-        return self.loglike(eta, y), self.gradient(eta, y), curvature
+        for observation in [_NONRESPONDENT, *range(self.classes)]:
+            possible_y = np.full(len(y), observation)
+            gradient = self.gradient(eta, possible_y)
+            probability, _ = self.posterior(eta, possible_y)
+            curvature += probability * gradient[:, None] * gradient
+        return RowDerivatives(self.loglike(eta, y), self.gradient(eta, y), curvature)
 
-    def null_indices(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        seen = y >= 0
-        logit = special.logit(np.clip(weights[seen].sum() / weights.sum(), 1e-6, 1 - 1e-6))
-        own = self.outcome.null_indices(y[seen], weights[seen], offset)
-        return np.r_[own, np.full(self.classes, logit - self.effects.mean())]
+    def null_predictors(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """Return the respondents' distribution and the overall response rate, as if ignorable."""
+        responded = y >= 0
+        logit = starting_logit(weights[responded].sum() / weights.sum())
+        outcome_eta = self.outcome.null_predictors(y[responded], weights[responded], offset)
+        return np.r_[outcome_eta, np.full(self.classes, logit - self.effects.mean())]
 
 
 class JointLikelihood(IndexLikelihood):
-    """A likelihood of outcome and response, whose distribution has the method ``completed``."""
+    """A likelihood of outcome and response. It may have several maxima, so it offers starts."""
 
+    distribution: SelectionDistribution
     em_steps = 20  # before Newton's method takes over
 
     def completed(self, params: np.ndarray, weights: np.ndarray) -> Derivatives:
-        return self.accumulate(params, weights, cast(ClassSelection, self.distribution).completed)
+        """Return the derivatives with the completed sample's information."""
+        return self.accumulate(params, weights, self.distribution.completed)
 
     def reference(self, weights: np.ndarray) -> np.ndarray:
+        """Return the completed sample's information: the observed may be singular at the start."""
         return self.completed(self.start(weights), np.abs(weights)).information
 
     def guesses(self, weights: np.ndarray, count: int) -> list[np.ndarray]:
         """Return starts that differ in the outcome's effect on response; the first has none."""
         raise NotImplementedError
 
+    def _thinned_x(self) -> np.ndarray:
+        """Return evenly spaced rows of the centred x, enough to place a start."""
+        return self.indices.centred(self.x[:: max(1, self.length // _ROWS_FOR_STARTS)])
+
 
 class SelectionLikelihood(JointLikelihood):
+    """The joint likelihood of a categorical outcome. The response model's parameters come last."""
+
     distribution: ClassSelection
 
     def guesses(self, weights: np.ndarray, count: int) -> list[np.ndarray]:
+        """Tilt response by nothing, then by a line and a parabola each way, then at random."""
         classes = self.distribution.classes
         line = np.linspace(-1, 1, classes)
-        bend = 2 * line**2 - 1 if classes > 2 else 2 * line
-        further = np.random.default_rng(0).normal(size=(max(count - 5, 0), classes))
-        tilts = [0 * line, line, -line, bend, -bend, *further][:count]
-        return [self.tilted(weights, tilt) for tilt in tilts]
+        # Two classes have no parabola, and get a steeper line.
+        parabola = 2 * line**2 - 1 if classes > 2 else 2 * line
+        tilts = [np.zeros(classes), line, -line, parabola, -parabola]
+        random_count = max(count - len(tilts), 0)
+        tilts.extend(np.random.default_rng(0).normal(size=(random_count, classes)))
+        return [self.tilted(weights, tilt) for tilt in tilts[:count]]
 
     def tilted(self, weights: np.ndarray, tilt: np.ndarray) -> np.ndarray:
-        """Return the start with about these amounts added to each class's logit of response."""
+        """Return the start with about ``tilt``, (classes,), added to the logits of response."""
         start = self.start(weights)
-        x = self.indices.centred(self.x[:: max(1, self.length // 2000)])
-        z = np.vstack([x[:, columns] for columns, _ in self.indices.spans[-len(tilt) :]])
+        x = self._thinned_x()
+        response_spans = self.indices.spans[-len(tilt) :]
+        z = np.vstack([x[:, span.columns] for span in response_spans])  # class after class
         start[-z.shape[1] :] += np.linalg.lstsq(z, np.repeat(tilt, len(x)), rcond=None)[0]
         return start
 
 
 class NonrespondentShares(Response):
-    """P(y given x, no response)."""
+    """``P(Y = y | x, R = 0)``, the proportions in which a nonrespondent is imputed."""
 
     def __init__(self, selection: ClassSelection) -> None:
         self._selection = selection
         self.width = selection.classes
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        return self._selection.posterior(eta, np.full(eta.shape[-1], -1))[1]
+        _, shares = self._selection.posterior(eta, np.full(eta.shape[-1], _NONRESPONDENT))
+        return shares
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        gradients = self._selection.class_gradients(eta, np.full(eta.shape[-1], -1))
-        return mean[:, None] * (gradients - (mean[:, None] * gradients).sum(axis=0))
+        """Return each share times its class's gradient less the mean gradient."""
+        gradients = self._selection.class_gradients(eta, np.full(eta.shape[-1], _NONRESPONDENT))
+        shares = mean[:, None]
+        return shares * (gradients - (shares * gradients).sum(axis=0))
 
 
 class InverseResponse(Response):
-    """One over the probability of response, for each class."""
+    """``1 / P(R = 1 | y, z)``, for each class y."""
 
     def __init__(self, selection: ClassSelection) -> None:
         self._selection = selection
         self.width = selection.classes
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        return 1 + np.exp(-self._selection.split(eta)[2])
+        return 1 + np.exp(-self._selection.split(eta).response_logits)
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
         slopes = np.zeros((self.width, *eta.shape))

@@ -1,157 +1,227 @@
-"""The selection likelihood of a normal outcome.
+"""The joint likelihood of a normal outcome and of response that depends on it.
 
-A row has four indices: the outcome's mean and log standard deviation, the logit of response at
-the outcome's ``centre``, and that logit's slope in the outcome.
+A row has four linear predictors: the outcome's mean and log standard deviation, the logit of
+response at the outcome's ``centre``, and that logit's slope in the outcome. So ``eta`` is
+(4, rows). The standardized outcome is ``t = (y - mean) / sigma``.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from surveymodels.fitting.indexed.likelihood import Distribution
-from surveymodels.fitting.selection.likelihood import JointLikelihood
+from surveymodels.fitting.indexed.likelihood import RowDerivatives
+from surveymodels.fitting.selection.likelihood import (
+    JointLikelihood,
+    SelectionDistribution,
+    starting_logit,
+)
 from surveymodels.linalg.matrices import dense
 
-# The trapezoid rule, whose error of about exp(-80 / steepness) beats Gauss-Hermite's here.
+# The positions of the linear predictors.
+MEAN, LOG_SIGMA, RESPONSE_LOGIT, RESPONSE_SLOPE = range(4)
+_RESPONSE_MODEL = slice(RESPONSE_LOGIT, None)
+
+# The trapezoid rule in t, whose error of about exp(-80 / steepness) beats Gauss-Hermite's here.
 NODES = np.linspace(-8, 8, 65)
 MASSES = special.softmax(-(NODES**2) / 2)
-MOST_STEEPNESS = 8.0
-_MOMENTS = MASSES * NODES ** np.arange(3)[:, None]
+MOST_STEEPNESS = 8.0  # there that error has grown to about 5e-5
+_MASSES_TIMES_POWERS = MASSES * NODES ** np.arange(3)[:, None]
+
+_LARGEST_EXPONENT = 700  # exp overflows at about 710
+_LEAST_RELATIVE_SIGMA = 1e-8  # keeps log sigma finite if the covariates give the outcome exactly
+_STARTING_STEEPNESSES = 0, 1, -1, 2, -2  # ignorable response, then mild and strong selection
+_RANDOM_STEEPNESS_SD = 2  # of any further starts
 
 
 class Line(NamedTuple):
-    """The logit of response is ``middle + steepness * t`` at the outcome ``mean + sigma * t``."""
+    """The logit of response as a line in t: ``logit_at_mean + steepness * t``. All are (rows,)."""
 
     mean: np.ndarray
     sigma: np.ndarray
-    gap: np.ndarray  # of the mean from the centre
-    slope: np.ndarray
-    middle: np.ndarray
-    steepness: np.ndarray
+    centred_mean: np.ndarray  # the mean less the centre
+    slope: np.ndarray  # of the logit in y
+    logit_at_mean: np.ndarray
+    steepness: np.ndarray  # slope * sigma
 
     def at_nodes(self) -> np.ndarray:
-        return self.middle + np.multiply.outer(NODES, self.steepness)
+        """Return the logit of response at each node, (nodes, rows)."""
+        return self.logit_at_mean + np.multiply.outer(NODES, self.steepness)
 
-    def chain(self, by_middle: np.ndarray, by_steepness: np.ndarray) -> np.ndarray:
-        """Turn slopes in ``middle`` and ``steepness`` into slopes in the four indices."""
-        by_slope = by_middle * self.gap + by_steepness * self.sigma
-        return np.array(
-            [by_middle * self.slope, by_steepness * self.steepness, by_middle, by_slope]
-        )
-
-
-def _integrals(values: np.ndarray, count: int) -> np.ndarray:
-    """Return the normal expectations of values at the nodes times 1, t, t**2, ..."""
-    return np.tensordot(_MOMENTS[:count], values, 1)
+    def to_predictors(self, in_logit: np.ndarray, in_steepness: np.ndarray) -> np.ndarray:
+        """Turn slopes in ``logit_at_mean`` and ``steepness``, (..., rows), into (4, ..., rows)."""
+        in_mean = in_logit * self.slope
+        in_log_sigma = in_steepness * self.steepness
+        in_slope = in_logit * self.centred_mean + in_steepness * self.sigma
+        return np.array([in_mean, in_log_sigma, in_logit, in_slope])
 
 
-def _absent_at_nodes(line: Line) -> np.ndarray:
-    return 1 / (1 + np.exp(np.minimum(line.at_nodes(), 700)))  # faster than expit
+def _moments(at_nodes: np.ndarray, count: int) -> np.ndarray:
+    """Return the normal expectations of (nodes, rows) times 1, t, t**2, ...: (count, rows)."""
+    return np.tensordot(_MASSES_TIMES_POWERS[:count], at_nodes, 1)
 
 
-def log_absence(line: Line, order: int) -> list[np.ndarray]:
-    """Return log P(no response), then its slopes and second derivatives in the line's two terms."""
-    absent = _absent_at_nodes(line)
-    chance = _integrals(absent, 1)[0] + 1e-300
-    found = [np.log(chance)]
-    if order > 0:
-        spread = absent * (1 - absent)
-        found.append(-_integrals(spread, 2) / chance)
-    if order > 1:
-        raw = _integrals(spread * (1 - 2 * absent), 3) / chance
-        found.append(raw[[[0, 1], [1, 2]], ...] - found[1][:, None] * found[1])
-    return found
+class Nonresponse:
+    """``P(R = 0 | x) = E q(t)``, where q is one less the probability of response on a line.
+
+    The derivatives are those of its logarithm, in the line's ``logit_at_mean`` and ``steepness``.
+    They follow from ``q' = -q (1 - q)``, and are worked out only when asked for.
+    """
+
+    def __init__(self, line: Line) -> None:
+        # q, (nodes, rows). This is faster than expit.
+        self.at_nodes = 1 / (1 + np.exp(np.minimum(line.at_nodes(), _LARGEST_EXPONENT)))
+        self.probability = _moments(self.at_nodes, 1)[0] + 1e-300
+
+    @property
+    def log_probability(self) -> np.ndarray:
+        return np.log(self.probability)
+
+    @cached_property
+    def _bernoulli_variance(self) -> np.ndarray:
+        return self.at_nodes * (1 - self.at_nodes)
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """``-E q (1 - q) (1, t) / E q``, (2, rows)."""
+        return -_moments(self._bernoulli_variance, 2) / self.probability
+
+    @property
+    def hessian(self) -> np.ndarray:
+        """The second derivatives, (2, 2, rows)."""
+        second_derivative = self._bernoulli_variance * (1 - 2 * self.at_nodes)
+        by_power = _moments(second_derivative, 3) / self.probability
+        powers_of_t = np.array([[0, 1], [1, 2]])
+        return by_power[powers_of_t] - self.gradient[:, None] * self.gradient
 
 
-class NormalSelection(Distribution):
-    """``y`` is NaN for a nonrespondent. ``effect`` is a known addition to the slope."""
+class NormalSelection(SelectionDistribution):
+    """A respondent contributes the normal density times P(R = 1 | y); a nonrespondent, P(R = 0).
+
+    ``y`` is NaN for a nonrespondent. ``effect * y`` is a known addition to the logit of response,
+    as in a sensitivity analysis.
+
+    See "Nonignorable nonresponse", docs/formulas.md.
+    """
 
     def __init__(self, centre: float, effect: float) -> None:
         self.centre = centre
         self.effect = effect
 
     def line(self, eta: np.ndarray) -> Line:
-        sigma = np.exp(eta[1])
-        gap = eta[0] - self.centre
-        slope = eta[3] + self.effect
-        middle = eta[2] + self.effect * self.centre + slope * gap
-        return Line(eta[0], sigma, gap, slope, middle, slope * sigma)
+        """Return each row's logit of response, as a line in its standardized outcome."""
+        sigma = np.exp(eta[LOG_SIGMA])
+        centred_mean = eta[MEAN] - self.centre
+        slope = eta[RESPONSE_SLOPE] + self.effect
+        logit_at_mean = eta[RESPONSE_LOGIT] + self.effect * self.centre + slope * centred_mean
+        return Line(eta[MEAN], sigma, centred_mean, slope, logit_at_mean, slope * sigma)
 
     def at(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the standardized residual, and the logit of response, at these outcomes."""
+        """Return the standardized residual t, and the logit of response, at these outcomes."""
         line = self.line(eta)
-        residual = (y - line.mean) / line.sigma
-        return residual, line.middle + line.steepness * residual
+        t = (y - line.mean) / line.sigma
+        return t, line.logit_at_mean + line.steepness * t
 
-    def _seen(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _respondent_terms(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-likelihood and gradient of respondents; NaN for the others."""
-        residual, logit = self.at(eta, y)
-        density = -(residual**2 + np.log(2 * np.pi)) / 2 - eta[1]
-        surprise = special.expit(-logit)
-        own = [residual * np.exp(-eta[1]), residual**2 - 1]
-        gradient = np.array([*own, surprise, surprise * (y - self.centre)])
-        return density + special.log_expit(logit), gradient
+        t, logit = self.at(eta, y)
+        log_density = -(t**2 + np.log(2 * np.pi)) / 2 - eta[LOG_SIGMA]
+        in_mean = t * np.exp(-eta[LOG_SIGMA])
+        in_logit = special.expit(-logit)
+        gradient = np.array([in_mean, t**2 - 1, in_logit, in_logit * (y - self.centre)])
+        return log_density + special.log_expit(logit), gradient
 
-    def _evaluate(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        loglike, gradient = self._seen(eta, y)
-        absent = np.isnan(y)
-        line = self.line(eta[..., absent])
-        loglike[..., absent], slopes = log_absence(line, 1)
-        gradient[..., absent] = line.chain(*slopes)
+    def _loglike_and_gradient(
+        self, eta: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return both for all rows; ``eta`` may be (4, sets, rows)."""
+        loglike, gradient = self._respondent_terms(eta, y)
+        is_nonrespondent = np.isnan(y)
+        line = self.line(eta[..., is_nonrespondent])
+        nonresponse = Nonresponse(line)
+        loglike[..., is_nonrespondent] = nonresponse.log_probability
+        gradient[..., is_nonrespondent] = line.to_predictors(*nonresponse.gradient)
         return loglike, gradient
 
     def loglike(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        loglike = self._seen(eta, y)[0]
-        absent = np.isnan(y)
-        loglike[absent] = log_absence(self.line(eta[:, absent]), 0)[0]
+        loglike, _ = self._respondent_terms(eta, y)
+        is_nonrespondent = np.isnan(y)
+        line = self.line(eta[:, is_nonrespondent])
+        loglike[is_nonrespondent] = Nonresponse(line).log_probability
         return loglike
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self._evaluate(eta, y)[1]
+        return self._loglike_and_gradient(eta, y)[1]
 
-    def _expected_curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the normal model's expected curvature, and a respondent's logistic one."""
+    def _separate_curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the normal model's expected curvature, and a respondent's logistic one.
+
+        The shape is (4, 4, rows), and a nonrespondent's logistic block is NaN.
+        """
         curvature = np.zeros((4, *eta.shape))
-        logit = self.at(eta, y)[1]
-        curvature[0, 0] = np.exp(-2 * eta[1])
-        curvature[1, 1] = 2
-        terms = np.array([np.ones(len(y)), y - self.centre])
-        curvature[2:, 2:] = special.expit(logit) * special.expit(-logit) * terms[:, None] * terms
+        curvature[MEAN, MEAN] = np.exp(-2 * eta[LOG_SIGMA])
+        curvature[LOG_SIGMA, LOG_SIGMA] = 2
+
+        _, logit = self.at(eta, y)
+        variance = special.expit(logit) * special.expit(-logit)
+        regressors = np.array([np.ones(len(y)), y - self.centre])
+        curvature[_RESPONSE_MODEL, _RESPONSE_MODEL] = variance * regressors[:, None] * regressors
         return curvature
 
-    def completed(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        """As :meth:`derivatives`, with the curvature that a completed sample would expect."""
-        curvature = self._expected_curvature(eta, y)
-        absent = np.isnan(y)
-        line = self.line(eta[:, absent])
-        chances = _absent_at_nodes(line)
-        moments = _integrals(chances**2 * (1 - chances), 3) / (_integrals(chances, 1) + 1e-300)
-        first = line.gap * moments[0] + line.sigma * moments[1]
-        second = line.gap * first + line.sigma * (line.gap * moments[1] + line.sigma * moments[2])
-        curvature[2:, 2:, absent] = [[moments[0], first], [first, second]]
-        return *self._evaluate(eta, y), curvature
+    def completed(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
+        curvature = self._separate_curvature(eta, y)
+        is_nonrespondent = np.isnan(y)
+        line = self.line(eta[:, is_nonrespondent])
+        curvature[_RESPONSE_MODEL, _RESPONSE_MODEL, is_nonrespondent] = _imputed_curvature(line)
+        loglike, gradient = self._loglike_and_gradient(eta, y)
+        return RowDerivatives(loglike, gradient, curvature)
 
-    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        loglike, gradient = self._seen(eta, y)
-        absent = np.isnan(y)
-        curvature = self._expected_curvature(eta, y)
-        curvature[0, 1] = curvature[1, 0] = 2 * gradient[0]
-        curvature[1, 1] = 2 * (gradient[1] + 1)
+    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
+        # A respondent's observed curvature has 2 t / sigma and 2 t**2 in place of their means.
+        loglike, gradient = self._respondent_terms(eta, y)
+        curvature = self._separate_curvature(eta, y)
+        curvature[MEAN, LOG_SIGMA] = 2 * gradient[MEAN]
+        curvature[LOG_SIGMA, MEAN] = curvature[MEAN, LOG_SIGMA]
+        curvature[LOG_SIGMA, LOG_SIGMA] = 2 * (gradient[LOG_SIGMA] + 1)
 
-        line = self.line(eta[:, absent])
-        loglike[absent], slopes, bends = log_absence(line, 2)
-        gradient[:, absent] = line.chain(*slopes)
-        # The chain rule twice, then the second derivatives of the line's own terms.
-        hessian = line.chain(line.chain(*bends[0]), line.chain(*bends[1]))
-        own = np.zeros(hessian.shape)
-        own[0, 3] = slopes[0]
-        own[1, 3] = slopes[1] * line.sigma
-        own[1, 1] = slopes[1] * line.steepness / 2
-        curvature[:, :, absent] = -(hessian + own + own.swapaxes(0, 1))
-        return loglike, gradient, curvature
+        is_nonrespondent = np.isnan(y)
+        line = self.line(eta[:, is_nonrespondent])
+        nonresponse = Nonresponse(line)
+        loglike[is_nonrespondent] = nonresponse.log_probability
+        gradient[:, is_nonrespondent] = line.to_predictors(*nonresponse.gradient)
+        curvature[:, :, is_nonrespondent] = -_nonrespondent_hessian(line, nonresponse)
+        return RowDerivatives(loglike, gradient, curvature)
+
+
+def _imputed_curvature(line: Line) -> np.ndarray:
+    """Return the logistic curvature ``q (1 - q) (1, d)(1, d)'``, averaged over y given R = 0.
+
+    Here ``d = y - centre = centred_mean + sigma t``. The shape is (2, 2, rows).
+    """
+    nonresponse = Nonresponse(line)
+    q = nonresponse.at_nodes
+    of_1, of_t, of_t_squared = _moments(q**2 * (1 - q), 3) / nonresponse.probability
+    of_d = line.centred_mean * of_1 + line.sigma * of_t
+    of_d_times_t = line.centred_mean * of_t + line.sigma * of_t_squared
+    of_d_squared = line.centred_mean * of_d + line.sigma * of_d_times_t
+    return np.array([[of_1, of_d], [of_d, of_d_squared]])
+
+
+def _nonrespondent_hessian(line: Line, nonresponse: Nonresponse) -> np.ndarray:
+    """Return the second derivatives of ``log P(R = 0 | x)`` in the predictors, (4, 4, rows)."""
+    logit_row, steepness_row = nonresponse.hessian
+    hessian = line.to_predictors(line.to_predictors(*logit_row), line.to_predictors(*steepness_row))
+
+    # The line's two terms have second derivatives too. Adding the transpose doubles the diagonal.
+    in_logit, in_steepness = nonresponse.gradient
+    upper = np.zeros(hessian.shape)
+    upper[MEAN, RESPONSE_SLOPE] = in_logit
+    upper[LOG_SIGMA, RESPONSE_SLOPE] = in_steepness * line.sigma
+    upper[LOG_SIGMA, LOG_SIGMA] = in_steepness * line.steepness / 2
+    return hessian + upper + upper.swapaxes(0, 1)
 
 
 class NormalLikelihood(JointLikelihood):
@@ -161,39 +231,50 @@ class NormalLikelihood(JointLikelihood):
     em_steps = 4  # each costs a quadrature, and there is no boundary to creep up to
 
     def start(self, weights: np.ndarray) -> np.ndarray:
-        return self._with_steepness(self.regression(weights), weights, 0)
+        return self._start_with_steepness(self.regression(weights), weights, 0)
 
     def guesses(self, weights: np.ndarray, count: int) -> list[np.ndarray]:
-        further = 2 * np.random.default_rng(0).normal(size=max(count - 5, 0))
-        own = self.regression(weights)
-        tried = [0, 1, -1, 2, -2, *further][:count]
-        return [self._with_steepness(own, weights, steepness) for steepness in tried]
+        random_count = max(count - len(_STARTING_STEEPNESSES), 0)
+        random = _RANDOM_STEEPNESS_SD * np.random.default_rng(0).normal(size=random_count)
+        outcome_params = self.regression(weights)
+        return [
+            self._start_with_steepness(outcome_params, weights, steepness)
+            for steepness in [*_STARTING_STEEPNESSES, *random][:count]
+        ]
 
     def regression(self, weights: np.ndarray) -> np.ndarray:
-        """Return the respondents' least-squares coefficients and log sigma."""
-        seen = ~np.isnan(self.y)
-        x = self.indices.centred(self.x[seen])[:, self.indices.spans[0][0]]
-        y = self.y[seen]
-        root = np.sqrt(np.abs(weights[seen]) / np.abs(weights[seen]).sum())
-        coefficients = _least_squares(x * root[:, None], y * root)
-        sigma = np.linalg.norm(root * (y - x @ coefficients))
-        return np.r_[coefficients, np.log(max(sigma, 1e-8 * y.std()))]
+        """Return the respondents' weighted least-squares coefficients, and then log sigma."""
+        responded = ~np.isnan(self.y)
+        x = self.indices.centred(self.x[responded])[:, self.indices.spans[MEAN].columns]
+        y = self.y[responded]
+        root_weights = np.sqrt(np.abs(weights[responded]) / np.abs(weights[responded]).sum())
+        coefficients = _least_squares(x * root_weights[:, None], y * root_weights)
+        sigma = np.linalg.norm(root_weights * (y - x @ coefficients))
+        return np.r_[coefficients, np.log(max(sigma, _LEAST_RELATIVE_SIGMA * y.std()))]
 
-    def _with_steepness(self, own: np.ndarray, weights: np.ndarray, steepness: float) -> np.ndarray:
-        """Add response coefficients that give about the overall rate, and this steepness."""
-        indices = self.indices
-        selection = self.distribution
-        x = indices.centred(self.x[:: max(1, self.length // 2000)])
-        level, slope = (
-            x[:, columns] @ dense(indices.expansion[places])[:, len(own) :]
-            for columns, places in indices.spans[2:]
+    def _start_with_steepness(
+        self, outcome_params: np.ndarray, weights: np.ndarray, steepness: float
+    ) -> np.ndarray:
+        """Append response coefficients that give about the overall rate, and this steepness."""
+        x = self._thinned_x()
+
+        def response_columns(predictor: int) -> np.ndarray:
+            """Return a predictor's slopes in the response model's parameters, by row."""
+            columns, places = self.indices.spans[predictor]
+            return x[:, columns] @ dense(self.indices.expansion[places])[:, len(outcome_params) :]
+
+        sigma = np.exp(outcome_params[-1])
+        regressors = np.vstack(
+            [response_columns(RESPONSE_LOGIT), response_columns(RESPONSE_SLOPE) * sigma]
         )
-        rate = np.average(~np.isnan(self.y), weights=np.abs(weights))
-        logit = special.logit(np.clip(rate, 1e-6, 1 - 1e-6)) - selection.effect * selection.centre
+        selection = self.distribution
+        response_rate = np.average(~np.isnan(self.y), weights=np.abs(weights))
+        logit = starting_logit(response_rate) - selection.effect * selection.centre
         targets = np.repeat([logit, steepness], len(x))
-        return np.r_[own, _least_squares(np.vstack([level, slope * np.exp(own[-1])]), targets)]
+        return np.r_[outcome_params, _least_squares(regressors, targets)]
 
 
 def _least_squares(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    size = np.linalg.norm(x, axis=0) + 1e-300
-    return np.linalg.lstsq(x / size, y, rcond=None)[0] / size
+    """Return the coefficients, with the columns scaled so that their units do not decide rank."""
+    norms = np.linalg.norm(x, axis=0) + 1e-300
+    return np.linalg.lstsq(x / norms, y, rcond=None)[0] / norms

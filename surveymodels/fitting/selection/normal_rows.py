@@ -1,4 +1,9 @@
-"""What a fit with a normal outcome says of each row: means, imputations and residual shape."""
+"""What a fit with a normal outcome says of each row: means, imputations and residual shape.
+
+The linear predictors, t and q are as in :mod:`surveymodels.fitting.selection.normal`.
+
+See "Nonignorable nonresponse", docs/formulas.md.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +12,27 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from surveymodels.fitting.indexed.function import Evaluated, IndexFunction
+from surveymodels.fitting.indexed.function import EvaluatedBlock, IndexFunction
 from surveymodels.fitting.indexed.likelihood import Response
-from surveymodels.fitting.selection.normal import MASSES, NODES, Line, NormalSelection, log_absence
+from surveymodels.fitting.selection.normal import (
+    LOG_SIGMA,
+    MASSES,
+    MEAN,
+    NODES,
+    RESPONSE_LOGIT,
+    RESPONSE_SLOPE,
+    Line,
+    Nonresponse,
+    NormalSelection,
+)
+
+_PREDICTORS = 4
+_OUTCOME = _PREDICTORS  # the row of eta in which a SeenFunction passes the outcome
 
 _LEGENDRE = [np.polynomial.Legendre.basis(degree, domain=[0, 1]) for degree in (3, 4)]
+# (2, nodes): times a function at the nodes, its normal expectation with each polynomial.
+_LEGENDRE_MASSES = np.array([polynomial(special.ndtr(NODES)) for polynomial in _LEGENDRE]) * MASSES
+_POINTS_BELOW_CUT = 48  # of Gauss-Legendre; the trapezoid rule is inexact where a cut ends it
 
 
 class Exponential(NamedTuple):
@@ -25,11 +46,12 @@ class Exponential(NamedTuple):
         return self.shift + self.factor * np.exp(self.rate * y)
 
     def logarithm(self, original: np.ndarray) -> np.ndarray:
+        """Return the y of a value on the original scale."""
         return np.log((original - self.shift) / self.factor) / self.rate
 
 
 class NormalMean(Response):
-    """E(y given x), or that on the original scale, from the first two indices."""
+    """``E(y | x)``, or the lognormal mean on the ``original`` scale, from two predictors."""
 
     width = 1
 
@@ -38,15 +60,17 @@ class NormalMean(Response):
         self.is_linear = original is None
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
+        mean = eta[MEAN][None]
         if self._original is None:
-            return eta[:1]
-        return self._original(eta[:1] + self._original.rate * np.exp(2 * eta[1]) / 2)
+            return mean
+        variance = np.exp(2 * eta[LOG_SIGMA])
+        return self._original(mean + self._original.rate * variance / 2)
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
         slopes = np.zeros(eta.shape)
-        slopes[0] = 1
+        slopes[MEAN] = 1
         if self._original is not None:
-            slopes[1] = self._original.rate * np.exp(2 * eta[1])
+            slopes[LOG_SIGMA] = self._original.rate * np.exp(2 * eta[LOG_SIGMA])
             slopes *= self._original.rate * (mean - self._original.shift)
         return slopes[None]
 
@@ -59,7 +83,12 @@ class OutcomeFunction(IndexFunction):
 
 
 class PosteriorMean(Response):
-    """E(y given x, no response), or that on the original scale."""
+    """``E(y | x, R = 0)``, a nonrespondent's imputation, or that on the ``original`` scale.
+
+    By Stein's identity, ``E(t | R = 0)`` is the steepness times the slope of ``log P(R = 0)`` in
+    the logit. On the original scale, the lognormal mean is multiplied by the ratio of
+    ``P(R = 0)`` under the tilted density to that under the normal.
+    """
 
     width = 1
 
@@ -67,50 +96,76 @@ class PosteriorMean(Response):
         self._selection = selection
         self._original = original
 
-    def _tilted(self, line: Line, rate: float) -> Line:
-        """Weighting a normal density by exp(rate * y) moves it by rate * sigma**2."""
-        return line._replace(middle=line.middle + rate * line.sigma * line.steepness)
-
     def mean(self, eta: np.ndarray) -> np.ndarray:
         line = self._selection.line(eta)
         original = self._original
-        if original is None:  # by Stein's identity
-            return (line.mean + line.sigma * line.steepness * log_absence(line, 1)[1][0])[None]
-        gain = log_absence(self._tilted(line, original.rate), 0)[0] - log_absence(line, 0)[0]
-        return original(line.mean + original.rate * line.sigma**2 / 2 + gain / original.rate)[None]
+        if original is None:
+            in_logit, _ = Nonresponse(line).gradient
+            return (line.mean + line.sigma * line.steepness * in_logit)[None]
+        rate = original.rate
+        log_ratio = (
+            Nonresponse(_tilted(line, rate)).log_probability - Nonresponse(line).log_probability
+        )
+        return original(line.mean + rate * line.sigma**2 / 2 + log_ratio / rate)[None]
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
         line = self._selection.line(eta)
-        original = self._original
-        if original is None:
-            _, (pull, _), bends = log_absence(line, 2)
-            by_steepness = pull + line.steepness * bends[0, 1]
-            slopes = line.sigma * line.chain(line.steepness * bends[0, 0], by_steepness)
-            slopes[0] += 1
-            slopes[1] += line.sigma * line.steepness * pull
-            return slopes[None]
-        step = original.rate * line.sigma
-        plain, tilted = (
-            log_absence(each, 1)[1] for each in (line, self._tilted(line, original.rate))
-        )
-        slopes = line.chain(tilted[0] - plain[0], tilted[1] + step * tilted[0] - plain[1])
-        slopes[0] += original.rate
-        slopes[1] += step**2 + step * line.steepness * tilted[0]
-        return (slopes * (mean - original.shift))[None]
+        if self._original is None:
+            return _posterior_mean_slopes(line)[None]
+        log_slopes = _log_exponential_mean_slopes(line, self._original.rate)
+        return (log_slopes * (mean - self._original.shift))[None]
+
+
+def _tilted(line: Line, rate: float) -> Line:
+    """Return the line under the density times ``exp(rate y)``, which is ``rate sigma`` up in t."""
+    return line._replace(logit_at_mean=line.logit_at_mean + rate * line.sigma * line.steepness)
+
+
+def _posterior_mean_slopes(line: Line) -> np.ndarray:
+    """Return the slopes of ``E(y | x, R = 0)`` in the predictors, (4, rows)."""
+    nonresponse = Nonresponse(line)
+    in_logit, _ = nonresponse.gradient
+    in_logit_twice, in_logit_and_steepness = nonresponse.hessian[0]
+    # The mean of t is steepness * in_logit, and that of y is mean + sigma times it.
+    slopes = line.sigma * line.to_predictors(
+        line.steepness * in_logit_twice, in_logit + line.steepness * in_logit_and_steepness
+    )
+    slopes[MEAN] += 1
+    slopes[LOG_SIGMA] += line.sigma * line.steepness * in_logit
+    return slopes
+
+
+def _log_exponential_mean_slopes(line: Line, rate: float) -> np.ndarray:
+    """Return the slopes of ``log E(exp(rate y) | x, R = 0)`` in the predictors, (4, rows).
+
+    With ``tilt = rate sigma``, that is ``rate mean + tilt**2 / 2`` plus the log of the ratio.
+    """
+    tilt = rate * line.sigma
+    in_logit, in_steepness = Nonresponse(line).gradient
+    tilted_in_logit, tilted_in_steepness = Nonresponse(_tilted(line, rate)).gradient
+    slopes = line.to_predictors(
+        tilted_in_logit - in_logit, tilted_in_steepness + tilt * tilted_in_logit - in_steepness
+    )
+    slopes[MEAN] += rate
+    slopes[LOG_SIGMA] += tilt**2 + tilt * line.steepness * tilted_in_logit
+    return slopes
 
 
 class SeenFunction(IndexFunction):
-    """A function of the indices and of the outcome, which is the last column of ``x``."""
+    """A function of the predictors and of the observed outcome, which is the last column of x.
 
-    def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, Evaluated]:
+    Its response gets the outcome as one more row of ``eta``.
+    """
+
+    def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, EvaluatedBlock]:
         centred = self.indices.centred(x[:, :-1])
         eta = np.vstack([self.indices.eta(self.indices.coefficients(params), centred), x[:, -1]])
         mean = self.response.mean(eta)
-        return mean, Evaluated(centred, eta, mean)
+        return mean, EvaluatedBlock(centred, eta, mean)
 
 
 class InverseChance(Response):
-    """One over a respondent's probability of response. The outcome follows the indices."""
+    """A respondent's ``1 / P(R = 1 | y, z)``, for a :class:`SeenFunction`."""
 
     width = 1
 
@@ -118,54 +173,71 @@ class InverseChance(Response):
         self._selection = selection
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        return 1 + np.exp(-self._selection.at(eta, eta[4])[1])[None]
+        _, logit = self._selection.at(eta, eta[_OUTCOME])
+        return 1 + np.exp(-logit)[None]
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        slopes = np.zeros((1, 4, eta.shape[1]))
-        slopes[0, 2:] = 1 - mean
-        slopes[0, 3] *= eta[4] - self._selection.centre
-        return slopes
+        in_logit = 1 - mean[0]
+        slopes = np.zeros((_PREDICTORS, eta.shape[1]))
+        slopes[RESPONSE_LOGIT] = in_logit
+        slopes[RESPONSE_SLOPE] = in_logit * (eta[_OUTCOME] - self._selection.centre)
+        return slopes[None]
 
 
 class ShapeMisfit(Response):
     """A respondent's skew and tails, less what the model expects of a row, responding or not.
 
-    They are Neyman's third and fourth smooth components: Legendre polynomials of the residual's
-    normal probability, which unlike its powers are bounded. The outcome follows the indices.
+    They are Neyman's third and fourth smooth components: Legendre polynomials L of the residual's
+    normal probability, which unlike its powers are bounded. For a :class:`SeenFunction`, the two
+    values are ``R L(Phi(t)) - E(R L(Phi(t)) | x)``.
     """
 
     width = len(_LEGENDRE)
-    _expecting = np.array([each(special.ndtr(NODES)) for each in _LEGENDRE]) * MASSES
 
     def __init__(self, selection: NormalSelection) -> None:
         self._selection = selection
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        uniform = special.ndtr(self._selection.at(eta, eta[4])[0])
-        seen = np.nan_to_num([each(uniform) for each in _LEGENDRE])
-        return seen - self._expecting @ special.expit(self._selection.line(eta).at_nodes())
+        t, _ = self._selection.at(eta, eta[_OUTCOME])
+        uniform = special.ndtr(t)
+        # A nonrespondent's t is NaN, and counts as zero.
+        observed = np.nan_to_num([polynomial(uniform) for polynomial in _LEGENDRE])
+        expected = _LEGENDRE_MASSES @ special.expit(self._selection.line(eta).at_nodes())
+        return observed - expected
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Return the slopes in the predictors, (2, 4, rows)."""
+        # The expected part moves with the line. Until the end, the predictors' axis is first.
         line = self._selection.line(eta)
-        residual = self._selection.at(eta, eta[4])[0]
-        chances = special.expit(line.at_nodes())
-        spread = chances * (1 - chances)
-        slopes = -line.chain(self._expecting @ spread, self._expecting * NODES @ spread)
-        density = np.exp(-(residual**2) / 2) / np.sqrt(2 * np.pi)
-        rise = density * np.array([each.deriv()(special.ndtr(residual)) for each in _LEGENDRE])
-        slopes[:2] -= np.nan_to_num([rise / line.sigma, rise * residual])
+        response = special.expit(line.at_nodes())
+        variance = response * (1 - response)
+        slopes = -line.to_predictors(
+            _LEGENDRE_MASSES @ variance, _LEGENDRE_MASSES * NODES @ variance
+        )
+
+        # The observed part moves with t.
+        t, _ = self._selection.at(eta, eta[_OUTCOME])
+        uniform = special.ndtr(t)
+        density = np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)
+        in_t = density * np.array([polynomial.deriv()(uniform) for polynomial in _LEGENDRE])
+        slopes[MEAN] -= np.nan_to_num(in_t / line.sigma)
+        slopes[LOG_SIGMA] -= np.nan_to_num(in_t * t)
         return slopes.swapaxes(0, 1)
 
 
 def response_rate(line: Line) -> np.ndarray:
-    """Return P(response given x)."""
-    return 1 - np.exp(log_absence(line, 0)[0])
+    """Return ``P(R = 1 | x)``, (rows,)."""
+    return 1 - Nonresponse(line).probability
 
 
 def posterior_below(line: Line, cut: float) -> np.ndarray:
-    """Return P(y <= cut given x, no response), by Gauss-Legendre quadrature up to the cut."""
-    points, masses = np.polynomial.legendre.leggauss(48)
-    half = (np.clip((cut - line.mean) / line.sigma, NODES[0], NODES[-1]) - NODES[0]) / 2
-    t = NODES[0] + np.multiply.outer(points + 1, half)
-    joint = np.exp(-(t**2) / 2) * special.expit(-line.middle - line.steepness * t)
-    return half * (masses @ joint) / np.sqrt(2 * np.pi) / np.exp(log_absence(line, 0)[0])
+    """Return ``P(y <= cut | x, R = 0)``, (rows,), by Gauss-Legendre quadrature up to the cut."""
+    points, masses = np.polynomial.legendre.leggauss(_POINTS_BELOW_CUT)
+    lowest = NODES[0]
+    t_of_cut = np.clip((cut - line.mean) / line.sigma, lowest, NODES[-1])
+    half_width = (t_of_cut - lowest) / 2
+    t = lowest + np.multiply.outer(points + 1, half_width)  # (points, rows)
+
+    integrand = np.exp(-(t**2) / 2) * special.expit(-line.logit_at_mean - line.steepness * t)
+    joint_probability = half_width * (masses @ integrand) / np.sqrt(2 * np.pi)
+    return joint_probability / Nonresponse(line).probability
