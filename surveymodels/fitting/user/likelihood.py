@@ -1,9 +1,14 @@
-"""A likelihood given as a function ``loglikeobs``, with numerical derivatives."""
+"""A likelihood given as a function ``loglikeobs``, with numerical derivatives.
+
+Most models see the columns only through ``exog @ params``. Each row's log-likelihood then has few
+*arguments*: that linear predictor, and the extra parameters. Differences in those take the same
+number of evaluations however many columns there are, and the chain rule does the rest.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,164 +16,258 @@ from surveymodels.errors import SurveyError
 from surveymodels.fitting.equation import Derivatives, Likelihood
 from surveymodels.fitting.user.differences import (
     Function,
-    along,
-    derivatives_along,
+    gradient_and_curvature,
     jacobian,
+    slope_and_curvature,
     step_sizes,
 )
 from surveymodels.fitting.user.equation import UserEquation
 from surveymodels.linalg.matrices import Matrix
 
-_CHANGE = 4e-3  # in the log-likelihood of the row that a step moves most
-_MOST_EXTRA = 8  # parameters besides the columns, for derivatives row by row
+_LOGLIKE_CHANGE = 4e-3  # over one step of a difference, in the row that it moves most
+_LARGE_LOGLIKE = 50  # larger terms have more rounding error, so the change grows in proportion
+
+_MOST_EXTRA = 8  # parameters; the rows' curvature takes memory in the square of their number
+_FEW_PARAMETERS = 6  # up to this many, scores are cheaper by a difference in each parameter
+_ONES_TOLERANCE = 1e-9  # the rounding error allowed in a combination of columns that is all ones
+# How well derivatives in the arguments must predict a probe, as a share of the largest.
+_SLOPE_TOLERANCE = 1e-6
+_CURVATURE_TOLERANCE = 1e-4  # looser, as second differences are less exact
+
+_NO_LOSS = 1e-9  # per unit of weight: a long move that costs less has found no maximum
+_LONGEST_MOVE = 1e12  # keeps the move finite where the curvature is zero
+
+
+class _Arguments(NamedTuple):
+    """How a row's arguments, the linear predictor and then the extras, depend on the parameters."""
+
+    axes: np.ndarray  # (arguments, parameters): each moves one argument by 1 in every row
+    slopes: list[np.ndarray]  # the predictor's, (rows, parameters); an extra's, (1, parameters)
+
+
+class _ArgumentDerivatives(NamedTuple):
+    """The derivatives of each row's log-likelihood in its arguments."""
+
+    gradient: np.ndarray  # (arguments, rows)
+    curvature: np.ndarray  # (arguments, arguments, rows): minus the second derivatives
+    arguments: _Arguments
+
+    def scores(self) -> np.ndarray:
+        """Return each row's gradient in the parameters, (rows, parameters)."""
+        predictor_slopes, *extra_slopes = self.arguments.slopes
+        of_extras = np.reshape(extra_slopes, (-1, predictor_slopes.shape[1]))
+        return self.gradient[0, :, None] * predictor_slopes + self.gradient[1:].T @ of_extras
+
+    def score_total(self, weights: np.ndarray) -> np.ndarray:
+        """Return the weighted sum of the scores, (parameters,), without building them."""
+        one = np.ones((1, 1))
+        by_argument = [
+            _weighted_cross(weights * gradient, one, slopes)
+            for gradient, slopes in zip(self.gradient, self.arguments.slopes, strict=True)
+        ]
+        return np.sum(by_argument, axis=0)[0]
+
+    def information(self, weights: np.ndarray) -> np.ndarray:
+        """Return ``sum_ijk w_k curvature_ijk slopes_ik slopes_jk'``, (parameters, parameters)."""
+        slopes = self.arguments.slopes
+        by_pair = [
+            _weighted_cross(weights * self.curvature[i, j], slopes[i], slopes[j])
+            for i, j in np.ndindex(self.curvature.shape[:2])
+        ]
+        return np.sum(by_pair, axis=0)
 
 
 class UserLikelihood(UserEquation, Likelihood):
+    """The likelihood of a user's ``loglikeobs``, with whatever derivatives were supplied too.
+
+    See "Numerical derivatives", docs/formulas.md.
+    """
+
+    # Looser than for exact derivatives.
     flat = 1e-8
     tolerance = 1e-19
 
     def terms(self, params: np.ndarray) -> np.ndarray:
-        function = cast(Function, self._functions.loglikeobs)
-        found = np.asarray(function(self.public(params)), dtype=float)
-        if found.shape != (self.length,):
+        loglikeobs = cast(Function, self.functions.loglikeobs)
+        terms = np.asarray(loglikeobs(self.public(params)), dtype=float)
+        if terms.shape != (self.length,):
             raise SurveyError(
                 f"loglikeobs must return one unweighted value for each of the {self.length:,} "
-                f"rows, not shape {found.shape}."
+                f"rows, not shape {terms.shape}."
             )
-        return found
+        return terms
 
     def start(self, weights: np.ndarray) -> np.ndarray:
-        starts = list(self._starts())
-        values = np.array([weights @ self.terms(start) for start in starts])
-        return starts[int(np.argmax(np.where(np.isfinite(values), values, -np.inf)))]
+        """Return the candidate with the highest finite likelihood."""
+        starts = list(self._candidate_starts())
+        loglikes = np.array([weights @ self.terms(start) for start in starts])
+        return starts[int(np.argmax(np.where(np.isfinite(loglikes), loglikes, -np.inf)))]
 
-    def whitening(self, fixed: np.ndarray, information: np.ndarray) -> np.ndarray:
-        # Nothing is known of the parameters' units but the curvature itself.
-        size = np.abs(np.diag(information)).copy()
-        size[self._columns] = size[self._columns].max(initial=0)
-        return np.diag(1 / np.sqrt(np.where(size > 0, size, 1)))
+    def whitening(self, reference_whitening: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """Scale each parameter by its curvature, as nothing else is known of its units.
+
+        The columns are orthonormal, so they share the largest of theirs.
+        """
+        curvature = np.abs(np.diag(information))
+        curvature[self._columns] = curvature[self._columns].max(initial=0)
+        return np.diag(1 / np.sqrt(np.where(curvature > 0, curvature, 1)))
 
     def unbounded(self, params: np.ndarray, weights: np.ndarray, information: Matrix) -> np.ndarray:
-        total = np.abs(weights).sum()
-        value = weights @ self.terms(params)
-        curvature = np.maximum(np.abs(np.diag(information)) / total, 1e-300)
-        moves = np.diag(np.abs(params) + np.minimum(1 / np.sqrt(curvature), 1e12))
-        floor = value - 1e-9 * total
-        return np.array(
-            [any(weights @ self.terms(params + s) > floor for s in (m, -m)) for m in moves]
-        )
+        """Mark the parameters that can move far, one way or the other, at no loss of likelihood.
 
-    def _steps(
-        self, params: np.ndarray, centre: np.ndarray, axes: np.ndarray | None = None
-    ) -> np.ndarray:
-        change = _CHANGE * self._stretch * max(1, np.abs(centre).max() / 50)
-        return step_sizes(self.terms, params, centre, change, axes)
-
-    @cached_property
-    def _predictors(self) -> tuple[np.ndarray, list[np.ndarray]] | None:
-        """The axes that move the linear predictor by 1 and each extra parameter, if there are such.
-
-        With them, each one's slopes in the parameters: by row, or the same for all rows.
+        Far is the parameter's own size plus one row's standard deviation.
         """
-        x = self._exog @ self.to_public[self._columns, self._columns]
-        constant = x.mean(axis=0)
-        extra = np.delete(np.eye(self.size), self._columns, axis=0)
-        is_worth_it = x.shape[1] > 1 and len(extra) <= _MOST_EXTRA
-        if self._is_collinear or not is_worth_it or not np.allclose(x @ constant, 1, 0, 1e-9):
-            return None
-        first = np.zeros(self.size)
-        slopes = np.zeros((self.length, self.size))
-        first[self._columns] = constant
-        slopes[:, self._columns] = x
-        return np.vstack([first, extra]), [slopes, *extra[:, None]]
+        total_weight = np.abs(weights).sum()
+        floor = weights @ self.terms(params) - _NO_LOSS * total_weight
+        curvature = np.maximum(np.abs(np.diag(information)) / total_weight, 1e-300)
+        distances = np.abs(params) + np.minimum(1 / np.sqrt(curvature), _LONGEST_MOVE)
 
-    def _by_predictor(
-        self, params: np.ndarray, centre: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]] | None:
-        """Differentiate each row in ``exog @ params``, if it sees the columns in no other way.
+        def loses_nothing(move: np.ndarray) -> bool:
+            return bool(weights @ self.terms(params + move) > floor)
 
-        That takes a few evaluations, however many columns there are.
-        """
-        if self._predictors is None:
-            return None
-        axes, chains = self._predictors
-        probe = np.random.default_rng(0).normal(size=self.size)
-        steps = self._steps(params, centre, axes)
-        lengths = np.linalg.norm(steps, axis=1)
-        slopes, bends = derivatives_along(self.terms, params, centre, steps)
-        slopes = slopes / lengths[:, None]
-        bends = bends / np.outer(lengths, lengths)[..., None]
-        # A move of all the parameters at once must do what those derivatives predict.
-        probe *= (np.abs(axes).T > 0) @ lengths
-        probe[self._columns] /= np.abs(chains[0] @ probe).max() / lengths[0]
-        moves = np.array(np.broadcast_arrays(*(chain @ probe for chain in chains)))
-        expected = (slopes * moves).sum(axis=0), np.einsum("ijk,ik,jk->k", bends, moves, moves)
-        pairs = zip(along(self.terms, params, centre, probe), expected, (1e-6, 1e-4), strict=True)
-        if all(np.abs(a - b).max() <= share * np.abs(b).max() for a, b, share in pairs):
-            return slopes, bends, chains
-        return None
+        moves = np.diag(distances)
+        return np.array([loses_nothing(move) or loses_nothing(-move) for move in moves])
 
     def derivatives(self, params: np.ndarray, weights: np.ndarray) -> Derivatives:
-        centre = self.terms(params)
-        if not np.isfinite(centre).all():
+        terms = self.terms(params)
+        if not np.isfinite(terms).all():
             return Derivatives(np.nan, params, np.zeros((self.size, self.size)))
-        own = self._own_information(params, weights)
-        has_score = self._functions.score_obs is not None
-        if own is not None:
-            score = weights @ self.scores(params, slice(None))
-            information = own
-        elif (found := self._by_predictor(params, centre)) is not None:
-            slopes, bends, chains = found
-            pairs = np.ndindex(bends.shape[:2])
-            one = np.ones((1, 1))
-            parts = [_summed(weights * bends[i, j], chains[i], chains[j]) for i, j in pairs]
-            rows = [_summed(weights * s, one, c) for s, c in zip(slopes, chains, strict=True)]
-            score = np.sum(rows, axis=0)[0]
-            information = np.sum(parts, axis=0)
-        elif has_score:
-            score = params
-            information = self._differenced(params, weights)
-        else:
-            steps = self._steps(params, centre)
-            score, information = derivatives_along(
-                lambda at: weights @ (self.terms(at) - centre), params, np.zeros(()), steps
-            )
-            lengths = np.diag(steps)
-            score = score / lengths
-            information = information / np.outer(lengths, lengths)
-        if has_score and own is None:
-            score = super().score_totals(params[None], weights[None])[0]
-        return Derivatives(weights @ centre, score, (information + information.T) / 2)
+        score, information = self._score_and_information(params, weights, terms)
+        return Derivatives(weights @ terms, score, (information + information.T) / 2)
+
+    def _score_and_information(
+        self, params: np.ndarray, weights: np.ndarray, terms: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take the information by the cheapest route that is open, and any supplied score."""
+        supplied = self.supplied_information(params, weights)
+        if supplied is not None:
+            return weights @ self.scores(params, slice(None)), supplied
+
+        by_argument = self._argument_derivatives(params, terms)
+        if self.functions.score_obs is not None:
+            if by_argument is None:
+                information = self._numerical_sensitivity(params, weights)
+            else:
+                information = by_argument.information(weights)
+            return self.score_totals(params[None], weights[None])[0], information
+        if by_argument is not None:
+            return by_argument.score_total(weights), by_argument.information(weights)
+
+        def loglike_change(point: np.ndarray) -> np.ndarray:
+            # Subtracting before the sum keeps the digits that a large total would lose.
+            return weights @ (self.terms(point) - terms)
+
+        steps = self._steps(params, terms)
+        score, information = gradient_and_curvature(loglike_change, params, np.zeros(()), steps)
+        lengths = np.diag(steps)
+        return score / lengths, information / np.outer(lengths, lengths)
 
     def sensitivity(self, params: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return self.derivatives(params, weights).information
 
-    def _all_scores(self, params: np.ndarray) -> np.ndarray:
-        if self._functions.score_obs is not None:
-            return super()._all_scores(params)
-        return self._numerical_scores(params)
-
-    def _numerical_scores(self, params: np.ndarray) -> np.ndarray:
-        centre = self.terms(params)
-        found = self._by_predictor(params, centre) if self.size > 6 else None
-        if found is None:
-            return jacobian(self.terms, params, self._steps(params, centre))
-        slopes, _, (by_row, *extra) = found
-        return slopes[0, :, None] * by_row + slopes[1:].T @ np.reshape(extra, (-1, self.size))
+    def all_scores(self, params: np.ndarray) -> np.ndarray:
+        if self.functions.score_obs is not None:
+            return super().all_scores(params)
+        terms = self.terms(params)
+        if self.size > _FEW_PARAMETERS:
+            by_argument = self._argument_derivatives(params, terms)
+            if by_argument is not None:
+                return by_argument.scores()
+        return jacobian(self.terms, params, self._steps(params, terms))
 
     def score_totals(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        if self._functions.score_obs is not None:
+        if self.functions.score_obs is not None:
             return super().score_totals(stack, weights)
-        pairs = zip(stack, weights, strict=True)
-        if self.size > 6:
-            return np.array([weight @ self._numerical_scores(params) for params, weight in pairs])
+        sets = zip(stack, weights, strict=True)
+        if self.size > _FEW_PARAMETERS:
+            return np.array([set_weights @ self.all_scores(params) for params, set_weights in sets])
+
+        # The sets lie close together, so one search for steps serves them all.
         typical = np.median(stack, axis=0)
         steps = self._steps(typical, self.terms(typical))
-        return np.array([weight @ jacobian(self.terms, params, steps) for params, weight in pairs])
+        return np.array(
+            [set_weights @ jacobian(self.terms, params, steps) for params, set_weights in sets]
+        )
+
+    def _steps(
+        self, params: np.ndarray, terms: np.ndarray, axes: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the steps of the differences, (axes, parameters)."""
+        rounding_factor = max(1, np.abs(terms).max() / _LARGE_LOGLIKE)
+        change = _LOGLIKE_CHANGE * self._step_factor * rounding_factor
+        return step_sizes(self.terms, params, terms, change, axes)
+
+    @cached_property
+    def _arguments(self) -> _Arguments | None:
+        """The rows' arguments, if they save work and the columns can move all rows alike."""
+        x = self._exog @ self.to_public[self._columns, self._columns]
+        extra_axes = np.delete(np.eye(self.size), self._columns, axis=0)
+        saves_work = x.shape[1] > 1 and len(extra_axes) <= _MOST_EXTRA
+        if self._is_collinear or not saves_work:
+            return None
+        # The working columns are orthonormal, so their means regress a column of ones on them.
+        ones_on_x = x.mean(axis=0)
+        if not np.allclose(x @ ones_on_x, 1, rtol=0, atol=_ONES_TOLERANCE):
+            return None
+
+        predictor_axis = np.zeros(self.size)
+        predictor_axis[self._columns] = ones_on_x
+        predictor_slopes = np.zeros((self.length, self.size))
+        predictor_slopes[:, self._columns] = x
+        axes = np.vstack([predictor_axis, extra_axes])
+        return _Arguments(axes, [predictor_slopes, *extra_axes[:, None]])
+
+    def _argument_derivatives(
+        self, params: np.ndarray, terms: np.ndarray
+    ) -> _ArgumentDerivatives | None:
+        """Differentiate each row in its arguments; None if it sees the columns in another way."""
+        arguments = self._arguments
+        if arguments is None:
+            return None
+        steps = self._steps(params, terms, arguments.axes)
+        lengths = np.linalg.norm(steps, axis=1)
+        gradient, curvature = gradient_and_curvature(self.terms, params, terms, steps)
+        gradient /= lengths[:, None]
+        curvature /= np.outer(lengths, lengths)[..., None]
+        derivatives = _ArgumentDerivatives(gradient, curvature, arguments)
+        return derivatives if self._predicts_probe(derivatives, params, terms, lengths) else None
+
+    def _predicts_probe(
+        self,
+        derivatives: _ArgumentDerivatives,
+        params: np.ndarray,
+        terms: np.ndarray,
+        lengths: np.ndarray,
+    ) -> bool:
+        """Tell whether a random move of all the parameters does what the derivatives predict.
+
+        It moves each argument about as far as its own step did, which is ``lengths``.
+        """
+        axes, slopes = derivatives.arguments
+        probe = np.random.default_rng(0).normal(size=self.size)
+        probe *= (np.abs(axes).T > 0) @ lengths
+        probe[self._columns] /= np.abs(slopes[0] @ probe).max() / lengths[0]
+
+        moves = np.array(np.broadcast_arrays(*(slope @ probe for slope in slopes)))
+        predicted_slope = (derivatives.gradient * moves).sum(axis=0)
+        # i, j: arguments, k: rows
+        predicted_curvature = np.einsum("ijk,ik,jk->k", derivatives.curvature, moves, moves)
+
+        slope, curvature = slope_and_curvature(self.terms, params, terms, probe)
+        has_slope = _is_near(slope, predicted_slope, _SLOPE_TOLERANCE)
+        return has_slope and _is_near(curvature, predicted_curvature, _CURVATURE_TOLERANCE)
 
 
-def _summed(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _is_near(actual: np.ndarray, predicted: np.ndarray, tolerance: float) -> bool:
+    return bool(np.abs(actual - predicted).max() <= tolerance * np.abs(predicted).max())
+
+
+def _weighted_cross(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return ``left' diag(weights) right``, where a single row stands for all rows."""
+    if len(left) == 1 and len(right) == 1:
+        return left.T * (weights.sum() * right[0])
     if len(left) == 1:
-        return left.T * (weights.sum() * right[0] if len(right) == 1 else weights @ right)
-    return _summed(weights, right, left).T if len(right) == 1 else (left.T * weights) @ right
+        return left.T * (weights @ right)
+    if len(right) == 1:
+        return _weighted_cross(weights, right, left).T
+    return (left.T * weights) @ right

@@ -13,6 +13,10 @@ from surveymodels.fitting.indexed.categorical import linear_shares
 from surveymodels.fitting.user.differences import jacobian, step_sizes
 from surveymodels.linalg.matrices import Matrix
 
+_MEAN_CHANGE = 1e-3  # over one step of a difference, as a share of the predictions' range
+# Predictions that barely vary are given at least this range, as a share of the largest.
+_LEAST_RANGE = 1e-4
+_LEAST_RANGE_OF_FEW_ROWS = 1e-2
 _FEW_ROWS = 50  # whose range says little of how far the mean can move
 
 
@@ -30,32 +34,35 @@ class UserMean(RowFunction):
         self.width = width
 
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = np.asarray(self._predict(self._to_public @ params, x), dtype=float)
-        if found.shape[0] != len(x) or found.size != len(x) * self.width:
+        """Return the predictions, (values, rows), which are also the state for the slopes."""
+        predictions = np.asarray(self._predict(self._to_public @ params, x), dtype=float)
+        if predictions.shape[0] != len(x) or predictions.size != len(x) * self.width:
             raise SurveyError(
                 f"predict(params, exog) must return {self.width} value(s) for each of the "
-                f"{len(x):,} rows of the exog it is given, not shape {found.shape}."
+                f"{len(x):,} rows of the exog it is given, not shape {predictions.shape}."
             )
-        values = found.reshape(len(x), -1).T
-        return values, values
+        predictions = predictions.reshape(len(x), -1).T
+        return predictions, predictions
 
     def slope_block(
         self, params: np.ndarray, x: np.ndarray, state: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        def values(at: np.ndarray) -> np.ndarray:
-            return self.evaluate(at, x)[0]
+        """Return ones, (1, rows), and the numerical slopes, (rows, values * parameters)."""
 
-        least = 1e-4 if len(x) > _FEW_ROWS else 1e-2
-        size = max(np.ptp(state), least * np.abs(state).max()) or 1.0
-        slopes = jacobian(values, params, step_sizes(values, params, state, 1e-3 * size))
+        def predict(point: np.ndarray) -> np.ndarray:
+            return self.evaluate(point, x)[0]
+
+        least_range = _LEAST_RANGE if len(x) > _FEW_ROWS else _LEAST_RANGE_OF_FEW_ROWS
+        prediction_range = max(np.ptp(state), least_range * np.abs(state).max()) or 1.0
+        steps = step_sizes(predict, params, state, _MEAN_CHANGE * prediction_range)
+        slopes = jacobian(predict, params, steps)  # (values, rows, parameters)
         return np.ones((1, len(x))), slopes.transpose(1, 0, 2).reshape(len(x), -1)
 
     def finish_slopes(self, summed: np.ndarray) -> Matrix:
         return summed.reshape(-1, len(self._to_public))
 
     def as_shares(self, values: np.ndarray) -> np.ndarray:
-        return (
-            np.clip(values, 0, 1)
-            if ((values >= 0) & (values <= 1)).all()
-            else linear_shares(values)
-        )
+        """Return probabilities as they are, and treat any other values as a linear model's."""
+        if ((values >= 0) & (values <= 1)).all():
+            return np.clip(values, 0, 1)
+        return linear_shares(values)
