@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -9,63 +11,88 @@ from surveymodels.fitting.equation import Derivatives, Likelihood
 from surveymodels.fitting.loglinear.structure import Structure
 from surveymodels.linalg.matrices import Matrix, Rows, indicator, inner, scale_rows
 
+# Up to this many post-strata each get a column of the scores. With more, the classes are few, so
+# subtracting the means outright leaves the scores sparse.
 _MOST_STRATUM_COLUMNS = 2000
+_ROUNDING = 1e-13  # the share of a sum of squares that rounding leaves when it cancels
+
+
+class CentredColumns(NamedTuple):
+    """The model matrix less its means within post-strata, as ``basis @ to_params``."""
+
+    basis: Matrix  # (cells, parameters + post-strata), or the centred matrix itself
+    to_params: Matrix | None  # (parameters + post-strata, parameters), or None for the latter
 
 
 class TableLikelihood(Likelihood):
-    """Cells outside ``support`` have probability zero."""
+    """The pseudo-log-likelihood ``sum y_ef log P(e | f)``, where ``log P`` is linear within each f.
+
+    Its rows are the cells, and their weights are the weighted sample totals y. Cells outside
+    ``support``, (cells,), have probability zero.
+
+    See "Log-linear conditional probabilities", docs/formulas.md.
+    """
 
     def __init__(self, structure: Structure, support: np.ndarray) -> None:
         self.structure = structure
         self.support = support
         self.x = structure.matrix
         self.length, self.size = self.x.shape
-        self.stratum = np.arange(self.length) // structure.classes
-        self._members = indicator(self.stratum, structure.strata)
-        self._centred: tuple[bytes, tuple[Matrix, Matrix]] | None = None
+        self.stratum = np.arange(self.length) // structure.classes  # of each cell
+        self._stratum_indicators = indicator(self.stratum, structure.strata)
+        self._last_centred: tuple[bytes, CentredColumns] | None = None
 
     def probabilities(self, params: np.ndarray) -> np.ndarray:
-        """Return post-strata by classes."""
+        """Return ``P(e | f)``, (post-strata, classes); all zero where f has no support."""
         eta = np.where(self.support, self.x @ params, -np.inf).reshape(self.structure.strata, -1)
-        odds = np.exp(eta - np.maximum(eta.max(axis=1, keepdims=True), -1e300))
+        highest = np.maximum(eta.max(axis=1, keepdims=True), -1e300)
+        odds = np.exp(eta - highest)
         return odds / np.maximum(odds.sum(axis=1, keepdims=True), 1e-300)
 
     def stratum_totals(self, weights: np.ndarray) -> np.ndarray:
+        """Add (cells,) into (post-strata,)."""
         return weights.reshape(self.structure.strata, -1).sum(axis=1)
 
     def fitted(self, params: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the fitted totals ``P(e | f) y_+f``, (cells,)."""
         return (self.probabilities(params) * self.stratum_totals(weights)[:, None]).ravel()
 
-    def means(self, probabilities: np.ndarray) -> Matrix:
-        """Return the mean of the model's columns in each post-stratum."""
-        return sparse.csr_array(scale_rows(self._members, probabilities.ravel()).T @ self.x)
+    def column_means(self, probabilities: np.ndarray) -> Matrix:
+        """Return the mean of the model's columns under ``P(e | f)``, (post-strata, parameters)."""
+        weighted_indicators = scale_rows(self._stratum_indicators, probabilities.ravel())
+        return sparse.csr_array(weighted_indicators.T @ self.x)
 
-    def information(self, cells: np.ndarray) -> np.ndarray:
-        """Return the columns' sums of squares within post-strata, with these cell weights."""
-        totals = self.stratum_totals(cells)
-        means = self.means(cells / np.where(totals == 0, 1, totals)[self.stratum])
-        raw = inner(self.x, scale_rows(self.x, cells))
-        information = raw - inner(means, scale_rows(means, totals))
+    def information(self, cell_weights: np.ndarray) -> np.ndarray:
+        """Return the columns' weighted sums of squares and products within post-strata.
+
+        With the fitted totals as weights, that is the information, (parameters, parameters).
+        """
+        totals = self.stratum_totals(cell_weights)
+        means = self.column_means(cell_weights / np.where(totals == 0, 1, totals)[self.stratum])
+        uncentred = inner(self.x, scale_rows(self.x, cell_weights))
+        information = uncentred - inner(means, scale_rows(means, totals))
+
         # A column that is constant within post-strata leaves only rounding error.
-        empty = np.abs(information.diagonal()) <= 1e-13 * np.abs(raw.diagonal())
-        information[empty] = 0
-        information[:, empty] = 0
+        is_constant = np.abs(information.diagonal()) <= _ROUNDING * np.abs(uncentred.diagonal())
+        information[is_constant] = 0
+        information[:, is_constant] = 0
         return information
 
-    def centred(self, probabilities: np.ndarray) -> tuple[Matrix, Matrix | None]:
-        """Return the columns minus their means as a sparse product, or its first factor alone."""
-        means = self.means(probabilities)
-        if self.structure.strata > _MOST_STRATUM_COLUMNS:  # then classes are few, so this is sparse
-            return sparse.csr_array(self.x - means[self.stratum]), None
-        left = sparse.hstack([self.x, self._members], format="csr")
-        return sparse.csr_array(left), sparse.csr_array(
-            sparse.vstack([sparse.identity(self.size), -means])
-        )
+    def centred(self, probabilities: np.ndarray) -> CentredColumns:
+        """Return the columns less their means under these probabilities: the cells' scores."""
+        means = self.column_means(probabilities)
+        if self.structure.strata > _MOST_STRATUM_COLUMNS:
+            return CentredColumns(sparse.csr_array(self.x - means[self.stratum]), None)
+        basis = sparse.hstack([self.x, self._stratum_indicators], format="csr")
+        to_params = sparse.vstack([sparse.identity(self.size), -means])
+        return CentredColumns(sparse.csr_array(basis), sparse.csr_array(to_params))
 
-    def centred_at(self, params: np.ndarray) -> tuple[Matrix, Matrix | None]:
-        if self._centred is None or self._centred[0] != params.tobytes():
-            self._centred = params.tobytes(), self.centred(self.probabilities(params))
-        return self._centred[1]
+    def centred_at(self, params: np.ndarray) -> CentredColumns:
+        """Return :meth:`centred` at the model's probabilities, keeping the last for reuse."""
+        key = params.tobytes()
+        if self._last_centred is None or self._last_centred[0] != key:
+            self._last_centred = key, self.centred(self.probabilities(params))
+        return self._last_centred[1]
 
     def start(self, weights: np.ndarray) -> np.ndarray:
         return np.zeros(self.size)
@@ -75,17 +102,18 @@ class TableLikelihood(Likelihood):
 
     def derivatives(self, params: np.ndarray, weights: np.ndarray) -> Derivatives:
         fitted = self.fitted(params, weights)
-        value = weights @ self.terms(params)
-        return Derivatives(value, self.x.T @ (weights - fitted), self.information(fitted))
+        loglike = weights @ self.terms(params)
+        return Derivatives(loglike, self.x.T @ (weights - fitted), self.information(fitted))
 
     def scores(self, params: np.ndarray, rows: Rows) -> Matrix:
-        return self.centred_at(params)[0][rows]
+        return self.centred_at(params).basis[rows]
 
     def score_map(self, params: np.ndarray) -> Matrix | None:
-        return self.centred_at(params)[1]
+        return self.centred_at(params).to_params
 
     def score_totals(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        pairs = zip(stack, weights, strict=True)
-        return np.array(
-            [self.x.T @ (cells - self.fitted(params, cells)) for params, cells in pairs]
-        )
+        totals = [
+            self.x.T @ (observed - self.fitted(params, observed))
+            for params, observed in zip(stack, weights, strict=True)
+        ]
+        return np.array(totals)

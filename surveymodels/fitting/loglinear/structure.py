@@ -1,4 +1,9 @@
-"""The table of a log-linear model, its terms, and their coding."""
+"""The table of a log-linear model, its terms, and their coding.
+
+As in Thibaudeau, Slud and Gottschalck (2017), a cell is a pair (f, e). The *post-stratum* f is a
+combination of the levels of the post-stratifiers, and the *class* e one of those of the targets.
+Cells are numbered with e varying fastest, so (cells,) reshapes to (post-strata, classes).
+"""
 
 from __future__ import annotations
 
@@ -23,14 +28,20 @@ from surveymodels.errors.messages import nearest
 from surveymodels.linalg.matrices import Matrix, indicator
 from surveymodels.typing import Label
 
-Axes = tuple[int, ...]
+Axes = tuple[int, ...]  # a term or a margin, as the rising numbers of its variables
+
+_MOST_CELL_TERMS = MAX_MATRIX_ENTRIES // 4  # each is a sparse entry, with its index and copies
+_SIZE_REMEDY = "Merge levels or leave out a variable."
 
 
 class Structure:
-    """A table whose leading axes are the post-stratifiers, and the terms that involve a target.
+    """A table whose first ``given`` axes are the post-stratifiers, and its hierarchical terms.
 
+    Only the terms that involve a target are kept, since the others cancel in ``P(e | f)``.
     Working parameters are indicators of all but each variable's last level, which is sparse.
     Public parameters are effect-coded.
+
+    See "Log-linear conditional probabilities", docs/formulas.md.
     """
 
     def __init__(
@@ -38,41 +49,54 @@ class Structure:
     ) -> None:
         self.levels = list(levels)
         self.given = given
-        self.names = [found.name for found in levels]
-        self.shape = tuple(len(found) for found in levels)
+        self.names = [variable.name for variable in levels]
+        self.shape = tuple(len(variable) for variable in levels)
         self.strata = math.prod(self.shape[:given])
         self.classes = math.prod(self.shape[given:])
         self.size = self.strata * self.classes
-        sizes = " x ".join(
+        dimensions = " x ".join(
             f"{name} ({count:,})" for name, count in zip(self.names, self.shape, strict=True)
         )
-        remedy = "Merge levels or leave out a variable."
-        check_size(f"The cells of {sizes}", float(self.size), MAX_TABLE_CELLS, remedy)
-        stated = [tuple(sorted({self.names.index(name) for name in term})) for term in terms]
-        for term in stated:  # before listing their subsets, which may be very many
-            count = math.prod(self.shape[axis] - 1.0 for axis in term if axis >= given)
-            check_size(
-                "The number of parameters", max(count, 2.0 ** len(term)), MAX_PARAMETERS, remedy
-            )
-        implied = dict.fromkeys(part for term in stated for part in _subsets(term))
-        self.terms = sorted((term for term in implied if term and term[-1] >= given), key=len)
+        check_size(f"The cells of {dimensions}", float(self.size), MAX_TABLE_CELLS, _SIZE_REMEDY)
+
+        self.terms = self._hierarchical_terms(terms)
         widths = [math.prod(self.shape[axis] - 1 for axis in term) for term in self.terms]
-        check_size("The number of parameters", sum(widths), MAX_PARAMETERS, remedy)
-        check_size("Cells times terms", self.size * len(widths), MAX_MATRIX_ENTRIES // 4, remedy)
-        ends = np.cumsum([0, *widths])
-        self.columns = {term: np.arange(*ends[i : i + 2]) for i, term in enumerate(self.terms)}
+        check_size("The number of parameters", sum(widths), MAX_PARAMETERS, _SIZE_REMEDY)
+        check_size("Cells times terms", self.size * len(widths), _MOST_CELL_TERMS, _SIZE_REMEDY)
+
+        bounds = itertools.pairwise(np.cumsum([0, *widths]))
+        self.columns = {
+            term: np.arange(start, stop)
+            for term, (start, stop) in zip(self.terms, bounds, strict=True)
+        }
+
+    def _hierarchical_terms(self, terms: Iterable[Sequence[Label]]) -> list[Axes]:
+        """Return the stated terms and their sub-terms that involve a target, lowest order first."""
+        stated = [tuple(sorted({self.names.index(name) for name in term})) for term in terms]
+        for term in stated:  # before listing their sub-terms, which may be very many
+            width = math.prod(self.shape[axis] - 1.0 for axis in term if axis >= self.given)
+            subterms = 2.0 ** len(term)
+            check_size(
+                "The number of parameters", max(width, subterms), MAX_PARAMETERS, _SIZE_REMEDY
+            )
+        implied = dict.fromkeys(subterm for term in stated for subterm in _subterms(term))
+        with_target = [term for term in implied if term and term[-1] >= self.given]
+        return sorted(with_target, key=len)
 
     @property
     def margins(self) -> list[Axes]:
-        """The margins that a fit reproduces: the largest terms, and the post-strata."""
-        largest = [t for t in self.terms if not any(set(t) < set(other) for other in self.terms)]
-        return [tuple(range(self.given)), *largest]
+        """The margins that a fit reproduces: the post-strata, then the highest-order terms."""
+        highest = [
+            term for term in self.terms if not any(set(term) < set(other) for other in self.terms)
+        ]
+        return [tuple(range(self.given)), *highest]
 
     def index(self, axes: slice = slice(None)) -> pd.Index:
+        """Return the labels of the cells of some adjacent axes, with the last varying fastest."""
         levels = self.levels[axes]
         if len(levels) == 1:
             return levels[0]
-        codes = np.indices([len(found) for found in levels]).reshape(len(levels), -1)
+        codes = np.indices([len(variable) for variable in levels]).reshape(len(levels), -1)
         return pd.MultiIndex(levels, codes, names=self.names[axes], verify_integrity=False)
 
     def margin(self, table: np.ndarray, axes: Axes) -> np.ndarray:
@@ -84,53 +108,66 @@ class Structure:
 
     @functools.cached_property
     def matrix(self) -> Matrix:
-        """Cells by working parameters."""
-        grid = np.indices(self.shape, sparse=True)
-        parts = []
+        """The sparse model matrix, (cells, working parameters)."""
+        level_on_axis = np.indices(self.shape, sparse=True)
+        by_term = []
         for term, columns in self.columns.items():
-            code = np.zeros((), dtype=np.intp)
-            inside = np.ones((), dtype=bool)
+            column = np.zeros((), dtype=np.intp)
+            has_column = np.ones((), dtype=bool)  # false if any variable is at its last level
             for axis in term:
-                code = code * (self.shape[axis] - 1) + grid[axis]
-                inside = inside & (grid[axis] < self.shape[axis] - 1)
-            codes = np.broadcast_to(np.where(inside, code, -1), self.shape).ravel()
-            parts.append(indicator(codes, len(columns)))
-        return sparse.csr_array(sparse.hstack(parts, format="csr"))
+                coded_levels = self.shape[axis] - 1
+                column = column * coded_levels + level_on_axis[axis]
+                has_column = has_column & (level_on_axis[axis] < coded_levels)
+            codes = np.broadcast_to(np.where(has_column, column, -1), self.shape).ravel()
+            by_term.append(indicator(codes, len(columns)))
+        return sparse.csr_array(sparse.hstack(by_term, format="csr"))
 
     def to_effects(self) -> np.ndarray:
-        """Return the matrix that splits each indicator into effects that sum to zero."""
+        """Return the (public, working parameters) that splits indicators into zero-sum effects.
+
+        An indicator of a term is a product over its variables, and each factor is its mean plus
+        its deviation from that. A sub-term's effect takes the deviations of its own variables
+        and the means of the rest.
+        """
         size = sum(map(len, self.columns.values()))
         matrix = np.zeros((size, size))
         for term, columns in self.columns.items():
-            for part in _subsets(term):
-                if part in self.columns:
-                    pieces = [
-                        np.eye(count - 1) - 1 / count
-                        if axis in part
-                        else np.full((1, count - 1), 1 / count)
-                        for axis, count in ((axis, self.shape[axis]) for axis in term)
-                    ]
-                    matrix[np.ix_(self.columns[part], columns)] = functools.reduce(np.kron, pieces)
+            for subterm in _subterms(term):
+                if subterm not in self.columns:
+                    continue
+                factors: list[np.ndarray] = []
+                for axis in term:
+                    count = self.shape[axis]
+                    if axis in subterm:
+                        factors.append(np.eye(count - 1) - 1 / count)
+                    else:
+                        factors.append(np.full((1, count - 1), 1 / count))
+                matrix[np.ix_(self.columns[subterm], columns)] = functools.reduce(np.kron, factors)
         return matrix
 
     def cells_matching(
         self, cells: Mapping[Label, object] | Iterable[Mapping[Label, object]]
     ) -> np.ndarray:
         """Mark the cells that a list of ``{variable: level}``, or the rows of a frame, name."""
-        marked = np.zeros(self.shape, dtype=bool)
-        cells = cells.to_dict("records") if isinstance(cells, pd.DataFrame) else cells
-        for cell in [cells] if isinstance(cells, Mapping) else cells:
-            if not isinstance(cell, Mapping):
+        if isinstance(cells, pd.DataFrame):
+            cells = cells.to_dict("records")
+        patterns = [cells] if isinstance(cells, Mapping) else cells
+
+        is_named = np.zeros(self.shape, dtype=bool)
+        for pattern in patterns:
+            if not isinstance(pattern, Mapping):
                 raise TypeError("structural_zeros must be a list of {variable: level} dicts.")
-            where: list[slice | int] = [slice(None)] * len(self.shape)
-            for name, level in cell.items():
+            selection: list[slice | int] = [slice(None)] * len(self.shape)
+            for name, level in pattern.items():
                 if name not in self.names:
                     raise SurveyError(f"The table has no {name!r}. {nearest(name, self.names)}")
                 axis = self.names.index(name)
-                where[axis] = position_of(level, self.levels[axis], f"In {name!r}, the level")
-            marked[tuple(where)] = True
-        return marked.ravel()
+                selection[axis] = position_of(level, self.levels[axis], f"In {name!r}, the level")
+            is_named[tuple(selection)] = True
+        return is_named.ravel()
 
 
-def _subsets(term: Axes) -> Iterable[Axes]:
-    return (part for n in range(len(term) + 1) for part in itertools.combinations(term, n))
+def _subterms(term: Axes) -> Iterable[Axes]:
+    """Yield every subset of a term's variables, from the empty one to the term itself."""
+    for order in range(len(term) + 1):
+        yield from itertools.combinations(term, order)
