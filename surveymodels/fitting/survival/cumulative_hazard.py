@@ -14,132 +14,172 @@ from surveymodels.display.progress import progress
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.survival.partial_likelihood import Hazards, PartialLikelihood
-from surveymodels.fitting.survival.risk_sets import RiskSets, quotient
+from surveymodels.fitting.survival.risk_sets import RiskSets, divide_or_zero
 from surveymodels.linalg.matrices import Matrix, blocks, diagonal, group_totals, indicator
 
 _MOST_ENTRIES = MAX_MATRIX_ENTRIES // 15  # each is copied a few times, with its index
-_BATCH = 16
+_SETS_PER_BATCH = 16  # of weights, which bounds the memory of Kaplan and Meier's replicates
 
 
 class Grid:
-    """Some rising ``times`` in each of some rising ``groups``; the times vary fastest."""
+    """The *points* at which curves are wanted: some rising ``times`` in some rising ``groups``.
+
+    There are ``size`` points, and the times vary fastest.
+    """
 
     def __init__(self, sets: RiskSets, groups: np.ndarray, times: np.ndarray) -> None:
         self.sets = sets
         self.groups = groups
-        self.count = len(times)
-        self.size = len(groups) * self.count
-        work = min(float(len(sets.groups)) * self.count, (2.0 * self.size) ** 2)
-        work = max(work, float(self.size) * self.count)
-        remedy = "Ask for fewer times with at=."
-        check_size("The terms of the curves' variance", work, _MOST_ENTRIES, remedy)
-        self._places = sets.passed(groups[:, None], times).ravel()
-        self.accumulate = sets.up_to(np.repeat(groups, self.count), self._places).within
+        self._time_count = len(times)
+        self.size = len(groups) * len(times)
 
-    def is_sampled(self, stack: np.ndarray) -> np.ndarray:
-        """Mark, for each set of weights, the entries whose group has a row with weight."""
-        totals = group_totals(np.abs(stack), self.sets.groups, self.sets.group_count)
-        return np.repeat(totals[:, self.groups] > 0, self.count, axis=1)
+        # The influence takes the smaller of its two forms, and its loadings in either case.
+        rows_by_times = float(len(sets.groups)) * len(times)
+        basis_squared = (2.0 * self.size) ** 2
+        loading_entries = float(self.size) * len(times)
+        entries = max(min(rows_by_times, basis_squared), loading_entries)
+        remedy = "Ask for fewer times with at=."
+        check_size("The terms of the curves' variance", entries, _MOST_ENTRIES, remedy)
+
+        self._places = sets.place_after(groups[:, None], times).ravel()
+        self._events_so_far = sets.up_to(np.repeat(groups, len(times)), self._places)
+
+    def accumulate(self, increments: np.ndarray) -> np.ndarray:
+        """Add (..., event times) over each point's group up to its time, giving (..., points)."""
+        return self._events_so_far.within(increments)
+
+    def is_sampled(self, weights: np.ndarray) -> np.ndarray:
+        """Mark the (sets, points) whose group has a row with weight; weights are (sets, rows)."""
+        totals = group_totals(np.abs(weights), self.sets.groups, self.sets.group_count)
+        return np.repeat(totals[:, self.groups] > 0, self._time_count, axis=1)
 
     def influence(
-        self, jumps: np.ndarray, risk: np.ndarray, slopes: np.ndarray, place: Matrix
+        self, jumps: np.ndarray, risk: np.ndarray, increments: np.ndarray, to_design: Matrix
     ) -> tuple[Matrix, Matrix | None]:
         """Return the basis and loadings of ``jump 1(T <= t) - risk (G(t ^ T) - G(t ^ entry))``.
 
-        G adds the ``slopes`` of the event times, and ^ is the minimum. A row's value is constant
-        after its exit, and a multiple of G before, so two columns for each time hold all rows.
-        ``place`` puts the rows among the design's.
+        ``jumps`` and ``risk`` are (rows,), and T is a row's exit. G adds the ``increments``,
+        (event times,), and ^ is the minimum. ``to_design`` is (design rows, rows).
+
+        A row's value is constant after its exit, and a multiple of G before, so two columns for
+        each point hold all rows. The basis is (design rows, 2 * points) and the loadings are
+        (points, 2 * points); where their product is cheaper, it is returned with None.
+
+        See "Survival curves", docs/formulas.md.
         """
         sets = self.sets
-        basis = self._until(sets.stop, jumps, -risk, slopes)
+        basis = self._basis(sets.stop, jumps, -risk, increments)
         if sets.follow_up.entry is not None:
-            basis = basis + self._until(sets.start, np.zeros(len(risk)), risk, slopes)
+            basis = basis + self._basis(sets.start, np.zeros(len(risk)), risk, increments)
+        basis = sparse.csr_array(to_design @ basis)
+
+        # A constant holds from its point on, and a multiple of G up to its point.
         by_group = sparse.identity(len(self.groups))
-        earlier = np.tri(self.count)
-        gone = sparse.kron(by_group, sparse.csr_array(earlier), format="csr")
-        staying = sparse.kron(by_group, sparse.csr_array(earlier.T), format="csr")
-        loadings = sparse.csr_array(
-            sparse.hstack([gone, diagonal(self.accumulate(slopes)) @ staying], format="csr")
-        )
-        basis = sparse.csr_array(place @ basis)
-        if (2 * self.size) ** 2 < len(risk) * self.count:
+        lower_triangle = np.tri(self._time_count)
+        from_point_on = sparse.kron(by_group, sparse.csr_array(lower_triangle), format="csr")
+        up_to_point = sparse.kron(by_group, sparse.csr_array(lower_triangle.T), format="csr")
+        g_up_to_point = diagonal(self.accumulate(increments)) @ up_to_point
+        loadings = sparse.csr_array(sparse.hstack([from_point_on, g_up_to_point], format="csr"))
+
+        if (2 * self.size) ** 2 < len(risk) * self._time_count:
             return basis, loadings
         return sparse.csr_array(basis @ loadings.T), None
 
-    def _until(
-        self, ends: np.ndarray, jumps: np.ndarray, risk: np.ndarray, slopes: np.ndarray
+    def _basis(
+        self, ends: np.ndarray, jumps: np.ndarray, multiples: np.ndarray, increments: np.ndarray
     ) -> Matrix:
-        """Give each row its final value at the first time past its end, and its risk before."""
+        """Return the basis, (rows, 2 * points), of ``jump 1(end <= t) + multiple G(t ^ end)``.
+
+        ``ends`` are places. A row has its final value in the first half, at the first point that
+        has reached its end, and its multiple of G in the second half, at the point before.
+        """
         sets = self.sets
-        position = np.searchsorted(self.groups, sets.groups).clip(max=len(self.groups) - 1)
-        is_wanted = self.groups[position] == sets.groups
-        first = position * self.count
-        past = np.searchsorted(self._places, ends).clip(first, first + self.count)
-        final = jumps + risk * sets.up_to(sets.groups, ends).within(slopes)
-        after = np.where(is_wanted & (past < first + self.count), past, -1)
-        before = np.where(is_wanted & (past > first), self.size + past - 1, -1)
-        return indicator(after, 2 * self.size, final) + indicator(before, 2 * self.size, risk)
+        group_position = np.searchsorted(self.groups, sets.groups).clip(max=len(self.groups) - 1)
+        is_on_grid = self.groups[group_position] == sets.groups
+        group_start = group_position * self._time_count
+        group_stop = group_start + self._time_count
+        reached = np.searchsorted(self._places, ends).clip(group_start, group_stop)
+
+        final_values = jumps + multiples * sets.up_to(sets.groups, ends).within(increments)
+        final_column = np.where(is_on_grid & (reached < group_stop), reached, -1)
+        multiple_column = np.where(
+            is_on_grid & (reached > group_start), self.size + reached - 1, -1
+        )
+        after_end = indicator(final_column, 2 * self.size, final_values)
+        before_end = indicator(multiple_column, 2 * self.size, multiples)
+        return after_end + before_end
 
 
-def _placing(rows: np.ndarray, sample: Sample) -> Matrix:
+def _to_design(rows: np.ndarray, sample: Sample) -> Matrix:
+    """Return the (design rows, rows) that puts the rows used among the design's."""
     return indicator(rows, len(sample)).T
 
 
 def log_survival_steps(sets: RiskSets, weights: np.ndarray) -> np.ndarray:
-    """Return the log of the share of each risk set that survives its event time."""
+    """Return the log of the share of each risk set that survives its event time, (..., times)."""
     failing = sets.failing(weights)
-    hazard = quotient(failing, failing + sets.surviving.covering(weights))
+    hazard = divide_or_zero(failing, failing + sets.surviving.covering(weights))
     return np.log1p(-np.minimum(hazard, 1))  # negative weights can take it past 1
 
 
 def kaplan_meier(sample: Sample, rows: np.ndarray, grid: Grid) -> Statistic:
-    """Return the weighted product-limit estimates."""
+    """Return the weighted product-limit estimate at each point; NaN in a group with no weight.
+
+    See "Survival curves", docs/formulas.md.
+    """
     sets = grid.sets
     stack = sample.stack
 
     def curves(weights: np.ndarray) -> np.ndarray:
-        found = np.exp(grid.accumulate(log_survival_steps(sets, weights)))
-        return np.where(grid.is_sampled(weights), found, np.nan)
+        survival = np.exp(grid.accumulate(log_survival_steps(sets, weights)))
+        return np.where(grid.is_sampled(weights), survival, np.nan)
 
-    batches = progress(blocks(stack.sets, _BATCH), "Curves of replicates")
-    values = np.vstack([curves(stack.block(batch, rows)) for batch in batches])
+    batches = progress(blocks(stack.sets, _SETS_PER_BATCH), "Curves of replicates")
+    survival = np.vstack([curves(stack.block(batch, rows)) for batch in batches])
 
     def influence() -> Influence:
+        """Return the influence on ``-log S``, times ``-S``."""
         weights = sample.weights[rows]
         failing = sets.failing(weights)
         surviving = sets.surviving.covering(weights)
-        jumps = sets.at_event(quotient(1, surviving))
-        slopes = quotient(failing, surviving * (surviving + failing))
-        of_hazard = grid.influence(jumps, np.ones(len(rows)), slopes, _placing(rows, sample))
-        return Influence(InfluenceTerm(*of_hazard)).mapped(diagonal(-np.nan_to_num(values[0])))
+        jumps = sets.at_event(divide_or_zero(1, surviving))
+        increments = divide_or_zero(failing, surviving * (surviving + failing))
+        risk = np.ones(len(rows))
+        basis, loadings = grid.influence(jumps, risk, increments, _to_design(rows, sample))
+        on_hazard = Influence(InfluenceTerm(basis, loadings))
+        return on_hazard.mapped(diagonal(-np.nan_to_num(survival[0])))
 
-    return Statistic(values, influence)
+    return Statistic(survival, influence)
 
 
 def baseline_hazard(fit: Fit, grid: Grid) -> tuple[Statistic, np.ndarray]:
-    """Return the cumulative hazard at the covariates' centre, and its slopes in the parameters."""
+    """Return the cumulative hazard at the covariates' centre, and its slopes (points, parameters).
+
+    See "Survival curves", docs/formulas.md.
+    """
     model = cast(PartialLikelihood, fit.equation)
-    problem = fit.problem
+    on_counts = not fit.problem.weighted
 
     def curves(batch: slice) -> np.ndarray:
-        weights = fit.sample.stack.block(batch, fit.rows, on_counts=not problem.weighted)
-        found = grid.accumulate(Hazards(model, fit.stack[batch], weights).increments)
-        return np.where(grid.is_sampled(weights), found, np.nan)
+        weights = fit.sample.stack.block(batch, fit.rows, on_counts=on_counts)
+        hazard = grid.accumulate(Hazards(model, fit.stack[batch], weights).increments)
+        return np.where(grid.is_sampled(weights), hazard, np.nan)
 
-    batches = progress(blocks(len(fit.stack), model.batch), "Curves of replicates")
-    values = np.vstack([curves(batch) for batch in batches])
+    batches = progress(blocks(len(fit.stack), model.sets_per_batch), "Curves of replicates")
+    cumulative_hazard = np.vstack([curves(batch) for batch in batches])
     hazards = model.at(fit.solution.params)
-    weight = hazards.step_weight
-    through_params = -grid.accumulate(weight * hazards.mean_moment(0, 1)).T
+    step_weight = hazards.step_weight
+    slopes = -grid.accumulate(step_weight * hazards.step_sum_of_means(0, 1)).T
 
     def influence() -> Influence:
-        jumps = model.sets.at_event(hazards.moment(0, 1) / model.tied)
-        jumps += hazards.risk * model.sets.at_event(weight * hazards.moment(1, 2))
-        slopes = weight * hazards.moment(0, 2)
-        place = _placing(fit.rows, fit.sample)
-        own = InfluenceTerm(
-            *grid.influence(jumps, hazards.risk, slopes, place), on_counts=not problem.weighted
-        )
-        return Influence(own) + fit.influence(through_params)
+        """Return the influence at fixed parameters, plus that through them."""
+        # A row's event adds to the events' weight, and takes it out of part of the risk set.
+        jumps = model.sets.at_event(hazards.step_sum(0, 1) / model.step_counts)
+        jumps += hazards.risk * model.sets.at_event(step_weight * hazards.step_sum(1, 2))
+        increments = step_weight * hazards.step_sum(0, 2)
+        to_design = _to_design(fit.rows, fit.sample)
+        basis, loadings = grid.influence(jumps, hazards.risk, increments, to_design)
+        at_fixed_params = Influence(InfluenceTerm(basis, loadings, on_counts=on_counts))
+        return at_fixed_params + fit.influence(slopes)
 
-    return Statistic(values, influence), through_params
+    return Statistic(cumulative_hazard, influence), slopes

@@ -9,18 +9,21 @@ import numpy as np
 from surveymodels.errors.limits import MAX_TABLE_CELLS, check_size
 from surveymodels.fitting.coupled import CoupledEquation
 from surveymodels.fitting.equation import Derivatives, Likelihood
-from surveymodels.fitting.survival.risk_sets import RiskSets, quotient
+from surveymodels.fitting.survival.risk_sets import RiskSets, divide_or_zero
 from surveymodels.linalg.matrices import Rows, blocks, scale_rows
 
-_BATCH_ENTRIES = 4_000_000
-_ROUNDING = 1e-11
+_BATCH_ENTRIES = 4_000_000  # sets of weights times rows, which bounds the memory of a batch
+_ROUNDING = 1e-11  # the share of a sum of squares that rounding leaves when it cancels
 
 
 class PartialLikelihood(CoupledEquation, Likelihood):
-    """``counts`` is the number of units in each row.
+    """Cox's model of ``x``, (rows, covariates). ``counts`` is the number of units in each row.
 
-    Efron's method takes d tied events in d steps, each with a d-th less of them at risk. The
+    Efron's method takes d tied events in d *steps*, each with a d-th less of them at risk. The
     number d stays the full sample's under any weights, which keeps the fit smooth in them.
+    Breslow's method takes one step at each time.
+
+    See "Cox's partial likelihood", docs/formulas.md.
     """
 
     def __init__(
@@ -32,21 +35,26 @@ class PartialLikelihood(CoupledEquation, Likelihood):
         self.centre = x.mean(axis=0)
         self.x = x - self.centre
         self.units = counts.sum()
-        tied = sets.failing(counts * (weights != 0)) if efron else np.ones(sets.size)
-        check_size("The number of events", tied.sum(), MAX_TABLE_CELLS, "Use ties='breslow'.")
-        self.tied = np.maximum(np.rint(tied), 1).astype(np.intp)
-        self.first_step = np.cumsum(self.tied) - self.tied
-        self.step_time = np.repeat(np.arange(sets.size), self.tied)
-        taken = np.arange(len(self.step_time)) - self.first_step[self.step_time]
-        self.gone = taken / self.tied[self.step_time]
-        self._latest: Hazards | None = None
+        self._last_hazards: Hazards | None = None
+
+        ties = sets.failing(np.where(weights != 0, counts, 0)) if efron else np.ones(sets.size)
+        check_size("The number of events", ties.sum(), MAX_TABLE_CELLS, "Use ties='breslow'.")
+        # For each event time: d, and the number of its first step.
+        self.step_counts = np.maximum(np.rint(ties), 1).astype(np.intp)
+        self.first_step = np.cumsum(self.step_counts) - self.step_counts
+        # For each step: its event time, and the share of the tied rows that is no longer at risk.
+        self.step_time = np.repeat(np.arange(sets.size), self.step_counts)
+        earlier_steps = np.arange(len(self.step_time)) - self.first_step[self.step_time]
+        self.removed_share = earlier_steps / self.step_counts[self.step_time]
 
     def at(self, params: np.ndarray, weights: np.ndarray | None = None) -> Hazards:
+        """Return the sums over risk sets, by default under the model's weights, with a cache."""
         weights = self.weights if weights is None else weights
-        latest = self._latest
-        if latest is None or latest.weights is not weights or (latest.params != params).any():
-            latest = self._latest = Hazards(self, params.copy(), weights)
-        return latest
+        hazards = self._last_hazards
+        if hazards is None or hazards.weights is not weights or (hazards.params != params).any():
+            hazards = Hazards(self, params.copy(), weights)
+            self._last_hazards = hazards
+        return hazards
 
     def start(self, weights: np.ndarray) -> np.ndarray:
         return np.zeros(self.size)
@@ -66,29 +74,42 @@ class PartialLikelihood(CoupledEquation, Likelihood):
         return self.at(params).scores[rows]
 
     def score_totals(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        batches = blocks(len(stack), self.batch)
-        return np.vstack([Hazards(self, stack[at], weights[at]).score for at in batches])
+        batches = blocks(len(stack), self.sets_per_batch)
+        return np.vstack([Hazards(self, stack[batch], weights[batch]).score for batch in batches])
 
     @property
-    def batch(self) -> int:
+    def sets_per_batch(self) -> int:
         """How many sets of weights to take at once."""
-        return max(_BATCH_ENTRIES // max(self.length, len(self.gone)), 1)
+        return max(_BATCH_ENTRIES // max(self.length, len(self.step_time)), 1)
 
     def reference(self, weights: np.ndarray) -> np.ndarray:
-        """A column that is constant in every risk set gets no information, not rounding error."""
+        """Return the information at zero, with none for a column constant in every risk set."""
         # The same array, where it can be, lets the solver's first step reuse these sums.
-        hazards = self.at(np.zeros(self.size), np.abs(weights) if weights.min() < 0 else weights)
+        positive_weights = np.abs(weights) if weights.min() < 0 else weights
+        hazards = self.at(np.zeros(self.size), positive_weights)
         information = hazards.information()
-        varies = np.diag(information) > _ROUNDING * (
-            (hazards.weights * hazards.expected()) @ self.x**2
-        )
+        uncentred_squares = (positive_weights * hazards.expected()) @ self.x**2
+        varies = np.diag(information) > _ROUNDING * uncentred_squares
         return information * np.outer(varies, varies)
 
 
 class Hazards:
-    """The sums over risk sets at some parameters and weights, or at a stack of both.
+    """The sums over risk sets at some parameters and weights.
 
-    ``timing`` is a number for each event time that multiplies its part of the score.
+    In a step that has removed the share g of the tied rows, S is the total of ``w exp(x'b)`` over
+    those at risk, and xbar is their mean of x under those weights. Every formula is made of
+
+        M(a, b) = sum of g**a / S**b          (:meth:`step_sum`)
+        X(a, b) = sum of xbar g**a / S**b     (:meth:`step_sum_of_means`)
+
+    over the steps of one time, and of ``step_weight``, the weight of its events over its number
+    of steps. A term with a = 1 takes out the part of a time that a row misses by its own event.
+
+    ``timing``, (times,), multiplies each event time's part of the score. With a stack of
+    parameters and of weights, arrays gain a first axis of sets; that serves ``score`` and
+    ``increments``.
+
+    See "Cox's partial likelihood", docs/formulas.md.
     """
 
     def __init__(self, model: PartialLikelihood, params: np.ndarray, weights: np.ndarray) -> None:
@@ -98,76 +119,91 @@ class Hazards:
         self.weights = weights
         self.eta = params @ model.x.T
         self.risk = np.exp(self.eta)
-        self.step_weight = self.sets.failing(weights) / model.tied
-        mass = weights * self.risk
-        at_risk = self.sets.at_risk.covering(mass)
-        failing = self.sets.failing(mass)
-        self.totals = at_risk[..., model.step_time] - model.gone * failing[..., model.step_time]
-        self._inverse = quotient(1, self.totals)
+        self.step_weight = self.sets.failing(weights) / model.step_counts
 
-    def _by_time(self, steps: np.ndarray) -> np.ndarray:
-        if steps.shape[-1] == self.sets.size:
-            return steps
-        return np.add.reduceat(steps, self.model.first_step, axis=-1)
+        weighted_risk = weights * self.risk
+        at_risk = self.sets.at_risk.covering(weighted_risk)
+        failing = self.sets.failing(weighted_risk)
+        time = model.step_time
+        self._risk_totals = at_risk[..., time] - model.removed_share * failing[..., time]  # S
+        self._inverse_totals = divide_or_zero(1, self._risk_totals)
 
-    def moment(self, gone: int, inverse: int) -> np.ndarray:
-        """Add, over each time's steps, powers of the share gone and of 1 over the risk total."""
-        return self._by_time(self.model.gone**gone * self._inverse**inverse)
+    def _sum_by_time(self, by_step: np.ndarray) -> np.ndarray:
+        has_one_step_a_time = by_step.shape[-1] == self.sets.size
+        if has_one_step_a_time:
+            return by_step
+        return np.add.reduceat(by_step, self.model.first_step, axis=-1)
+
+    def step_sum(self, a: int, b: int) -> np.ndarray:
+        """Return M(a, b), (times,)."""
+        return self._sum_by_time(self.model.removed_share**a * self._inverse_totals**b)
+
+    def step_sum_of_means(self, a: int, b: int) -> np.ndarray:
+        """Return X(a, b), (covariates, times), from ``xbar = (at_risk - g failing) / S``."""
+        at_risk, failing = self._covariate_totals
+        return at_risk * self.step_sum(a, b + 1) - failing * self.step_sum(a + 1, b + 1)
+
+    @cached_property
+    def _covariate_totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The totals of ``w exp(x'b) x`` over those at risk and failing, (covariates, times)."""
+        weighted = scale_rows(self.model.x, self.weights * self.risk).T
+        return self.sets.at_risk.covering(weighted), self.sets.failing(weighted)
 
     @cached_property
     def increments(self) -> np.ndarray:
         """The baseline hazard at each event time, for covariates at their centre."""
-        return self.step_weight * self.moment(0, 1)
+        return self.step_weight * self.step_sum(0, 1)
 
     def expected(self, timing: np.ndarray | float = 1.0) -> np.ndarray:
-        """Return each row's cumulative hazard over its own follow-up."""
-        spared = self.sets.at_event(timing * self.step_weight * self.moment(1, 1))
-        return self.risk * (self.sets.at_risk.within(timing * self.increments) - spared)
+        """Return each row's expected events: its cumulative hazard over its follow-up, (rows,)."""
+        missed = self.sets.at_event(timing * self.step_weight * self.step_sum(1, 1))
+        return self.risk * (self.sets.at_risk.within(timing * self.increments) - missed)
 
     @property
     def score(self) -> np.ndarray:
+        """The weighted total of x times observed less expected events, (covariates,)."""
         return (self.weights * (self.sets.event - self.expected())) @ self.model.x
 
     @cached_property
     def terms(self) -> np.ndarray:
-        """The weights of the risk sets are scaled to average 1, so that their unit drops out."""
-        scaled = np.abs(self.totals) * self.model.units / np.abs(self.model.weights).sum()
-        logs = self._by_time(np.log(np.where(scaled == 0, 1, scaled))) / self.model.tied
-        return self.sets.event * self.eta - self.sets.at_event(logs)
-
-    @cached_property
-    def _covariate_totals(self) -> tuple[np.ndarray, np.ndarray]:
-        weighted = scale_rows(self.model.x, self.weights * self.risk).T
-        return self.sets.at_risk.covering(weighted), self.sets.failing(weighted)
-
-    def mean_moment(self, gone: int, inverse: int) -> np.ndarray:
-        """As :meth:`moment`, times the mean covariates of those at risk: columns by times."""
-        at_risk, failing = self._covariate_totals
-        return at_risk * self.moment(gone, inverse + 1) - failing * self.moment(
-            gone + 1, inverse + 1
-        )
+        """Each row's log-likelihood: for an event, ``x'b`` less its steps' mean of ``log S``."""
+        # The weights of the risk sets are scaled to average 1, so that their unit drops out.
+        totals = np.abs(self._risk_totals) * self.model.units / np.abs(self.model.weights).sum()
+        log_totals = np.log(np.where(totals == 0, 1, totals))
+        mean_logs = self._sum_by_time(log_totals) / self.model.step_counts
+        return self.sets.event * self.eta - self.sets.at_event(mean_logs)
 
     def information(self, timing: np.ndarray | float = 1.0) -> np.ndarray:
-        """Return the sum over events of the covariates' covariance in the risk set."""
+        """Return the weighted sum over events of the covariance of x in the risk set.
+
+        That is the mean of ``x x'``, less ``xbar xbar'``: (covariates, covariates).
+        """
         x = self.model.x
         at_risk, failing = self._covariate_totals
-        weight = timing * self.step_weight
-        squares = scale_rows(x, self.weights * self.expected(timing)).T @ x
-        squares -= (weight * self.mean_moment(0, 1)) @ at_risk.T
-        squares += (weight * self.mean_moment(1, 1)) @ failing.T
-        return (squares + squares.T) / 2
+        step_weight = timing * self.step_weight
+        information = scale_rows(x, self.weights * self.expected(timing)).T @ x
+        information -= (step_weight * self.step_sum_of_means(0, 1)) @ at_risk.T
+        information += (step_weight * self.step_sum_of_means(1, 1)) @ failing.T
+        return (information + information.T) / 2
 
     def score_residuals(self, timing: np.ndarray | float = 1.0) -> np.ndarray:
-        """Return the derivative of the score in each row's weight (Binder's linearization)."""
+        """Return the derivative of the score in each row's weight, (rows, covariates).
+
+        This is Binder's linearization: ``x - xbar`` at the row's own event, less the sum of
+        ``x - xbar`` times the row's hazard over the steps at which it is at risk.
+        """
         sets = self.sets
-        weight = timing * self.step_weight
+        step_weight = timing * self.step_weight
         observed = sets.at_event(timing * np.ones(sets.size))
-        own_mean = sets.at_event(timing * self.mean_moment(0, 0) / self.model.tied)
-        passed_means = sets.at_risk.within(weight * self.mean_moment(0, 1))
-        passed_means -= sets.at_event(weight * self.mean_moment(1, 1))
-        own = scale_rows(self.model.x, observed - self.expected(timing))
-        return own + (self.risk * passed_means - own_mean).T
+        mean_at_event = sets.at_event(
+            timing * self.step_sum_of_means(0, 0) / self.model.step_counts
+        )
+        means_while_at_risk = sets.at_risk.within(step_weight * self.step_sum_of_means(0, 1))
+        means_while_at_risk -= sets.at_event(step_weight * self.step_sum_of_means(1, 1))
+        through_x = scale_rows(self.model.x, observed - self.expected(timing))
+        return through_x + (self.risk * means_while_at_risk - mean_at_event).T
 
     @cached_property
     def scores(self) -> np.ndarray:
+        """The score residuals with no ``timing``, kept because they are read block by block."""
         return self.score_residuals()
