@@ -1,4 +1,7 @@
-"""Fay and Herriot's model of direct estimates: ``y = x'b + u + e``, with var(e) known."""
+"""Fay and Herriot's model of direct estimates: ``y = x'b + u + e``, with var(e) known.
+
+``y`` and its ``sampling_variance`` are (areas,), and ``x`` is (areas, columns).
+"""
 
 from __future__ import annotations
 
@@ -10,52 +13,81 @@ from scipy import linalg, optimize
 from surveymodels.design.variance.extra_variance import ModelVariance
 from surveymodels.linalg.matrices import diagonal
 
+# The variances tried first, relative to the data's: four a decade, from nothing to far too much.
+_RELATIVE_GRID = np.logspace(-12, 2, 57)
+_NEGLIGIBLE = 1e-7  # a variance under this share of every sampling variance is reported as zero
+_LOG_VARIANCE_TOLERANCE = 1e-10
+
 
 class AreaLevelFit(NamedTuple):
+    """The generalized least-squares fit at one variance of the area effects."""
+
     variance: float  # of the area effects
-    params: np.ndarray
-    cov: np.ndarray
-    loglike: float  # restricted
+    params: np.ndarray  # (columns,)
+    cov: np.ndarray  # of the parameters
+    loglike: float  # restricted, up to a constant
 
 
-def _at(variance: float, y: np.ndarray, x: np.ndarray, sampling: np.ndarray) -> AreaLevelFit:
-    root = 1 / np.sqrt(variance + sampling)
-    basis, triangle = np.linalg.qr(x * root[:, None])
-    inverse = linalg.solve_triangular(triangle, np.eye(len(triangle)))
-    params = inverse @ (basis.T @ (y * root))
-    squares = (((y - x @ params) * root) ** 2).sum()
-    loglike = np.log(root).sum() - np.log(np.abs(triangle.diagonal())).sum() - squares / 2
-    return AreaLevelFit(variance, params, inverse @ inverse.T, float(loglike))
+def _fit_given_variance(
+    variance: float, y: np.ndarray, x: np.ndarray, sampling_variance: np.ndarray
+) -> AreaLevelFit:
+    """Fit with V = diag(variance + sampling_variance) and the residuals r.
+
+    The restricted log-likelihood is ``-(log|V| + log|x' V^-1 x| + r' V^-1 r) / 2``.
+    """
+    inverse_sd = 1 / np.sqrt(variance + sampling_variance)
+    orthonormal, triangle = np.linalg.qr(x * inverse_sd[:, None])
+    inverse_triangle = linalg.solve_triangular(triangle, np.eye(len(triangle)))
+    params = inverse_triangle @ (orthonormal.T @ (y * inverse_sd))
+
+    residual_squares = (((y - x @ params) * inverse_sd) ** 2).sum()
+    half_logdet = np.log(np.abs(triangle.diagonal())).sum()
+    loglike = np.log(inverse_sd).sum() - half_logdet - residual_squares / 2
+    return AreaLevelFit(variance, params, inverse_triangle @ inverse_triangle.T, float(loglike))
 
 
-def restricted_maximum(y: np.ndarray, x: np.ndarray, sampling: np.ndarray) -> AreaLevelFit:
-    """Search a wide grid first, since the restricted likelihood can have two peaks."""
-    left = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
-    size = max(left @ left / (len(y) - x.shape[1]), sampling.mean(), 1e-300)
-    grid = size * np.logspace(-12, 2, 57)
-    best = int(np.argmax([_at(variance, y, x, sampling).loglike for variance in grid]))
-    if best == 0 or grid[best] < 1e-7 * sampling.min():
-        return _at(0.0 if sampling.all() else grid[0], y, x, sampling)
-    bounds = np.log(grid[[best - 1, min(best + 1, len(grid) - 1)]])
-    found = optimize.minimize_scalar(
-        lambda log: -_at(np.exp(log), y, x, sampling).loglike,
-        bounds=bounds,
-        options={"xatol": 1e-10},
+def restricted_maximum(y: np.ndarray, x: np.ndarray, sampling_variance: np.ndarray) -> AreaLevelFit:
+    """Return the REML fit. A wide grid comes first, since the likelihood can have two peaks.
+
+    See "The Fay-Herriot model", docs/formulas.md.
+    """
+
+    def fit_given(variance: float) -> AreaLevelFit:
+        return _fit_given_variance(variance, y, x, sampling_variance)
+
+    residuals = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+    residual_variance = residuals @ residuals / (len(y) - x.shape[1])
+    grid = max(residual_variance, sampling_variance.mean(), 1e-300) * _RELATIVE_GRID
+    best = int(np.argmax([fit_given(variance).loglike for variance in grid]))
+    if best == 0 or grid[best] < _NEGLIGIBLE * sampling_variance.min():
+        # An area with no sampling variance needs some variance, or its weight would be infinite.
+        return fit_given(0.0 if sampling_variance.all() else grid[0])
+
+    neighbours = grid[[best - 1, min(best + 1, len(grid) - 1)]]
+    search = optimize.minimize_scalar(
+        lambda log_variance: -fit_given(np.exp(log_variance)).loglike,
+        bounds=np.log(neighbours),
+        options={"xatol": _LOG_VARIANCE_TOLERANCE},
     )
-    return _at(float(np.exp(found.x)), y, x, sampling)
+    return fit_given(float(np.exp(search.x)))
 
 
 def predict(
-    fit: AreaLevelFit, y: np.ndarray, x: np.ndarray, sampling: np.ndarray
+    fit: AreaLevelFit, y: np.ndarray, x: np.ndarray, sampling_variance: np.ndarray
 ) -> tuple[np.ndarray, ModelVariance, ModelVariance]:
     """Return the EBLUP, the error through the coefficients (g2), and each area's own (g1 + 2 g3).
 
     The last is Datta and Lahiri's second-order term for REML. An area with no ``y`` is synthetic.
+
+    See "The Fay-Herriot model", docs/formulas.md.
     """
-    seen = ~np.isnan(y)
-    total = fit.variance + sampling
-    shrinkage = np.where(seen, sampling / total, 1)
-    estimate = shrinkage * (x @ fit.params) + (1 - shrinkage) * np.nan_to_num(y)
-    third = np.where(seen, 2 * shrinkage**2 / total / (total[seen] ** -2.0).sum(), 0)
-    own = np.sqrt(fit.variance * shrinkage + 2 * third)
-    return estimate, ModelVariance(x * shrinkage[:, None], fit.cov), ModelVariance(diagonal(own))
+    is_sampled = ~np.isnan(y)
+    total_variance = fit.variance + sampling_variance
+    shrinkage = np.where(is_sampled, sampling_variance / total_variance, 1)
+    eblup = shrinkage * (x @ fit.params) + (1 - shrinkage) * np.nan_to_num(y)
+
+    g1 = fit.variance * shrinkage
+    variance_information = (total_variance[is_sampled] ** -2.0).sum() / 2
+    g3 = np.where(is_sampled, shrinkage**2 / total_variance / variance_information, 0)
+    through_coefficients = ModelVariance(x * shrinkage[:, None], fit.cov)
+    return eblup, through_coefficients, ModelVariance(diagonal(np.sqrt(g1 + 2 * g3)))

@@ -8,32 +8,44 @@ from surveymodels.data.columns.labels import combine_codes
 from surveymodels.fitting.solving.solver import Reference
 from surveymodels.linalg.matrices import indicator
 
+_ROUNDING = 1e-9  # a weight of pairs under this share of the sums that give it means no pairs
+
 
 def clustering_effects(
     residuals: np.ndarray, weights: np.ndarray, freq: np.ndarray, area: np.ndarray, psu: np.ndarray
 ) -> np.ndarray:
     """Return Kish's ``1 + (b - 1) rho`` for each area, with b its weighted cluster size.
 
-    rho is the correlation of residuals within a PSU, beyond that within an area.
+    rho is the correlation of residuals within a PSU, beyond that within an area. ``residuals`` is
+    (rows, effects), and the rest are (rows,): a row holds ``freq`` units of weight ``weights``. A
+    cluster is the part of a PSU that lies in one area.
+
+    See "Area effects", docs/formulas.md.
     """
-    count = area.max() + 1
-    clusters = combine_codes([area, psu], [count, psu.max() + 1])
-    totals = freq * weights
-    spread = (residuals.T * totals) @ residuals / totals.sum()
-    standard = residuals @ Reference.of(spread).whitening
+    areas = area.max() + 1
+    clusters = combine_codes([area, psu], [areas, psu.max() + 1])
+    row_weights = freq * weights
+    residual_cov = (residuals.T * row_weights) @ residuals / row_weights.sum()
+    standardized = residuals @ Reference.of(residual_cov).whitening
 
-    def squares(values: np.ndarray) -> np.ndarray:
-        """Return, by area, the squared weighted sums of units, of clusters and of the area."""
-        by_cluster = indicator(clusters.codes, clusters.size, totals).T @ values
-        own = np.bincount(area, totals * weights * (values**2).mean(axis=1), count)
-        within = np.bincount(area[clusters.first_rows()], (by_cluster**2).mean(axis=1), count)
-        return np.array(
-            [own, within, ((indicator(area, count, totals).T @ values) ** 2).mean(axis=1)]
-        )
+    def squared_totals(values: np.ndarray) -> np.ndarray:
+        """Return the squared weighted totals of units, clusters and areas, added to (3, areas)."""
+        cluster_totals = indicator(clusters.codes, clusters.size, row_weights).T @ values
+        area_totals = indicator(area, areas, row_weights).T @ values
+        cluster_area = area[clusters.first_rows()]
+        of_units = np.bincount(area, row_weights * weights * (values**2).mean(axis=1), areas)
+        of_clusters = np.bincount(cluster_area, (cluster_totals**2).mean(axis=1), areas)
+        return np.array([of_units, of_clusters, (area_totals**2).mean(axis=1)])
 
-    sizes = squares(np.ones((len(area), 1)))
-    products = np.diff(squares(standard).sum(axis=1))
-    pairs = np.diff(sizes.sum(axis=1))
-    in_psu, in_area = np.divide(products, pairs, np.zeros(2), where=pairs > 1e-9 * sizes.sum())
-    rho = np.clip(in_psu - max(in_area, 0), 0, 1)
-    return 1 + rho * (np.divide(sizes[1], sizes[0], np.ones(count), where=sizes[0] > 0) - 1)
+    # From one level to the next, the squares gain the products of pairs of units: first the pairs
+    # in one cluster, then those in two clusters of one area.
+    squared_weights = squared_totals(np.ones((len(area), 1)))
+    pair_weights = np.diff(squared_weights.sum(axis=1))
+    pair_products = np.diff(squared_totals(standardized).sum(axis=1))
+    has_pairs = pair_weights > _ROUNDING * squared_weights.sum()
+    within_psu, within_area = np.divide(pair_products, pair_weights, np.zeros(2), where=has_pairs)
+    rho = np.clip(within_psu - max(within_area, 0), 0, 1)
+
+    of_units, of_clusters, _ = squared_weights
+    cluster_size = np.divide(of_clusters, of_units, np.ones(areas), where=of_units > 0)
+    return 1 + rho * (cluster_size - 1)

@@ -16,32 +16,33 @@ from surveymodels.linalg.matrices import Matrix, block_diagonal, indicator
 
 @dataclass(frozen=True, kw_only=True)
 class UnsampledAreaVariance(ModelVariance):
-    """Its errors are the effects of each of ``areas``, and then of one area that has no name."""
+    """A variance whose errors are the effects of ``areas``, then of one area that has no name."""
 
     areas: pd.Index
-    effect_cov: np.ndarray  # of one area
+    effect_cov: np.ndarray  # of one area, (effects, effects)
 
     @classmethod
     def of(cls, slopes: Matrix, areas: pd.Index, effect_cov: np.ndarray) -> Self:
-        return cls(
-            slopes, _repeated(effect_cov, len(areas) + 1), areas=areas, effect_cov=effect_cov
-        )
+        """Build it from the ``slopes``, (statistics, (areas + 1) * effects)."""
+        return cls(slopes, _joint_cov(effect_cov, areas), areas=areas, effect_cov=effect_cov)
 
     def __add__(self, other: Self) -> Self:
-        """Two populations may list other areas, or the same in another order."""
+        """Add the errors area by area: two populations may list other areas, or another order."""
         if self.areas.equals(other.areas):
             return ModelVariance.__add__(self, other)
-        areas = self.areas.append(other.areas[locate(other.areas, self.areas) < 0])
-        return self._among(areas) + other._among(areas)
+        is_new = locate(other.areas, self.areas) < 0
+        all_areas = self.areas.append(other.areas[is_new])
+        return self.reindexed(all_areas) + other.reindexed(all_areas)
 
-    def _among(self, areas: pd.Index) -> Self:
-        places = np.r_[locate(self.areas, areas), len(areas)]
-        by_effect = sparse.identity(len(self.effect_cov))
-        parts = sparse.csr_array(sparse.kron(indicator(places, len(areas) + 1), by_effect))
-        return replace(
-            self.rewritten(parts, _repeated(self.effect_cov, len(areas) + 1)), areas=areas
-        )
+    def reindexed(self, areas: pd.Index) -> Self:
+        """Return the same variance in the effects of ``areas``, which include its own."""
+        positions = np.r_[locate(self.areas, areas), len(areas)]  # the unnamed area stays last
+        area_selection = indicator(positions, len(areas) + 1)
+        selection = sparse.kron(area_selection, sparse.identity(len(self.effect_cov)))
+        rewritten = self.rewritten(sparse.csr_array(selection), _joint_cov(self.effect_cov, areas))
+        return replace(rewritten, areas=areas)
 
 
-def _repeated(effect_cov: np.ndarray, count: int) -> Matrix:
-    return block_diagonal(np.broadcast_to(effect_cov, (count, *effect_cov.shape)))
+def _joint_cov(effect_cov: np.ndarray, areas: pd.Index) -> Matrix:
+    """Return the covariance of the independent effects of ``areas`` and of the unnamed area."""
+    return block_diagonal(np.broadcast_to(effect_cov, (len(areas) + 1, *effect_cov.shape)))
