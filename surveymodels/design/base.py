@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from surveymodels.data.columns.table import Table, as_frame
+from surveymodels.data.columns.frames import as_frame
+from surveymodels.data.columns.table import Table
 from surveymodels.data.query.conditions import rows_meeting
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.weights.steps import Step, Subset
-from surveymodels.display.page import Figure, count_figure
-from surveymodels.display.tabular import frame_html, html_block, number
+from surveymodels.display.page import Figure, count_figure, frame_html, html_block, number
 from surveymodels.errors import MissingDataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted
 from surveymodels.errors.public_calls import public_methods

@@ -80,8 +80,8 @@ def _column_type(is_left_aligned: bool, cells: Sequence[str]) -> str:
     return r"p{0.3\linewidth}" if needs_wrapping else "l"
 
 
-def tabular(block: Block, longtable: bool = False, caption: str = "") -> str:
-    """Return one table as a ``tabular``, or as a ``longtable``, which holds its own caption."""
+def block_latex(block: Block, longtable: bool = False, caption: str = "") -> str:
+    """Return one table as a ``block_latex``, or as a ``longtable``, which holds its own caption."""
     environment = "longtable" if longtable else "tabular"
     rows = block.rows()
     column_types = "".join(
@@ -114,14 +114,14 @@ def page_latex(
 
     if longtable:
         first_block, *later_blocks = page.blocks
-        lines = [tabular(first_block, longtable=True, caption=heading)]
+        lines = [block_latex(first_block, longtable=True, caption=heading)]
         for block in later_blocks:
             # Every longtable takes a number, with a caption or without.
-            lines.append(tabular(block, longtable=True) + r"\addtocounter{table}{-1}")
+            lines.append(block_latex(block, longtable=True) + r"\addtocounter{table}{-1}")
         lines += notes
     else:
         lines = [r"\begin{table}[htbp]", r"\centering", heading, r"\smallskip"]
         for block in page.blocks:
-            lines += [tabular(block), r"\par\smallskip"]
+            lines += [block_latex(block), r"\par\smallskip"]
         lines += [*notes, r"\end{table}"]
     return "\n".join(lines) + "\n"

@@ -64,7 +64,7 @@ def legend(
     )
 
 
-def plain_numbers(axis: Axis) -> None:
+def format_ticks(axis: Axis) -> None:
     """Write ticks with thousands separators and no offset."""
     axis.set_major_formatter(lambda value, _: f"{round(value, 12):,.10g}")
 
@@ -103,7 +103,7 @@ def dot_plot(frame: pd.DataFrame, series_levels: int, label: str, ax: Axes | Non
     ax.set(ylim=(n_rows - 0.5, -0.5), xlabel=text(label), ylabel=text(row_names))
     ax.grid(axis="x", alpha=0.3)
     ax.locator_params(axis="x", nbins=6)
-    plain_numbers(ax.xaxis)
+    format_ticks(ax.xaxis)
     if n_row_levels < index.nlevels:
         for row in range(1, n_rows, 2):
             ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
@@ -133,7 +133,7 @@ def line_plot(
             upper = bands[1].iloc[:, column]
             ax.fill_between(x, lower, upper, color=handles[-1].get_color(), alpha=0.15, linewidth=0)
     ax.set(xlabel=text(frame.index.name), ylabel=text(label))
-    plain_numbers(ax.yaxis)
+    format_ticks(ax.yaxis)
     legend(ax, handles, frame.columns, tuple(frame.columns.names))
     return ax
 
@@ -155,7 +155,7 @@ def shrinkage_plot(
         xlabel=text("sampled units" if size.name == "n" else size.name),
         ylabel=text(f"mean of {label}"),
     )
-    plain_numbers(ax.xaxis)
+    format_ticks(ax.xaxis)
     legend(ax, handles, ["direct", "model"])
     return ax
 
@@ -174,7 +174,7 @@ def weighted_scatter(x: np.ndarray, y: np.ndarray, weights: np.ndarray, ax: Axes
     ax.axhline(0, color="0.4", linewidth=1)
     x_means, y_means = _binned_means(x, y, weights)
     ax.plot(x_means, y_means, "o-", color="C3", markersize=3)
-    plain_numbers(ax.xaxis)
+    format_ticks(ax.xaxis)
     return ax
 
 

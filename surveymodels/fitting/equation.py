@@ -19,13 +19,13 @@ _MANY_ROWS = 50_000  # above this, one more pass over the rows is a noticeable p
 class Derivatives(NamedTuple):
     """A weighted log-likelihood at some parameters, with its first two derivatives."""
 
-    value: float
+    loglike: float
     score: np.ndarray  # (parameters,)
     information: Matrix  # (parameters, parameters): minus the Hessian
 
 
 class EstimatingEquation:
-    """``sum_k w_k s_k(theta) = 0`` over ``length`` rows, in ``size`` working parameters.
+    """``sum_k w_k s_k(theta) = 0`` over ``n_rows`` rows, in ``n_params`` working parameters.
 
     Working parameters are chosen for conditioning; the matrix ``to_public`` maps them to the
     user's, and is None where they are the same.
@@ -33,14 +33,14 @@ class EstimatingEquation:
     See "Models", docs/formulas.md.
     """
 
-    size: int
-    length: int
+    n_params: int
+    n_rows: int
     to_public: np.ndarray | None = None
 
     @property
     def has_many_rows(self) -> bool:
         """Whether a last pass over the rows is worth sparing, by a looser rule for stopping."""
-        return self.length > _MANY_ROWS
+        return self.n_rows > _MANY_ROWS
 
     def start(self, weights: np.ndarray) -> np.ndarray:
         """Return starting values of the working parameters."""
@@ -89,7 +89,7 @@ class Likelihood(EstimatingEquation):
 
     # The solver's thresholds. A likelihood with less exact derivatives loosens them.
     dispersion = 1.0  # the rough size of a squared score, which is the unit of the others
-    flat = 1e-11  # information below this share of the reference counts as none
+    flat_curvature = 1e-11  # information below this share of the reference counts as none
     tolerance = 1e-24  # a Newton decrement below this ends the search
     value_error = 0.0  # of the terms, as from quadrature: what a step may lose per unit of weight
 
@@ -126,7 +126,7 @@ class Likelihood(EstimatingEquation):
 
     def unbounded(self, params: np.ndarray, weights: np.ndarray, information: Matrix) -> np.ndarray:
         """Mark parameters that run off to infinity though their information does not show it."""
-        return np.zeros(self.size, dtype=bool)
+        return np.zeros(self.n_params, dtype=bool)
 
     def take(self, rows: np.ndarray) -> Likelihood | None:
         """Return the likelihood of some rows, or None if it cannot be had cheaply."""

@@ -97,8 +97,8 @@ class Fit:
     def scores(self) -> InfluenceTerm:
         """Each design row's score, computed on request; zero for a row that is not used."""
         equation = self.equation
-        width = equation.size if self._score_map is None else self._score_map.shape[0]
-        scores = LazyRows((equation.length, width), partial(equation.scores, self.solution.params))
+        width = equation.n_params if self._score_map is None else self._score_map.shape[0]
+        scores = LazyRows((equation.n_rows, width), partial(equation.scores, self.solution.params))
         patterns = self.weighted_equation.patterns
         on_counts = not self.weighted_equation.weighted
         if len(self.rows) == len(self.sample):

@@ -27,11 +27,11 @@ _PILOT_ROWS = 20_000
 _ROWS_FOR_PILOT = 4 * _PILOT_ROWS  # with fewer, the pilot would cost about as much as it spares
 _PILOT_STEPS = 10
 _PILOT_TOLERANCE = 1e-7  # its sampling error is far larger
-_PILOT_LAST_STEP = 1e-3
+_PILOT_FINAL_DECREMENT = 1e-3
 
 # Stopping rules for many rows, where 1e-18 is still under a millionth of a standard error.
 _MANY_ROWS_TOLERANCE = 1e-18
-_MANY_ROWS_LAST_STEP = 1e-11
+_MANY_ROWS_FINAL_DECREMENT = 1e-11
 
 _MOST_TOTALS_AT_ONCE = 2**23  # replicates times patterns: 64 MB
 _PART_IN_COLLINEARITY = 1e-5  # a column with a smaller part in a null direction is not named
@@ -77,7 +77,7 @@ class WeightedEquation:
     def replicate_weights(self) -> RowSource:
         """The same in each replicate, as replicates by rows, built a few replicates at a time."""
         stack = self.sample.stack
-        length = self.equation.length
+        length = self.equation.n_rows
         on_counts = not self.weighted
         is_small = stack.sets > 1 and stack.sets * length < _MOST_TOTALS_AT_ONCE
         if self.patterns is not None and is_small:
@@ -96,14 +96,14 @@ class WeightedEquation:
         used = stack if len(self.rows) == len(self.sample) else stack.take(self.rows, axis=1)
         if self.patterns is None:
             return used
-        return group_totals(used, self.patterns, self.equation.length)
+        return group_totals(used, self.patterns, self.equation.n_rows)
 
     @cached_property
     def _pilot(self) -> _Pilot | None:
         """The fit to a part of a large likelihood, if that part informs every parameter."""
-        if not isinstance(self.equation, Likelihood) or self.equation.length < _ROWS_FOR_PILOT:
+        if not isinstance(self.equation, Likelihood) or self.equation.n_rows < _ROWS_FOR_PILOT:
             return None
-        drawn = np.random.default_rng(0).choice(self.equation.length, _PILOT_ROWS, replace=False)
+        drawn = np.random.default_rng(0).choice(self.equation.n_rows, _PILOT_ROWS, replace=False)
         rows = np.sort(drawn)
         likelihood = self.equation.take(rows)
         weights = self.weights[rows]
@@ -119,9 +119,9 @@ class WeightedEquation:
 
         with contextlib.suppress(FloatingPointError):
             start = likelihood.start(weights)
-            rules = _PILOT_STEPS, _PILOT_TOLERANCE, _PILOT_LAST_STEP
+            rules = _PILOT_STEPS, _PILOT_TOLERANCE, _PILOT_FINAL_DECREMENT
             solution = maximize(likelihood, weights, start, reference, *rules)
-            if solution.converged and not solution.flat.size:
+            if solution.converged and not solution.flat_directions.size:
                 return _Pilot(reference, solution.params)
         return _Pilot(reference, None)
 
@@ -170,14 +170,14 @@ class WeightedEquation:
         tol: float | None,
     ) -> Solution:
         tolerance = max(likelihood.tolerance, (tol or 0) ** 2)
-        last_step = 0.0
+        final_decrement = 0.0
         if likelihood.has_many_rows:
             tolerance = max(tolerance, _MANY_ROWS_TOLERANCE)
-            last_step = _MANY_ROWS_LAST_STEP
+            final_decrement = _MANY_ROWS_FINAL_DECREMENT
 
         def climb(params: np.ndarray) -> Solution:
             return maximize(
-                likelihood, self.weights, params, reference, maxiter, tolerance, last_step
+                likelihood, self.weights, params, reference, maxiter, tolerance, final_decrement
             )
 
         if start is not None:

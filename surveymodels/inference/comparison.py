@@ -39,7 +39,7 @@ _ZERO_RELATIVE_VARIANCE = 1e-10
 _REFIT_ITERATIONS = 200  # ample, since the refit starts from the other fit's solution
 
 
-def relative_eigenvalues(cov: np.ndarray, naive: np.ndarray) -> np.ndarray:
+def generalized_design_effects(cov: np.ndarray, naive: np.ndarray) -> np.ndarray:
     """Return the generalized design effects, largest first.
 
     They are the eigenvalues of the design's covariance relative to the one that ignores the
@@ -87,16 +87,16 @@ def _embedding(full: Fit, restricted: Fit) -> np.ndarray:
     large = full.likelihood
     small = restricted.likelihood
     if isinstance(large, IndexLikelihood) and isinstance(small, IndexLikelihood):
-        if len(large.indices.spans) != len(small.indices.spans):
+        if len(large.predictors.spans) != len(small.predictors.spans):
             raise SurveyError(_NOT_NESTED)
         large_x = _by_row(full, large.x)
         small_x = _by_row(restricted, small.x)
-        inverse_gram = symmetric_solver(large.indices.cross(large_x, large.indices, large_x))
-        return inverse_gram @ large.indices.cross(large_x, small.indices, small_x)
+        inverse_gram = symmetric_solver(large.predictors.cross(large_x, large.predictors, large_x))
+        return inverse_gram @ large.predictors.cross(large_x, small.predictors, small_x)
     is_same_name = np.equal.outer(
         np.array(full.weighted_equation.names), np.array(restricted.weighted_equation.names)
     )
-    return large.working(is_same_name @ small.public(np.eye(small.size)).T)
+    return large.working(is_same_name @ small.public(np.eye(small.n_params)).T)
 
 
 def _restrictions(full: Fit, embedding: np.ndarray, count: int) -> np.ndarray:
@@ -109,7 +109,7 @@ def _restrictions(full: Fit, embedding: np.ndarray, count: int) -> np.ndarray:
     return basis[:, -count:].T * scale
 
 
-def likelihood_ratio(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
+def likelihood_ratio_test(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
     """Return Rao and Scott's working likelihood-ratio test; ``scale`` is the dispersion.
 
     See "Models", docs/formulas.md.
@@ -117,7 +117,7 @@ def likelihood_ratio(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
     check_same_rows(full, restricted)
     if full.inestimable.any() or not (full.solution.converged and restricted.solution.converged):
         raise SurveyError("The test needs two converged fits, the larger with finite parameters.")
-    n_restrictions = full.likelihood.size - restricted.likelihood.size
+    n_restrictions = full.likelihood.n_params - restricted.likelihood.n_params
     if n_restrictions < 1:
         raise SurveyError(_NOT_NESTED)
 
@@ -137,7 +137,7 @@ def likelihood_ratio(full: Fit, restricted: Fit, scale: float) -> RaoScottTest:
     cov = sample.covariance(tested, pd.RangeIndex(n_restrictions))
     df = sample.joint_df(tested, cov)
     naive_cov = restrictions @ full.solution.bread @ restrictions.T / rescaling
-    design_effects = relative_eigenvalues(cov, naive_cov)
+    design_effects = generalized_design_effects(cov, naive_cov)
 
     gain = weights @ (_row_log_likelihoods(full, full.solution.params) - restricted_terms)
     statistic = max(float(2 * gain * rescaling), 0.0)
@@ -180,7 +180,7 @@ def score_test(
     # With the identity in place of the inverse information, a fit's influence is its rows' scores.
     no_flat_directions = identity[:, :0]
     at_null = Solution(
-        params, information, identity, identity, no_flat_directions, derivatives.value, True, 0
+        params, information, identity, identity, no_flat_directions, derivatives.loglike, True, 0
     )
     influence = Fit(weighted_equation, at_null).influence(to_whitened)
     score = sample.linear(to_whitened @ derivatives.score, influence)
@@ -193,7 +193,7 @@ def score_test(
     return RaoScottTest(statistic, design_effects, score.size, df, pvalue, _SCORE_TEST_TITLE)
 
 
-def weighted_against_unweighted(fit: Fit) -> ContrastResults:
+def weights_test(fit: Fit) -> ContrastResults:
     """Return the adjusted Wald test that the weighted and the unweighted coefficients are equal.
 
     See "Models", docs/formulas.md.
@@ -202,19 +202,21 @@ def weighted_against_unweighted(fit: Fit) -> ContrastResults:
     refit = Fit(weighted_equation, weighted_equation.solve(fit.solution.params, _REFIT_ITERATIONS))
     if not (fit.solution.converged and refit.solution.converged):
         raise SurveyError("The test needs both fits to converge. Simplify the model.")
-    return vanishing_test(fit.sample, fit.params() - refit.params(), fit.params())
+    return zero_difference_test(fit.sample, fit.params() - refit.params(), fit.params())
 
 
-def vanishing_test(sample: Sample, difference: Statistic, yardstick: Statistic) -> ContrastResults:
+def zero_difference_test(
+    sample: Sample, difference: Statistic, reference: Statistic
+) -> ContrastResults:
     """Return the adjusted Wald test that a vector of differences is zero.
 
     Combinations that are zero in every sample are left out. They are told by a variance that is
-    negligible beside that of ``yardstick``, which has an entry for each difference.
+    negligible beside that of ``reference``, which has an entry for each difference.
 
     See "Models", docs/formulas.md.
     """
     index = pd.RangeIndex(difference.size)
-    scale = np.sqrt(sample.variances(yardstick, index))
+    scale = np.sqrt(sample.variances(reference, index))
     is_usable = np.isfinite(difference.estimate) & (scale > 0)
     cov = sample.covariance(difference, index)[np.ix_(is_usable, is_usable)]
     scale = scale[is_usable]

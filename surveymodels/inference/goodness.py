@@ -136,14 +136,14 @@ class CellTable:
         """``cells`` is the cell of each row used, and ``strata`` the stratum of each cell."""
         self._fit = fit
         self._strata = strata
-        self.size = len(strata)
+        self.n_cells = len(strata)
         self._row_cells = np.full(len(fit.sample), -1)
         self._row_cells[fit.rows] = cells
         totals = group_totals(
-            fit.weighted_equation.design_weights[None], self._row_cells, self.size
+            fit.weighted_equation.design_weights[None], self._row_cells, self.n_cells
         )[0]
         self._total_weight = totals.sum()
-        self.units = fit.sample.freq[fit.rows].sum()
+        self.n_units = fit.sample.freq[fit.rows].sum()
         self.observed = totals / self._total_weight
 
     def against_saturated(self, fitted: np.ndarray, model: Matrix, df: int) -> GoodnessOfFit:
@@ -151,10 +151,10 @@ class CellTable:
         if df < 1:
             return self._chi_square_tests(self.observed, fitted, 0, _NO_EFFECTS)
 
-        is_exact = self.size <= _MOST_EXACT_CELLS
+        is_exact = self.n_cells <= _MOST_EXACT_CELLS
         is_possible = fitted > 0
         shares = np.where(is_possible, self._reference_shares(fitted, model), 0)
-        probes = np.eye(self.size) if is_exact else self._random_signs()
+        probes = np.eye(self.n_cells) if is_exact else self._random_signs()
         probes *= np.where(shares > 0, 1 / np.sqrt(shares), 0)[:, None]
         contrasts = self._residuals(probes, model, shares)
         contrasts[~is_possible] = 0
@@ -163,7 +163,7 @@ class CellTable:
         effects = _EffectSums.exact(cov) if is_exact else _EffectSums.estimated(cov)
         return self._chi_square_tests(self.observed, fitted, df, effects)
 
-    def between(
+    def nested_test(
         self, larger: np.ndarray, smaller: np.ndarray, model: Matrix, extra: Matrix
     ) -> GoodnessOfFit:
         """Return the test of the smaller fit, of ``model``, against one that adds ``extra``."""
@@ -182,8 +182,8 @@ class CellTable:
 
     def _random_signs(self) -> np.ndarray:
         """Return cells by probes of -1 and 1, the same in every call."""
-        n_probes = min(_MOST_PROBES, MAX_MATRIX_ENTRIES // (8 * self.size))
-        return np.random.default_rng(0).choice([-1.0, 1.0], (self.size, n_probes))
+        n_probes = min(_MOST_PROBES, MAX_MATRIX_ENTRIES // (8 * self.n_cells))
+        return np.random.default_rng(0).choice([-1.0, 1.0], (self.n_cells, n_probes))
 
     def _reference_shares(self, fitted: np.ndarray, model: Matrix) -> np.ndarray:
         """Return the shares whose multinomial variance the design effects are relative to.
@@ -193,7 +193,7 @@ class CellTable:
         empty = np.flatnonzero((self.observed <= 0) & (fitted > 0))
         if not empty.size:
             return np.maximum(self.observed, 0)
-        if self.size <= _MOST_EXACT_CELLS:
+        if self.n_cells <= _MOST_EXACT_CELLS:
             strata = indicator(self._strata[empty], self._strata.max() + 1)
             rank = np.linalg.matrix_rank(np.hstack([dense(model[empty]), dense(strata)]))
             if rank == empty.size:  # a few empty cells get no say, as in R's svychisq
@@ -230,18 +230,18 @@ class CellTable:
         n_sets = sample.stack.sets
         n_contrasts = contrasts.shape[1]
         on_counts = not self._fit.weighted_equation.weighted
-        in_cell = indicator(self._row_cells, self.size)
+        in_cell = indicator(self._row_cells, self.n_cells)
 
         estimates = np.zeros((n_sets, n_contrasts))
         total_weights = np.zeros(n_sets)
-        for cells in blocks(self.size, _TOTALS_AT_ONCE // n_sets + 1):
+        for cells in blocks(self.n_cells, _TOTALS_AT_ONCE // n_sets + 1):
             totals = sample.stack.totals(in_cell[:, cells], on_counts=on_counts)
             estimates += totals @ contrasts[cells]
             total_weights += totals.sum(axis=1)
         estimates /= total_weights[:, None]
 
         cell_influence = (contrasts - estimates[0]) / self._total_weight
-        if self.size <= _MOST_EXACT_CELLS:
+        if self.n_cells <= _MOST_EXACT_CELLS:
             term = InfluenceTerm(in_cell, cell_influence.T, on_counts=on_counts)
         else:  # total the few probes by PSU, and not the many cells
             by_row = RepeatedRows(cell_influence, self._row_cells)
@@ -249,7 +249,7 @@ class CellTable:
             identity = diagonal(np.ones(n_contrasts))
             term = InfluenceTerm(by_row, identity, scale=is_used, on_counts=on_counts)
         statistic = Statistic(estimates, lambda: Influence(term))
-        return self.units * sample.covariance(statistic, pd.RangeIndex(n_contrasts))
+        return self.n_units * sample.covariance(statistic, pd.RangeIndex(n_contrasts))
 
     def _chi_square_tests(
         self, larger: np.ndarray, smaller: np.ndarray, df: int, effects: _EffectSums
@@ -259,8 +259,8 @@ class CellTable:
         observed = self.observed[is_possible]
         larger = larger[is_possible]
         smaller = smaller[is_possible]
-        deviance = 2 * self.units * special.xlogy(observed, np.abs(larger) / smaller).sum()
-        pearson = self.units * ((larger - smaller) ** 2 / smaller).sum()
+        deviance = 2 * self.n_units * special.xlogy(observed, np.abs(larger) / smaller).sum()
+        pearson = self.n_units * ((larger - smaller) ** 2 / smaller).sum()
 
         total_effect = np.float64(effects.total)  # which, unlike a float, can be divided by 0
         df_effective = total_effect**2 / effects.total_of_squares

@@ -10,7 +10,7 @@ from surveymodels.design.variance.statistic import Transformation
 from surveymodels.errors import SurveyError
 from surveymodels.estimation.assisted.model import AssistingModel
 from surveymodels.fitting.fitted_totals import fitted_total
-from surveymodels.inference.comparison import vanishing_test
+from surveymodels.inference.comparison import zero_difference_test
 from surveymodels.linalg.matrices import indicator
 
 # Where a class is hardly expected, its residuals show none of their variance. So a cell is tested
@@ -48,7 +48,7 @@ def grouped_residual_test(model: AssistingModel, groups: int) -> ContrastResults
         )
 
     selection = Transformation(indicator(cells, residuals.size))
-    return vanishing_test(sample, residuals.mapped(selection), observed.mapped(selection))
+    return zero_difference_test(sample, residuals.mapped(selection), observed.mapped(selection))
 
 
 def _groups_of_equal_weight(

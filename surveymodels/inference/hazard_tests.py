@@ -72,7 +72,7 @@ def log_rank(sample: Sample, rows: np.ndarray, sets: RiskSets, groups: Labels) -
     design_df = _checked_design_df(sample, rows, groups)
 
     # The groups' scores add to zero, so the first is left out.
-    score_residuals = model.at(np.zeros(groups.size)).scores[:, 1:]
+    score_residuals = model.hazards_at(np.zeros(groups.size)).scores[:, 1:]
     score_error = _linearized_score(sample, rows, score_residuals)
     cov = sample.covariance(score_error, pd.RangeIndex(score_error.size))
     df = sample.covariance_parts(score_error, design_df).joint_degrees(cov)
@@ -102,7 +102,7 @@ def _checked_design_df(sample: Sample, rows: np.ndarray, groups: Labels) -> int:
 def _transformed_times(model: PartialLikelihood, transform: str) -> np.ndarray:
     """Return, for each event time, the function of time along which a coefficient might drift."""
     check_choice("transform", transform, get_args(TimeTransform))
-    times = model.sets.times
+    times = model.risk_sets.times
     if transform == "identity":
         return times
     if transform == "log":
@@ -110,7 +110,7 @@ def _transformed_times(model: PartialLikelihood, transform: str) -> np.ndarray:
             raise SurveyError("Some events are at time 0, which has no logarithm. Use 'km'.")
         return np.log(times)
 
-    unstratified = RiskSets(model.sets.follow_up, np.zeros(model.length, dtype=np.intp))
+    unstratified = RiskSets(model.risk_sets.follow_up, np.zeros(model.n_rows, dtype=np.intp))
     if transform == "rank":  # the mid-rank among the population's events
         events = unstratified.failing(model.weights)
         transformed = np.cumsum(events) - events / 2
@@ -127,9 +127,9 @@ def _drift_scores(fit: Fit, transform: str) -> tuple[np.ndarray, np.ndarray]:
     """
     model = cast(PartialLikelihood, fit.equation)
     inverse_information = fit.solution.bread
-    hazards = model.at(fit.solution.params)
+    hazards = model.hazards_at(fit.solution.params)
     times = _transformed_times(model, transform)
-    times = times - np.average(times, weights=np.abs(model.sets.failing(model.weights)))
+    times = times - np.average(times, weights=np.abs(model.risk_sets.failing(model.weights)))
 
     cross_information = hazards.information(times)
     regression = inverse_information @ cross_information
@@ -143,7 +143,7 @@ def _drift_scores(fit: Fit, transform: str) -> tuple[np.ndarray, np.ndarray]:
     return score_residuals, can_drift
 
 
-def proportional_hazards(
+def proportional_hazards_test(
     fit: Fit, terms: Mapping[str, np.ndarray], transform: str
 ) -> WaldTestResults:
     """Test, for each term and for all, that its product with a function of time adds nothing.
@@ -170,11 +170,11 @@ def proportional_hazards(
         if not tested.size:
             raise SurveyError("It varies among those at risk at only one event time.")
         tested_cov = cov[np.ix_(tested, tested)]
-        df = cov_by_source.mapped(indicator(tested, model.size)).joint_degrees(tested_cov)
+        df = cov_by_source.mapped(indicator(tested, model.n_params)).joint_degrees(tested_cov)
         return wald_f(score[tested], tested_cov, df)
 
     lines = {}
-    for name, columns in {**terms, ALL_TERMS: np.arange(model.size)}.items():
+    for name, columns in {**terms, ALL_TERMS: np.arange(model.n_params)}.items():
         try:
             test = test_columns(columns)
             lines[name] = [test.statistic, float(test.pvalue), test.df_num, test.df_denom]

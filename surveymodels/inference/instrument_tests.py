@@ -79,7 +79,7 @@ class ReducedForm:
                 "instrument varies in a single PSU. Merge or drop sparse instruments."
             ) from None
 
-    def beyond(self, target: int, others: list[int]) -> ContrastResults:
+    def conditional_test(self, target: int, others: list[int]) -> ContrastResults:
         """Test that the coefficients of the variable ``target`` are a combination of the others'.
 
         For the outcome this is Hansen's J. For an endogenous column it is the first-stage F,
@@ -110,7 +110,7 @@ class ReducedForm:
         cov = self._covariance(combination, combination)
         return self._wald_test(combination @ self.coefficients, cov)
 
-    def accepted(self, estimate: float, alpha: float) -> list[tuple[float, float]]:
+    def anderson_rubin_set(self, estimate: float, alpha: float) -> list[tuple[float, float]]:
         """Return the ranges of one effect that :meth:`anderson_rubin` does not reject."""
         if not 0 < alpha < 1:
             raise SurveyError(f"alpha={alpha} must lie between 0 and 1; 0.05 gives a 95% interval.")

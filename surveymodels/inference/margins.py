@@ -26,7 +26,7 @@ from surveymodels.estimation.records.notes import Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.records.support import Support
 from surveymodels.fitting.fitted_values import RowFunction
-from surveymodels.fitting.indexed.function import IndexFunction, LogResponse, ShiftedFunction
+from surveymodels.fitting.indexed.function import IndexFunction, LogMean, ShiftedFunction
 from surveymodels.fitting.user.mean import UserMean
 from surveymodels.inference.averages import DomainAverages
 from surveymodels.inference.covariates import Covariates, Setting
@@ -200,7 +200,7 @@ def _log_mean(averages: DomainAverages) -> RowFunction:
         raise SurveyError("Elasticities need positive predictions and no area effect. Use 'dydx'.")
     mean = averages.model.mean
     if type(mean) is IndexFunction:
-        return mean.with_response(LogResponse(mean.response))
+        return mean.with_mean_function(LogMean(mean.mean_function))
     to_public = np.eye(averages.model.fit.stack.shape[1])
     return UserMean(lambda params, x: np.log(mean.values(params, x)), to_public, mean.width)
 

@@ -158,7 +158,7 @@ def _compare_mean_ranks(
 def _checked_design_df(sample: Sample, analysis: Analysis, group_name: str) -> int:
     """Return the degrees of freedom of the rows used, if they and each group's are enough."""
     groups = analysis.domains
-    df = int(DomainRows.of(np.where(analysis.keep, 0, -1), 1, 1).degrees(sample)[0])
+    df = int(DomainRows.of(np.where(analysis.is_used, 0, -1), 1, 1).degrees(sample)[0])
     if df < groups.size:
         raise SurveyError(
             f"{group_name!r} has {groups.size} groups, and the design only {df} degrees of "
@@ -180,7 +180,7 @@ def _mid_ranks(sample: Sample, y: Column, analysis: Analysis) -> np.ndarray:
     See "Rank tests", docs/tables.md.
     """
     column = sample.table.column(y, "y")
-    keep = analysis.keep
+    keep = analysis.is_used
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         values = sample.table.labels(y, "y").codes
     elif isinstance(column.dtype, pd.CategoricalDtype):

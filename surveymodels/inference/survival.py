@@ -16,7 +16,7 @@ from surveymodels.estimation.direct.variables import read_analysis
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.estimate_index import EstimateIndex
-from surveymodels.fitting.survival.cumulative_hazard import Grid, kaplan_meier
+from surveymodels.fitting.survival.cumulative_hazard import CurveGrid, kaplan_meier
 from surveymodels.fitting.survival.risk_sets import RiskSets
 from surveymodels.inference import follow_up
 from surveymodels.inference.hazard_tests import log_rank
@@ -137,7 +137,7 @@ def survival(
     analysis = read_analysis(sample.with_table(table), dict(names), domain)
     domains = analysis.domains
 
-    rows = np.flatnonzero(analysis.keep)
+    rows = np.flatnonzero(analysis.is_used)
     distinct_names = list(dict.fromkeys(names.values()))
     complete = table.select(distinct_names, rows)
     time_name = names["time"]
@@ -149,14 +149,14 @@ def survival(
     weights = sample.weights[rows]
 
     def evaluate(times: np.ndarray) -> tuple[Statistic, None]:
-        return kaplan_meier(sample, rows, Grid(sets, np.arange(domains.size), times)), None
+        return kaplan_meier(sample, rows, CurveGrid(sets, np.arange(domains.size), times)), None
 
     curves = Curves(
         sample=sample,
         evaluate=evaluate,
         labels=analysis.index,
         rows=DomainRows.of(domains.codes, domains.size, 1),
-        ends=sets.last_times(weights != 0),
+        follow_up_ends=sets.last_times(weights != 0),
         event_times=sets.times,
         time_name=time_name,
         estimator=Estimator("Kaplan-Meier survival", outcomes(*names.values()), wording="{method}"),

@@ -16,7 +16,7 @@ from surveymodels.display import plotting
 from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.intervals import confidence
-from surveymodels.estimation.intervals.rule import IntervalRule, OnScale, Precision
+from surveymodels.estimation.intervals.rule import IntervalRule, Precision, TransformedInterval
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.estimate_index import EstimateIndex
@@ -54,7 +54,7 @@ class Curves:
     evaluate: Callable[[np.ndarray], tuple[Statistic, np.ndarray | None]]
     labels: pd.Index | None  # None for the one curve of a whole population
     rows: DomainRows  # with an entry for each curve
-    ends: np.ndarray  # of each curve's follow-up
+    follow_up_ends: np.ndarray  # of each curve's follow-up
     event_times: np.ndarray  # in any order, and maybe repeated
     time_name: Label
     estimator: Estimator
@@ -65,13 +65,13 @@ class Curves:
         times = np.unique(self.event_times)
         if len(times) > _MOST_DEFAULT_TIMES:
             return times[np.linspace(0, len(times) - 1, _THINNED_TIMES).round().astype(int)]
-        return times if len(times) else np.unique(self.ends)
+        return times if len(times) else np.unique(self.follow_up_ends)
 
     def evaluate_in_order(self, times: np.ndarray) -> tuple[Statistic, np.ndarray | None]:
         """As ``evaluate``, for distinct times in any order, which the results keep."""
         survival, has_unknown_se = self.evaluate(np.sort(times).astype(float))
         time_ranks = np.argsort(np.argsort(times))
-        curve_starts = len(times) * np.arange(len(self.ends))
+        curve_starts = len(times) * np.arange(len(self.follow_up_ends))
         order = (curve_starts[:, None] + time_ranks).ravel()
         if (np.diff(order) < 0).any():
             survival = survival.mapped(Transformation(indicator(order, len(order))))
@@ -79,7 +79,7 @@ class Curves:
 
     def support(self, n_times: int) -> Support:
         """Return the rows behind each curve, repeated for each time."""
-        n_curves = len(self.ends)
+        n_curves = len(self.follow_up_ends)
         to_curve = indicator(np.repeat(np.arange(n_curves), n_times), n_curves)
         return Support(replace(self.rows, entries=to_curve @ self.rows.entries))
 
@@ -101,7 +101,7 @@ def _survival_record(curves: Curves, times: np.ndarray, at: ArrayLike | None) ->
     """Return the estimates at ``times``, which are the user's ``at`` or else the default."""
     survival, has_unknown_se = curves.evaluate_in_order(times)
     # A curve that has not reached zero is unknown after its last unit has left.
-    is_late = (times > curves.ends[:, None]).ravel() & (survival.estimate != 0)
+    is_late = (times > curves.follow_up_ends[:, None]).ravel() & (survival.estimate != 0)
     survival.values = np.where(is_late, np.nan, survival.values)
 
     marks = {
@@ -135,7 +135,7 @@ def _survival_record(curves: Curves, times: np.ndarray, at: ArrayLike | None) ->
         estimator,
         kind="proportion",
         support=curves.support(len(times)),
-        interval=IntervalRule(OnScale("log-log", log_log)),
+        interval=IntervalRule(TransformedInterval("log-log", log_log)),
         notes=Notes(marks, remarks, has_unknown_se),
     )
 
@@ -177,19 +177,19 @@ class SurvivalCurves(Estimates):
         >>> ax = sv.survival(design, "years", "died").plot()
         """
         curves = self._curves
-        n_curves = len(curves.ends)
+        n_curves = len(curves.follow_up_ends)
         if n_curves > _MOST_DRAWN:
             raise SurveyError(
                 f"There are {n_curves:,} curves, and a plot shows at most {_MOST_DRAWN}. Estimate "
                 "fewer at once."
             )
-        times = np.unique(np.r_[0, curves.default_times(), curves.ends])
+        times = np.unique(np.r_[0, curves.default_times(), curves.follow_up_ends])
         table = SurvivalCurves(curves, times).summary_frame(alpha, method)
         by_curve = table[["estimate", "lower", "upper"]].to_numpy().reshape(n_curves, len(times), 3)
 
         ax = plotting.axes(ax)
         handles = []
-        for end, curve in zip(curves.ends, by_curve, strict=True):
+        for end, curve in zip(curves.follow_up_ends, by_curve, strict=True):
             is_followed = times <= end
             survival, lower, upper = curve[is_followed].T
             handles.append(_draw_steps(ax, times[is_followed], survival, lower, upper))
@@ -200,7 +200,7 @@ class SurvivalCurves(Estimates):
         )
         ax.set_xlim(left=0)
         ax.set_ylim(bottom=max(ax.get_ylim()[0], _LOWEST_ON_AXIS))
-        plotting.plain_numbers(ax.xaxis)
+        plotting.format_ticks(ax.xaxis)
         if curves.labels is not None:
             plotting.legend(ax, handles, curves.labels, tuple(curves.labels.names))
         return ax

@@ -9,7 +9,7 @@ import unicodedata
 from typing import TypeAlias
 
 from surveymodels.errors import DataWarning, SurveyError, warn
-from surveymodels.io.extras import require
+from surveymodels.io.extras import import_optional
 
 #: For each code page that can decode all the sampled words, the words as it reads them.
 _Readings: TypeAlias = dict[str, list[str]]
@@ -164,7 +164,7 @@ def _break_tie(code_pages: list[str], words: list[bytes]) -> str | None:
     sample = b" ".join(words)
     if len(sample.translate(None, _ASCII)) < _MIN_BYTES_FOR_STATISTICS:
         return None
-    detector = require("charset_normalizer", "text in a legacy code page")
+    detector = import_optional("charset_normalizer", "text in a legacy code page")
     match = detector.from_bytes(sample, cp_isolation=code_pages).best()
     if match is None:
         return None

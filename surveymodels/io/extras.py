@@ -6,7 +6,7 @@ import importlib
 from types import ModuleType
 
 
-def require(module: str, purpose: str) -> ModuleType:
+def import_optional(module: str, purpose: str) -> ModuleType:
     """Import a module of the ``files`` extra, or say what to install."""
     try:
         return importlib.import_module(module)

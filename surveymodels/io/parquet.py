@@ -13,7 +13,7 @@ import pandas as pd
 from surveymodels.data.columns.frames import with_sorted_dictionaries
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
-from surveymodels.io.extras import require
+from surveymodels.io.extras import import_optional
 from surveymodels.io.formats import damaged_file_error
 from surveymodels.io.options import ReadOptions
 from surveymodels.io.values.columns import apply_missing_and_types
@@ -62,7 +62,7 @@ def read_parquet(path: Path, file_name: str, options: ReadOptions) -> pd.DataFra
 
 def register_pandas_types() -> None:
     """Tell Arrow of periods and intervals, which pandas does only when it first converts one."""
-    require("pyarrow", "Parquet").array(pd.period_range("2000", periods=1))
+    import_optional("pyarrow", "Parquet").array(pd.period_range("2000", periods=1))
 
 
 def check_not_delta(folder: Path, name: str) -> None:
@@ -99,7 +99,7 @@ def _read_table(file: Path, file_name: str) -> pa.Table:
                 "move that file away."
             )
         try:
-            return require("pyarrow.parquet", "Parquet").ParquetFile(source).read()
+            return import_optional("pyarrow.parquet", "Parquet").ParquetFile(source).read()
         except (OSError, ValueError) as error:
             raise damaged_file_error(file_name, error) from error
 
@@ -118,7 +118,9 @@ def _concatenate(tables: list[pa.Table], files: list[Path], file_name: str) -> p
                 f"{listing(unshared)}. Read the files one by one, or give them the same columns."
             )
     try:
-        return require("pyarrow", "Parquet").concat_tables(tables, promote_options="permissive")
+        return import_optional("pyarrow", "Parquet").concat_tables(
+            tables, promote_options="permissive"
+        )
     except (TypeError, ValueError, NotImplementedError) as error:
         raise SurveyError(
             f"The files of {file_name} differ in a column's type ({error}). Read them one by one."
@@ -127,7 +129,7 @@ def _concatenate(tables: list[pa.Table], files: list[Path], file_name: str) -> p
 
 def _to_frame(table: pa.Table, is_folder: bool) -> pd.DataFrame:
     """Convert a table, with its index as columns and with every digit of its integers."""
-    arrow_types = require("pyarrow", "Parquet").types
+    arrow_types = import_optional("pyarrow", "Parquet").types
     frame = table.to_pandas(date_as_object=table.schema.pandas_metadata is not None)
     frame = with_sorted_dictionaries(frame, table.schema)
     frame = _with_index_as_columns(frame, is_folder)
@@ -236,7 +238,9 @@ def _typed_key(texts: pd.Series, saved: _ColumnMetadata | None) -> pd.Series:
         unit, _ = np.datetime_data(numpy_type)
         return pd.to_timedelta(pd.to_numeric(texts), unit=unit)
     if "int" in pandas_type:
-        return _exact_numbers(require("pyarrow", "Parquet").chunked_array([texts], "string"))
+        return _exact_numbers(
+            import_optional("pyarrow", "Parquet").chunked_array([texts], "string")
+        )
     if pandas_type.startswith(("float", "decimal")):
         return texts.astype(np.float32 if pandas_type == "float32" else float)
     if pandas_type.startswith("date"):

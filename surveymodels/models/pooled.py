@@ -22,7 +22,11 @@ from surveymodels.display.page import count_figure
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public, public_methods
-from surveymodels.estimation.imputations.pooling import by_imputation, mean_and_spread, pool_records
+from surveymodels.estimation.imputations.pooling import (
+    by_imputation,
+    mean_and_between_root,
+    pool_records,
+)
 from surveymodels.estimation.imputations.same_analysis import (
     NAMES_MAY_DIFFER,
     check_same_design,
@@ -84,7 +88,7 @@ class PooledResults(CoefficientResults):
         self._parts_within = CovarianceParts.averaged(parts)
         self._within = np.mean([imputation.cov for imputation in imputations], axis=0)
         estimates = np.array([imputation.values for imputation in imputations])
-        values, self._spread = mean_and_spread(estimates)
+        values, self._spread = mean_and_between_root(estimates)
 
         cautions = (caution for imputation in imputations for caution in imputation.cautions)
         coefficients = Coefficients.of(

@@ -7,7 +7,8 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from surveymodels.data.columns.table import Table, as_frame
+from surveymodels.data.columns.frames import as_frame
+from surveymodels.data.columns.table import Table
 from surveymodels.design.replicate import ReplicateDesign
 from surveymodels.errors import MissingDataWarning, SurveyError, warn
 from surveymodels.errors.messages import check_choice, listing

@@ -21,7 +21,7 @@ from surveymodels.design.variance.influence import Influence
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import VarianceWarning, warn
 from surveymodels.errors.messages import listing
-from surveymodels.estimation.intervals.confidence import critical
+from surveymodels.estimation.intervals.confidence import critical_value
 from surveymodels.panel.chain import Chain
 from surveymodels.panel.treatment import LinkOptions
 
@@ -86,7 +86,7 @@ class BorrowedIntervals:
         ``run_lengths`` is the number of links behind each period's figure.
         """
         n_replicates = len(figures) - 1
-        t_squared = float(critical(alpha, n_replicates - 1)) ** 2
+        t_squared = float(critical_value(alpha, n_replicates - 1)) ** 2
         index = self.centre.index()
         squared_margins = t_squared * self._relative_variances(figures, index)
 
@@ -167,6 +167,6 @@ def _mixture_critical(runs: _Runs, starts: slice, alpha: float) -> float:
         return donor_df @ tails / donor_df.sum() - alpha
 
     # The root lies between the critical values of the narrowest and the widest component.
-    log_t = np.log(critical(alpha, df))
+    log_t = np.log(critical_value(alpha, df))
     log_root = optimize.brentq(tail_less_alpha, log_t + np.log(scales.min()) - 1, log_t + 1)
     return largest_scale * np.exp(log_root)

@@ -80,8 +80,8 @@ class LinkVariances:
         else:
             panel_volatility = volatility_so_far[-1] / df_so_far[-1]
 
-        shrunk = panel_volatility + df / _PRIOR_UNITS * (volatility - panel_volatility)
-        ordinary = np.where(variance_factor == 0, 0, shrunk**2 * variance_factor)
+        conditional_cov = panel_volatility + df / _PRIOR_UNITS * (volatility - panel_volatility)
+        ordinary = np.where(variance_factor == 0, 0, conditional_cov**2 * variance_factor)
         return cls(ordinary, trimmed, df)
 
     def aggregated(

@@ -7,8 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from surveymodels.data.columns.frames import as_frame
 from surveymodels.data.columns.labels import Labels, combine_codes
-from surveymodels.data.columns.table import Table, as_frame
+from surveymodels.data.columns.table import Table
 from surveymodels.design.base import sample_of
 from surveymodels.design.survey import SurveyDesign
 from surveymodels.errors import SurveyError

@@ -46,4 +46,4 @@ def as_column(sample: Sample, labels: Labels) -> pd.Series:
 
 def with_logit_intervals(shares: Record) -> Record:
     """Make the logit interval the default, also of selections and multiples."""
-    return shares.revised(interval=replace(shares.interval, special=LOGIT))
+    return shares.revised(interval=replace(shares.interval, estimator_interval=LOGIT))

@@ -17,7 +17,7 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_CLASSES, check_size
 from surveymodels.errors.messages import check_choice, listing, nearest, shown
 from surveymodels.errors.public_calls import public, public_methods
-from surveymodels.estimation.direct.moments import listed_columns
+from surveymodels.estimation.direct.variables import listed_columns
 from surveymodels.persistence.storage import Stored, recorded
 from surveymodels.tables.cell_style import CellStyle, SpreadMeasure
 from surveymodels.tables.characteristics import Characteristic, GroupTest, SummaryStatistic

@@ -63,8 +63,8 @@ class _Distribution(Estimates):
             xlabel=plotting.text(self._record.entries.index.names[-1]),
             ylabel=f"{quantity} ({100 * (1 - alpha):g}% interval)",
         )
-        plotting.plain_numbers(ax.xaxis)
-        plotting.plain_numbers(ax.yaxis)
+        plotting.format_ticks(ax.xaxis)
+        plotting.format_ticks(ax.yaxis)
         if self._record.entries.domain_levels:
             plotting.legend(ax, handles, self._domains, tuple(self._domains.names))
         return ax
@@ -184,7 +184,7 @@ def histogram(
     analysis = read_analysis(sample, {"y": y}, domain)
     name = sample.table.column(y, "y").name
     values = read_values(sample, y, "y", analysis)
-    keep = analysis.keep
+    keep = analysis.is_used
     domains = analysis.domains
     edges = read_edges(bins, values[keep], sample.freq[keep].sum())
     n_bins = len(edges) - 1
@@ -276,7 +276,7 @@ def ecdf(
     analysis = read_analysis(sample, {"y": y}, domain)
     name = sample.table.column(y, "y").name
     values = read_values(sample, y, "y", analysis)
-    keep = analysis.keep
+    keep = analysis.is_used
     domains = analysis.domains
     points = read_points(at, values[keep], sample.weights[keep])
     n_points = len(points)

@@ -28,12 +28,7 @@ from surveymodels.display.progress import progress
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import check_choice, counted, listing, shown
 from surveymodels.errors.public_calls import public
-from surveymodels.estimation.population.population import (
-    PopulationLike,
-    as_population,
-    column_totals,
-    estimated_column_totals,
-)
+from surveymodels.estimation.population.population import PopulationLike, as_population, contents_of
 from surveymodels.linalg.matrices import (
     Matrix,
     RepeatedRows,
@@ -271,8 +266,12 @@ def calibrate(
     population = as_population(population)
     formula = capture(formula, sample.table.frame.columns)
     auxiliary = Auxiliary(sample, formula)
-    totals = column_totals(population, auxiliary.predictors)
-    shared = auxiliary, totals, estimated_column_totals(population, sample, auxiliary.predictors)
+    totals = contents_of(population).column_totals(auxiliary.predictors)
+    shared = (
+        auxiliary,
+        totals,
+        contents_of(population).estimated_column_totals(sample, auxiliary.predictors),
+    )
     distance = Distance(method, *(bounds or ()))
     step: FormulaCalibration
     if same_within is None and instruments is None:

@@ -13,8 +13,8 @@ from surveymodels.data.definitions import Constants, Crossed
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.errors import SurveyError
+from surveymodels.estimation.algebra.known_margins import align_margin, read_margin
 from surveymodels.estimation.population.estimated_totals import as_controls, warn_unless_counts
-from surveymodels.estimation.population.known_totals import align_margin, read_margin
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.matrices import indicator
 from surveymodels.typing import Label

@@ -59,7 +59,7 @@ def ratio_total(
     """
     sample = sample_of(design)
     analysis = read_analysis(sample, {"y": y, "x": x}, None)
-    sample = sample.after(Rescaling(1.0 * analysis.keep, StepDefinition("complete rows")))
+    sample = sample.after(Rescaling(1.0 * analysis.is_used, StepDefinition("complete rows")))
     sample = sample.after(poststratification(sample, totals, x))
     record = direct_record(sample, "Total", {"y": y}, domain)
     estimator = Estimator(

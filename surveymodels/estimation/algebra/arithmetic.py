@@ -13,6 +13,7 @@ from surveymodels.estimation.algebra.absent_entries import were_not_selected
 from surveymodels.estimation.algebra.alignment import Alignment, align, align_singles, in_levels_of
 from surveymodels.estimation.algebra.operators import Numbers
 from surveymodels.estimation.algebra.other_samples import on_one_sample
+from surveymodels.estimation.algebra.outcome_variance import with_shared_domains
 from surveymodels.estimation.algebra.unknown_covariance import noting_overlaps, overlaps_between
 from surveymodels.estimation.intervals.rule import IntervalRule
 from surveymodels.estimation.records.definition import KnownNumbers, Sign

@@ -16,14 +16,9 @@ from surveymodels.estimation.assisted.model import AssistingModel
 from surveymodels.estimation.assisted.sample_totals import noting_missing_values, record_of_totals
 from surveymodels.estimation.intervals.confidence import Bounds
 from surveymodels.estimation.population import checks
-from surveymodels.estimation.population.population import (
-    Population,
-    estimated_column_totals,
-    is_estimated,
-    known_totals,
-    population_groups,
-    survey_total,
-)
+from surveymodels.estimation.population.contents import SurveyRows
+from surveymodels.estimation.population.groups import population_groups
+from surveymodels.estimation.population.population import Population, contents_of
 from surveymodels.estimation.population.sums import population_sums
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
@@ -65,7 +60,9 @@ class PredictedPopulation:
         self.keys = self._by_domain.keys
         self.sizes = self._by_domain.sizes
         self.sums = self._by_domain.sums
-        self._sampling_error = self._error_of_sums() if is_estimated(population) else None
+        self._sampling_error = (
+            self._error_of_sums() if contents_of(population).is_estimated else None
+        )
 
     @property
     def is_estimated(self) -> bool:
@@ -129,12 +126,12 @@ class PredictedPopulation:
         record = record.marking(_OVERSAMPLED, np.repeat(is_oversampled, width))
         record = noting_missing_values(model, record)
 
-        oversampling = checks.oversampled(sampled, self.sizes, self._by_domain.domains)
+        oversampling = checks.oversampling_message(sampled, self.sizes, self._by_domain.domains)
         if oversampling:
             warn(oversampling, DataWarning)
             record = record.revised(notes=record.notes.remarking(oversampling))
         if weights and not self.is_estimated:
-            disagreement = checks.weights_against_size(sample, self.sizes.sum())
+            disagreement = checks.size_mismatch_message(sample, self.sizes.sum())
             if disagreement:
                 warn(disagreement, DataWarning)
                 record = record.noting(POPULATION_DISAGREES, disagreement)
@@ -142,7 +139,7 @@ class PredictedPopulation:
 
     def _error_of_sums(self) -> Statistic:
         """Return the sampling error of an estimated population's sums, at known parameters."""
-        if known_totals(self._population) is not None:
+        if contents_of(self._population).known_totals is not None:
             sums = self._sums_from_estimated_totals()
         else:
             sums = self._sums_from_survey()
@@ -151,7 +148,9 @@ class PredictedPopulation:
     def _sums_from_estimated_totals(self) -> Statistic:
         model = self._model
         params = model.fit.stack[0]
-        totals = estimated_column_totals(self._population, model.fit.sample, model.encoder)
+        totals = contents_of(self._population).estimated_column_totals(
+            model.fit.sample, model.encoder
+        )
         totals = cast(Statistic, totals)
         at_unit_rows = model.mean.values(params, np.eye(totals.size))
         at_origin = model.mean.values(params, np.zeros((1, totals.size)))
@@ -166,7 +165,8 @@ class PredictedPopulation:
             return means, groups.codes, groups.size
 
         columns = [*model.encoder.columns, *self._names]
-        return survey_total(self._population, model.fit.sample, columns, predictions)
+        survey = cast(SurveyRows, contents_of(self._population))
+        return survey.estimated_totals(model.fit.sample, columns, predictions)
 
 
 def _column_names(domain: Domain) -> list[Label]:

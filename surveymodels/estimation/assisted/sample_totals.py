@@ -20,7 +20,7 @@ from surveymodels.estimation.records.support import Support
 from surveymodels.typing import Domain
 
 # A weighted count of a few units has about the tail of Student's t with this many more.
-_SPARE_DF = 3
+_EXTRA_DF = 3
 
 
 def sample_total(
@@ -47,7 +47,7 @@ def sample_total(
 
     cells = np.full(len(sample), -1)
     cells[rows] = domains.codes
-    support = Support(DomainRows.of(cells, domains.size, model.mean.width, _SPARE_DF))
+    support = Support(DomainRows.of(cells, domains.size, model.mean.width, _EXTRA_DF))
     index = domains.levels if sample.table.several(domain) else None
     record = record_of_totals(model, statistic, index, model.estimator(method), support)
     return noting_missing_values(model, record)

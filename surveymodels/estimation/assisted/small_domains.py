@@ -161,7 +161,7 @@ class Residuals:
         inflation = diagonal(np.sqrt(deff))
         clustered = inflation @ unclustered @ inflation
 
-        by_psus = np.where(drawn < 1, np.inf, psu_evidence(rows.own_degrees(sample), sample.df))
+        by_psus = np.where(drawn < 1, np.inf, psu_evidence(rows.domain_df(sample), sample.df))
         evidence = np.minimum(cases, np.maximum(by_psus, _LEAST_EVIDENCE))
         cells = DomainCells(expected.ravel(), clustered, domain, evidence, unclustered)
         return AnticipatedVariance.of(cells)

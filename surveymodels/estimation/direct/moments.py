@@ -26,7 +26,7 @@ from surveymodels.estimation.direct.variables import (
     variable_level,
 )
 from surveymodels.estimation.intervals import confidence
-from surveymodels.estimation.intervals.rule import IntervalRule, OnScale, Precision
+from surveymodels.estimation.intervals.rule import IntervalRule, Precision, TransformedInterval
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.estimate_index import EstimateIndex
@@ -135,7 +135,7 @@ def _centred(sample: Sample, column: Column, analysis: Analysis) -> np.ndarray:
     values = values - values[domains.first_rows()][domains.codes]  # a constant becomes exactly 0
     weights = np.abs(sample.weights)
     total, size = group_totals(np.array([weights * values, weights]), domains.codes, domains.size)
-    return np.where(analysis.keep, values - np.nan_to_num(total / size)[domains.codes], 0)
+    return np.where(analysis.is_used, values - np.nan_to_num(total / size)[domains.codes], 0)
 
 
 def _covariance(sample: Sample, x: np.ndarray, y: np.ndarray, analysis: Analysis) -> Statistic:
@@ -203,7 +203,7 @@ def _variance(sample: Sample, y: Column, domain: Domain) -> Record:
         EstimateIndex.of(analysis.index, None, name),
         Estimator("Variance", outcomes(name)),
         support=Support(rows),
-        interval=IntervalRule(OnScale("log", _log_limits)),
+        interval=IntervalRule(TransformedInterval("log", _log_limits)),
         # Negative weights can make it negative.
         notes=Notes({NEGATIVE: statistic.estimate < 0}, analysis.remarks),
     )
@@ -255,7 +255,7 @@ def _correlation(sample: Sample, x: pd.Series, y: pd.Series, domain: Domain) -> 
         EstimateIndex.of(analysis.index, None, f"{x.name}, {y.name}"),
         Estimator("Correlation", outcomes(x.name, y.name), wording="{method} of {0} and {1}"),
         support=Support(rows),
-        interval=IntervalRule(OnScale("fisher", _fisher_limits)),
+        interval=IntervalRule(TransformedInterval("fisher", _fisher_limits)),
         notes=Notes(marks, analysis.remarks),
     )
     _warn_if_undefined(record, "one of them does not vary")

@@ -150,7 +150,7 @@ def _quantiles(
         return np.where(is_known, quantiles, lower), np.where(is_known, quantiles, upper)
 
     lower, upper = limits(_SE_ALPHA)
-    share_width = 2 * confidence.critical(_SE_ALPHA, df) * share_se
+    share_width = 2 * confidence.critical_value(_SE_ALPHA, df) * share_se
     inverse_density = np.where(is_known, 0, (upper - lower) / share_width)
     has_no_se = ~np.isfinite(inverse_density)
     if has_no_se.any():

@@ -24,7 +24,7 @@ class Analysis:
     remarks: tuple[str, ...]
 
     @property
-    def keep(self) -> np.ndarray:
+    def is_used(self) -> np.ndarray:
         """A mask of the rows that are used."""
         return self.domains.codes >= 0
 
@@ -53,7 +53,7 @@ def read_analysis(sample: Sample, variables: dict[str, Column], domain: Domain) 
 
 def read_values(sample: Sample, column: Column, role: str, analysis: Analysis) -> np.ndarray:
     """Return a numeric column, with zero in the rows that are not used."""
-    return sample.table.finite(column, role, "Correct it, or set it missing.", analysis.keep)
+    return sample.table.finite(column, role, "Correct it, or set it missing.", analysis.is_used)
 
 
 def listed_columns(sample: Sample, columns: Columns) -> list[Column]:

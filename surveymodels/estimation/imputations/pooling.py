@@ -42,7 +42,7 @@ def by_imputation(estimates: Estimates) -> list[Estimates]:
     return [estimates]
 
 
-def mean_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def mean_and_between_root(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean over M imputations (the rows), and a root of the variance that they add.
 
     The root S is entries by imputations, and ``S S'`` is Rubin's ``(1 + 1 / M) B``.
@@ -67,7 +67,7 @@ def pool_records(records: Sequence[Record]) -> Record:
 
     completions = tuple(record.sample.origin for record in records)
     imputations = Imputations(first.sample.origin, completions)
-    estimate, spread = mean_and_spread(np.array([record.values for record in records]))
+    estimate, spread = mean_and_between_root(np.array([record.values for record in records]))
     extras = {
         imputations: ImputationVariance(np.nan_to_num(spread)),
         **_variances_within(records, imputations),

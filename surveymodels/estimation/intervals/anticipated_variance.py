@@ -184,7 +184,7 @@ class AnticipatedVariance:
         design_inverse_n = (se / bounds.ceiling) ** 2 / unit_variance
         model_inverse_n = (self.variances + between) / bounds.ceiling**2 / model_unit_variance
         inverse_n = self._raised(design_inverse_n, model_inverse_n)
-        t2_over_n = confidence.critical(alpha, df) ** 2 * inverse_n
+        t2_over_n = confidence.critical_value(alpha, df) ** 2 * inverse_n
         return bounds.limits(confidence.wilson(share, t2_over_n))
 
 

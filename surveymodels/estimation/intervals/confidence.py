@@ -23,7 +23,7 @@ _MAX_BETA_CONCENTRATION = 1e12  # above this, it has no spread to speak of
 _ZERO_WIDTH = 1e-9  # an interval no wider, relative to the ceiling, is that of a known quantity
 
 
-def critical(alpha: float, df: np.ndarray | float) -> np.ndarray:
+def critical_value(alpha: float, df: np.ndarray | float) -> np.ndarray:
     """Return Student's two-sided critical value; NaN with no degrees of freedom."""
     if not 0 < alpha < 1:
         raise SurveyError(f"alpha={alpha} must lie between 0 and 1; 0.05 gives a 95% interval.")
@@ -34,7 +34,7 @@ def critical(alpha: float, df: np.ndarray | float) -> np.ndarray:
 
 def wald(estimate: np.ndarray, se: np.ndarray, df: np.ndarray | float, alpha: float) -> Limits:
     """Return the estimate less and plus Student's critical value times the standard error."""
-    margin = critical(alpha, df) * se
+    margin = critical_value(alpha, df) * se
     return estimate - margin, estimate + margin
 
 
@@ -72,7 +72,7 @@ def korn_graubard(
     See "Intervals for proportions", docs/formulas.md.
     """
     share = np.clip(share, 0, 1)
-    df_adjustment = (critical(alpha, units - 1) / critical(alpha, df)) ** 2
+    df_adjustment = (critical_value(alpha, units - 1) / critical_value(alpha, df)) ** 2
     size = np.minimum(effective_sample_size(share, se, units) * df_adjustment, max_size)
 
     successes = size * share

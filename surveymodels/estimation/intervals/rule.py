@@ -26,11 +26,11 @@ class Precision(NamedTuple):
     units: Callable[[], np.ndarray]  # sampled in each entry's domain; put off, as few rules ask
 
     def margin(self, alpha: float) -> np.ndarray:
-        return confidence.critical(alpha, self.df) * self.se
+        return confidence.critical_value(alpha, self.df) * self.se
 
 
 @dataclass(frozen=True)
-class OnScale:
+class TransformedInterval:
     """Limits that are drawn on another scale, such as the logit's, for multiples of a quantity."""
 
     name: str
@@ -120,7 +120,7 @@ class IntervalRule:
     ``results/interval_choice.py`` turns it into the intervals that a user can ask for.
     """
 
-    special: OnScale | Woodruff | None = None  # the estimator's own interval
+    estimator_interval: TransformedInterval | Woodruff | None = None  # the estimator's own interval
     bounds: Bounds | None = None
     anticipated: AnticipatedVariance | None = None
     is_prediction: bool = False  # of the population's outcomes, with a mean squared error
@@ -129,7 +129,9 @@ class IntervalRule:
         """Return the rule of the entries at these positions, out of ``size``."""
         return replace(
             self.mapped(Transformation(indicator(positions, size))),
-            special=None if self.special is None else self.special.selected(positions),
+            estimator_interval=None
+            if self.estimator_interval is None
+            else self.estimator_interval.selected(positions),
             bounds=None if self.bounds is None else self.bounds.selected(positions),
         )
 
@@ -140,7 +142,9 @@ class IntervalRule:
             return rule
         return replace(
             rule,
-            special=None if self.special is None else self.special.scaled(factors),
+            estimator_interval=None
+            if self.estimator_interval is None
+            else self.estimator_interval.scaled(factors),
             bounds=None if self.bounds is None else self.bounds.scaled(factors),
         )
 
@@ -168,7 +172,7 @@ class IntervalRule:
                 [part.anticipated_about(estimates) for part, estimates in pairs]
             )
         return cls(
-            special=specials[0].concatenated(specials, sizes) if specials else None,
+            estimator_interval=specials[0].concatenated(specials, sizes) if specials else None,
             bounds=Bounds.concatenated(bounds) if bounds else None,
             anticipated=anticipated,
             is_prediction=any(part.is_prediction for part in parts),
@@ -187,7 +191,7 @@ class IntervalRule:
             )
             anticipated = functools.reduce(operator.add, terms)
         return cls(
-            special=specials[0].pooled(specials, precisions) if specials else None,
+            estimator_interval=specials[0].pooled(specials, precisions) if specials else None,
             bounds=Bounds.widest(bounds) if bounds else None,
             anticipated=anticipated,
             is_prediction=any(part.is_prediction for part in parts),
@@ -196,7 +200,7 @@ class IntervalRule:
 
 def _specials_if_alike(rules: Sequence[IntervalRule]) -> list:
     """Return the estimators' own intervals if every rule has one of the same name, else []."""
-    specials = [rule.special for rule in rules if rule.special is not None]
+    specials = [rule.estimator_interval for rule in rules if rule.estimator_interval is not None]
     names = {interval.name for interval in specials}
     return specials if len(specials) == len(rules) and len(names) == 1 else []
 
@@ -216,4 +220,4 @@ def logit_limits(precision: Precision, alpha: float) -> Limits:
     return lower, upper
 
 
-LOGIT = OnScale("logit", logit_limits)
+LOGIT = TransformedInterval("logit", logit_limits)

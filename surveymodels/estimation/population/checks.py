@@ -27,7 +27,7 @@ _NEAR_UNIT_WEIGHTS = 0.05  # or their mean is this near 1
 _ROUNDING = 1e-9  # of a domain's size, relative to it
 
 
-def weights_against_size(sample: Sample, size: float) -> str | None:
+def size_mismatch_message(sample: Sample, size: float) -> str | None:
     """Return a message if the sum of the weights is too far from the population's size.
 
     The test is on the log scale, since a few large clusters skew the sum.
@@ -40,7 +40,7 @@ def weights_against_size(sample: Sample, size: float) -> str | None:
         return None
 
     se = _se_of_weight_sum(sample)
-    log_margin = confidence.critical(_ALPHA, max(sample.df, 1)) * se / weight_sum
+    log_margin = confidence.critical_value(_ALPHA, max(sample.df, 1)) * se / weight_sum
     if log_gap < min(log_margin, np.log(_MAX_RATIO)):
         return None
     return (
@@ -80,7 +80,7 @@ def is_subset(sample: Sample) -> bool:
     return any(isinstance(applied.step, Rescaling) for applied in sample.history)
 
 
-def oversampled(sampled: np.ndarray, size: np.ndarray, domains: pd.Index) -> str | None:
+def oversampling_message(sampled: np.ndarray, size: np.ndarray, domains: pd.Index) -> str | None:
     """Return a message if any domain has more units in the sample than in the population."""
     over = np.flatnonzero(sampled > size * (1 + _ROUNDING))
     if not over.size:

@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from surveymodels.data.columns.table import Table, as_frame, no_such_column
-from surveymodels.data.formula.predictors import Predictors
+from surveymodels.data.columns.frames import as_frame
+from surveymodels.data.columns.table import no_such_column
 from surveymodels.data.query.conditions import Condition
 from surveymodels.design.base import Design, sample_of
-from surveymodels.design.samples.sample import Sample
-from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.population import streaming
 from surveymodels.estimation.population.contents import (
-    GroupedValues,
     PopulationContents,
     PopulationRows,
     SurveyRows,
@@ -32,7 +29,7 @@ from surveymodels.estimation.population.groups import group_keys as group_keys
 from surveymodels.estimation.population.groups import merged_keys as merged_keys
 from surveymodels.estimation.population.groups import population_groups as population_groups
 from surveymodels.estimation.population.known_totals import KnownTotals
-from surveymodels.estimation.population.streaming import POPULATION, Summary
+from surveymodels.estimation.population.streaming import POPULATION
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.persistence.freezing import snapshot
 from surveymodels.persistence.storage import Recipe, Stored, with_recipe
@@ -199,50 +196,3 @@ def _is_totals(given: object) -> bool:
         return False
     not_by_level = [value for value in given.values() if not isinstance(value, Mapping)]
     return bool(not_by_level) and all(map(np.isscalar, not_by_level))
-
-
-def known_totals(population: Population) -> KnownTotals | None:
-    return contents_of(population).known_totals
-
-
-def reduce_population(
-    population: Population,
-    columns: Sequence[Label],
-    summarise: Callable[[Table, np.ndarray], Summary],
-    merge: Callable[[Summary, Summary], Summary],
-) -> Summary:
-    """Read the population once, summarising each part with the counts of its rows."""
-    return contents_of(population).reduce(columns, summarise, merge)
-
-
-def cell_counts(population: Population, columns: Sequence[Label]) -> tuple[Table, np.ndarray]:
-    """Return the distinct combinations of some columns, and how many units have each."""
-    return contents_of(population).cell_counts(columns)
-
-
-def population_margin(population: Population, columns: Sequence[Label]) -> pd.Series:
-    """Return the population's counts by some columns."""
-    return contents_of(population).margin(columns)
-
-
-def is_estimated(population: Population) -> bool:
-    return contents_of(population).is_estimated
-
-
-def survey_total(
-    population: Population, host: Sample, columns: Sequence[Label], values: GroupedValues
-) -> Statistic:
-    """Return totals over a population that is a design, as a statistic of the host."""
-    return cast(SurveyRows, contents_of(population)).estimated_totals(host, columns, values)
-
-
-def estimated_column_totals(
-    population: Population, host: Sample, predictors: Predictors
-) -> Statistic | None:
-    """Return :func:`column_totals` with its error, if the population is itself estimated."""
-    return contents_of(population).estimated_column_totals(host, predictors)
-
-
-def column_totals(population: Population, predictors: Predictors) -> np.ndarray:
-    """Return the population total of each column of a model matrix."""
-    return contents_of(population).column_totals(predictors)

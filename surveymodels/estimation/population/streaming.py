@@ -17,7 +17,7 @@ from surveymodels.data.columns.frames import with_sorted_dictionaries
 from surveymodels.data.columns.table import Table, no_such_column
 from surveymodels.display.progress import progress
 from surveymodels.errors import SurveyError
-from surveymodels.io.extras import require
+from surveymodels.io.extras import import_optional
 from surveymodels.io.parquet import check_not_delta, folder_keys, register_pandas_types
 from surveymodels.linalg.matrices import blocks
 from surveymodels.typing import Label
@@ -48,7 +48,7 @@ def parquet_dataset(path: str) -> Dataset:
     register_pandas_types()
     check_not_delta(Path(path), path)
     try:
-        return require("pyarrow.dataset", "Parquet").dataset(path, format="parquet")
+        return import_optional("pyarrow.dataset", "Parquet").dataset(path, format="parquet")
     except ValueError as error:
         raise SurveyError(
             f"{path} is not Parquet. Read other formats with sv.read_data."
@@ -151,7 +151,7 @@ def merge_present(
 
 def _common_schema(dataset: Dataset, columns: list[Label]) -> Schema:
     """Return types that hold every file's values; the first file's may be too narrow."""
-    arrow = require("pyarrow", "Parquet")
+    arrow = import_optional("pyarrow", "Parquet")
     schemas = [
         arrow.schema([field for field in fragment.physical_schema if field.name in columns])
         for fragment in dataset.get_fragments()

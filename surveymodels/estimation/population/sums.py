@@ -15,16 +15,9 @@ from surveymodels.data.columns.table import Table
 from surveymodels.data.formula.predictors import LazyModelMatrix, Predictors
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
+from surveymodels.estimation.population.groups import group_keys, merged_keys, population_groups
 from surveymodels.estimation.population.known_totals import KnownTotals
-from surveymodels.estimation.population.population import (
-    Population,
-    cell_counts,
-    group_keys,
-    known_totals,
-    merged_keys,
-    population_groups,
-    reduce_population,
-)
+from surveymodels.estimation.population.population import Population, contents_of
 from surveymodels.fitting.fitted_values import RowFunction, Sums
 from surveymodels.linalg.matrices import Matrix, indicator
 from surveymodels.typing import Label
@@ -81,13 +74,13 @@ def population_sums(
             )
         return PopulationSums(keys, sizes, sums)
 
-    known = known_totals(population)
+    known = contents_of(population).known_totals
     if known is not None and function.is_linear:
         return _from_totals(known, encoder, function, stack, domain, shares, bounded)
     columns = [*encoder.columns, *domain]
     if function.reads_cells:
-        return summarise(*cell_counts(population, columns))
-    return reduce_population(population, columns, summarise, _merged)
+        return summarise(*contents_of(population).cell_counts(columns))
+    return contents_of(population).reduce(columns, summarise, _merged)
 
 
 def _merged(first: PopulationSums, second: PopulationSums) -> PopulationSums:

@@ -18,18 +18,18 @@ class DomainRows:
 
     cells: np.ndarray  # of each row; -1 for a row that is not used
     entries: Matrix  # entries by cells; non-zero where an entry draws on a cell
-    spare_df: float = 0  # added to a domain's degrees of freedom, up to the design's
+    extra_df: float = 0  # added to a domain's degrees of freedom, up to the design's
 
     @classmethod
-    def of(cls, cells: np.ndarray, size: int, per_cell: int, spare_df: float = 0) -> DomainRows:
+    def of(cls, cells: np.ndarray, size: int, per_cell: int, extra_df: float = 0) -> DomainRows:
         """Return the rows of ``size`` cells, each with ``per_cell`` consecutive entries."""
         cell_of_entry = np.repeat(np.arange(size), per_cell)
-        return cls(cells, indicator(cell_of_entry, size), spare_df)
+        return cls(cells, indicator(cell_of_entry, size), extra_df)
 
     @classmethod
     def whole(cls, used: np.ndarray, entries: int) -> DomainRows:
         """Return the rows of estimates that all draw on every row used."""
-        return cls.of(np.where(used, 0, -1), size=1, per_cell=entries, spare_df=np.inf)
+        return cls.of(np.where(used, 0, -1), size=1, per_cell=entries, extra_df=np.inf)
 
     @classmethod
     def empty(cls, n_rows: int, entries: int) -> DomainRows:
@@ -63,13 +63,13 @@ class DomainRows:
 
         is_used = (self.cells >= 0) | (other.cells >= 0)
         cells = np.where(is_used, crossed.codes, -1)
-        return DomainRows(cells, entries, min(self.spare_df, other.spare_df))
+        return DomainRows(cells, entries, min(self.extra_df, other.extra_df))
 
     def entries_by_rows(self, rows: np.ndarray) -> Matrix:
         """Return entries by these rows, non-zero where an entry draws on a row."""
         return self.entries @ indicator(self.cells[rows], self.n_cells).T
 
-    def own_degrees(self, sample: Sample) -> np.ndarray:
+    def domain_df(self, sample: Sample) -> np.ndarray:
         """Return PSUs less strata among each entry's rows."""
         # Entries with the same cells get the same random key, and are counted only once.
         keys = self.entries @ np.random.default_rng(0).random(self.n_cells)
@@ -78,16 +78,16 @@ class DomainRows:
         return sample.degrees(rows_by_entries)[positions]
 
     def degrees(self, sample: Sample) -> np.ndarray:
-        """Return each entry's degrees of freedom: its domain's, and ``spare_df`` more.
+        """Return each entry's degrees of freedom: its domain's, and ``extra_df`` more.
 
         See "Subsets and degrees of freedom", docs/designs.md.
         """
-        if self.spare_df == np.inf:
+        if self.extra_df == np.inf:
             return np.full(self.size, sample.df)
-        domain_df = self.own_degrees(sample)
-        if not self.spare_df:
+        domain_df = self.domain_df(sample)
+        if not self.extra_df:
             return domain_df
-        return np.maximum(domain_df, np.minimum(domain_df + self.spare_df, sample.df))
+        return np.maximum(domain_df, np.minimum(domain_df + self.extra_df, sample.df))
 
     def units(self, sample: Sample) -> np.ndarray:
         """Return the unweighted number of sampled units behind each entry."""

@@ -39,8 +39,10 @@ class IntervalChoice:
         record = self.record
         rule = record.interval
         methods: dict[str, Callable[[float], Limits]] = {}
-        if rule.special is not None:
-            methods[rule.special.name] = partial(rule.special.limits, record.precision)
+        if rule.estimator_interval is not None:
+            methods[rule.estimator_interval.name] = partial(
+                rule.estimator_interval.limits, record.precision
+            )
         if rule.is_prediction:
             methods["prediction"] = self._prediction
         elif rule.anticipated is not None:
@@ -120,6 +122,6 @@ class IntervalChoice:
         bounds = record.interval.bounds
         if bounds is None:
             return confidence.wald(record.values, self.interval_se, record.df, alpha)
-        margin = confidence.critical(alpha, record.df) * self.interval_se
+        margin = confidence.critical_value(alpha, record.df) * self.interval_se
         shares = confidence.beta(bounds.share(record.values), bounds.over_width(margin), alpha)
         return bounds.limits(shares)

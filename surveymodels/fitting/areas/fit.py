@@ -49,12 +49,12 @@ class AreaFit(Fit):
         self.marginal = marginal
         self.all_params = all_params
         self.unsampled: pd.Index = pd.Index([])
-        self._scores = UnitScores(fixed, marginal, all_params, scales, solution.directions)
+        self._scores = UnitScores(fixed, marginal, all_params, scales, solution.informed_directions)
         self.effects = self._scores.effects  # areas by effects
 
         working = self._scores.working
         _, root, self.dispersion = marginal.split(all_params)
-        unit_sd = np.sqrt(working.units / working.own.sum(axis=0).diagonal())
+        unit_sd = np.sqrt(working.units / working.area_information.sum(axis=0).diagonal())
         root = np.where(np.abs(root) < _ON_BOUNDARY * unit_sd[:, None], 0, root)
         self.cov = root @ root.T  # of an area's effects
         self._as_fitted = working.predict(self.cov)
@@ -64,7 +64,7 @@ class AreaFit(Fit):
 
     @property
     def stored_params(self) -> np.ndarray:
-        return np.r_[self.public_params, self.all_params[self.equation.size :]]
+        return np.r_[self.public_params, self.all_params[self.equation.n_params :]]
 
     @property
     def likelihood(self) -> Likelihood:
@@ -86,7 +86,7 @@ class AreaFit(Fit):
 
     @cached_property
     def _fixed_term(self) -> InfluenceTerm:
-        return self._scores.fixed_term(self._as_fitted.shrunk)
+        return self._scores.fixed_term(self._as_fitted.conditional_cov)
 
     @cached_property
     def _effect_scores(self) -> Matrix:
@@ -99,9 +99,9 @@ class AreaFit(Fit):
 
     def influence(self, slopes: Matrix) -> Influence:
         """Return the influence under the design alone, at the fitted covariance of the effects."""
-        shrunk = self._as_fitted.shrunk
-        split = self._scores.split(slopes, shrunk)
-        through_effects = self._effect_scores @ (split.sampled @ block_diagonal(shrunk)).T
+        conditional_cov = self._as_fitted.conditional_cov
+        split = self._scores.split(slopes, conditional_cov)
+        through_effects = self._effect_scores @ (split.sampled @ block_diagonal(conditional_cov)).T
         return Influence(
             replace(self._fixed_term, loadings=split.fixed @ self._as_fitted.bread),
             replace(self._fixed_term, basis=sparse.csr_array(through_effects)),
@@ -125,21 +125,23 @@ class AreaFit(Fit):
 
     def absorbed_variances(self, slopes: Matrix) -> np.ndarray:
         """Return the variance that fitting takes out of sums of residuals with these slopes."""
-        shrunk = self._as_fitted.shrunk
-        split = self._scores.split(slopes, shrunk)
-        by_areas = quadratic_diagonal(split.sampled, block_diagonal(shrunk))
+        conditional_cov = self._as_fitted.conditional_cov
+        split = self._scores.split(slopes, conditional_cov)
+        by_areas = quadratic_diagonal(split.sampled, block_diagonal(conditional_cov))
         return quadratic_diagonal(split.fixed, self._as_fitted.bread) + by_areas
 
     def params(self, *, linearized: bool = False) -> Statistic:
         """Return the fixed effects, which are never refitted in replicates."""
         to_public = self.equation.to_public
-        slopes = np.eye(self.equation.size) if to_public is None else to_public
+        slopes = np.eye(self.equation.n_params) if to_public is None else to_public
         return self.statistic(np.where(self.inestimable, np.nan, self.public_params)[None], slopes)
 
     def log_sigma(self) -> Statistic:
         """Return the error of the log of the residual standard deviation."""
         scores = self._scores
-        df_of_effects = np.einsum("aef,afe->", self._as_fitted.shrunk, scores.working.own)
+        df_of_effects = np.einsum(
+            "aef,afe->", self._as_fitted.conditional_cov, scores.working.area_information
+        )
         residual_df = self.marginal.weights.sum() - df_of_effects
         excess_squares = np.append(-2 * scores.loglike - 1, 0)[scores.unit_of_row]
         basis = sparse.csr_array((excess_squares / (2 * residual_df))[:, None])

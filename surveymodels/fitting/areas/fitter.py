@@ -94,7 +94,7 @@ class AreaFitter:
 
     def stored_fit(self, params: np.ndarray, converged: bool, iterations: int) -> AreaFit:
         """Rebuild a fit from its ``stored_params``."""
-        count = self.fixed.equation.size
+        count = self.fixed.equation.n_params
         working = np.r_[self.fixed.equation.working(params[:count]), params[count:]]
         solution = self._solve(working, maxiter=0)
         return self._fit_of(replace(solution, converged=converged, iterations=iterations))
@@ -179,7 +179,7 @@ class AreaFitter:
         likelihood = self._likelihood
         reference = self._reference()
         tolerance = max(likelihood.tolerance, (tol or 0) ** 2)
-        area_weights = np.ones(likelihood.length)
+        area_weights = np.ones(likelihood.n_rows)
         try:
             return maximize(likelihood, area_weights, start, reference, maxiter, tolerance)
         except FloatingPointError:
@@ -191,7 +191,7 @@ class AreaFitter:
         fixed = replace(
             self._without_areas,
             params=self._likelihood.split(solution.params)[0],
-            value=solution.value,
+            loglike=solution.loglike,
             converged=solution.converged,
             iterations=solution.iterations,
         )

@@ -84,7 +84,7 @@ class AreaLikelihood(Likelihood):
 
     # Looser than for exact derivatives.
     tolerance = 1e-15
-    flat = 1e-9
+    flat_curvature = 1e-9
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class AreaLikelihood(Likelihood):
         loadings: np.ndarray,
         has_dispersion: bool,
     ) -> None:
-        self.predictors = fixed.indices
+        self.predictors = fixed.predictors
         self._distribution = fixed.distribution
         self.loadings = loadings
         self.has_dispersion = has_dispersion
@@ -102,7 +102,7 @@ class AreaLikelihood(Likelihood):
         self.order = np.argsort(areas.codes, kind="stable")
         units = fixed.take(self.order)
         self._y = units.y
-        self.x = fixed.indices.centred(dense(units.x))
+        self.x = fixed.predictors.centred(dense(units.x))
         self.area = areas.codes[self.order]
         self.weights = weights[self.order]
         self._precision = np.ones(len(self.x)) if units.precision is None else units.precision
@@ -110,11 +110,11 @@ class AreaLikelihood(Likelihood):
 
         effects = loadings.shape[1]
         self._triangle = np.tril_indices(effects)
-        self._root_places = slice(fixed.size, fixed.size + len(self._triangle[0]))
-        self.length = areas.size
-        self.size = self._root_places.stop
+        self._root_places = slice(fixed.n_params, fixed.n_params + len(self._triangle[0]))
+        self.n_rows = areas.size
+        self.n_params = self._root_places.stop
         if has_dispersion:
-            self.size += 1
+            self.n_params += 1
             self._nodes_per_axis = _GAUSSIAN_NODES
         else:
             self._nodes_per_axis = choose_nodes_per_axis(effects, len(self.x))
@@ -143,9 +143,14 @@ class AreaLikelihood(Likelihood):
         return np.diff(self._first_rows[areas.start : areas.stop + 1])
 
     def pointwise(
-        self, eta: np.ndarray, dispersion: float, rows: slice = slice(None), *, bends: bool = True
+        self,
+        eta: np.ndarray,
+        dispersion: float,
+        rows: slice = slice(None),
+        *,
+        with_derivatives: bool = True,
     ) -> list[np.ndarray]:
-        """Return each unit's log-likelihood and, with ``bends``, its gradient and curvature.
+        """Return each unit's log-likelihood and, with ``with_derivatives``, its gradient and curvature.
 
         ``eta`` and the gradient are (predictors, nodes, rows), the log-likelihood is (nodes, rows)
         and the curvature (predictors, predictors, nodes, rows). They are unweighted, and leave
@@ -154,7 +159,7 @@ class AreaLikelihood(Likelihood):
         predictors, nodes, row_count = eta.shape
         flat_eta = eta.reshape(predictors, -1)
         y = np.tile(self._y[rows], nodes)
-        if bends:
+        if with_derivatives:
             arrays = list(self._distribution.derivatives(flat_eta, y))
         else:
             arrays = [self._distribution.loglike(flat_eta, y)]
@@ -215,13 +220,17 @@ class AreaLikelihood(Likelihood):
         """Cut the areas into runs of about ``_CHUNK_ENTRIES``; no area is divided."""
         chunk_rows = max(_CHUNK_ENTRIES // entries_per_row, 1)
         first_areas = np.searchsorted(self._first_rows, np.arange(0, len(self.x), chunk_rows))
-        cuts = np.unique(np.r_[first_areas, self.length])
+        cuts = np.unique(np.r_[first_areas, self.n_rows])
         return [slice(start, stop) for start, stop in itertools.pairwise(cuts)]
 
     def chunks(
-        self, params: np.ndarray, *, bends: bool = True, each: int | None = None
+        self,
+        params: np.ndarray,
+        *,
+        with_derivatives: bool = True,
+        nodes_per_axis: int | None = None,
     ) -> Iterator[AreaChunk]:
-        """Yield the adaptive quadrature a few areas at a time, with ``each`` nodes on an axis.
+        """Yield the adaptive quadrature a few areas at a time, with ``nodes_per_axis`` nodes on an axis.
 
         A standard node z becomes ``v = mode + R z``, with R the root from :meth:`_find_modes`.
         Its weight gains the factor ``|R| exp((|z|**2 - |v|**2) / 2)`` for that change of variable.
@@ -230,7 +239,9 @@ class AreaLikelihood(Likelihood):
         eta = self.predictors.eta(self.predictors.coefficients(fixed), self.x)
         eta_slopes = self.loadings @ root  # in v, (predictors, effects)
         modes, posterior_roots = self._find_modes(eta, eta_slopes, dispersion)
-        standard_nodes, log_weights = normal_nodes(len(root), each or self._nodes_per_axis)
+        standard_nodes, log_weights = normal_nodes(
+            len(root), nodes_per_axis or self._nodes_per_axis
+        )
 
         for areas in self._area_slices(len(standard_nodes) * len(eta) ** 2):
             rows = slice(self._first_rows[areas.start], self._first_rows[areas.stop])
@@ -238,7 +249,9 @@ class AreaLikelihood(Likelihood):
             nodes = modes[areas, None] + standard_nodes @ posterior_roots[areas].transpose(0, 2, 1)
             # (predictors, nodes, rows)
             shifts = np.repeat((nodes @ eta_slopes.T).T, self._row_counts(areas), axis=-1)
-            pointwise = self.pointwise(eta[:, None, rows] + shifts, dispersion, rows, bends=bends)
+            pointwise = self.pointwise(
+                eta[:, None, rows] + shifts, dispersion, rows, with_derivatives=with_derivatives
+            )
 
             # (areas, nodes)
             log_masses = self.by_area(pointwise[0] * weights, areas).T + log_weights
@@ -255,13 +268,18 @@ class AreaLikelihood(Likelihood):
     def terms(self, params: np.ndarray) -> np.ndarray:
         """Return each area's log-likelihood; NaN if the modes cannot be found."""
         try:
-            return np.concatenate([chunk.terms for chunk in self.chunks(params, bends=False)])
+            return np.concatenate(
+                [chunk.terms for chunk in self.chunks(params, with_derivatives=False)]
+            )
         except (FloatingPointError, np.linalg.LinAlgError):
-            return np.full(self.length, np.nan)
+            return np.full(self.n_rows, np.nan)
 
-    def posterior(self, params: np.ndarray, each: int | None = None) -> EffectPosterior:
-        """Return the distribution of the effects ``L v``, with ``each`` nodes on an axis."""
-        by_chunk = [chunk.posterior for chunk in self.chunks(params, bends=False, each=each)]
+    def posterior(self, params: np.ndarray, nodes_per_axis: int | None = None) -> EffectPosterior:
+        """Return the distribution of the effects ``L v``, with ``nodes_per_axis`` nodes on an axis."""
+        by_chunk = [
+            chunk.posterior
+            for chunk in self.chunks(params, with_derivatives=False, nodes_per_axis=nodes_per_axis)
+        ]
         nodes = np.concatenate([posterior.nodes for posterior in by_chunk])
         weights = np.concatenate([posterior.weights for posterior in by_chunk])
         _, root, _ = self.split(params)
@@ -275,7 +293,7 @@ class AreaLikelihood(Likelihood):
         """
         # Until the last step, each linear predictor has its own coefficients.
         expansion = self.predictors.expansion
-        variance_params = self.size - self.predictors.size
+        variance_params = self.n_params - self.predictors.size
         size = expansion.shape[0] + variance_params
         loglike = 0.0
         score = np.zeros(size)
@@ -357,7 +375,7 @@ class AreaLikelihood(Likelihood):
         curvature = chunk.pointwise[2] * self.weights[chunk.rows]
         curvature *= np.repeat(chunk.posterior.weights.T, row_counts, axis=1)
 
-        fixed_fixed = index_information(x, curvature.sum(axis=2))
+        fixed_fixed = coefficient_information(x, curvature.sum(axis=2))
 
         nodes_by_row = np.repeat(chunk.posterior.nodes.T, row_counts, axis=2)
         by_effect = np.einsum("jkni,eni->jkei", curvature, nodes_by_row)
@@ -380,7 +398,7 @@ def _normalize(log_masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.log(totals) + highest[:, 0], masses / totals[:, None]
 
 
-def index_information(x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+def coefficient_information(x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
     """Return the information in the coefficients: block (j, k) is ``x' diag(curvature[j, k]) x``.
 
     ``x`` is (rows, columns), and the weighted ``curvature`` is (predictors, predictors, rows).

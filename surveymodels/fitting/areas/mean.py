@@ -49,9 +49,9 @@ class AreaMean(IndexFunction):
     """
 
     def __init__(self, fixed: IndexFunction, fit: AreaFit) -> None:
-        super().__init__(fixed.indices, fixed.response)
+        super().__init__(fixed.predictors, fixed.mean_function)
         self._loadings = fit.marginal.loadings
-        self._sampled_count = fit.marginal.length
+        self._sampled_count = fit.marginal.n_rows
         self.unsampled_count = 0
 
         # After the sampled areas' rows comes one for all others, whose posterior is the prior.
@@ -76,15 +76,15 @@ class AreaMean(IndexFunction):
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, tuple]:
         nodes, weights = self._posterior_means if self.is_linear else self._posterior
         area = np.minimum(x[:, -1], self._sampled_count).astype(np.intp)
-        centred = self.indices.centred(x[:, :-1])
-        coefficients = self.indices.coefficients(params[: self.indices.size])
-        fixed_eta = self.indices.eta(coefficients, centred)
+        centred = self.predictors.centred(x[:, :-1])
+        coefficients = self.predictors.coefficients(params[: self.predictors.size])
+        fixed_eta = self.predictors.eta(coefficients, centred)
 
         mean = np.zeros((self.width, len(x)))
         at_nodes = []
         for node, weight in zip(nodes.transpose(1, 0, 2), weights.T, strict=True):
             eta = fixed_eta + (self._loadings @ node.T)[:, area]
-            at_node = _AtNode(eta, self.response.mean(eta), weight[area])
+            at_node = _AtNode(eta, self.mean_function.mean(eta), weight[area])
             mean += at_node.probability * at_node.mean
             at_nodes.append(at_node)
         return mean, (centred, at_nodes)
@@ -93,7 +93,9 @@ class AreaMean(IndexFunction):
         self, params: np.ndarray, x: np.ndarray, state: tuple
     ) -> tuple[np.ndarray, np.ndarray]:
         centred, at_nodes = state
-        terms = (self.response.slopes(node.eta, node.mean) * node.probability for node in at_nodes)
+        terms = (
+            self.mean_function.slopes(node.eta, node.mean) * node.probability for node in at_nodes
+        )
         slopes = functools.reduce(np.add, terms)
         return slopes.reshape(-1, len(x)), np.column_stack([centred, np.ones(len(x))])
 
@@ -131,10 +133,12 @@ class AreaMean(IndexFunction):
         first_rows = cells.first_rows()
         adding = sparse.csr_array(indicator(groups[first_rows], size).T)  # groups by cells
 
-        totals: np.ndarray = np.repeat(_added(adding, by_cell.totals), len(stack), axis=1)
         if len(weights) > 1:
             values = self.values(stack[0], x)
-            totals = np.stack([indicator(groups, size, row).T @ values for row in weights], axis=1)
+            by_set = [indicator(groups, size, row).T @ values for row in weights]
+        else:
+            by_set = [_added(adding, by_cell.full_sample)] * len(stack)
+        totals: np.ndarray = np.stack(by_set, axis=1)
         group_slopes = None
         if by_cell.slopes is not None:
             group_slopes = self._group_slopes(by_cell.slopes, adding, area[first_rows])
@@ -152,7 +156,7 @@ class AreaMean(IndexFunction):
 
     def _group_slopes(self, slopes: np.ndarray, adding: Sparse, cell_areas: np.ndarray) -> Sparse:
         """Add the cells' slopes by group, with a column for each effect of each area."""
-        count = self.indices.size
+        count = self.predictors.size
         in_fixed = slopes[:, :count].reshape(len(cell_areas), self.width, count)
         in_fixed = _added(adding, in_fixed).reshape(-1, count)
 

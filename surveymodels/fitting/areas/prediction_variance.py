@@ -34,12 +34,12 @@ class PredictionVariance:
         """Give predictions their error; the last slopes are in the ``unsampled`` areas' effects."""
         scores = self._scores
         posterior = self._posterior
-        split = scores.split(slopes, posterior.shrunk)
+        split = scores.split(slopes, posterior.conditional_cov)
         term = replace(self._fixed_term, loadings=split.fixed, bread=self._bread)
         by_design = scores.sample.under_model(scores.sample.linear(values, Influence(term)))
 
         in_fixed = dense(sparse.csr_array(slopes)[:, : scores.fixed_count])
-        by_covariance = in_fixed @ posterior.fixed + split.sampled @ posterior.effects
+        by_covariance = in_fixed @ posterior.fixed_moves + split.sampled @ posterior.effect_moves
         source = self._source
         extras: dict[Source, ExtraVariance] = {
             source: ModelVariance(split.sampled, self._sampled_area_cov),
@@ -59,11 +59,11 @@ class PredictionVariance:
 
     @cached_property
     def _fixed_term(self) -> InfluenceTerm:
-        return self._scores.fixed_term(self._posterior.shrunk)
+        return self._scores.fixed_term(self._posterior.conditional_cov)
 
     @cached_property
     def _bread(self) -> np.ndarray:
-        return self._scores.working.bread(self._posterior.shrunk)[0]
+        return self._scores.working.bread(self._posterior.conditional_cov)[0]
 
     @cached_property
     def _squared_weights(self) -> np.ndarray:
@@ -76,11 +76,13 @@ class PredictionVariance:
         """``C + C (V - H) C``, with V the variance that the weights and clusters give the score."""
         scores = self._scores
         loadings = scores.marginal.loadings
-        shrunk = self._posterior.shrunk
+        conditional_cov = self._posterior.conditional_cov
         by_predictor = scores.marginal.by_area(scores.information * self._squared_weights)
         unclustered = np.einsum("je,jka,kf->aef", loadings, by_predictor, loadings)
-        excess = unclustered * scores.design_effects[:, None, None] - scores.working.own
-        return block_diagonal(shrunk + shrunk @ excess @ shrunk)
+        excess = (
+            unclustered * scores.design_effects[:, None, None] - scores.working.area_information
+        )
+        return block_diagonal(conditional_cov + conditional_cov @ excess @ conditional_cov)
 
     @cached_property
     def _unseen_fixed_cov(self) -> np.ndarray:
@@ -88,20 +90,22 @@ class PredictionVariance:
         scores = self._scores
         working = scores.working
         marginal = scores.marginal
-        shrunk = self._posterior.shrunk
+        conditional_cov = self._posterior.conditional_cov
 
         # The variation between areas.
-        cross = working.cross.reshape(-1, scores.fixed_count)
-        weighted_cross = (shrunk - shrunk @ working.own @ shrunk) @ working.cross
+        cross = working.cross_information.reshape(-1, scores.fixed_count)
+        weighted_cross = (
+            conditional_cov - conditional_cov @ working.area_information @ conditional_cov
+        ) @ working.cross_information
         meat = cross.T @ weighted_cross.reshape(cross.shape)
 
         # Residuals are smaller than errors by what the predicted effects have taken up.
-        values, vectors = np.linalg.eigh(self._as_fitted.shrunk)
+        values, vectors = np.linalg.eigh(self._as_fitted.conditional_cov)
         roots = marginal.loadings @ (vectors * np.sqrt(np.maximum(values, 0))[:, None])
         for units in blocks(len(marginal.x), CHUNK_ROWS):
             information = scores.information[..., units]
             taken_up = np.einsum("jki,ike->eji", information, roots[marginal.area[units]])
             for score in taken_up * np.sqrt(self._squared_weights[units]):
-                fixed_scores = scores.fixed_scores(score, units, shrunk)
+                fixed_scores = scores.fixed_scores(score, units, conditional_cov)
                 meat += fixed_scores.T @ fixed_scores
         return self._bread @ meat @ self._bread

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from surveymodels.design.variance.influence import InfluenceTerm
 from surveymodels.fitting.areas.clustering import clustering_effects
-from surveymodels.fitting.areas.likelihood import AreaLikelihood, index_information
+from surveymodels.fitting.areas.likelihood import AreaLikelihood, coefficient_information
 from surveymodels.fitting.areas.working_model import WorkingModel
 from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.linalg.matrices import LazyRows, Matrix, Rows, RowSource, Sparse, dense, indicator
@@ -69,12 +69,12 @@ class UnitScores:
         by_effect = np.einsum("je,jki->eki", loadings, information)
 
         def area_sums_of_x(factors: np.ndarray) -> np.ndarray:
-            return indicator(marginal.area, marginal.length, factors).T @ marginal.x
+            return indicator(marginal.area, marginal.n_rows, factors).T @ marginal.x
 
         cross = np.array([[area_sums_of_x(factors) for factors in row] for row in by_effect])
-        cross = cross.transpose(2, 0, 1, 3).reshape(marginal.length, len(by_effect), -1)
+        cross = cross.transpose(2, 0, 1, 3).reshape(marginal.n_rows, len(by_effect), -1)
         return WorkingModel(
-            expansion.T @ index_information(marginal.x, information) @ expansion,
+            expansion.T @ coefficient_information(marginal.x, information) @ expansion,
             cross @ expansion,
             np.einsum("eka,kf->aef", marginal.by_area(by_effect), loadings),
             self.effects,
@@ -86,7 +86,7 @@ class UnitScores:
     @property
     def fixed_count(self) -> int:
         """The number of fixed effects."""
-        return self.working.cross.shape[-1]
+        return self.working.cross_information.shape[-1]
 
     @cached_property
     def unit_of_row(self) -> np.ndarray:
@@ -111,28 +111,30 @@ class UnitScores:
         scale = np.append(1 / self._scales[self.marginal.area], 0)[self.unit_of_row]
         return InfluenceTerm(basis, scale=scale, on_counts=self._on_counts)
 
-    def fixed_scores(self, score: np.ndarray, units: Rows, shrunk: np.ndarray) -> np.ndarray:
+    def fixed_scores(
+        self, score: np.ndarray, units: Rows, conditional_cov: np.ndarray
+    ) -> np.ndarray:
         """Return some units' scores for the fixed effects, less what their areas absorb.
 
-        ``score`` is predictors by those units, and ``shrunk`` holds each area's ``C``.
+        ``score`` is predictors by those units, and ``conditional_cov`` holds each area's ``C``.
         """
         marginal = self.marginal
         area = marginal.area[units]
         direct = np.einsum("ji,ic->ijc", score, marginal.x[units]).reshape(len(area), -1)
-        effect_moves = np.einsum("ie,ief->if", score.T @ marginal.loadings, shrunk[area])
-        absorbed = np.einsum("if,ifp->ip", effect_moves, self.working.cross[area])
+        effect_moves = np.einsum("ie,ief->if", score.T @ marginal.loadings, conditional_cov[area])
+        absorbed = np.einsum("if,ifp->ip", effect_moves, self.working.cross_information[area])
         return direct @ marginal.predictors.expansion - absorbed
 
-    def fixed_term(self, shrunk: np.ndarray) -> InfluenceTerm:
+    def fixed_term(self, conditional_cov: np.ndarray) -> InfluenceTerm:
         """Return :meth:`fixed_scores` for every row of the design, computed on request."""
 
         def take(rows: Rows) -> np.ndarray:
             units = self.unit_of_row[rows]
-            return self.fixed_scores(self.score[:, units], units, shrunk)
+            return self.fixed_scores(self.score[:, units], units, conditional_cov)
 
         return self.influence_term(LazyRows((len(self.sample), self.fixed_count), take))
 
-    def split(self, slopes: Matrix, shrunk: np.ndarray) -> SplitSlopes:
+    def split(self, slopes: Matrix, conditional_cov: np.ndarray) -> SplitSlopes:
         """Split slopes whose columns are the fixed effects, and then any areas' effects."""
         count = self.fixed_count
         end = count + self.effects.size
@@ -141,5 +143,5 @@ class UnitScores:
             no_slopes = sparse.csr_array((slopes.shape[0], self.effects.size))
             slopes = sparse.hstack([slopes, no_slopes], "csr")
         sampled = slopes[:, count:end]
-        following = sampled @ (shrunk @ self.working.cross).reshape(-1, count)
+        following = sampled @ (conditional_cov @ self.working.cross_information).reshape(-1, count)
         return SplitSlopes(dense(slopes[:, :count]) - following, sampled, slopes[:, end:])

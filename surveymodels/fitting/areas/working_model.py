@@ -33,7 +33,9 @@ class Henderson(NamedTuple):
     """The solution of Henderson's mixed-model equations for one Sigma."""
 
     cov: np.ndarray  # Sigma, (effects, effects)
-    shrunk: np.ndarray  # C = (Sigma^-1 + H)^-1, (areas, effects, effects): given the fixed effects
+    conditional_cov: (
+        np.ndarray
+    )  # C = (Sigma^-1 + H)^-1, (areas, effects, effects): given the fixed effects
     bread: np.ndarray  # (fixed, fixed): the covariance of the fixed effects
     fixed: np.ndarray  # (fixed,), as a change from the fit's
     effects: np.ndarray  # (areas, effects)
@@ -47,49 +49,51 @@ class WorkingModel:
     See "The working model of area effects", docs/formulas.md.
     """
 
-    fixed: np.ndarray  # F, (fixed, fixed): the information about the fixed effects
-    cross: np.ndarray  # K, (areas, effects, fixed): that between the two kinds
-    own: np.ndarray  # H, (areas, effects, effects)
+    fixed_information: np.ndarray  # F, (fixed, fixed): the information about the fixed effects
+    cross_information: np.ndarray  # K, (areas, effects, fixed): that between the two kinds
+    area_information: np.ndarray  # H, (areas, effects, effects)
     effects: np.ndarray  # (areas, effects), as predicted by the fit
     scores: np.ndarray  # (areas, effects): of the effects, there
     directions: np.ndarray  # (fixed, rank): of the fixed effects that have finite estimates
     units: float  # the sum of the scaled weights
 
-    def bread(self, shrunk: np.ndarray) -> tuple[np.ndarray, float]:
+    def bread(self, conditional_cov: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the inverse and the log determinant of ``F - sum_a K_a' C_a K_a``.
 
         That is the information about the fixed effects once the areas' blocks are eliminated,
-        within the ``directions``. ``shrunk`` is C.
+        within the ``directions``. ``conditional_cov`` is C.
         """
-        cross = self.cross.reshape(-1, len(self.fixed))
-        absorbed = cross.T @ (shrunk @ self.cross).reshape(cross.shape)
+        cross = self.cross_information.reshape(-1, len(self.fixed_information))
+        absorbed = cross.T @ (conditional_cov @ self.cross_information).reshape(cross.shape)
         directions = self.directions
-        information = directions.T @ (self.fixed - absorbed) @ directions
+        information = directions.T @ (self.fixed_information - absorbed) @ directions
         bread = directions @ np.linalg.solve(information, directions.T)
         return bread, float(np.linalg.slogdet(information)[1])
 
     def predict(self, cov: np.ndarray) -> Henderson:
         """Solve Henderson's equations for ``Sigma = cov``, which may be singular."""
         # C = (I + Sigma H)^-1 Sigma needs no inverse of Sigma.
-        inflation = np.eye(len(cov)) + cov @ self.own
+        inflation = np.eye(len(cov)) + cov @ self.area_information
         if len(cov) == 1:  # far faster than a solve for each area
-            shrunk = cov / inflation
+            conditional_cov = cov / inflation
             area_logdets = np.log(inflation)
         else:
-            shrunk = np.linalg.solve(inflation, np.broadcast_to(cov, inflation.shape))
+            conditional_cov = np.linalg.solve(inflation, np.broadcast_to(cov, inflation.shape))
             area_logdets = np.linalg.slogdet(inflation)[1]
-        bread, fixed_logdet = self.bread(shrunk)
+        bread, fixed_logdet = self.bread(conditional_cov)
 
         # First the effects with the fixed effects held still, then the change in both.
-        scores_at_zero = self.scores + _matvec_by_area(self.own, self.effects)
-        effects_given_fixed = _matvec_by_area(shrunk, scores_at_zero)
-        fixed_score = np.tensordot(self.effects - effects_given_fixed, self.cross, 2)
+        scores_at_zero = self.scores + _matvec_by_area(self.area_information, self.effects)
+        effects_given_fixed = _matvec_by_area(conditional_cov, scores_at_zero)
+        fixed_score = np.tensordot(self.effects - effects_given_fixed, self.cross_information, 2)
         fixed_change = bread @ fixed_score
-        effects = effects_given_fixed - _matvec_by_area(shrunk, self.cross @ fixed_change)
+        effects = effects_given_fixed - _matvec_by_area(
+            conditional_cov, self.cross_information @ fixed_change
+        )
 
         explained = (scores_at_zero * effects_given_fixed).sum() + fixed_score @ fixed_change
         loglike = (explained - area_logdets.sum() - fixed_logdet) / 2
-        return Henderson(cov, shrunk, bread, fixed_change, effects, loglike)
+        return Henderson(cov, conditional_cov, bread, fixed_change, effects, loglike)
 
 
 class _LogRootPosterior:
@@ -103,7 +107,7 @@ class _LogRootPosterior:
         self._working = working
         self._effects = len(fitted_cov)
         self._upper = np.triu_indices(self._effects)
-        unit_information = working.own.sum(axis=0) / working.units
+        unit_information = working.area_information.sum(axis=0) / working.units
         self._unit_root = np.linalg.cholesky(np.linalg.inv(unit_information))
         half_scaled = np.linalg.solve(self._unit_root, fitted_cov)
         self._relative_cov = np.linalg.solve(self._unit_root, half_scaled.T)
@@ -114,7 +118,7 @@ class _LogRootPosterior:
         """Return the fitted Sigma as a point, moved off the boundary."""
         variances, axes = np.linalg.eigh(self._relative_cov)
         # About the standard error of a variance near zero.
-        margin = 0.5 * len(self._working.own) ** 0.5 / self._working.units
+        margin = 0.5 * len(self._working.area_information) ** 0.5 / self._working.units
         log_variances = np.log(np.maximum(variances, 0) + margin)
         return ((axes * log_variances / 2) @ axes.T)[self._upper]
 
@@ -163,10 +167,10 @@ class CovariancePosterior(NamedTuple):
     """Averages over the posterior of Sigma, which a fit on the boundary would put at zero."""
 
     cov: np.ndarray  # the mean of Sigma
-    shrunk: np.ndarray  # the mean of C
+    conditional_cov: np.ndarray  # the mean of C
     # How far each draw moves the fit's predictions, times the root of its weight.
-    fixed: np.ndarray  # (fixed, draws)
-    effects: np.ndarray  # (areas * effects, draws)
+    fixed_moves: np.ndarray  # (fixed, draws)
+    effect_moves: np.ndarray  # (areas * effects, draws)
 
     @classmethod
     def of(cls, working: WorkingModel, fitted: np.ndarray) -> CovariancePosterior:
@@ -177,7 +181,7 @@ class CovariancePosterior(NamedTuple):
         effect_moves = np.array([(draw.effects - at_fit.effects).ravel() for draw in draws])
         return cls(
             np.average([draw.cov for draw in draws], axis=0, weights=weights),
-            np.average([draw.shrunk for draw in draws], axis=0, weights=weights),
+            np.average([draw.conditional_cov for draw in draws], axis=0, weights=weights),
             fixed_moves.T * np.sqrt(weights),
             effect_moves.T * np.sqrt(weights),
         )

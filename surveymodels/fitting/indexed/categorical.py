@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from surveymodels.fitting.indexed.likelihood import Distribution, Response, RowDerivatives
+from surveymodels.fitting.indexed.likelihood import Distribution, MeanFunction, RowDerivatives
 from surveymodels.linalg.matrices import Matrix, indicator
 
 _LEAST_SHARE = 1e-3  # keeps a variance p (1 - p) above zero where a linear fit leaves the range
@@ -36,7 +36,7 @@ def linear_shares(mean: np.ndarray) -> np.ndarray:
     return clipped if len(clipped) == 1 else clipped / clipped.sum(axis=0)
 
 
-class ClassModel(Response, Distribution):
+class ClassModel(MeanFunction, Distribution):
     """Class probabilities, with the log-likelihood ``sum_c z_c log(mean_c)``.
 
     The methods that take ``z`` accept fractional indicators, such as a nonrespondent's.

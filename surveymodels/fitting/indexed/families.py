@@ -6,7 +6,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from surveymodels.fitting.indexed.categorical import linear_shares
-from surveymodels.fitting.indexed.likelihood import Distribution, Response, RowDerivatives
+from surveymodels.fitting.indexed.likelihood import Distribution, MeanFunction, RowDerivatives
 
 
 def link_name(family: families.Family) -> str:
@@ -15,7 +15,7 @@ def link_name(family: families.Family) -> str:
     return type(family.link).__name__.lower()
 
 
-class Family(Response, Distribution):
+class Family(MeanFunction, Distribution):
     """Any family and link, through the family's own functions.
 
     The log-likelihood is minus half the unit deviance. With the mean mu(eta) and the variance

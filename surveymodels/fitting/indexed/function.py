@@ -9,7 +9,7 @@ import numpy as np
 
 from surveymodels.design.variance.influence import InfluenceTerm
 from surveymodels.fitting.fitted_values import RowFunction
-from surveymodels.fitting.indexed.likelihood import Response
+from surveymodels.fitting.indexed.likelihood import MeanFunction
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.linalg.matrices import Matrix, RowSource, dense, diagonal
 
@@ -29,24 +29,24 @@ class IndexFunction(RowFunction):
     x_k``. :meth:`slope_block` gives its two factors, and :meth:`finish_slopes` takes their sums.
     """
 
-    def __init__(self, indices: LinearPredictors, response: Response) -> None:
-        self.indices = indices
-        self.response = response
+    def __init__(self, indices: LinearPredictors, response: MeanFunction) -> None:
+        self.predictors = indices
+        self.mean_function = response
         self.width = response.width
         self.is_linear = response.is_linear
 
-    def with_response(self, response: Response) -> Self:
+    def with_mean_function(self, response: MeanFunction) -> Self:
         """Return another function of the same linear predictors."""
         other = copy.copy(self)
-        other.response = response
+        other.mean_function = response
         other.width = response.width
         other.is_linear = response.is_linear
         return other
 
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, tuple]:
-        centred = self.indices.centred(x)
-        eta = self.indices.eta(self.indices.coefficients(params), centred)
-        mean = self.response.mean(eta)
+        centred = self.predictors.centred(x)
+        eta = self.predictors.eta(self.predictors.coefficients(params), centred)
+        mean = self.mean_function.mean(eta)
         return mean, EvaluatedBlock(centred, eta, mean)
 
     def slope_block(
@@ -54,33 +54,33 @@ class IndexFunction(RowFunction):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the response's slopes, (terms, rows), and the centred x, (rows, columns)."""
         centred, eta, mean = state
-        return self.response.slopes(eta, mean).reshape(-1, len(x)), centred
+        return self.mean_function.slopes(eta, mean).reshape(-1, len(x)), centred
 
     def by_predictor(self, summed: np.ndarray) -> np.ndarray:
         """Turn sums of (groups, terms, columns) into (groups * values, predictors, columns)."""
-        combination = self.response.combination()
+        combination = self.mean_function.combination()
         if combination is not None:
             groups, terms, columns = summed.shape
             combined = combination @ summed.transpose(1, 0, 2).reshape(terms, -1)
             summed = combined.reshape(-1, groups, columns).transpose(1, 0, 2)
-        return summed.reshape(-1, len(self.indices.spans), summed.shape[-1])
+        return summed.reshape(-1, len(self.predictors.spans), summed.shape[-1])
 
     def finish_slopes(self, summed: np.ndarray) -> Matrix:
         """Turn sums of (groups, terms, columns) into (groups * values, parameters)."""
         summed = self.by_predictor(summed)
         in_coefficients = np.hstack(
-            [summed[:, j, span.columns] for j, span in enumerate(self.indices.spans)]
+            [summed[:, j, span.columns] for j, span in enumerate(self.predictors.spans)]
         )
-        return np.ascontiguousarray((self.indices.expansion.T @ in_coefficients.T).T)
+        return np.ascontiguousarray((self.predictors.expansion.T @ in_coefficients.T).T)
 
     def as_shares(self, values: np.ndarray) -> np.ndarray:
-        return self.response.as_shares(values)
+        return self.mean_function.as_shares(values)
 
 
-class LogResponse(Response):
+class LogMean(MeanFunction):
     """The logarithm of a response, for elasticities."""
 
-    def __init__(self, response: Response) -> None:
+    def __init__(self, response: MeanFunction) -> None:
         self._response = response
         self.width = response.width
 
@@ -111,13 +111,13 @@ class ShiftedFunction(RowFunction):
 
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, EvaluatedBlock]:
         """The response sees each pair of a shift and a row as a row of its own."""
-        predictors = self._function.indices
+        predictors = self._function.predictors
         coefficients = predictors.coefficients(params)
         centred = predictors.centred(x)
         eta_of_shifts = predictors.eta(coefficients, self._shifts)
         eta = predictors.eta(coefficients, centred)[:, None] + eta_of_shifts[..., None]
         eta = eta.reshape(len(eta), -1)  # (predictors, shifts * rows)
-        mean = self._function.response.mean(eta)
+        mean = self._function.mean_function.mean(eta)
         return self._shifts_first(mean), EvaluatedBlock(centred, eta, mean)
 
     def _shifts_first(self, values: np.ndarray) -> np.ndarray:
@@ -134,7 +134,7 @@ class ShiftedFunction(RowFunction):
         That column sums the slopes alone, which :meth:`finish_slopes` multiplies by the shifts.
         """
         centred, eta, mean = state
-        slopes = self._shifts_first(self._function.response.slopes(eta, mean))
+        slopes = self._shifts_first(self._function.mean_function.slopes(eta, mean))
         return slopes, np.column_stack([dense(centred), np.ones(slopes.shape[1])])
 
     def finish_slopes(self, summed: np.ndarray) -> Matrix:

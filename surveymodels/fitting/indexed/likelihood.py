@@ -46,7 +46,7 @@ class RowDerivatives(NamedTuple):
     curvature: np.ndarray  # (predictors, predictors, rows): minus the second derivatives
 
 
-class Response:
+class MeanFunction:
     """``width`` values of a row, such as class probabilities, as a function of its predictors."""
 
     width: int
@@ -116,13 +116,13 @@ class IndexLikelihood(Likelihood):
         y: np.ndarray,
         precision: np.ndarray | None = None,
     ) -> None:
-        self.indices = indices
+        self.predictors = indices
         self.distribution = distribution
         self.x = x
         self.y = y
         self.precision = precision
-        self.size = indices.size
-        self.length = x.shape[0]
+        self.n_params = indices.size
+        self.n_rows = x.shape[0]
         self.to_public = indices.to_public
         self._is_sparse = sparse.issparse(x)
         if self._is_sparse:
@@ -135,7 +135,7 @@ class IndexLikelihood(Likelihood):
         subset = copy.copy(self)
         subset.x = self.x[rows]
         subset.y = self.y[rows]
-        subset.length = len(rows)
+        subset.n_rows = len(rows)
         subset.precision = None if self.precision is None else self.precision[rows]
         return subset
 
@@ -146,19 +146,21 @@ class IndexLikelihood(Likelihood):
         self, params: np.ndarray, block_rows: int
     ) -> Iterator[tuple[slice, Matrix, np.ndarray]]:
         """Yield each block's rows, its centred x and its linear predictors."""
-        coefficients = self.indices.coefficients(params)
-        for rows in blocks(self.length, block_rows):
-            x = self.indices.centred(self.x[rows])
-            yield rows, x, self.indices.eta(coefficients, x)
+        coefficients = self.predictors.coefficients(params)
+        for rows in blocks(self.n_rows, block_rows):
+            x = self.predictors.centred(self.x[rows])
+            yield rows, x, self.predictors.eta(coefficients, x)
 
     def start(self, weights: np.ndarray) -> np.ndarray:
         """Return the parameters of the model without covariates, or as near as x allows."""
         offset = np.zeros(1)
-        if self.indices.constant.any():
-            offset = self.indices.eta(self.indices.coefficients(np.zeros(self.size)), self.x)[0]
+        if self.predictors.constant.any():
+            offset = self.predictors.eta(
+                self.predictors.coefficients(np.zeros(self.n_params)), self.x
+            )[0]
         weights = np.abs(self._times_precision(weights))
         constants = self.distribution.null_predictors(self.y, weights, offset)
-        return self.indices.params_for_constants(constants, self.x)
+        return self.predictors.params_for_constants(constants, self.x)
 
     def terms(self, params: np.ndarray) -> np.ndarray:
         by_block = [
@@ -192,8 +194,8 @@ class IndexLikelihood(Likelihood):
         ``sum_k w_k g_ik x_ik``, and with predictor j's the information
         ``sum_k w_k h_ijk x_ik x_jk'``. The expansion carries both to the parameters.
         """
-        spans = self.indices.spans
-        expansion = self.indices.expansion
+        spans = self.predictors.spans
+        expansion = self.predictors.expansion
         total = 0.0
         score = np.zeros(expansion.shape[0])
         upper_blocks: dict[tuple[int, int], Matrix] = {}
@@ -201,7 +203,7 @@ class IndexLikelihood(Likelihood):
             row_weights = self._times_precision(weights[rows], rows)
             loglike, gradient, curvature = pointwise(eta, self.y[rows])
             total += row_weights @ loglike
-            score += self.indices.coefficient_gradient(gradient * row_weights, x)
+            score += self.predictors.coefficient_gradient(gradient * row_weights, x)
 
             x_of = [columns_of(x, span.columns) for span in spans]
             for i, j in itertools.combinations_with_replacement(range(len(spans)), 2):
@@ -219,7 +221,7 @@ class IndexLikelihood(Likelihood):
 
     def _symmetric_matrix(self, upper_blocks: Mapping[tuple[int, int], Matrix]) -> Matrix:
         """Return the (coefficients, coefficients) with these blocks on and above its diagonal."""
-        places = [span.places for span in self.indices.spans]
+        places = [span.places for span in self.predictors.spans]
         all_blocks = {(j, i): block.T for (i, j), block in upper_blocks.items()}
         all_blocks.update(upper_blocks)
         if self._is_sparse:
@@ -236,22 +238,22 @@ class IndexLikelihood(Likelihood):
     def scores(self, params: np.ndarray, rows: Rows) -> Matrix:
         """Return each row's gradient times its x, (rows, coefficients)."""
         if isinstance(self.x, np.ndarray) and not isinstance(rows, slice):
-            x = self.indices.centred(self.x.take(rows, axis=0))  # faster than indexing
+            x = self.predictors.centred(self.x.take(rows, axis=0))  # faster than indexing
         else:
-            x = self.indices.centred(self.x[rows])
-        eta = self.indices.eta(self.indices.coefficients(params), x)
+            x = self.predictors.centred(self.x[rows])
+        eta = self.predictors.eta(self.predictors.coefficients(params), x)
         gradient = self._times_precision(self.distribution.gradient(eta, self.y[rows]), rows)
 
         if self._is_sparse:
             by_predictor = [
                 scale_rows(columns_of(x, span.columns), predictor_gradient)
-                for predictor_gradient, span in zip(gradient, self.indices.spans, strict=True)
+                for predictor_gradient, span in zip(gradient, self.predictors.spans, strict=True)
             ]
             return sparse.csr_array(sparse.hstack(by_predictor, "csr"))
 
         by_group = []
         first = 0
-        for columns, predictors in self.indices.groups:
+        for columns, predictors in self.predictors.groups:
             group_gradient = gradient[first : first + predictors]
             # j: predictors, k: rows, c: columns
             products = np.einsum("jk,kc->kjc", group_gradient, x[:, columns], order="C")
@@ -260,11 +262,11 @@ class IndexLikelihood(Likelihood):
         return by_group[0] if len(by_group) == 1 else np.hstack(by_group)
 
     def score_map(self, params: np.ndarray) -> Matrix:
-        return self.indices.expansion
+        return self.predictors.expansion
 
     def score_totals(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        totals = np.zeros((len(stack), self.indices.expansion.shape[0]))
-        entries_per_row = max(len(stack), _LEAST_REPLICATES) * len(self.indices.spans)
+        totals = np.zeros((len(stack), self.predictors.expansion.shape[0]))
+        entries_per_row = max(len(stack), _LEAST_REPLICATES) * len(self.predictors.spans)
         block_rows = max(_REPLICATE_ENTRIES // entries_per_row, _LEAST_ROWS)
         # When replicates start from the full sample, one gradient serves them all.
         is_shared = (stack == stack[0]).all()
@@ -272,5 +274,5 @@ class IndexLikelihood(Likelihood):
             gradient = self.distribution.gradient(eta, self.y[rows])
             row_weights = self._times_precision(weights[:, rows], rows)
             gradient = np.multiply(gradient, row_weights, out=None if is_shared else gradient)
-            totals += self.indices.coefficient_gradient(gradient, x)
-        return (self.indices.expansion.T @ totals.T).T
+            totals += self.predictors.coefficient_gradient(gradient, x)
+        return (self.predictors.expansion.T @ totals.T).T

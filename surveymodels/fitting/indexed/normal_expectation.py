@@ -12,7 +12,7 @@ from scipy import sparse
 from surveymodels.errors import SizeLimitError, SurveyError
 from surveymodels.fitting.fitted_values import RowFunction, Sums
 from surveymodels.fitting.indexed.function import IndexFunction
-from surveymodels.fitting.indexed.likelihood import Response
+from surveymodels.fitting.indexed.likelihood import MeanFunction
 from surveymodels.linalg.matrices import RowSource
 
 _STEPS_PER_SD = 128  # the mean is smooth over one sd, so lines between such points follow it
@@ -113,7 +113,7 @@ class NormalGrid:
         return _Table(first, np.array([mean, eta_slope, sigma_slope, variance]))
 
 
-class _TabulatedResponse(Response):
+class _TabulatedResponse(MeanFunction):
     """Some rows of a grid's table as a response. Its slopes are always those of the mean."""
 
     def __init__(self, grid: NormalGrid, quantities: slice) -> None:
@@ -134,8 +134,8 @@ class ExpectedFunction(RowFunction):
     width = 1
 
     def __init__(self, linear: IndexFunction, grid: NormalGrid) -> None:
-        self._mean = linear.with_response(_TabulatedResponse(grid, _MEAN))
-        self._sigma_slope_and_variance = linear.with_response(
+        self._mean = linear.with_mean_function(_TabulatedResponse(grid, _MEAN))
+        self._sigma_slope_and_variance = linear.with_mean_function(
             _TabulatedResponse(grid, _SIGMA_SLOPE_AND_VARIANCE)
         )
 

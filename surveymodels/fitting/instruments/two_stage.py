@@ -42,7 +42,7 @@ class TwoStage(CoupledEquation):
         self.x = x
         self.z = z
         self.weights = weights
-        self.length, self.size = x.shape
+        self.n_rows, self.n_params = x.shape
         self._recent_stages: list[FirstStage] = []
         self._last_regression: _ResidualRegression | None = None
 
@@ -78,7 +78,7 @@ class TwoStage(CoupledEquation):
 
     def start(self, weights: np.ndarray) -> np.ndarray:
         """Return the solution itself: the equation is linear, so one Newton step from zero."""
-        zero = np.zeros(self.size)
+        zero = np.zeros(self.n_params)
         total = self.score_totals(zero[None], weights[None])[0]
         return symmetric_solver(self.sensitivity(zero, weights)) @ total
 

@@ -16,7 +16,7 @@ from surveymodels.linalg.matrices import Matrix, indicator
 _UNMOVED = 1e-7  # a change in log odds, over a direction of about unit length, that is rounding
 
 
-class Conditional(RowFunction):
+class ConditionalProbabilities(RowFunction):
     """``P(e | f)``, for rows whose single column is their post-stratum f.
 
     ``null``, (parameters, directions), holds the directions that the data leave free, and
@@ -30,7 +30,7 @@ class Conditional(RowFunction):
     def __init__(self, likelihood: TableLikelihood, null: np.ndarray) -> None:
         self._likelihood = likelihood
         self._structure = likelihood.structure
-        self.width = self._structure.classes
+        self.width = self._structure.n_classes
         self.estimable = _estimable_strata(likelihood, null)
 
     def values(self, params: np.ndarray, x: Matrix) -> np.ndarray:
@@ -58,7 +58,7 @@ class Conditional(RowFunction):
         likelihood = self._likelihood
         strata = _strata_of(x)
         self._check_estimable(strata)
-        pairs = combine_codes([groups, strata], [size, self._structure.strata])
+        pairs = combine_codes([groups, strata], [size, self._structure.n_poststrata])
         first_rows = pairs.first_rows()
         pair_group = groups[first_rows]
         pair_stratum = strata[first_rows]
@@ -69,7 +69,7 @@ class Conditional(RowFunction):
         for weight_set in reversed(range(len(stack))):
             pair_sizes = np.bincount(pairs.codes, weights[weight_set])
             stratum_sizes = sparse.csr_array(
-                (pair_sizes, (pair_group, pair_stratum)), shape=(size, self._structure.strata)
+                (pair_sizes, (pair_group, pair_stratum)), shape=(size, self._structure.n_poststrata)
             )
             probabilities = likelihood.probabilities(stack[weight_set])
             totals[:, weight_set] = stratum_sizes @ probabilities
@@ -79,7 +79,7 @@ class Conditional(RowFunction):
             # A probability's slope is itself times its cell's centred columns.
             cells = pair_stratum[:, None] * self.width + np.arange(self.width)
             fitted = pair_sizes[:, None] * probabilities[pair_stratum]
-            shape = size * self.width, likelihood.length
+            shape = size * self.width, likelihood.n_rows
             fitted_by_cell = self._by_group_and_class(pair_group, cells, fitted, shape)
             sums.slopes = fitted_by_cell @ likelihood.centred_at(stack[0]).basis
         if shares:
@@ -101,7 +101,9 @@ class Conditional(RowFunction):
         """Return each row's probabilities, held once for each pair of group and post-stratum."""
         design_rows, entries = shape
         strata = _strata_of(x)
-        pairs = combine_codes([groups, strata], [entries // self.width, self._structure.strata])
+        pairs = combine_codes(
+            [groups, strata], [entries // self.width, self._structure.n_poststrata]
+        )
         first_rows = pairs.first_rows()
         pair_of_row = np.full(design_rows, -1)
         pair_of_row[rows] = pairs.codes
@@ -123,7 +125,7 @@ class Conditional(RowFunction):
     def _check_estimable(self, strata: np.ndarray) -> None:
         inestimable = np.unique(strata[~self.estimable[strata]])
         if inestimable.size:
-            index = self._structure.index(slice(self._structure.given))
+            index = self._structure.index(slice(self._structure.n_given))
             raise SurveyError(
                 f"The post-strata {listing(index[inestimable])} of {listing(index.names)} have no "
                 "sample, and the model cannot predict them. Merge levels or drop an interaction."
@@ -136,7 +138,7 @@ def _strata_of(x: Matrix) -> np.ndarray:
 
 def _estimable_strata(likelihood: TableLikelihood, null: np.ndarray) -> np.ndarray:
     """Mark the post-strata that have support, and whose odds no free direction changes."""
-    support = likelihood.support.reshape(-1, likelihood.structure.classes)
+    support = likelihood.support.reshape(-1, likelihood.structure.n_classes)
     has_support = np.asarray(support.any(axis=1))
     if not null.size:
         return has_support

@@ -11,7 +11,7 @@ from scipy import optimize, sparse
 from surveymodels.display.progress import progress
 from surveymodels.errors import SurveyError
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
-from surveymodels.fitting.loglinear.structure import Structure
+from surveymodels.fitting.loglinear.structure import TableStructure
 from surveymodels.fitting.solving.solver import Reference
 
 _MARGIN_TOLERANCE = 1e-13  # relative: a sweep that moves no margin further is at rounding error
@@ -24,7 +24,7 @@ _LOWERED = 0.5  # the linear program ends with each cell's drop at 0 or 1
 
 
 def fit_margins(
-    structure: Structure, observed: np.ndarray, support: np.ndarray, maxiter: int
+    structure: TableStructure, observed: np.ndarray, support: np.ndarray, maxiter: int
 ) -> tuple[np.ndarray, int]:
     """Return the table that IPF fits, and the number of sweeps over the margins.
 
@@ -58,7 +58,7 @@ def parameters_of(
     They regress its logarithms on the model's columns, within post-strata. Any weights would give
     the same exact fit; with those of the model at zero, ``reference`` has the inverse already.
     """
-    weights = likelihood.fitted(np.zeros(likelihood.size), np.abs(observed))
+    weights = likelihood.fitted(np.zeros(likelihood.n_params), np.abs(observed))
     logs = np.log(np.where(fitted > 0, fitted, 1))
     stratum_weights = likelihood.stratum_totals(weights)
     stratum_means = likelihood.stratum_totals(weights * logs) / np.where(
@@ -71,7 +71,9 @@ def parameters_of(
     return whitening @ (whitening.T @ cross_products) / weights.sum()
 
 
-def find_support(structure: Structure, observed: np.ndarray, possible: np.ndarray) -> np.ndarray:
+def find_support(
+    structure: TableStructure, observed: np.ndarray, possible: np.ndarray
+) -> np.ndarray:
     """Mark the ``possible`` cells whose conditional probability the data do not drive to zero.
 
     See "Log-linear conditional probabilities", docs/formulas.md.
@@ -83,7 +85,7 @@ def find_support(structure: Structure, observed: np.ndarray, possible: np.ndarra
     table = observed.reshape(structure.shape)
     support = possible.reshape(structure.shape).copy()
     for term in structure.margins[1:]:
-        stratifiers = tuple(axis for axis in term if axis < structure.given)
+        stratifiers = tuple(axis for axis in term if axis < structure.n_given)
         has_no_sample = structure.margin(table, stratifiers) == 0
         support &= (structure.margin(table, term) != 0) | has_no_sample
     support = support.ravel()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from surveymodels.fitting.equation import Derivatives, Likelihood
-from surveymodels.fitting.loglinear.structure import Structure
+from surveymodels.fitting.loglinear.structure import TableStructure
 from surveymodels.linalg.matrices import Matrix, Rows, indicator, inner, scale_rows
 
 # Up to this many post-strata each get a column of the scores. With more, the classes are few, so
@@ -33,25 +33,27 @@ class TableLikelihood(Likelihood):
     See "Log-linear conditional probabilities", docs/formulas.md.
     """
 
-    def __init__(self, structure: Structure, support: np.ndarray) -> None:
+    def __init__(self, structure: TableStructure, support: np.ndarray) -> None:
         self.structure = structure
         self.support = support
         self.x = structure.matrix
-        self.length, self.size = self.x.shape
-        self.stratum = np.arange(self.length) // structure.classes  # of each cell
-        self._stratum_indicators = indicator(self.stratum, structure.strata)
+        self.n_rows, self.n_params = self.x.shape
+        self.stratum = np.arange(self.n_rows) // structure.n_classes  # of each cell
+        self._stratum_indicators = indicator(self.stratum, structure.n_poststrata)
         self._last_centred: tuple[bytes, CentredColumns] | None = None
 
     def probabilities(self, params: np.ndarray) -> np.ndarray:
         """Return ``P(e | f)``, (post-strata, classes); all zero where f has no support."""
-        eta = np.where(self.support, self.x @ params, -np.inf).reshape(self.structure.strata, -1)
+        eta = np.where(self.support, self.x @ params, -np.inf).reshape(
+            self.structure.n_poststrata, -1
+        )
         highest = np.maximum(eta.max(axis=1, keepdims=True), -1e300)
         odds = np.exp(eta - highest)
         return odds / np.maximum(odds.sum(axis=1, keepdims=True), 1e-300)
 
     def stratum_totals(self, weights: np.ndarray) -> np.ndarray:
         """Add (cells,) into (post-strata,)."""
-        return weights.reshape(self.structure.strata, -1).sum(axis=1)
+        return weights.reshape(self.structure.n_poststrata, -1).sum(axis=1)
 
     def fitted(self, params: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the fitted totals ``P(e | f) y_+f``, (cells,)."""
@@ -81,10 +83,10 @@ class TableLikelihood(Likelihood):
     def centred(self, probabilities: np.ndarray) -> CentredColumns:
         """Return the columns less their means under these probabilities: the cells' scores."""
         means = self.column_means(probabilities)
-        if self.structure.strata > _MOST_STRATUM_COLUMNS:
+        if self.structure.n_poststrata > _MOST_STRATUM_COLUMNS:
             return CentredColumns(sparse.csr_array(self.x - means[self.stratum]), None)
         basis = sparse.hstack([self.x, self._stratum_indicators], format="csr")
-        to_params = sparse.vstack([sparse.identity(self.size), -means])
+        to_params = sparse.vstack([sparse.identity(self.n_params), -means])
         return CentredColumns(sparse.csr_array(basis), sparse.csr_array(to_params))
 
     def centred_at(self, params: np.ndarray) -> CentredColumns:
@@ -95,7 +97,7 @@ class TableLikelihood(Likelihood):
         return self._last_centred[1]
 
     def start(self, weights: np.ndarray) -> np.ndarray:
-        return np.zeros(self.size)
+        return np.zeros(self.n_params)
 
     def terms(self, params: np.ndarray) -> np.ndarray:
         return np.log(self.probabilities(params).ravel() + 1e-300)

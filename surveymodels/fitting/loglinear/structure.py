@@ -34,8 +34,8 @@ _MOST_CELL_TERMS = MAX_MATRIX_ENTRIES // 4  # each is a sparse entry, with its i
 _SIZE_REMEDY = "Merge levels or leave out a variable."
 
 
-class Structure:
-    """A table whose first ``given`` axes are the post-stratifiers, and its hierarchical terms.
+class TableStructure:
+    """A table whose first ``n_given`` axes are the post-stratifiers, and its hierarchical terms.
 
     Only the terms that involve a target are kept, since the others cancel in ``P(e | f)``.
     Working parameters are indicators of all but each variable's last level, which is sparse.
@@ -48,12 +48,12 @@ class Structure:
         self, levels: Sequence[pd.Index], given: int, terms: Iterable[Sequence[Label]]
     ) -> None:
         self.levels = list(levels)
-        self.given = given
+        self.n_given = given
         self.names = [variable.name for variable in levels]
         self.shape = tuple(len(variable) for variable in levels)
-        self.strata = math.prod(self.shape[:given])
-        self.classes = math.prod(self.shape[given:])
-        self.size = self.strata * self.classes
+        self.n_poststrata = math.prod(self.shape[:given])
+        self.n_classes = math.prod(self.shape[given:])
+        self.size = self.n_poststrata * self.n_classes
         dimensions = " x ".join(
             f"{name} ({count:,})" for name, count in zip(self.names, self.shape, strict=True)
         )
@@ -74,13 +74,13 @@ class Structure:
         """Return the stated terms and their sub-terms that involve a target, lowest order first."""
         stated = [tuple(sorted({self.names.index(name) for name in term})) for term in terms]
         for term in stated:  # before listing their sub-terms, which may be very many
-            width = math.prod(self.shape[axis] - 1.0 for axis in term if axis >= self.given)
+            width = math.prod(self.shape[axis] - 1.0 for axis in term if axis >= self.n_given)
             subterms = 2.0 ** len(term)
             check_size(
                 "The number of parameters", max(width, subterms), MAX_PARAMETERS, _SIZE_REMEDY
             )
         implied = dict.fromkeys(subterm for term in stated for subterm in _subterms(term))
-        with_target = [term for term in implied if term and term[-1] >= self.given]
+        with_target = [term for term in implied if term and term[-1] >= self.n_given]
         return sorted(with_target, key=len)
 
     @property
@@ -89,7 +89,7 @@ class Structure:
         highest = [
             term for term in self.terms if not any(set(term) < set(other) for other in self.terms)
         ]
-        return [tuple(range(self.given)), *highest]
+        return [tuple(range(self.n_given)), *highest]
 
     def index(self, axes: slice = slice(None)) -> pd.Index:
         """Return the labels of the cells of some adjacent axes, with the last varying fastest."""

@@ -17,7 +17,7 @@ from surveymodels.fitting.indexed.categorical import ClassModel, diagonal_stack
 from surveymodels.fitting.indexed.likelihood import (
     Distribution,
     IndexLikelihood,
-    Response,
+    MeanFunction,
     RowDerivatives,
 )
 
@@ -135,7 +135,7 @@ class ClassSelection(SelectionDistribution):
         curvature[:, :, nonrespondents] -= variance
         return RowDerivatives(loglike, gradient, curvature)
 
-    def fisher(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
+    def expected_derivatives(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
         """As :meth:`derivatives`, with Fisher's curvature ``E g g'`` over all possible y."""
         curvature = np.zeros((len(eta), *eta.shape))
         for observation in [_NONRESPONDENT, *range(self.classes)]:
@@ -167,21 +167,21 @@ class JointLikelihood(IndexLikelihood):
         """Return the completed sample's information: the observed may be singular at the start."""
         return self.completed(self.start(weights), np.abs(weights)).information
 
-    def guesses(self, weights: np.ndarray, count: int) -> list[np.ndarray]:
+    def starting_points(self, weights: np.ndarray, count: int) -> list[np.ndarray]:
         """Return starts that differ in the outcome's effect on response; the first has none."""
         raise NotImplementedError
 
     def _thinned_x(self) -> np.ndarray:
         """Return evenly spaced rows of the centred x, enough to place a start."""
-        return self.indices.centred(self.x[:: max(1, self.length // _ROWS_FOR_STARTS)])
+        return self.predictors.centred(self.x[:: max(1, self.n_rows // _ROWS_FOR_STARTS)])
 
 
-class SelectionLikelihood(JointLikelihood):
+class ClassLikelihood(JointLikelihood):
     """The joint likelihood of a categorical outcome. The response model's parameters come last."""
 
     distribution: ClassSelection
 
-    def guesses(self, weights: np.ndarray, count: int) -> list[np.ndarray]:
+    def starting_points(self, weights: np.ndarray, count: int) -> list[np.ndarray]:
         """Tilt response by nothing, then by a line and a parabola each way, then at random."""
         classes = self.distribution.classes
         line = np.linspace(-1, 1, classes)
@@ -196,13 +196,13 @@ class SelectionLikelihood(JointLikelihood):
         """Return the start with about ``tilt``, (classes,), added to the logits of response."""
         start = self.start(weights)
         x = self._thinned_x()
-        response_spans = self.indices.spans[-len(tilt) :]
+        response_spans = self.predictors.spans[-len(tilt) :]
         z = np.vstack([x[:, span.columns] for span in response_spans])  # class after class
         start[-z.shape[1] :] += np.linalg.lstsq(z, np.repeat(tilt, len(x)), rcond=None)[0]
         return start
 
 
-class NonrespondentShares(Response):
+class NonrespondentShares(MeanFunction):
     """``P(Y = y | x, R = 0)``, the proportions in which a nonrespondent is imputed."""
 
     def __init__(self, selection: ClassSelection) -> None:
@@ -220,7 +220,7 @@ class NonrespondentShares(Response):
         return shares * (gradients - (shares * gradients).sum(axis=0))
 
 
-class InverseResponse(Response):
+class InverseResponse(MeanFunction):
     """``1 / P(R = 1 | y, z)``, for each class y."""
 
     def __init__(self, selection: ClassSelection) -> None:

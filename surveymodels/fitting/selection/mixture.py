@@ -62,14 +62,16 @@ class Mixture:
     """
 
     means: np.ndarray  # (strata, instrument's indicators, classes + 1); the last is nonresponse
-    absent: np.ndarray  # (strata + 1,): the nonrespondents of each stratum, then of no stratum
-    seen: np.ndarray  # (classes,): the respondents of each class
-    cov: np.ndarray  # of ``means``, ``absent`` and ``seen``, flattened in that order
+    nonrespondents: (
+        np.ndarray
+    )  # (strata + 1,): the nonrespondents of each stratum, then of no stratum
+    respondents: np.ndarray  # (classes,): the respondents of each class
+    cov: np.ndarray  # of ``means``, ``nonrespondents`` and ``respondents``, flattened in that order
     df: float
 
     @property
     def _share_shape(self) -> tuple[int, int]:
-        return len(self.means), len(self.seen)
+        return len(self.means), len(self.respondents)
 
     @property
     def _equation_count(self) -> int:
@@ -79,7 +81,7 @@ class Mixture:
     @cached_property
     def _stratum_sums(self) -> np.ndarray:
         """The (strata, strata * classes) that adds each stratum's flattened shares."""
-        return np.kron(np.eye(len(self.means)), np.ones(len(self.seen)))
+        return np.kron(np.eye(len(self.means)), np.ones(len(self.respondents)))
 
     @cached_property
     def nearest(self) -> np.ndarray:
@@ -98,7 +100,7 @@ class Mixture:
 
     def extreme(self, code: int, sign: int) -> np.ndarray:
         """Return the shares with the nearest mixture that make one class least or most."""
-        cost = -sign * np.eye(len(self.seen))[code]
+        cost = -sign * np.eye(len(self.respondents))[code]
         by_stratum = []
         for means, shares in zip(self.means, self.nearest, strict=True):
             mixture_and_sum = np.vstack([means[:, :-1], np.ones(len(shares))])
@@ -114,7 +116,9 @@ class Mixture:
 
     def total(self, shares: np.ndarray, code: int, sign: int) -> float:
         """Return a class's total: its respondents, and its shares of the nonrespondents."""
-        return float(self.seen[code] + self.absent @ _class_shares(shares, code, sign))
+        return float(
+            self.respondents[code] + self.nonrespondents @ _class_shares(shares, code, sign)
+        )
 
     def _anderson_rubin(
         self, shares: np.ndarray, hypothesis: _Hypothesis | None = None
@@ -127,7 +131,7 @@ class Mixture:
         See "The interval of the instrument's bounds", docs/formulas.md.
         """
         matrix, target = self._equations(shares, hypothesis)
-        estimates = np.r_[self.means.ravel(), self.absent, self.seen]
+        estimates = np.r_[self.means.ravel(), self.nonrespondents, self.respondents]
         misfit = matrix @ estimates - target
         cross_cov = matrix @ self.cov
         multipliers = np.linalg.solve(cross_cov @ matrix.T, misfit)
@@ -161,7 +165,7 @@ class Mixture:
         matrix[:count, : self.means.size] = dense(block_diagonal(contrasts[:, None]))
         if hypothesis is not None:
             of_nonrespondents = _class_shares(shares, hypothesis.code, hypothesis.sign)
-            of_respondents = np.eye(len(self.seen))[hypothesis.code]
+            of_respondents = np.eye(len(self.respondents))[hypothesis.code]
             matrix[-1, self.means.size :] = np.r_[of_nonrespondents, of_respondents]
             target[-1] = hypothesis.total
         return matrix, target
@@ -224,9 +228,9 @@ class Mixture:
         """
         critical_value = self._critical_value(alpha)
         origin = self.total(self._best_fit.shares, code, sign)
-        position = len(self.cov) - len(self.seen) + code
+        position = len(self.cov) - len(self.respondents) + code
         respondents_se = np.sqrt(self.cov[position, position])
-        unit = max(respondents_se, self.absent.sum() / _MOST_UNITS)
+        unit = max(respondents_se, self.nonrespondents.sum() / _MOST_UNITS)
 
         # SLSQP asks for a constraint and its slopes in separate calls.
         cache: dict[bytes, tuple[float, np.ndarray]] = {}
@@ -268,7 +272,7 @@ class Mixture:
 
     def _worst_case(self, code: int, sign: int) -> np.ndarray:
         """Return shares that give a class all nonrespondents, or spread them over the others."""
-        is_class = np.arange(len(self.seen)) == code
+        is_class = np.arange(len(self.respondents)) == code
         receives = is_class if sign > 0 else ~is_class
         return np.tile(receives / receives.sum(), (len(self.means), 1))
 

@@ -37,7 +37,7 @@ _STARTING_STEEPNESSES = 0, 1, -1, 2, -2  # ignorable response, then mild and str
 _RANDOM_STEEPNESS_SD = 2  # of any further starts
 
 
-class Line(NamedTuple):
+class ResponseLine(NamedTuple):
     """The logit of response as a line in t: ``logit_at_mean + steepness * t``. All are (rows,)."""
 
     mean: np.ndarray
@@ -71,7 +71,7 @@ class Nonresponse:
     They follow from ``q' = -q (1 - q)``, and are worked out only when asked for.
     """
 
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: ResponseLine) -> None:
         # q, (nodes, rows). This is faster than expit.
         self.at_nodes = 1 / (1 + np.exp(np.minimum(line.at_nodes(), _LARGEST_EXPONENT)))
         self.probability = _moments(self.at_nodes, 1)[0] + 1e-300
@@ -111,15 +111,15 @@ class NormalSelection(SelectionDistribution):
         self.centre = centre
         self.effect = effect
 
-    def line(self, eta: np.ndarray) -> Line:
+    def line(self, eta: np.ndarray) -> ResponseLine:
         """Return each row's logit of response, as a line in its standardized outcome."""
         sigma = np.exp(eta[LOG_SIGMA])
         centred_mean = eta[MEAN] - self.centre
         slope = eta[RESPONSE_SLOPE] + self.effect
         logit_at_mean = eta[RESPONSE_LOGIT] + self.effect * self.centre + slope * centred_mean
-        return Line(eta[MEAN], sigma, centred_mean, slope, logit_at_mean, slope * sigma)
+        return ResponseLine(eta[MEAN], sigma, centred_mean, slope, logit_at_mean, slope * sigma)
 
-    def at(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def residual_and_logit(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the standardized residual t, and the logit of response, at these outcomes."""
         line = self.line(eta)
         t = (y - line.mean) / line.sigma
@@ -127,7 +127,7 @@ class NormalSelection(SelectionDistribution):
 
     def _respondent_terms(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-likelihood and gradient of respondents; NaN for the others."""
-        t, logit = self.at(eta, y)
+        t, logit = self.residual_and_logit(eta, y)
         log_density = -(t**2 + np.log(2 * np.pi)) / 2 - eta[LOG_SIGMA]
         in_mean = t * np.exp(-eta[LOG_SIGMA])
         in_logit = special.expit(-logit)
@@ -165,7 +165,7 @@ class NormalSelection(SelectionDistribution):
         curvature[MEAN, MEAN] = np.exp(-2 * eta[LOG_SIGMA])
         curvature[LOG_SIGMA, LOG_SIGMA] = 2
 
-        _, logit = self.at(eta, y)
+        _, logit = self.residual_and_logit(eta, y)
         variance = special.expit(logit) * special.expit(-logit)
         regressors = np.array([np.ones(len(y)), y - self.centre])
         curvature[_RESPONSE_MODEL, _RESPONSE_MODEL] = variance * regressors[:, None] * regressors
@@ -196,7 +196,7 @@ class NormalSelection(SelectionDistribution):
         return RowDerivatives(loglike, gradient, curvature)
 
 
-def _imputed_curvature(line: Line) -> np.ndarray:
+def _imputed_curvature(line: ResponseLine) -> np.ndarray:
     """Return the logistic curvature ``q (1 - q) (1, d)(1, d)'``, averaged over y given R = 0.
 
     Here ``d = y - centre = centred_mean + sigma t``. The shape is (2, 2, rows).
@@ -210,7 +210,7 @@ def _imputed_curvature(line: Line) -> np.ndarray:
     return np.array([[of_1, of_d], [of_d, of_d_squared]])
 
 
-def _nonrespondent_hessian(line: Line, nonresponse: Nonresponse) -> np.ndarray:
+def _nonrespondent_hessian(line: ResponseLine, nonresponse: Nonresponse) -> np.ndarray:
     """Return the second derivatives of ``log P(R = 0 | x)`` in the predictors, (4, 4, rows)."""
     logit_row, steepness_row = nonresponse.hessian
     hessian = line.to_predictors(line.to_predictors(*logit_row), line.to_predictors(*steepness_row))
@@ -233,7 +233,7 @@ class NormalLikelihood(JointLikelihood):
     def start(self, weights: np.ndarray) -> np.ndarray:
         return self._start_with_steepness(self.regression(weights), weights, 0)
 
-    def guesses(self, weights: np.ndarray, count: int) -> list[np.ndarray]:
+    def starting_points(self, weights: np.ndarray, count: int) -> list[np.ndarray]:
         random_count = max(count - len(_STARTING_STEEPNESSES), 0)
         random = _RANDOM_STEEPNESS_SD * np.random.default_rng(0).normal(size=random_count)
         outcome_params = self.regression(weights)
@@ -245,7 +245,7 @@ class NormalLikelihood(JointLikelihood):
     def regression(self, weights: np.ndarray) -> np.ndarray:
         """Return the respondents' weighted least-squares coefficients, and then log sigma."""
         responded = ~np.isnan(self.y)
-        x = self.indices.centred(self.x[responded])[:, self.indices.spans[MEAN].columns]
+        x = self.predictors.centred(self.x[responded])[:, self.predictors.spans[MEAN].columns]
         y = self.y[responded]
         root_weights = np.sqrt(np.abs(weights[responded]) / np.abs(weights[responded]).sum())
         coefficients = _least_squares(x * root_weights[:, None], y * root_weights)
@@ -260,8 +260,10 @@ class NormalLikelihood(JointLikelihood):
 
         def response_columns(predictor: int) -> np.ndarray:
             """Return a predictor's slopes in the response model's parameters, by row."""
-            columns, places = self.indices.spans[predictor]
-            return x[:, columns] @ dense(self.indices.expansion[places])[:, len(outcome_params) :]
+            columns, places = self.predictors.spans[predictor]
+            return (
+                x[:, columns] @ dense(self.predictors.expansion[places])[:, len(outcome_params) :]
+            )
 
         sigma = np.exp(outcome_params[-1])
         regressors = np.vstack(

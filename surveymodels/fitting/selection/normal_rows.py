@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from surveymodels.fitting.indexed.function import EvaluatedBlock, IndexFunction
-from surveymodels.fitting.indexed.likelihood import Response
+from surveymodels.fitting.indexed.likelihood import MeanFunction
 from surveymodels.fitting.selection.normal import (
     LOG_SIGMA,
     MASSES,
@@ -21,9 +21,9 @@ from surveymodels.fitting.selection.normal import (
     NODES,
     RESPONSE_LOGIT,
     RESPONSE_SLOPE,
-    Line,
     Nonresponse,
     NormalSelection,
+    ResponseLine,
 )
 
 _PREDICTORS = 4
@@ -50,7 +50,7 @@ class Exponential(NamedTuple):
         return np.log((original - self.shift) / self.factor) / self.rate
 
 
-class NormalMean(Response):
+class NormalMean(MeanFunction):
     """``E(y | x)``, or the lognormal mean on the ``original`` scale, from two predictors."""
 
     width = 1
@@ -82,7 +82,7 @@ class OutcomeFunction(IndexFunction):
         return super().evaluate(params, np.column_stack([x, np.ones(len(x))]))
 
 
-class PosteriorMean(Response):
+class PosteriorMean(MeanFunction):
     """``E(y | x, R = 0)``, a nonrespondent's imputation, or that on the ``original`` scale.
 
     By Stein's identity, ``E(t | R = 0)`` is the steepness times the slope of ``log P(R = 0)`` in
@@ -116,12 +116,12 @@ class PosteriorMean(Response):
         return (log_slopes * (mean - self._original.shift))[None]
 
 
-def _tilted(line: Line, rate: float) -> Line:
+def _tilted(line: ResponseLine, rate: float) -> ResponseLine:
     """Return the line under the density times ``exp(rate y)``, which is ``rate sigma`` up in t."""
     return line._replace(logit_at_mean=line.logit_at_mean + rate * line.sigma * line.steepness)
 
 
-def _posterior_mean_slopes(line: Line) -> np.ndarray:
+def _posterior_mean_slopes(line: ResponseLine) -> np.ndarray:
     """Return the slopes of ``E(y | x, R = 0)`` in the predictors, (4, rows)."""
     nonresponse = Nonresponse(line)
     in_logit, _ = nonresponse.gradient
@@ -135,7 +135,7 @@ def _posterior_mean_slopes(line: Line) -> np.ndarray:
     return slopes
 
 
-def _log_exponential_mean_slopes(line: Line, rate: float) -> np.ndarray:
+def _log_exponential_mean_slopes(line: ResponseLine, rate: float) -> np.ndarray:
     """Return the slopes of ``log E(exp(rate y) | x, R = 0)`` in the predictors, (4, rows).
 
     With ``tilt = rate sigma``, that is ``rate mean + tilt**2 / 2`` plus the log of the ratio.
@@ -151,21 +151,23 @@ def _log_exponential_mean_slopes(line: Line, rate: float) -> np.ndarray:
     return slopes
 
 
-class SeenFunction(IndexFunction):
+class ObservedOutcomeFunction(IndexFunction):
     """A function of the predictors and of the observed outcome, which is the last column of x.
 
     Its response gets the outcome as one more row of ``eta``.
     """
 
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, EvaluatedBlock]:
-        centred = self.indices.centred(x[:, :-1])
-        eta = np.vstack([self.indices.eta(self.indices.coefficients(params), centred), x[:, -1]])
-        mean = self.response.mean(eta)
+        centred = self.predictors.centred(x[:, :-1])
+        eta = np.vstack(
+            [self.predictors.eta(self.predictors.coefficients(params), centred), x[:, -1]]
+        )
+        mean = self.mean_function.mean(eta)
         return mean, EvaluatedBlock(centred, eta, mean)
 
 
-class InverseChance(Response):
-    """A respondent's ``1 / P(R = 1 | y, z)``, for a :class:`SeenFunction`."""
+class InverseResponseProbability(MeanFunction):
+    """A respondent's ``1 / P(R = 1 | y, z)``, for a :class:`ObservedOutcomeFunction`."""
 
     width = 1
 
@@ -173,7 +175,7 @@ class InverseChance(Response):
         self._selection = selection
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        _, logit = self._selection.at(eta, eta[_OUTCOME])
+        _, logit = self._selection.residual_and_logit(eta, eta[_OUTCOME])
         return 1 + np.exp(-logit)[None]
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -184,11 +186,11 @@ class InverseChance(Response):
         return slopes[None]
 
 
-class ShapeMisfit(Response):
+class ShapeMisfit(MeanFunction):
     """A respondent's skew and tails, less what the model expects of a row, responding or not.
 
     They are Neyman's third and fourth smooth components: Legendre polynomials L of the residual's
-    normal probability, which unlike its powers are bounded. For a :class:`SeenFunction`, the two
+    normal probability, which unlike its powers are bounded. For a :class:`ObservedOutcomeFunction`, the two
     values are ``R L(Phi(t)) - E(R L(Phi(t)) | x)``.
     """
 
@@ -198,7 +200,7 @@ class ShapeMisfit(Response):
         self._selection = selection
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        t, _ = self._selection.at(eta, eta[_OUTCOME])
+        t, _ = self._selection.residual_and_logit(eta, eta[_OUTCOME])
         uniform = special.ndtr(t)
         # A nonrespondent's t is NaN, and counts as zero.
         observed = np.nan_to_num([polynomial(uniform) for polynomial in _LEGENDRE])
@@ -216,7 +218,7 @@ class ShapeMisfit(Response):
         )
 
         # The observed part moves with t.
-        t, _ = self._selection.at(eta, eta[_OUTCOME])
+        t, _ = self._selection.residual_and_logit(eta, eta[_OUTCOME])
         uniform = special.ndtr(t)
         density = np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)
         in_t = density * np.array([polynomial.deriv()(uniform) for polynomial in _LEGENDRE])
@@ -225,12 +227,12 @@ class ShapeMisfit(Response):
         return slopes.swapaxes(0, 1)
 
 
-def response_rate(line: Line) -> np.ndarray:
+def response_rate(line: ResponseLine) -> np.ndarray:
     """Return ``P(R = 1 | x)``, (rows,)."""
     return 1 - Nonresponse(line).probability
 
 
-def posterior_below(line: Line, cut: float) -> np.ndarray:
+def posterior_below(line: ResponseLine, cut: float) -> np.ndarray:
     """Return ``P(y <= cut | x, R = 0)``, (rows,), by Gauss-Legendre quadrature up to the cut."""
     points, masses = np.polynomial.legendre.leggauss(_POINTS_BELOW_CUT)
     lowest = NODES[0]

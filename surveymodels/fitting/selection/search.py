@@ -8,7 +8,7 @@ import numpy as np
 
 from surveymodels.errors import IdentificationWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
-from surveymodels.fitting.selection.likelihood import JointLikelihood, SelectionLikelihood
+from surveymodels.fitting.selection.likelihood import ClassLikelihood, JointLikelihood
 from surveymodels.fitting.solving.solver import Reference, Solution
 from surveymodels.fitting.weighted_equation import WeightedEquation
 
@@ -36,16 +36,16 @@ def best_solution(
 ) -> Solution:
     """Return the highest maximum that EM and then Newton's method reach from some starts."""
     likelihood = cast(JointLikelihood, weighted.equation)
-    if isinstance(likelihood, SelectionLikelihood):  # a normal outcome's shape gives it full rank
+    if isinstance(likelihood, ClassLikelihood):  # a normal outcome's shape gives it full rank
         _check_rank(weighted, likelihood)
-    guesses = likelihood.guesses(weighted.weights, starts) if start is None else [start]
+    guesses = likelihood.starting_points(weighted.weights, starts) if start is None else [start]
     em_steps = min(likelihood.em_steps, maxiter)
     solutions = [weighted.solve(_em(weighted, guess, em_steps), maxiter, tol) for guess in guesses]
 
-    highest = max(solutions, key=lambda solution: solution.value)
+    highest = max(solutions, key=lambda solution: solution.loglike)
     finished = [solution for solution in solutions if solution.converged] or solutions
     per_unit = weighted.sample.freq[weighted.rows].sum() / weighted.weights.sum()
-    gaps = np.array([highest.value - solution.value for solution in finished]) * per_unit
+    gaps = np.array([highest.loglike - solution.loglike for solution in finished]) * per_unit
     is_lower = gaps > _OTHER_MAXIMUM
     if is_lower.all():  # a search that did not finish has already passed every one that did
         return highest
@@ -70,14 +70,14 @@ def _em(weighted: WeightedEquation, params: np.ndarray, steps: int) -> np.ndarra
         whitening = Reference.of(completed.information).whitening
         step = whitening @ (whitening.T @ completed.score)
         for _ in range(_MOST_HALVINGS):
-            if weighted.weights @ likelihood.terms(params + step) >= completed.value:
+            if weighted.weights @ likelihood.terms(params + step) >= completed.loglike:
                 params = params + step
                 break
             step /= 2
     return params
 
 
-def _check_rank(weighted: WeightedEquation, likelihood: SelectionLikelihood) -> None:
+def _check_rank(weighted: WeightedEquation, likelihood: ClassLikelihood) -> None:
     """Refuse a model whose expected information is singular at an arbitrary point."""
     tilt = np.linspace(-0.5, 0.7, likelihood.distribution.classes)
     params = likelihood.tilted(weighted.weights, tilt)
@@ -87,7 +87,9 @@ def _check_rank(weighted: WeightedEquation, likelihood: SelectionLikelihood) -> 
         move /= 2  # cut points must stay in order
 
     weights = np.abs(weighted.weights)
-    expected = likelihood.accumulate(params + move, weights, likelihood.distribution.fisher)
+    expected = likelihood.accumulate(
+        params + move, weights, likelihood.distribution.expected_derivatives
+    )
     values, vectors = np.linalg.eigh(whitening.T @ expected.information @ whitening / weights.sum())
     if values[0] < _SINGULAR:
         _refuse(weighted, whitening @ vectors[:, values < _SINGULAR])
@@ -95,14 +97,16 @@ def _check_rank(weighted: WeightedEquation, likelihood: SelectionLikelihood) -> 
 
 def _check_ridge(weighted: WeightedEquation, solution: Solution) -> None:
     """Refuse a flat direction that the completed sample would inform: it is no boundary."""
-    if not solution.flat.size:
+    if not solution.flat_directions.size:
         return
     likelihood = cast(JointLikelihood, weighted.equation)
     completed = likelihood.completed(solution.params, weighted.weights).information
-    along_flat = solution.flat.T @ completed @ solution.flat / weighted.weights.sum()
+    along_flat = (
+        solution.flat_directions.T @ completed @ solution.flat_directions / weighted.weights.sum()
+    )
     values, vectors = np.linalg.eigh(along_flat)
     if values[-1] > _INFORMED:
-        _refuse(weighted, solution.flat @ vectors[:, values > _INFORMED])
+        _refuse(weighted, solution.flat_directions @ vectors[:, values > _INFORMED])
 
 
 def _refuse(weighted: WeightedEquation, directions: np.ndarray) -> NoReturn:

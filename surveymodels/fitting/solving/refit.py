@@ -168,10 +168,10 @@ class _RankCheck:
             information = likelihood.derivatives(params, weights).information
         information = information / np.abs(weights).sum()
 
-        directions = self._full.directions
-        least_curvature = FLAT_MARGIN * self._likelihood.flat
-        if self._reference.wide is not None:
-            curvature, _ = block_axes(information, self._reference.wide)
+        directions = self._full.informed_directions
+        least_curvature = FLAT_MARGIN * self._likelihood.flat_curvature
+        if self._reference.sparse_information is not None:
+            curvature, _ = block_axes(information, self._reference.sparse_information)
             return bool((np.abs(curvature) > least_curvature).sum() >= directions.shape[1])
         curvature = np.linalg.eigvalsh(directions.T @ information @ directions)
         return bool(np.abs(curvature).min(initial=1) > least_curvature)

@@ -49,7 +49,7 @@ class Reference:
 
     whitening: np.ndarray  # W, (parameters, rank), with W' information W = I
     null: np.ndarray  # (parameters, parameters - rank): the collinear combinations
-    wide: Matrix | None = None  # the information itself, if it is sparse
+    sparse_information: Matrix | None = None  # the information itself, if it is sparse
 
     @classmethod
     def of(cls, information: Matrix) -> Reference:
@@ -76,16 +76,18 @@ class Solution:
     params: np.ndarray
     information: Matrix  # (parameters, parameters); of an estimating equation, its sensitivity
     bread: Matrix  # scores times this are changes in the parameters: the inverse information
-    directions: Matrix  # (parameters, rank): those with information, of unit reference information
-    flat: Matrix  # (parameters, any): the directions that have none
-    value: float  # the log-likelihood; NaN for an estimating equation
+    informed_directions: (
+        Matrix  # (parameters, rank): those with information, of unit reference information
+    )
+    flat_directions: Matrix  # (parameters, any): the directions that have none
+    loglike: float  # the log-likelihood; NaN for an estimating equation
     converged: bool
     iterations: int
 
     def inestimable(self, to_public: np.ndarray | None = None) -> np.ndarray:
         """Mark the parameters, public if ``to_public`` is given, that a flat direction moves."""
-        flat = self.flat
-        informed = self.directions
+        flat = self.flat_directions
+        informed = self.informed_directions
         if to_public is not None:
             flat = to_public @ flat
             informed = to_public @ informed
@@ -107,7 +109,7 @@ def maximize(
     reference: Reference,
     maxiter: int,
     tolerance: float | None = None,
-    last_step: float = 0,
+    final_decrement: float = 0,
 ) -> Solution:
     """Maximize the weighted likelihood. The reference is for weights that add to 1.
 
@@ -117,7 +119,7 @@ def maximize(
     1. the decrement is under ``tolerance``, or has stalled at rounding error. It has then
        converged, unless the point is a saddle;
     2. ``maxiter`` steps have been taken;
-    3. the decrement is under ``last_step``, and no direction is near flat. Such a step leaves the
+    3. the decrement is under ``final_decrement``, and no direction is near flat. Such a step leaves the
        information as it is, so it is taken without another pass over the rows, and has converged;
     4. no share of the step is accepted.
 
@@ -144,16 +146,16 @@ def maximize(
             break
         if steps_taken >= maxiter:
             break
-        if decrement < last_step and axes.curvature.min() > _WELL_CURVED:
+        if decrement < final_decrement and axes.curvature.min() > _WELL_CURVED:
             params = params + step
             expected_gain = decrement * likelihood.dispersion * total_weight / 2
-            current = current._replace(value=current.value + expected_gain)
+            current = current._replace(loglike=current.loglike + expected_gain)
             steps_taken += 1
             converged = True
             break
 
-        allowed_loss = _allowed_loss(likelihood, current.value, decrement, total_weight)
-        accepted = _line_search(likelihood, weights, params, step, current.value - allowed_loss)
+        allowed_loss = _allowed_loss(likelihood, current.loglike, decrement, total_weight)
+        accepted = _line_search(likelihood, weights, params, step, current.loglike - allowed_loss)
         if accepted is None:
             break
         params, current = accepted
@@ -165,18 +167,18 @@ def maximize(
         information = current.information
     else:
         axes = _principal_axes(likelihood, reference, information / total_weight)
-    is_informed = np.abs(axes.curvature) > FLAT_MARGIN * likelihood.flat
+    is_informed = np.abs(axes.curvature) > FLAT_MARGIN * likelihood.flat_curvature
     informed = axes.directions[:, is_informed]
     bread = _bread(informed, axes.curvature[is_informed] * total_weight, reference)
 
     uninformed = axes.directions[:, ~is_informed]
-    if reference.wide is not None:
+    if reference.sparse_information is not None:
         flat = sparse.hstack([uninformed, sparse.csr_array(reference.null)], "csr")
     else:
         is_unbounded = likelihood.unbounded(params, weights, information)
         flat = np.hstack([uninformed, reference.null, _coordinate_directions(is_unbounded, axes)])
     return Solution(
-        params, information, bread, informed, flat, current.value, converged, steps_taken
+        params, information, bread, informed, flat, current.loglike, converged, steps_taken
     )
 
 
@@ -184,8 +186,8 @@ def _principal_axes(
     likelihood: Likelihood, reference: Reference, information: Matrix
 ) -> _PrincipalAxes:
     """Diagonalize the information per unit of weight, relative to the reference."""
-    if reference.wide is not None:
-        return _PrincipalAxes(*block_axes(information, reference.wide))
+    if reference.sparse_information is not None:
+        return _PrincipalAxes(*block_axes(information, reference.sparse_information))
     whitening = likelihood.whitening(reference.whitening, information)
     curvature, rotation = np.linalg.eigh(whitening.T @ information @ whitening)
     return _PrincipalAxes(curvature, whitening @ rotation)
@@ -202,9 +204,11 @@ def _newton_step(
     gradient = axes.directions.T @ score / total_weight
     # The absolute curvature turns the step uphill at a saddle.
     curvature = np.abs(axes.curvature)
-    is_flat = curvature < likelihood.flat
-    has_slope = np.abs(gradient) > FLAT_MARGIN * likelihood.flat * np.sqrt(likelihood.dispersion)
-    distances = gradient / np.maximum(curvature, likelihood.flat)
+    is_flat = curvature < likelihood.flat_curvature
+    has_slope = np.abs(gradient) > FLAT_MARGIN * likelihood.flat_curvature * np.sqrt(
+        likelihood.dispersion
+    )
+    distances = gradient / np.maximum(curvature, likelihood.flat_curvature)
     distances[is_flat & ~has_slope] = 0
     return axes.directions @ distances, distances @ gradient / likelihood.dispersion
 
@@ -216,7 +220,7 @@ def _has_stalled(decrement: float, previous_decrement: float) -> bool:
 
 def _is_maximum(likelihood: Likelihood, axes: _PrincipalAxes) -> bool:
     """Tell a maximum from a saddle, where the score is zero too but some curvature is negative."""
-    return bool(axes.curvature.min(initial=0) > -FLAT_MARGIN * likelihood.flat)
+    return bool(axes.curvature.min(initial=0) > -FLAT_MARGIN * likelihood.flat_curvature)
 
 
 def _allowed_loss(
@@ -241,7 +245,7 @@ def _line_search(
         # The full step nearly always succeeds, so only later trials look at the value first.
         if halvings == 0 or likelihood.value(trial, weights) >= floor:
             derivatives = likelihood.derivatives(trial, weights)
-            if _is_finite(derivatives) and derivatives.value >= floor:
+            if _is_finite(derivatives) and derivatives.loglike >= floor:
                 return trial, derivatives
     return None
 
@@ -253,7 +257,7 @@ def _is_finite(derivatives: Derivatives) -> bool:
 
 def _bread(directions: Matrix, curvature: np.ndarray, reference: Reference) -> Matrix:
     """Return ``D diag(1 / curvature) D'``, the inverse information within the directions D."""
-    if reference.wide is not None:
+    if reference.sparse_information is not None:
         return SparseSquare.of(directions @ diagonal(np.abs(curvature) ** -0.5))
     return (directions / curvature) @ directions.T
 
@@ -272,7 +276,7 @@ class _RestrictedLikelihood(Likelihood):
     def __init__(self, unrestricted: Likelihood, basis: np.ndarray) -> None:
         self._unrestricted = unrestricted
         self._basis = basis
-        self.size = basis.shape[1]
+        self.n_params = basis.shape[1]
         self.dispersion = unrestricted.dispersion
 
     def terms(self, params: np.ndarray) -> np.ndarray:

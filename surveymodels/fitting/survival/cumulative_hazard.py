@@ -21,7 +21,7 @@ _MOST_ENTRIES = MAX_MATRIX_ENTRIES // 15  # each is copied a few times, with its
 _SETS_PER_BATCH = 16  # of weights, which bounds the memory of Kaplan and Meier's replicates
 
 
-class Grid:
+class CurveGrid:
     """The *points* at which curves are wanted: some rising ``times`` in some rising ``groups``.
 
     There are ``size`` points, and the times vary fastest.
@@ -122,7 +122,7 @@ def log_survival_steps(sets: RiskSets, weights: np.ndarray) -> np.ndarray:
     return np.log1p(-np.minimum(hazard, 1))  # negative weights can take it past 1
 
 
-def kaplan_meier(sample: Sample, rows: np.ndarray, grid: Grid) -> Statistic:
+def kaplan_meier(sample: Sample, rows: np.ndarray, grid: CurveGrid) -> Statistic:
     """Return the weighted product-limit estimate at each point; NaN in a group with no weight.
 
     See "Survival curves", docs/formulas.md.
@@ -152,7 +152,7 @@ def kaplan_meier(sample: Sample, rows: np.ndarray, grid: Grid) -> Statistic:
     return Statistic(survival, influence)
 
 
-def baseline_hazard(fit: Fit, grid: Grid) -> tuple[Statistic, np.ndarray]:
+def baseline_hazard(fit: Fit, grid: CurveGrid) -> tuple[Statistic, np.ndarray]:
     """Return the cumulative hazard at the covariates' centre, and its slopes (points, parameters).
 
     See "Survival curves", docs/formulas.md.
@@ -167,15 +167,15 @@ def baseline_hazard(fit: Fit, grid: Grid) -> tuple[Statistic, np.ndarray]:
 
     batches = progress(blocks(len(fit.stack), model.sets_per_batch), "Curves of replicates")
     cumulative_hazard = np.vstack([curves(batch) for batch in batches])
-    hazards = model.at(fit.solution.params)
+    hazards = model.hazards_at(fit.solution.params)
     step_weight = hazards.step_weight
     slopes = -grid.accumulate(step_weight * hazards.step_sum_of_means(0, 1)).T
 
     def influence() -> Influence:
         """Return the influence at fixed parameters, plus that through them."""
         # A row's event adds to the events' weight, and takes it out of part of the risk set.
-        jumps = model.sets.at_event(hazards.step_sum(0, 1) / model.step_counts)
-        jumps += hazards.risk * model.sets.at_event(step_weight * hazards.step_sum(1, 2))
+        jumps = model.risk_sets.at_event(hazards.step_sum(0, 1) / model.step_counts)
+        jumps += hazards.risk * model.risk_sets.at_event(step_weight * hazards.step_sum(1, 2))
         increments = step_weight * hazards.step_sum(0, 2)
         to_design = _to_design(fit.rows, fit.sample)
         basis, loadings = grid.influence(jumps, hazards.risk, increments, to_design)

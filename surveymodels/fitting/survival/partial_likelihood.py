@@ -29,9 +29,9 @@ class PartialLikelihood(CoupledEquation, Likelihood):
     def __init__(
         self, x: np.ndarray, sets: RiskSets, weights: np.ndarray, counts: np.ndarray, *, efron: bool
     ) -> None:
-        self.sets = sets
+        self.risk_sets = sets
         self.weights = weights
-        self.length, self.size = x.shape
+        self.n_rows, self.n_params = x.shape
         self.centre = x.mean(axis=0)
         self.x = x - self.centre
         self.units = counts.sum()
@@ -47,7 +47,7 @@ class PartialLikelihood(CoupledEquation, Likelihood):
         earlier_steps = np.arange(len(self.step_time)) - self.first_step[self.step_time]
         self.removed_share = earlier_steps / self.step_counts[self.step_time]
 
-    def at(self, params: np.ndarray, weights: np.ndarray | None = None) -> Hazards:
+    def hazards_at(self, params: np.ndarray, weights: np.ndarray | None = None) -> Hazards:
         """Return the sums over risk sets, by default under the model's weights, with a cache."""
         weights = self.weights if weights is None else weights
         hazards = self._last_hazards
@@ -57,21 +57,21 @@ class PartialLikelihood(CoupledEquation, Likelihood):
         return hazards
 
     def start(self, weights: np.ndarray) -> np.ndarray:
-        return np.zeros(self.size)
+        return np.zeros(self.n_params)
 
     def terms(self, params: np.ndarray) -> np.ndarray:
-        return self.at(params).terms
+        return self.hazards_at(params).terms
 
     def value(self, params: np.ndarray, weights: np.ndarray) -> float:
         """Return the log-likelihood under any weights, which move the terms too."""
-        return float(weights @ self.at(params, weights).terms)
+        return float(weights @ self.hazards_at(params, weights).terms)
 
     def derivatives(self, params: np.ndarray, weights: np.ndarray) -> Derivatives:
-        hazards = self.at(params, weights)
+        hazards = self.hazards_at(params, weights)
         return Derivatives(self.value(params, weights), hazards.score, hazards.information())
 
     def scores(self, params: np.ndarray, rows: Rows) -> np.ndarray:
-        return self.at(params).scores[rows]
+        return self.hazards_at(params).scores[rows]
 
     def score_totals(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
         batches = blocks(len(stack), self.sets_per_batch)
@@ -80,15 +80,15 @@ class PartialLikelihood(CoupledEquation, Likelihood):
     @property
     def sets_per_batch(self) -> int:
         """How many sets of weights to take at once."""
-        return max(_BATCH_ENTRIES // max(self.length, len(self.step_time)), 1)
+        return max(_BATCH_ENTRIES // max(self.n_rows, len(self.step_time)), 1)
 
     def reference(self, weights: np.ndarray) -> np.ndarray:
         """Return the information at zero, with none for a column constant in every risk set."""
         # The same array, where it can be, lets the solver's first step reuse these sums.
         positive_weights = np.abs(weights) if weights.min() < 0 else weights
-        hazards = self.at(np.zeros(self.size), positive_weights)
+        hazards = self.hazards_at(np.zeros(self.n_params), positive_weights)
         information = hazards.information()
-        uncentred_squares = (positive_weights * hazards.expected()) @ self.x**2
+        uncentred_squares = (positive_weights * hazards.expected_events()) @ self.x**2
         varies = np.diag(information) > _ROUNDING * uncentred_squares
         return information * np.outer(varies, varies)
 
@@ -114,7 +114,7 @@ class Hazards:
 
     def __init__(self, model: PartialLikelihood, params: np.ndarray, weights: np.ndarray) -> None:
         self.model = model
-        self.sets = model.sets
+        self.sets = model.risk_sets
         self.params = params
         self.weights = weights
         self.eta = params @ model.x.T
@@ -154,7 +154,7 @@ class Hazards:
         """The baseline hazard at each event time, for covariates at their centre."""
         return self.step_weight * self.step_sum(0, 1)
 
-    def expected(self, timing: np.ndarray | float = 1.0) -> np.ndarray:
+    def expected_events(self, timing: np.ndarray | float = 1.0) -> np.ndarray:
         """Return each row's expected events: its cumulative hazard over its follow-up, (rows,)."""
         missed = self.sets.at_event(timing * self.step_weight * self.step_sum(1, 1))
         return self.risk * (self.sets.at_risk.within(timing * self.increments) - missed)
@@ -162,7 +162,7 @@ class Hazards:
     @property
     def score(self) -> np.ndarray:
         """The weighted total of x times observed less expected events, (covariates,)."""
-        return (self.weights * (self.sets.event - self.expected())) @ self.model.x
+        return (self.weights * (self.sets.event - self.expected_events())) @ self.model.x
 
     @cached_property
     def terms(self) -> np.ndarray:
@@ -181,7 +181,7 @@ class Hazards:
         x = self.model.x
         at_risk, failing = self._covariate_totals
         step_weight = timing * self.step_weight
-        information = scale_rows(x, self.weights * self.expected(timing)).T @ x
+        information = scale_rows(x, self.weights * self.expected_events(timing)).T @ x
         information -= (step_weight * self.step_sum_of_means(0, 1)) @ at_risk.T
         information += (step_weight * self.step_sum_of_means(1, 1)) @ failing.T
         return (information + information.T) / 2
@@ -200,7 +200,7 @@ class Hazards:
         )
         means_while_at_risk = sets.at_risk.within(step_weight * self.step_sum_of_means(0, 1))
         means_while_at_risk -= sets.at_event(step_weight * self.step_sum_of_means(1, 1))
-        through_x = scale_rows(self.model.x, observed - self.expected(timing))
+        through_x = scale_rows(self.model.x, observed - self.expected_events(timing))
         return through_x + (self.risk * means_while_at_risk - mean_at_event).T
 
     @cached_property

@@ -70,8 +70,8 @@ class UserEquation(EstimatingEquation):
         self._guess = guess
         self._columns = columns
         self._cached: _CachedScores | None = None
-        self.size = size
-        self.length = len(exog)
+        self.n_params = size
+        self.n_rows = len(exog)
 
         triangle = np.linalg.qr(exog, mode="r") / np.sqrt(len(exog))
         pivots = np.abs(np.diag(triangle))
@@ -116,25 +116,25 @@ class UserEquation(EstimatingEquation):
 
         for target, coefficients in zip(targets, scaled.T / norms, strict=True):
             extra_values = [0.0]
-            if self.size > len(coefficients):
+            if self.n_params > len(coefficients):
                 sd = float(np.std(target - self._exog @ coefficients)) or 1.0
                 extra_values += [1.0, 0.1, sd, np.log(sd), sd**2]
             for extra_value in extra_values:
-                start = np.full(self.size, extra_value)
+                start = np.full(self.n_params, extra_value)
                 start[self._columns] = coefficients
                 yield self.working(start)
 
     def start(self, weights: np.ndarray) -> np.ndarray:
         """Return the candidate with the least product of absolute score totals, in any units."""
         starts = np.array(list(self._candidate_starts()))
-        same_weights = np.broadcast_to(weights, (len(starts), self.length))
+        same_weights = np.broadcast_to(weights, (len(starts), self.n_rows))
         misfits = np.abs(self.score_totals(starts, same_weights))
         misfits[~np.isfinite(misfits).all(axis=1)] = np.inf
         return starts[int(np.argmin(np.log(misfits + 1e-300).sum(axis=1)))]
 
     def reference(self, weights: np.ndarray) -> np.ndarray:
         """Return the identity, as the working columns are orthonormal unless they are collinear."""
-        reference = np.eye(self.size)
+        reference = np.eye(self.n_params)
         if self._is_collinear:
             reference[self._columns, self._columns] = self._exog.T @ self._exog
         return reference
@@ -143,11 +143,11 @@ class UserEquation(EstimatingEquation):
         """Return the user's scores, (rows, public parameters), at these working parameters."""
         score_obs = cast(Function, self.functions.score_obs)
         scores = np.asarray(score_obs(self.public(params)), dtype=float)
-        if scores.ndim == 1 and self.size == 1:
+        if scores.ndim == 1 and self.n_params == 1:
             scores = scores[:, None]
-        if scores.shape != (self.length, self.size):
+        if scores.shape != (self.n_rows, self.n_params):
             raise SurveyError(
-                f"score_obs must return {self.length:,} rows of {self.size} unweighted values, one "
+                f"score_obs must return {self.n_rows:,} rows of {self.n_params} unweighted values, one "
                 f"for each parameter, not shape {scores.shape}. Name any parameters beyond the "
                 "columns of exog in extra_params_names."
             )
@@ -253,7 +253,7 @@ class UserEquation(EstimatingEquation):
     def _point_near(self, start: np.ndarray) -> np.ndarray:
         """Return an arbitrary point beside the start, whose zeros could hide a wrong term."""
         function = self.functions.loglikeobs or cast(Function, self.functions.score_obs)
-        uniform = np.random.default_rng(0).random(self.size)
+        uniform = np.random.default_rng(0).random(self.n_params)
         point = start + _CHECK_DISTANCE * np.abs(start).clip(1) * uniform
         return point if np.isfinite(function(self.public(point))).all() else start
 

@@ -84,15 +84,15 @@ class UserLikelihood(UserEquation, Likelihood):
     """
 
     # Looser than for exact derivatives.
-    flat = 1e-8
+    flat_curvature = 1e-8
     tolerance = 1e-19
 
     def terms(self, params: np.ndarray) -> np.ndarray:
         loglikeobs = cast(Function, self.functions.loglikeobs)
         terms = np.asarray(loglikeobs(self.public(params)), dtype=float)
-        if terms.shape != (self.length,):
+        if terms.shape != (self.n_rows,):
             raise SurveyError(
-                f"loglikeobs must return one unweighted value for each of the {self.length:,} "
+                f"loglikeobs must return one unweighted value for each of the {self.n_rows:,} "
                 f"rows, not shape {terms.shape}."
             )
         return terms
@@ -131,7 +131,7 @@ class UserLikelihood(UserEquation, Likelihood):
     def derivatives(self, params: np.ndarray, weights: np.ndarray) -> Derivatives:
         terms = self.terms(params)
         if not np.isfinite(terms).all():
-            return Derivatives(np.nan, params, np.zeros((self.size, self.size)))
+            return Derivatives(np.nan, params, np.zeros((self.n_params, self.n_params)))
         score, information = self._score_and_information(params, weights, terms)
         return Derivatives(weights @ terms, score, (information + information.T) / 2)
 
@@ -169,7 +169,7 @@ class UserLikelihood(UserEquation, Likelihood):
         if self.functions.score_obs is not None:
             return super().all_scores(params)
         terms = self.terms(params)
-        if self.size > _FEW_PARAMETERS:
+        if self.n_params > _FEW_PARAMETERS:
             by_argument = self._argument_derivatives(params, terms)
             if by_argument is not None:
                 return by_argument.scores()
@@ -179,7 +179,7 @@ class UserLikelihood(UserEquation, Likelihood):
         if self.functions.score_obs is not None:
             return super().score_totals(stack, weights)
         sets = zip(stack, weights, strict=True)
-        if self.size > _FEW_PARAMETERS:
+        if self.n_params > _FEW_PARAMETERS:
             return np.array([set_weights @ self.all_scores(params) for params, set_weights in sets])
 
         # The sets lie close together, so one search for steps serves them all.
@@ -201,7 +201,7 @@ class UserLikelihood(UserEquation, Likelihood):
     def _arguments(self) -> _Arguments | None:
         """The rows' arguments, if they save work and the columns can move all rows alike."""
         x = self._exog @ self.to_public[self._columns, self._columns]
-        extra_axes = np.delete(np.eye(self.size), self._columns, axis=0)
+        extra_axes = np.delete(np.eye(self.n_params), self._columns, axis=0)
         saves_work = x.shape[1] > 1 and len(extra_axes) <= _MOST_EXTRA
         if self._is_collinear or not saves_work:
             return None
@@ -210,9 +210,9 @@ class UserLikelihood(UserEquation, Likelihood):
         if not np.allclose(x @ ones_on_x, 1, rtol=0, atol=_ONES_TOLERANCE):
             return None
 
-        predictor_axis = np.zeros(self.size)
+        predictor_axis = np.zeros(self.n_params)
         predictor_axis[self._columns] = ones_on_x
-        predictor_slopes = np.zeros((self.length, self.size))
+        predictor_slopes = np.zeros((self.n_rows, self.n_params))
         predictor_slopes[:, self._columns] = x
         axes = np.vstack([predictor_axis, extra_axes])
         return _Arguments(axes, [predictor_slopes, *extra_axes[:, None]])
@@ -244,7 +244,7 @@ class UserLikelihood(UserEquation, Likelihood):
         It moves each argument about as far as its own step did, which is ``lengths``.
         """
         axes, slopes = derivatives.arguments
-        probe = np.random.default_rng(0).normal(size=self.size)
+        probe = np.random.default_rng(0).normal(size=self.n_params)
         probe *= (np.abs(axes).T > 0) @ lengths
         probe[self._columns] /= np.abs(slopes[0] @ probe).max() / lengths[0]
 

@@ -16,7 +16,7 @@ import pandas as pd
 
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing, nearest, shown
-from surveymodels.io.extras import require
+from surveymodels.io.extras import import_optional
 from surveymodels.io.formats import damaged_file_error
 from surveymodels.io.grids import grid
 from surveymodels.io.grids.header import find_header, is_empty
@@ -90,7 +90,7 @@ def _load_sheet(
     path: Path, file_name: str, wanted: str | int | None
 ) -> tuple[list[list[str]], bytes]:
     """Return a sheet's cells, and its XML for what openpyxl does not tell."""
-    openpyxl = require("openpyxl", "an Excel workbook")
+    openpyxl = import_optional("openpyxl", "an Excel workbook")
     with path.open("rb") as file, warnings.catch_warnings():
         # They are about styles and extensions, which matter only on saving.
         warnings.filterwarnings("ignore", module="openpyxl")
@@ -154,7 +154,7 @@ def _text_of_cell(cell: _Cell) -> str:
     if cell.data_type == "n" and text.isdigit() and re.fullmatch("00+", cell.number_format or ""):
         return text.zfill(len(str(cell.number_format)))
     if cell.data_type == "s" and "_x" in text:  # a control character is stored as in _x000D_
-        return require("openpyxl.utils.escape", "an Excel workbook").unescape(text)
+        return import_optional("openpyxl.utils.escape", "an Excel workbook").unescape(text)
     return text
 
 
@@ -186,7 +186,7 @@ def _check_formulas_calculated(xml: bytes, file_name: str) -> None:
 
 def _fill_merged_cells(rows: list[list[str]], xml: bytes) -> None:
     """Give each row, in place, the value of a cell that is merged down over it."""
-    range_boundaries = require("openpyxl.utils", "an Excel workbook").range_boundaries
+    range_boundaries = import_optional("openpyxl.utils", "an Excel workbook").range_boundaries
     for merged_range in _MERGED_RANGE.findall(xml):
         column, top, last_column, bottom = range_boundaries(merged_range.decode())  # from 1
         if column != last_column or top > len(rows) or column > len(rows[top - 1]):

@@ -17,7 +17,7 @@ from pandas.api import types
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
 from surveymodels.io.encoding import detect_encoding, undecodable_error
-from surveymodels.io.extras import require
+from surveymodels.io.extras import import_optional
 from surveymodels.io.formats import FileFormat, damaged_file_error
 from surveymodels.io.labelled.calendars import Program, as_dates
 from surveymodels.io.labelled.value_labels import (
@@ -122,7 +122,7 @@ def _call_pyreadstat(
     function_name: str, path: Path, file_name: str, keywords: Mapping[str, object]
 ) -> tuple[pd.DataFrame, _Metadata]:
     """Return what one of pyreadstat's readers returns, and reword its errors."""
-    pyreadstat = require("pyreadstat", "a Stata, SPSS or SAS file")
+    pyreadstat = import_optional("pyreadstat", "a Stata, SPSS or SAS file")
     try:
         return getattr(pyreadstat, function_name)(os.fspath(path), **keywords)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeDecodeError) as error:

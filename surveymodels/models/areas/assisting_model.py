@@ -9,7 +9,7 @@ import numpy as np
 
 from surveymodels.data.columns.labels import Labels, check_spelling, locate, match
 from surveymodels.estimation.assisted.model import AssistingModel
-from surveymodels.estimation.population.population import Population, population_margin
+from surveymodels.estimation.population.population import Population, contents_of
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.mean import AreaMean, RowsWithArea
 from surveymodels.fitting.fitted_values import Sums
@@ -35,7 +35,7 @@ class AreaAssistingModel(AssistingModel):
     ) -> AreaAssistingModel:
         """Give each area of the population that has no sample an effect of its own."""
         sampled = self.encoder.areas
-        listed = population_margin(population, [sampled.name]).index
+        listed = contents_of(population).margin([sampled.name]).index
         if must_hold_sample:
             every_area = Labels(np.arange(len(sampled)), sampled)
             match(every_area, listed, "the sample", "the population", _NOT_IN_POPULATION)

@@ -101,7 +101,7 @@ class AreaResults(SurveyResults):
     def area_effects(self) -> Estimates:
         """Return ``random_effects`` as ``Estimates``, with their errors of prediction."""
         fit = self._fit
-        fixed_count = fit.equation.size
+        fixed_count = fit.equation.n_params
         size = fit.effects.size
         slopes = indicator(fixed_count + np.arange(size), fixed_count + size)
         row_areas = fit.in_design_rows(self._spec.areas.codes)
@@ -118,7 +118,7 @@ class AreaResults(SurveyResults):
     @property
     def llf(self) -> float:
         """The marginal pseudo-log-likelihood; with equal weights, the log-likelihood."""
-        return self._fit.solution.value
+        return self._fit.solution.loglike
 
     def weights_test(self) -> ContrastResults:
         """Test whether the weights matter to the fixed effects; see :class:`SurveyResults`."""
@@ -128,7 +128,7 @@ class AreaResults(SurveyResults):
             raise SurveyError("The test needs both fits to converge. Simplify the model.")
         fixed_effects = _under_the_design(self._fit)
         difference = fixed_effects - _under_the_design(other_fit)
-        return comparison.vanishing_test(self._fit.sample, difference, fixed_effects)
+        return comparison.zero_difference_test(self._fit.sample, difference, fixed_effects)
 
     def design_effects(self, replace: bool = False) -> NoReturn:
         """Raise: the standard errors include the variation between areas, which is no design's."""
@@ -209,4 +209,4 @@ class AreaResults(SurveyResults):
 
 def _under_the_design(fit: AreaFit) -> Statistic:
     """Return the working fixed effects with their design variance alone."""
-    return fit.sample.linear(fit.solution.params, fit.influence(np.eye(fit.equation.size)))
+    return fit.sample.linear(fit.solution.params, fit.influence(np.eye(fit.equation.n_params)))

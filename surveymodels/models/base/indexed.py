@@ -20,7 +20,7 @@ def collapse_to_patterns(
 ) -> tuple[IndexLikelihood, np.ndarray | None]:
     """Fit on distinct patterns if every covariate is categorical; return each row's pattern."""
     patterns = frame.encoded.patterns(outcome) if frame.areas is None else None
-    if patterns is None or 2 * patterns.size > likelihood.length:
+    if patterns is None or 2 * patterns.size > likelihood.n_rows:
         return likelihood, None
     return likelihood.take(patterns.first_rows()), patterns.codes
 

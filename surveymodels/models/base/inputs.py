@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surveymodels.data.columns.table import Table, as_frame
+from surveymodels.data.columns.frames import as_frame
+from surveymodels.data.columns.table import Table
 from surveymodels.data.formula import syntax
 from surveymodels.data.formula.syntax import Term
 from surveymodels.data.namespace import Formula

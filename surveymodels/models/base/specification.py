@@ -63,11 +63,9 @@ class Specification:
         """What tells this model from others, when results are pooled or combined."""
         frame = self.frame
         offsets = {role: Variable(name) for role, name in self.offsets.items()}
-        options: dict[str, object] = {
-            **self.options,
-            "offsets": offsets,
-            "event": self._event_level,
-        }
+        options = dict(self.options)
+        options["offsets"] = offsets
+        options["event"] = self._event_level
         return ModelDefinition(
             self.kind,
             Expression.of_outcome(frame.outcome.name, frame.whole.frame.columns),

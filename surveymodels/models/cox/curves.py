@@ -10,7 +10,7 @@ from scipy import sparse
 from surveymodels.design.variance.statistic import Statistic, stacked
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.survival.cumulative_hazard import Grid, baseline_hazard
+from surveymodels.fitting.survival.cumulative_hazard import CurveGrid, baseline_hazard
 from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
 from surveymodels.linalg.matrices import Matrix, indicator, scale_rows
 
@@ -23,11 +23,11 @@ def predicted_survival(
     """Return ``exp(-H(t) exp(x'b))`` by row and time, and a mark where b is not finite in it."""
     model = cast(PartialLikelihood, fit.equation)
     count = len(times)
-    entries = float(len(x)) * count * max(len(fit.stack), model.size, count)
+    entries = float(len(x)) * count * max(len(fit.stack), model.n_params, count)
     remedy = "Predict fewer rows, or fewer times with at=."
     check_size("The terms of the predictions", entries, MAX_MATRIX_ENTRIES // 15, remedy)
     wanted, position = np.unique(groups, return_inverse=True)
-    baseline, baseline_slopes = baseline_hazard(fit, Grid(model.sets, wanted, times))
+    baseline, baseline_slopes = baseline_hazard(fit, CurveGrid(model.risk_sets, wanted, times))
     places = (position[:, None] * count + np.arange(count)).ravel()
     centred = np.repeat(x - model.centre, count, axis=0)
     risk = np.exp(fit.stack @ centred.T)
@@ -39,8 +39,10 @@ def predicted_survival(
         in_params = scale_rows(centred, np.nan_to_num(-values[0] * hazard[0]))
         return sparse.csr_array(sparse.hstack([in_baseline, sparse.csr_array(in_params)]))
 
-    statistic = stacked([baseline, fit.combinations(np.eye(model.size))]).moving(values, jacobian)
+    statistic = stacked([baseline, fit.combinations(np.eye(model.n_params))]).moving(
+        values, jacobian
+    )
     if not fit.inestimable.any():
         return statistic, None
     log_slopes = centred + (baseline_slopes / baseline.estimate[:, None])[places]
-    return statistic, (np.abs(log_slopes @ fit.solution.flat) > _ALONG_FLAT).any(axis=1)
+    return statistic, (np.abs(log_slopes @ fit.solution.flat_directions) > _ALONG_FLAT).any(axis=1)

@@ -19,7 +19,8 @@ from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
 from surveymodels.fitting.survival.risk_sets import RiskSets
 from surveymodels.models.base.attributes import sets_package_attributes
-from surveymodels.models.base.estimating import FitOptions, SurveyEstimatingModel
+from surveymodels.models.base.estimating import SurveyEstimatingModel
+from surveymodels.models.base.fit_options import FitOptions
 from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.cox.frame import CoxFrame, read_cox_frame

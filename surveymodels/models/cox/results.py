@@ -69,7 +69,7 @@ class CoxResults(SurveyResults):
 
     def __init__(self, model: Model, spec: CoxSpecification, fit: Fit) -> None:
         super().__init__(model, spec, fit)
-        sets = spec.equation.sets
+        sets = spec.equation.risk_sets
         self.n_events = float(fit.sample.freq[fit.rows][sets.event].sum())
         warned = warn_of_negative_risk_sets(sets, spec.row_weights)
         self._coefficients = self._coefficients.with_cautions(*warned)
@@ -134,7 +134,7 @@ class CoxResults(SurveyResults):
         >>> res.proportional_hazards_test().table.index.tolist()
         ['arm', 'All terms']
         """
-        return hazard_tests.proportional_hazards(
+        return hazard_tests.proportional_hazards_test(
             self._fit, self._coefficients.parameters.terms, transform
         )
 
@@ -143,7 +143,9 @@ class CoxResults(SurveyResults):
         """Each row's event, less its fitted cumulative hazard; not weighted."""
         model = self._spec.equation
         index = self._spec.frame.table.frame.index
-        residuals = model.sets.event - model.at(self._fit.solution.params).expected()
+        residuals = (
+            model.risk_sets.event - model.hazards_at(self._fit.solution.params).expected_events()
+        )
         return pd.Series(residuals, index, name="martingale")
 
     def _quantity(self, which: str) -> Quantity:
@@ -217,7 +219,7 @@ class CoxResults(SurveyResults):
         if not np.isfinite(x).all():
             raise SurveyError("exog has a value that is missing or infinite. Fill it in.")
         groups = self._baselines_of(exog, rows)
-        sets = spec.equation.sets
+        sets = spec.equation.risk_sets
         curves = Curves(
             fit.sample,
             lambda times: predicted_survival(fit, x, groups, times),

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from surveymodels.data.columns.frames import as_frame
 from surveymodels.data.columns.labels import Labels, match
-from surveymodels.data.columns.table import Table, as_frame
+from surveymodels.data.columns.table import Table
 from surveymodels.design.base import read_table
 from surveymodels.errors import SurveyError
 from surveymodels.estimation.results.estimate_table import record_of

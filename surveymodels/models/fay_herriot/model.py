@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from surveymodels.data.columns.table import as_frame
+from surveymodels.data.columns.frames import as_frame
 from surveymodels.data.formula import syntax
 from surveymodels.data.formula.predictors import learn_matrix
 from surveymodels.data.formula.syntax import Term

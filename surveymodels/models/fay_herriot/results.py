@@ -15,8 +15,7 @@ from surveymodels.design.variance.extra_variance import Extras
 from surveymodels.design.variance.sources import AreaEffects
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.display import plotting
-from surveymodels.display.page import Figure, count_figure
-from surveymodels.display.tabular import number
+from surveymodels.display.page import Figure, count_figure, number
 from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.intervals.rule import IntervalRule

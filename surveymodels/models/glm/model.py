@@ -25,7 +25,7 @@ from surveymodels.fitting.indexed.likelihood import IndexLikelihood
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.model import ModelWithAreas
 from surveymodels.models.base.attributes import sets_package_attributes
-from surveymodels.models.base.estimating import FitOptions
+from surveymodels.models.base.fit_options import FitOptions
 from surveymodels.models.base.frame import ModelFrame, Outcome, read_with_offsets
 from surveymodels.models.base.indexed import class_places, collapse_to_patterns
 from surveymodels.models.base.inputs import ModelInput

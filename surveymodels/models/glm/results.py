@@ -214,7 +214,7 @@ class AreaGLMResults(AreaResults, GLMResults):
             constants = constants - precision * (
                 special.xlogy(endog, endog) + special.xlogy(1 - endog, 1 - endog)
             )
-        return self._fit.solution.value + float(marginal.weights @ constants[marginal.order])
+        return self._fit.solution.loglike + float(marginal.weights @ constants[marginal.order])
 
     def _log_sigma(self) -> Statistic:
         return self._fit.log_sigma()

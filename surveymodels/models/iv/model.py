@@ -22,7 +22,8 @@ from surveymodels.fitting.solving.solver import Reference
 from surveymodels.fitting.weighted_equation import collinear_columns
 from surveymodels.linalg.matrices import scale_rows
 from surveymodels.models.base.attributes import sets_package_attributes
-from surveymodels.models.base.estimating import FitOptions, SurveyEstimatingModel
+from surveymodels.models.base.estimating import SurveyEstimatingModel
+from surveymodels.models.base.fit_options import FitOptions
 from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.iv.frame import (

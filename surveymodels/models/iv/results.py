@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.display.tabular import number
+from surveymodels.display.page import number
 from surveymodels.errors import IdentificationWarning, SurveyError, VarianceWarning, warn
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
@@ -80,7 +80,7 @@ class IVResults(SurveyResults):
         every = range(1, len(names) + 1)
         rows = []
         for at in every:
-            test = form.beyond(at, [other for other in every if other != at])
+            test = form.conditional_test(at, [other for other in every if other != at])
             found = test.statistic, test.df_num, test.df_denom, float(test.pvalue)
             rows.append([form.partial_rsquared[at], *found])
         return pd.DataFrame(rows, names, ["partial_rsquared", "F", "df_num", "df_denom", "pvalue"])
@@ -177,7 +177,7 @@ class IVResults(SurveyResults):
                 "Test values of them together with anderson_rubin_test()."
             )
         (estimate,) = self._coefficients.values[self._spec.frame.is_endogenous]
-        pieces = self._reduced_form.accepted(estimate, alpha)
+        pieces = self._reduced_form.anderson_rubin_set(estimate, alpha)
         if not pieces:
             warn(
                 f"Every value of {names[0]!r} is rejected, so the set is empty: the instruments "
@@ -207,4 +207,4 @@ class IVResults(SurveyResults):
                 f"The model is just identified by {listing(instruments)}, so there is nothing to "
                 "test. The test needs more instruments than endogenous columns."
             )
-        return self._reduced_form.beyond(0, list(range(1, count + 1)))
+        return self._reduced_form.conditional_test(0, list(range(1, count + 1)))

@@ -19,7 +19,7 @@ from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design, sample_of
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
-from surveymodels.fitting.loglinear.structure import Structure
+from surveymodels.fitting.loglinear.structure import TableStructure
 from surveymodels.models.base.frame import ModelFrame, Outcome, complete_rows
 from surveymodels.models.base.inputs import ModelInput, array_columns, design_for
 from surveymodels.typing import Domain, Label
@@ -47,7 +47,7 @@ class Poststrata(Predictors):
 
 @dataclass(frozen=True)
 class TableFrame(ModelFrame):
-    structure: Structure
+    structure: TableStructure
     cells: np.ndarray
 
 
@@ -98,11 +98,11 @@ def read_table_frame(
                 f"{found.name!r} has the single level {listing(found.levels)} in the rows used. "
                 "Take it out of the formula."
             )
-    structure = Structure([found.levels for found in labels], len(given), terms)
+    structure = TableStructure([found.levels for found in labels], len(given), terms)
     cells = np.ravel_multi_index([found.codes for found in labels], structure.shape)
     classes: pd.Index = structure.index(slice(len(given), None))
-    outcome = Outcome(" x ".join(map(str, targets)), Labels(cells % structure.classes, classes))
-    x = (cells // structure.classes).astype(float)[:, None]
+    outcome = Outcome(" x ".join(map(str, targets)), Labels(cells % structure.n_classes, classes))
+    x = (cells // structure.n_classes).astype(float)[:, None]
     encoded: Any = None
     shared = (
         source.design,

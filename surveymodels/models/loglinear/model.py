@@ -19,12 +19,12 @@ from surveymodels.errors.public_calls import public, public_methods
 from surveymodels.estimation.population.population import PopulationLike
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.loglinear import ipf
-from surveymodels.fitting.loglinear.conditional import Conditional
+from surveymodels.fitting.loglinear.conditional import ConditionalProbabilities
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
-from surveymodels.fitting.loglinear.structure import Structure
+from surveymodels.fitting.loglinear.structure import TableStructure
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.models.base.attributes import sets_package_attributes
-from surveymodels.models.base.estimating import FitOptions
+from surveymodels.models.base.fit_options import FitOptions
 from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.parameters import Parameters
@@ -118,12 +118,14 @@ class LogLinearIPF(SurveyLikelihoodModel):
             )
         table = TableLikelihood(structure, ipf.find_support(structure, observed, self._possible))
         table.to_public = structure.to_effects()
-        given = ", ".join(map(str, structure.names[: structure.given]))
+        given = ", ".join(map(str, structure.names[: structure.n_given]))
         specification: TableSpecification = TableSpecification(
             parameters=_parameters_of(structure),
             equation=table,
             patterns=frame.cells,
-            build_mean=lambda: Conditional(table, specification.weighted_equation.reference.null),
+            build_mean=lambda: ConditionalProbabilities(
+                table, specification.weighted_equation.reference.null
+            ),
             facts=({"Given": given} if given else {}) | {"Cells": count_figure(structure.size)},
             allows_aliasing=True,
             possible=self._possible,
@@ -141,16 +143,16 @@ class LogLinearIPF(SurveyLikelihoodModel):
         return cast(LogLinearResults, super().fit(start_params, **options))
 
 
-def _possible_classes(structure: Structure, possible: np.ndarray) -> RowFunction:
-    return Conditional(TableLikelihood(structure, possible), np.empty((0, 0)))
+def _possible_classes(structure: TableStructure, possible: np.ndarray) -> RowFunction:
+    return ConditionalProbabilities(TableLikelihood(structure, possible), np.empty((0, 0)))
 
 
-def _parameters_of(structure: Structure) -> Parameters:
+def _parameters_of(structure: TableStructure) -> Parameters:
     names = []
     terms = {}
     for term, columns in structure.columns.items():
         # Targets first, as they are what the term is about.
-        order = sorted(range(len(term)), key=lambda at: term[at] < structure.given)
+        order = sorted(range(len(term)), key=lambda at: term[at] < structure.n_given)
         labels = [
             [f"{structure.names[a]}[S.{level}]" for level in structure.levels[a][:-1]] for a in term
         ]

@@ -27,10 +27,10 @@ from surveymodels.estimation.records.notes import Note, Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fitted_totals import fitted_total
-from surveymodels.fitting.loglinear.conditional import Conditional
+from surveymodels.fitting.loglinear.conditional import ConditionalProbabilities
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
-from surveymodels.fitting.loglinear.structure import Structure
-from surveymodels.inference.comparison import check_same_rows, vanishing_test
+from surveymodels.fitting.loglinear.structure import TableStructure
+from surveymodels.inference.comparison import check_same_rows, zero_difference_test
 from surveymodels.inference.goodness import CellTable, GoodnessOfFit
 from surveymodels.linalg.matrices import RepeatedRows, dense, diagonal, indicator
 from surveymodels.models.loglinear.specification import TableSpecification
@@ -105,7 +105,7 @@ class LogLinearResults(SurveyResults):
 
     def _cell_totals(self, on_counts: bool = False) -> Statistic:
         spec = self._spec
-        size = self._spec.frame.structure.strata
+        size = self._spec.frame.structure.n_poststrata
         return fitted_total(
             self._fit, spec.mean, spec.frame.x, spec.poststrata, size, on_counts=on_counts
         )
@@ -153,15 +153,17 @@ class LogLinearResults(SurveyResults):
         [0.988, 0.012, 0.604, 0.396]
         """
         fit = self._fit
-        mean = cast(Conditional, self._spec.mean)
+        mean = cast(ConditionalProbabilities, self._spec.mean)
         structure = self._spec.frame.structure
         strata = np.flatnonzero(mean.estimable)
         ones = np.ones(len(strata))
-        sums = mean.sums(fit.stack, strata[:, None], strata, structure.strata, ones, slopes=True)
-        unknown = np.repeat(~mean.estimable, structure.classes)
+        sums = mean.sums(
+            fit.stack, strata[:, None], strata, structure.n_poststrata, ones, slopes=True
+        )
+        unknown = np.repeat(~mean.estimable, structure.n_classes)
         values = np.where(unknown, np.nan, sums.by_set)
         statistic = Statistic(values, lambda: fit.influence(sums.slopes))
-        classes = len(structure.shape) - structure.given
+        classes = len(structure.shape) - structure.n_given
         zeros = self._sampling_zeros(np.nan_to_num(values[0]), 1.0 * mean.estimable)
         record = self._by_cell(statistic, classes, "Conditional probabilities", zeros)
         return Estimates(record.marking(_NOT_ESTIMABLE, unknown))
@@ -218,7 +220,7 @@ class LogLinearResults(SurveyResults):
         """
         fitted = self._fitted_shares
         strata = np.count_nonzero(self._kernel.stratum_totals(fitted))
-        df = np.count_nonzero(fitted) - strata - self._fit.solution.directions.shape[1]
+        df = np.count_nonzero(fitted) - strata - self._fit.solution.informed_directions.shape[1]
         return self._table.against_saturated(fitted, self._kernel.x, int(df))
 
     def lr_test(self, restricted: LogLinearResults) -> GoodnessOfFit:  # type: ignore[override]
@@ -246,14 +248,14 @@ class LogLinearResults(SurveyResults):
         large = self._spec.frame.structure
         small = getattr(restricted._spec.frame, "structure", None)
 
-        def named(structure: Structure, axes: Iterable[int]) -> frozenset[Label]:
+        def named(structure: TableStructure, axes: Iterable[int]) -> frozenset[Label]:
             return frozenset(structure.names[axis] for axis in axes)
 
         kept = {named(small, term) for term in small.terms} if small else set()
         if not (
             small
             and set(small.names) == set(large.names)
-            and named(small, range(small.given)) == named(large, range(large.given))
+            and named(small, range(small.given)) == named(large, range(large.n_given))
             and kept < {named(large, term) for term in large.terms}
         ):
             raise SurveyError(
@@ -275,7 +277,7 @@ class LogLinearResults(SurveyResults):
         check_size(
             "Cells times restrictions", entries, MAX_MATRIX_ENTRIES // 6, "Test fewer terms."
         )
-        return self._table.between(self._fitted_shares, smaller, shared, extra)
+        return self._table.nested_test(self._fitted_shares, smaller, shared, extra)
 
     def residuals(self) -> pd.DataFrame:
         """Return each cell's ``observed`` and ``fitted`` total, and two residuals.
@@ -295,7 +297,9 @@ class LogLinearResults(SurveyResults):
         on_counts = not self._spec.weighted
         structure = spec.frame.structure
         index = spec.frame.structure.index()
-        observed = spec.outcome_total(fit, spec.poststrata, structure.strata, on_counts=on_counts)
+        observed = spec.outcome_total(
+            fit, spec.poststrata, structure.n_poststrata, on_counts=on_counts
+        )
         fitted = self._cell_totals(on_counts)
         gap = observed - fitted
         se = np.sqrt(np.maximum(fit.sample.variances(gap, index), 0))
@@ -325,7 +329,7 @@ class LogLinearResults(SurveyResults):
         sample = self._fit.sample
         cells = np.full(len(sample), -1)
         cells[fit.rows] = self._spec.frame.cells
-        members = indicator(cells, kernel.length)
+        members = indicator(cells, kernel.n_rows)
         weighted, counts = (sample.stack.totals(members, on_counts=on) for on in (False, True))
         units = np.array([kernel.stratum_totals(row) for row in counts])
         units[units == 0] = 1
@@ -334,11 +338,13 @@ class LogLinearResults(SurveyResults):
         ]
         left, right = kernel.centred(counts[0] / units[0, kernel.stratum])
         basis = RepeatedRows(left, cells)
-        loadings = diagonal(np.ones(kernel.size)) if right is None else dense(right).T
+        loadings = diagonal(np.ones(kernel.n_params)) if right is None else dense(right).T
         own = InfluenceTerm(basis, loadings, scale=1.0 * (cells >= 0))
         averaged = InfluenceTerm(
             basis, loadings, scale=-mean_weight[0, cells] * (cells >= 0), on_counts=True
         )
         gap = (kernel.x.T @ (weighted - mean_weight * counts).T).T
         margins = sample.total(members).mapped(Transformation(kernel.x.T))
-        return vanishing_test(sample, Statistic(gap, lambda: Influence(own, averaged)), margins)
+        return zero_difference_test(
+            sample, Statistic(gap, lambda: Influence(own, averaged)), margins
+        )

@@ -33,7 +33,7 @@ class TableSpecification(Specification):
             frozenset(map(Variable, structure.names)),
             self.weighted,
             {
-                "given": frozenset(map(Variable, structure.names[: structure.given])),
+                "given": frozenset(map(Variable, structure.names[: structure.n_given])),
                 "structural zeros": int((~self.possible).sum()),
             },
         )
@@ -60,4 +60,4 @@ class TableSpecification(Specification):
     @property
     def poststrata(self) -> np.ndarray:
         """The post-stratum of each row used."""
-        return self.frame.cells // self.frame.structure.classes
+        return self.frame.cells // self.frame.structure.n_classes

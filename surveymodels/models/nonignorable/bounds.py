@@ -92,7 +92,7 @@ class TotalBounds(Stored, Tabular):
             f"The instrument's bounds assume that, given {given}, response does not depend on "
             f"{listing(instruments)}."
         )
-        if share := mixture.absent[-1] / mixture.absent.sum():
+        if share := mixture.nonrespondents[-1] / mixture.nonrespondents.sum():
             self.remarks.append(
                 f"They take the worst case for {share:.1%} of the nonrespondents, whose "
                 "covariates are missing or are shared by too few respondents."
@@ -105,7 +105,10 @@ class TotalBounds(Stored, Tabular):
             )
         self._narrowed = np.array(
             [
-                [mixture.total(mixture.extreme(k, sign), k, sign) for k in range(len(mixture.seen))]
+                [
+                    mixture.total(mixture.extreme(k, sign), k, sign)
+                    for k in range(len(mixture.respondents))
+                ]
                 for sign in (-1, 1)
             ]
         )
@@ -148,7 +151,7 @@ class TotalBounds(Stored, Tabular):
         alpha : float
             The interval misses the class's total with at most about this probability.
         """
-        margin = confidence.critical(alpha, self._df) * self._se.reshape(2, -1)
+        margin = confidence.critical_value(alpha, self._df) * self._se.reshape(2, -1)
         widest = np.maximum(self._worst + margin * [[-1], [1]], 0)
         tables = {WORST_CASE: np.vstack([self._worst, widest])}
         if self._mixture is not None:

@@ -20,10 +20,10 @@ from surveymodels.fitting.indexed.categorical import ClassModel, Cumulative, Mul
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.selection.likelihood import (
+    ClassLikelihood,
     ClassSelection,
     InverseResponse,
     NonrespondentShares,
-    SelectionLikelihood,
 )
 from surveymodels.linalg.matrices import indicator
 from surveymodels.models.base.frame import ModelFrame
@@ -45,7 +45,7 @@ from surveymodels.typing import Label
 class ClassSpecification(SelectionSpecification):
     """``joint_x`` has the response model's columns once for each class."""
 
-    equation: SelectionLikelihood
+    equation: ClassLikelihood
     covariate_patterns: Labels
 
     @cached_property
@@ -69,7 +69,9 @@ class ClassSpecification(SelectionSpecification):
 
     @property
     def posterior(self) -> IndexFunction:
-        return IndexFunction(self.equation.indices, NonrespondentShares(self.equation.distribution))
+        return IndexFunction(
+            self.equation.predictors, NonrespondentShares(self.equation.distribution)
+        )
 
     def outcome_total(
         self, fit: Fit, groups: np.ndarray, size: int, *, on_counts: bool = False
@@ -88,7 +90,9 @@ class ClassSpecification(SelectionSpecification):
         return (means[:, None] - means).reshape(count**2, -1) * self.response.outcome_columns
 
     def response_weighted_total(self, fit: Fit, groups: np.ndarray, size: int) -> Statistic:
-        inverse = IndexFunction(self.equation.indices, InverseResponse(self.equation.distribution))
+        inverse = IndexFunction(
+            self.equation.predictors, InverseResponse(self.equation.distribution)
+        )
         count = self.classes.size
         entries = np.arange(size * self.classes.size)
         cells = np.where((groups < 0) | self.absent, -1, groups * count + self.classes.codes)
@@ -160,10 +164,10 @@ def specify_classes(
     known = np.zeros(classes.size)
     for label, effect in effects.items():
         known[position_of(label, classes.levels, "In outcome_effects, the class")] = effect
-    likelihood = SelectionLikelihood(joint, ClassSelection(kernel, known), x, classes.codes)
+    likelihood = ClassLikelihood(joint, ClassSelection(kernel, known), x, classes.codes)
     alike = _covariate_patterns(frame, response)
     cells = combine_codes([alike.codes, classes.codes + 1], [alike.size, classes.size + 1])
-    pools = 2 * cells.size <= likelihood.length
+    pools = 2 * cells.size <= likelihood.n_rows
     return ClassSpecification(
         parameters=joint_parameters(own, response),
         equation=likelihood.take(cells.first_rows()) if pools else likelihood,

@@ -13,7 +13,7 @@ from surveymodels.data.query.conditions import rows_meeting
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.selection.likelihood import SelectionLikelihood
+from surveymodels.fitting.selection.likelihood import ClassLikelihood
 from surveymodels.inference.goodness import CellTable, GoodnessOfFit
 from surveymodels.linalg.matrices import indicator
 from surveymodels.models.nonignorable.classes import ClassSpecification
@@ -42,8 +42,8 @@ def goodness_of_fit(
     # One row for each pattern and each thing that could be seen, with nonresponse last.
     pattern, seen = np.divmod(np.arange(patterns.size * width), width)
     codes = np.where(seen < classes.size, seen, -1)
-    kernel = SelectionLikelihood(
-        spec.equation.indices, spec.equation.distribution, spec.joint_x[first][pattern], codes
+    kernel = ClassLikelihood(
+        spec.equation.predictors, spec.equation.distribution, spec.joint_x[first][pattern], codes
     )
     chance = np.exp(kernel.terms(fit.solution.params))
     chance[chance < 1e-8] = 0  # on the boundary
@@ -65,8 +65,8 @@ def goodness_of_fit(
     averaging = indicator(
         cells.codes, cells.size, chance / np.maximum(probability, 1e-300)[cells.codes]
     )
-    scores = kernel.scores(fit.solution.params, slice(None)) @ spec.equation.indices.expansion
-    slopes = averaging.T @ (scores @ fit.solution.directions)
+    scores = kernel.scores(fit.solution.params, slice(None)) @ spec.equation.predictors.expansion
+    slopes = averaging.T @ (scores @ fit.solution.informed_directions)
     table = CellTable(fit, cells.codes[patterns.codes * width + classes.codes % width], stratum)
     df = np.count_nonzero(probability) - patterns.size - slopes.shape[1]
     result = table.against_saturated(share[stratum] * probability, slopes, int(df))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.columns.table import Table
-from surveymodels.display.tabular import number
+from surveymodels.display.page import number
 from surveymodels.typing import Label
 
 MOST_LEVELS = 10

@@ -28,7 +28,7 @@ from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.population.population import Population
 from surveymodels.models.base.attributes import sets_package_attributes
-from surveymodels.models.base.estimating import FitOptions
+from surveymodels.models.base.fit_options import FitOptions
 from surveymodels.models.base.frame import ModelFrame, Outcome, read_frame
 from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel

@@ -13,7 +13,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.data.columns.table import Table
 from surveymodels.design.variance.statistic import Statistic
-from surveymodels.display.tabular import number
+from surveymodels.display.page import number
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.estimation.intervals.wald_test import wald_f
@@ -21,10 +21,10 @@ from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_totals import fitted_total
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.indexed.function import IndexFunction
-from surveymodels.fitting.indexed.likelihood import Response
+from surveymodels.fitting.indexed.likelihood import MeanFunction
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.selection import normal, normal_rows
-from surveymodels.fitting.selection.normal import Line, NormalLikelihood, NormalSelection
+from surveymodels.fitting.selection.normal import NormalLikelihood, NormalSelection, ResponseLine
 from surveymodels.fitting.selection.normal_rows import Exponential
 from surveymodels.linalg.matrices import blocks, indicator
 from surveymodels.models.base.frame import ModelFrame
@@ -76,12 +76,12 @@ class NormalSpecification(SelectionSpecification):
 
     @cached_property
     def mean(self) -> RowFunction:
-        return _mean(self.equation.indices, self.original)
+        return _mean(self.equation.predictors, self.original)
 
     @property
     def posterior(self) -> IndexFunction:
         mean = normal_rows.PosteriorMean(self.equation.distribution, self.original)
-        return IndexFunction(self.equation.indices, mean)
+        return IndexFunction(self.equation.predictors, mean)
 
     @property
     def event(self) -> str:
@@ -136,12 +136,14 @@ class NormalSpecification(SelectionSpecification):
         contrast[0, columns] = 2 * np.sqrt(variance) * slopes
         return contrast
 
-    def _with_outcome(self, response: Response) -> tuple[RowFunction, np.ndarray]:
+    def _with_outcome(self, response: MeanFunction) -> tuple[RowFunction, np.ndarray]:
         x = np.column_stack([self.joint_x, self.frame.outcome.endog])
-        return normal_rows.SeenFunction(self.equation.indices, response), x
+        return normal_rows.ObservedOutcomeFunction(self.equation.predictors, response), x
 
     def _over_chance(self, fit: Fit, groups: np.ndarray, size: int, top: np.ndarray) -> Statistic:
-        function, x = self._with_outcome(normal_rows.InverseChance(self.equation.distribution))
+        function, x = self._with_outcome(
+            normal_rows.InverseResponseProbability(self.equation.distribution)
+        )
         seen = ~self.absent
         return fitted_total(
             fit, function, x[seen], groups[seen], size, rows=fit.rows[seen], factors=top[seen]
@@ -180,7 +182,7 @@ class NormalSpecification(SelectionSpecification):
         if table is None:
             eta = self.eta(fit, self.joint_x)
             index = frame.table.frame.index
-            logits = selection.at(eta, frame.outcome.endog)[1]
+            logits = selection.residual_and_logit(eta, frame.outcome.endog)[1]
         else:
             terms = self.response.predictors.encode(table).matrix()
             index = table.frame.index
@@ -191,7 +193,7 @@ class NormalSpecification(SelectionSpecification):
                 logits += selection.effect * y
         return pd.Series(special.expit(logits), index, name="response")
 
-    def line(self, fit: Fit, rows: np.ndarray | slice = slice(None)) -> Line:
+    def line(self, fit: Fit, rows: np.ndarray | slice = slice(None)) -> ResponseLine:
         return self.equation.distribution.line(self.eta(fit, self.joint_x[rows]))
 
     def completed(self, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

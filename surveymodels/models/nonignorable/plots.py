@@ -67,7 +67,7 @@ class _Across:
         if not self.is_numeric:
             ax.set_xticks(self.positions, [plotting.text(level) for level in self.labels.levels])
         elif is_continuous(self._spec.frame.whole, self.name):
-            plotting.plain_numbers(ax.xaxis)
+            plotting.format_ticks(ax.xaxis)
         else:
             ax.set_xticks(self.positions)
         ax.set(xlabel=plotting.text(self.name), ylabel=plotting.text(label))
@@ -119,7 +119,7 @@ def response_logits(
     se = np.sqrt(sample.variances(rates, cells.levels).clip(0))
     df = DomainRows.of(codes, size, 1).degrees(sample)
     observed = _logit(share)
-    margin = confidence.critical(alpha, df) * se / (share * (1 - share))
+    margin = confidence.critical_value(alpha, df) * se / (share * (1 - share))
     fitted = _logit(across.means(spec.response_rates(fit)[:, None], cells)[0])
 
     ax = plotting.axes(ax)

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.data.columns.table import Table, as_frame
+from surveymodels.data.columns.frames import as_frame
+from surveymodels.data.columns.table import Table
 from surveymodels.errors import (
     BoundaryWarning,
     DataWarning,

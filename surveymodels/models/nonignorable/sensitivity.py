@@ -128,7 +128,7 @@ def _draw_class(ax: Axes, totals: pd.DataFrame, bounds: pd.DataFrame) -> dict[st
             handles[f"{name} bounds"] = ax.axhline(row[end], color=colour, linewidth=1.2)
             dotted = ax.axhline(row[limit], color=colour, linewidth=1, linestyle=":")
             handles[f"{name}, 95% limits"] = dotted
-    plotting.plain_numbers(ax.yaxis)
+    plotting.format_ticks(ax.yaxis)
     return handles
 
 

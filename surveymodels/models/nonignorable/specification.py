@@ -88,7 +88,7 @@ class SelectionSpecification(Specification):
 
     def eta(self, fit: Fit, x: np.ndarray) -> np.ndarray:
         """Return the fitted indices of rows like those of ``joint_x``."""
-        joint = self.equation.indices
+        joint = self.equation.predictors
         return joint.eta(joint.coefficients(fit.solution.params), joint.centred(x))
 
     def effect_contrasts(self, weights: np.ndarray) -> np.ndarray:

@@ -14,14 +14,14 @@ from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.statistic import Statistic, Transformation, stacked
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
+from surveymodels.estimation.algebra.known_margins import align_margin
 from surveymodels.estimation.assisted import item_nonresponse
 from surveymodels.estimation.assisted.model import AssistingModel
 from surveymodels.estimation.assisted.prediction import prediction_total
 from surveymodels.estimation.assisted.sample_totals import sample_total
 from surveymodels.estimation.assisted.small_domains import Residuals
 from surveymodels.estimation.population import checks
-from surveymodels.estimation.population.known_totals import align_margin
-from surveymodels.estimation.population.population import Population, population_margin
+from surveymodels.estimation.population.population import Population, contents_of
 from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.estimation.records.notes import POPULATION_DISAGREES, Note, Notes
 from surveymodels.estimation.records.record import Record
@@ -119,7 +119,7 @@ class ResponseAssistingModel(AssistingModel):
         rows = self.fit.rows
         table = sample.table
         strata = table.complete_groups(poststrata, "poststrata", "Fill it in.", self.fit.is_used)
-        margin = population_margin(population, table.several(poststrata))
+        margin = contents_of(population).margin(table.several(poststrata))
         known = align_margin(margin, strata.levels)
 
         def total(groups: np.ndarray, size: int) -> Statistic:
@@ -218,8 +218,8 @@ def _divided(top: Statistic, bottom: Statistic, at: np.ndarray) -> Statistic:
 def _disagreements(sample: Sample, strata: Labels, known: np.ndarray) -> list[str]:
     """Post-stratifying mends the scale of the weights, but would hide a subset or a short frame."""
     sampled = group_totals(sample.freq[None], strata.codes, strata.size)[0]
-    found = [checks.oversampled(sampled, known, strata.levels)]
+    found = [checks.oversampling_message(sampled, known, strata.levels)]
     is_relative = abs(sample.origin.weights.sum() / sample.freq.sum() - 1) < 0.05
     if checks.is_subset(sample) or not is_relative:
-        found.append(checks.weights_against_size(sample, known.sum()))
+        found.append(checks.size_mismatch_message(sample, known.sum()))
     return [message for message in found if message]

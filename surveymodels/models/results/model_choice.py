@@ -9,7 +9,7 @@ import numpy as np
 from surveymodels.errors import SurveyError
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.solving.solver import maximize_within
-from surveymodels.inference.comparison import relative_eigenvalues
+from surveymodels.inference.comparison import generalized_design_effects
 from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.parameters import INTERCEPT
 from surveymodels.models.base.specification import Specification
@@ -32,7 +32,7 @@ def effective_parameters(fit: Fit, coefficients: Coefficients, dispersion: float
     inverse_information = to_public(to_public(dense(fit.solution.bread)).T)
     naive_cov = inverse_information / per_unit(fit) * dispersion
     slopes = np.ix_(coefficients.slopes, coefficients.slopes)
-    return float(relative_eigenvalues(coefficients.cov[slopes], naive_cov[slopes]).sum())
+    return float(generalized_design_effects(coefficients.cov[slopes], naive_cov[slopes]).sum())
 
 
 class MeanLoglikes(NamedTuple):

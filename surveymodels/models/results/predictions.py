@@ -14,7 +14,7 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.messages import check_choice
 from surveymodels.estimation.intervals import confidence
-from surveymodels.estimation.intervals.rule import IntervalRule, OnScale, Precision
+from surveymodels.estimation.intervals.rule import IntervalRule, Precision, TransformedInterval
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.estimation.records.record import Record
@@ -66,14 +66,14 @@ def _linear_predictors(spec: Specification) -> Quantity:
     mean = spec.mean
     if not isinstance(mean, IndexFunction):
         raise SurveyError("This model has no linear predictor. Use exog @ params, or which='mean'.")
-    count = len(mean.indices.spans)
-    function = mean.with_response(LinearIndicators(count))
+    count = len(mean.predictors.spans)
+    function = mean.with_mean_function(LinearIndicators(count))
     if spec.parameters.table is not None:
         return Quantity(function, spec.parameters.table.classes)
     if count == 1:
         return Quantity(function, None)
     levels = cast(Labels, spec.classes).levels
-    if isinstance(mean.response, Cumulative):  # a cut point above each class but the last
+    if isinstance(mean.mean_function, Cumulative):  # a cut point above each class but the last
         return Quantity(function, levels[:-1])
     return Quantity(function, levels[1:])  # the classes against the first
 
@@ -112,7 +112,9 @@ def predicted_means(
         spec.row_statistic(fit, function, rows.x, rows.table),
         by_row.with_role(rows.index.name, "listed"),
         estimator,
-        interval=IntervalRule(OnScale("link", partial(_link_limits, link, is_probability))),
+        interval=IntervalRule(
+            TransformedInterval("link", partial(_link_limits, link, is_probability))
+        ),
     )
     return PredictedMeans(record)
 

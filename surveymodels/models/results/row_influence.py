@@ -68,7 +68,7 @@ class RowInfluence(Tabular):
             )
         ax.margins(x=0.08)
         ax.set(xlabel="weight", ylabel="Cook's distance under the design")
-        plotting.plain_numbers(ax.xaxis)
+        plotting.format_ticks(ax.xaxis)
         return ax
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:

@@ -14,7 +14,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from surveymodels.display.export import Exportable
 from surveymodels.display.export_csv import page_csv
-from surveymodels.display.export_latex import page_latex, tabular
+from surveymodels.display.export_latex import block_latex, page_latex
 from surveymodels.display.page import Block, Figure, Page, number, page_html
 from surveymodels.models.base.parameters import flat_names
 
@@ -42,7 +42,7 @@ class SummaryPart(SimpleTable):
         return page_html(Page("", [self.shown]))
 
     def as_latex_tabular(self, center: bool = True) -> str:
-        text = tabular(self.shown)
+        text = block_latex(self.shown)
         return f"\\begin{{center}}\n{text}\n\\end{{center}}" if center else text
 
 

@@ -555,7 +555,7 @@ class SurveyResults(CoefficientResults):
         >>> sv.SurveyGLM.from_formula("api00 ~ meals + stype", design).fit().lr_test(small).df
         2
         """
-        return comparison.likelihood_ratio(self._fit, fit_of(restricted), self.scale)
+        return comparison.likelihood_ratio_test(self._fit, fit_of(restricted), self.scale)
 
     def weights_test(self) -> ContrastResults:
         """Test whether the weights matter: a Wald test of the weighted against the unweighted fit.
@@ -570,7 +570,7 @@ class SurveyResults(CoefficientResults):
         >>> bool(res.weights_test().pvalue < 0.001)
         True
         """
-        return comparison.weighted_against_unweighted(self._fit)
+        return comparison.weights_test(self._fit)
 
     @property
     def aic(self) -> float:
