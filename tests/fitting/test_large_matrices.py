@@ -165,7 +165,7 @@ def test_rows_pooled_by_cell_are_rows_that_are_each_a_psu(monkeypatch, strata, w
         )
 
     found = estimates(None)
-    monkeypatch.setattr(formulas, "_can_pool", lambda parts: False)
+    monkeypatch.setattr(formulas, "_have_few_patterns", lambda terms: False)
     for one, plain in zip(found, estimates("row"), strict=True):
         assert_same(one, plain)
 

@@ -1,6 +1,7 @@
 """Degrees of freedom for a variance that several surveys, or imputations, contribute to.
 
-The formulas are under "Degrees of freedom" in docs/formulas.md.
+The *host* is the survey whose design an estimate is on. Variance that the host's data measure
+has its design's degrees of freedom; that of another survey, or between imputations, has others.
 """
 
 from __future__ import annotations
@@ -17,10 +18,11 @@ from surveymodels.design.variance.sources import Imputations
 from surveymodels.linalg.matrices import Matrix, quadratic_diagonal, symmetric_solver
 
 _NEGLIGIBLE = 1e-12  # a smaller share of a variance is rounding error
+_ALL_BETWEEN = 1 - 1e-9  # a share between imputations that leaves only rounding error within them
 
 
-class Component(NamedTuple):
-    """A part of some variances that does not have the design's degrees of freedom."""
+class VarianceComponent(NamedTuple):
+    """What another survey, or the imputations, add to the variance of each statistic."""
 
     variances: np.ndarray
     df: np.ndarray | float
@@ -28,105 +30,126 @@ class Component(NamedTuple):
 
 
 @dataclass(frozen=True)
-class VarianceGroup:
-    """The errors that make up one :class:`Component`."""
+class _VarianceGroup:
+    """The extra variances that one survey measures, either within or between its imputations."""
 
-    errors: list[ExtraVariance]
+    members: list[ExtraVariance]
     survey: Origin
     is_between: bool
 
     def degrees(self) -> np.ndarray | None:
-        """Return those of the survey's design; with imputations, their mean, rounded down."""
-        each = [error.degrees() for error in self.errors]
-        counted = [df for df in each if df is not None]
-        return np.mean(counted, axis=0).astype(int) if counted else None
+        """Return the mean of the members' degrees of freedom, rounded down; None if none has any.
+
+        An imputed survey has a member for each imputation.
+        """
+        member_dfs = [member.degrees() for member in self.members]
+        known_dfs = [df for df in member_dfs if df is not None]
+        return np.mean(known_dfs, axis=0).astype(int) if known_dfs else None
 
     def variances(self) -> np.ndarray:
-        return np.sum([error.variances() for error in self.errors], axis=0)
+        return np.sum([member.variances() for member in self.members], axis=0)
 
     def covariance(self) -> np.ndarray:
-        return np.sum([error.covariance() for error in self.errors], axis=0)
+        return np.sum([member.covariance() for member in self.members], axis=0)
 
 
-def variance_groups(extras: Extras, host: Origin) -> tuple[VarianceGroup, list[VarianceGroup]]:
-    """Return the errors that the host's design measures, and the other groups of errors."""
-    groups = [VarianceGroup([], host, False)]
-    for source, error in extras.items():
+def _variance_groups(extras: Extras, host: Origin) -> tuple[_VarianceGroup, list[_VarianceGroup]]:
+    """Return the group that the host's design measures, and the other groups."""
+    groups = [_VarianceGroup([], host, is_between=False)]
+    for source, extra in extras.items():
         is_between = isinstance(source, Imputations)
         for group in groups:
             if group.is_between == is_between and group.survey.has_rows_of(source.survey):
-                group.errors.append(error)
+                group.members.append(extra)
                 break
         else:
-            groups.append(VarianceGroup([error], source.survey, is_between))
+            groups.append(_VarianceGroup([extra], source.survey, is_between))
     return groups[0], groups[1:]
 
 
 def degrees_of(
     extras: Extras, host: Origin, design_df: np.ndarray, variances: np.ndarray
 ) -> np.ndarray:
-    """Return the degrees of freedom of some variances, which include those of ``extras``."""
-    of_host, others = variance_groups(extras, host)
-    imputed_df = of_host.degrees()
+    """Return the degrees of freedom of each of ``variances``, which include those of ``extras``."""
+    host_group, other_groups = _variance_groups(extras, host)
+    host_df = host_group.degrees()  # after pooling, the mean over the imputations
+    if host_df is None:
+        host_df = design_df
+
     components = []
-    for group in others:
+    for group in other_groups:
         df = group.degrees()
         if df is not None:
-            components.append(Component(group.variances(), df, group.is_between))
-    return combined_degrees(design_df if imputed_df is None else imputed_df, variances, components)
+            components.append(VarianceComponent(group.variances(), df, group.is_between))
+    return _combined_degrees(host_df, variances, components)
 
 
 @np.errstate(all="ignore")
-def combined_degrees(
-    design_df: np.ndarray, variances: np.ndarray, components: Sequence[Component]
+def _combined_degrees(
+    design_df: np.ndarray, variances: np.ndarray, components: Sequence[VarianceComponent]
 ) -> np.ndarray:
-    """Return Satterthwaite's degrees of freedom over surveys, then Barnard and Rubin's."""
-    between = [part for part in components if part.is_between]
-    surveys = [part for part in components if not part.is_between]
-    missing, inverse_between = _shares(between, variances)
+    """Return Satterthwaite's degrees of freedom over surveys, then Barnard and Rubin's.
+
+    Every array has one entry a statistic. ``variances`` include the ``components``.
+
+    See "Degrees of freedom", docs/formulas.md.
+    """
+    imputations = [component for component in components if component.is_between]
+    surveys = [component for component in components if not component.is_between]
+    between_share, inverse_between_df = _satterthwaite_sums(imputations, variances)
+
     complete_df = design_df
     if surveys:
-        borrowed, inverse = _shares(surveys, variances * (1 - missing))
-        left = 1 - borrowed
-        complete_df = 1 / (inverse + np.where(left > _NEGLIGIBLE, left**2 / design_df, 0))
-    if not missing.any():
+        within_variances = variances * (1 - between_share)
+        others_share, inverse_others_df = _satterthwaite_sums(surveys, within_variances)
+        host_share = 1 - others_share
+        inverse_host_df = np.where(host_share > _NEGLIGIBLE, host_share**2 / design_df, 0)
+        complete_df = 1 / (inverse_others_df + inverse_host_df)
+    if not between_share.any():
         return complete_df
-    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - missing)
+
+    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - between_share)
     # With no variance within imputations, the spread between them is all there is.
-    inverse_observed = np.where(missing < 1 - 1e-9, 1 / observed_df, 0)
-    return np.where(missing > 0, 1 / (inverse_between + inverse_observed), complete_df)
+    inverse_observed_df = np.where(between_share < _ALL_BETWEEN, 1 / observed_df, 0)
+    return np.where(between_share > 0, 1 / (inverse_between_df + inverse_observed_df), complete_df)
 
 
-def _shares(parts: Sequence[Component], variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sum of the parts' shares of the variances, and of their squares over df."""
-    whole = np.where(variances > 0, variances, np.inf)
-    total = np.zeros(len(variances))
-    inverse = np.zeros(len(variances))
-    for part in parts:
-        share = np.minimum(part.variances / whole, 1)
+def _satterthwaite_sums(
+    components: Sequence[VarianceComponent], variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sums of ``s`` and of ``s**2 / df``, for each component's share s of a variance."""
+    divisor = np.where(variances > 0, variances, np.inf)
+    total_share = np.zeros(len(variances))
+    inverse_df = np.zeros(len(variances))
+    for component in components:
+        share = np.minimum(component.variances / divisor, 1)
         is_counted = share > _NEGLIGIBLE
-        total += np.where(is_counted, share, 0)
-        inverse += np.where(is_counted, share**2 / part.df, 0)
-    return total, inverse
+        total_share += np.where(is_counted, share, 0)
+        inverse_df += np.where(is_counted, share**2 / component.df, 0)
+    return total_share, inverse_df
 
 
 class CovariancePart(NamedTuple):
-    cov: np.ndarray
+    """What another survey, or the imputations, add to a covariance matrix."""
+
+    cov: np.ndarray  # statistics by statistics
     df: float
-    is_between: bool
+    is_between: bool  # the spread between imputations, as against another survey's error
 
 
 @dataclass(frozen=True)
 class CovarianceParts:
     """The parts of a covariance matrix that do not have the design's degrees of freedom."""
 
-    design_df: float
+    design_df: float  # of the rest of the matrix
     parts: Sequence[CovariancePart] = ()
 
     @classmethod
     def of(cls, extras: Extras, host: Origin, design_df: float) -> CovarianceParts:
+        """Return a part for each other survey in ``extras``, and for each set of imputations."""
+        _, other_groups = _variance_groups(extras, host)
         parts = []
-        for group in variance_groups(extras, host)[1]:
+        for group in other_groups:
             df = group.degrees()
             if df is not None:
                 cov = np.nan_to_num(group.covariance())
@@ -137,58 +160,75 @@ class CovarianceParts:
     def averaged(cls, imputations: Sequence[CovarianceParts]) -> CovarianceParts:
         """Return the parts of the mean covariance, given the same parts in each imputation."""
         parts = []
-        for alike in zip(*(each.parts for each in imputations), strict=False):
-            cov = np.mean([part.cov for part in alike], axis=0)
-            parts.append(alike[0]._replace(cov=cov, df=min(part.df for part in alike)))
-        return cls(min(each.design_df for each in imputations), parts)
+        for versions in zip(*(imputation.parts for imputation in imputations), strict=False):
+            cov = np.mean([part.cov for part in versions], axis=0)
+            df = min(part.df for part in versions)
+            parts.append(CovariancePart(cov, df, versions[0].is_between))
+        return cls(min(imputation.design_df for imputation in imputations), parts)
 
     def mapped(self, matrix: Matrix) -> CovarianceParts:
+        """Return the parts for the linear combinations in the rows of ``matrix``."""
         parts = [part._replace(cov=matrix @ part.cov @ matrix.T) for part in self.parts]
         return replace(self, parts=parts)
 
     def degrees(self, matrix: np.ndarray, cov: np.ndarray) -> np.ndarray:
-        """Return those of each combination, where ``cov`` is the whole covariance."""
+        """Return the degrees of freedom of the linear combination in each row of ``matrix``.
+
+        ``cov`` is the whole covariance, with these parts in it.
+        """
         components = [
-            Component(quadratic_diagonal(matrix, part.cov), part.df, part.is_between)
+            VarianceComponent(quadratic_diagonal(matrix, part.cov), part.df, part.is_between)
             for part in self.parts
         ]
         variances = quadratic_diagonal(matrix, np.nan_to_num(cov))
-        return combined_degrees(np.full(len(matrix), self.design_df), variances, components)
+        return _combined_degrees(np.full(len(matrix), self.design_df), variances, components)
 
     def joint_degrees(self, cov: np.ndarray) -> float:
-        """Return Krishnamoorthy and Yu's degrees of freedom for a test of all the entries."""
+        """Return Krishnamoorthy and Yu's degrees of freedom for a test of all the statistics.
+
+        ``cov``, statistics by statistics, is the whole covariance, with these parts in it.
+
+        See "Degrees of freedom", docs/formulas.md.
+        """
         if not self.parts:
             return self.design_df
+        # What the design can test stays testable, on one degree of freedom at worst.
+        least_df = min(len(cov), self.design_df)
         if len(cov) == 1:
             df = self.degrees(np.ones((1, 1)), cov)[0]
-            return max(float(df), min(1, self.design_df))
+            return max(float(df), least_df)
+
         cov = np.nan_to_num(cov)
         inverse = symmetric_solver(cov)
-        whole = inverse @ cov
+        all_shares = inverse @ cov  # not the identity if cov is singular
         shares = [inverse @ part.cov for part in self.parts]
-        noise = _wishart_noise(whole - sum(shares)) / max(self.design_df, 1)
+        denominator = _wishart_variance(all_shares - sum(shares)) / max(self.design_df, 1)
         for share, part in zip(shares, self.parts, strict=True):
-            noise += _wishart_noise(share) / max(part.df, 1)
-        if not noise > 0:
+            denominator += _wishart_variance(share) / max(part.df, 1)
+        if not denominator > 0:
             return self.design_df
-        # What the design can test stays testable, on one degree of freedom at worst.
-        return max(_wishart_noise(whole) / noise, min(len(cov), self.design_df))
+        return max(_wishart_variance(all_shares) / denominator, least_df)
 
 
-def _wishart_noise(share: np.ndarray) -> float:
+def _wishart_variance(share: np.ndarray) -> float:
+    """Return ``tr(S**2) + tr(S)**2``: the summed variances of a Wishart's entries, on one df."""
     return float((share * share.T).sum() + np.trace(share) ** 2)
 
 
 def between_variances(extras: Extras, size: int) -> np.ndarray:
-    """Return the variance due to imputation; 0 for what is not pooled."""
-    between = (e.variances() for source, e in extras.items() if isinstance(source, Imputations))
-    return sum(between, np.zeros(size))
+    """Return the variance due to imputation of ``size`` statistics; 0 if they are not pooled."""
+    of_imputations = (extra for source, extra in extras.items() if isinstance(source, Imputations))
+    return sum((extra.variances() for extra in of_imputations), np.zeros(size))
 
 
 @np.errstate(all="ignore")
 def missing_information(variances: np.ndarray, between: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Return Rubin's fraction of missing information; 0 where the imputations agree."""
-    share = between / variances
-    return np.where(
-        between <= _NEGLIGIBLE * np.nan_to_num(variances), 0, share + (1 - share) * 2 / (df + 3)
-    )
+    """Return Rubin's fraction of missing information; 0 where the imputations agree.
+
+    Every array has one entry a statistic. ``between`` is the variance due to imputation.
+
+    See "Degrees of freedom", docs/formulas.md.
+    """
+    between_share = between / variances
+    imputations_agree = between <= _NEGLIGIBLE * np.nan_to_num(variances)
+    return np.where(imputations_agree, 0, between_share + (1 - between_share) * 2 / (df + 3))

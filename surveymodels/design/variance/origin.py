@@ -9,8 +9,11 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 _ROWS_READ = 200  # spread over the frame; enough to tell two samples apart
-_COLUMNS_READ = 100
-_FEW_VALUES = 10  # a column with no more could agree in two samples by their design
+_COLUMNS_READ = 100  # bounds the time on a wide file
+# A column with no more distinct values than either of these could agree in two samples by their
+# design alone, as a stratum or a weight does.
+_FEW_VALUES = 10
+_FEW_VALUES_PER_ROW = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +21,7 @@ class Origin:
     """A sample as it was declared, which its subsets, weighting steps and new columns share."""
 
     frame: pd.DataFrame
-    weights: np.ndarray
+    weights: np.ndarray  # the base weights
 
     def has_rows_of(self, other: Origin) -> bool:
         """Tell whether both hold the same data, as after storing it or adding columns to it."""
@@ -29,23 +32,44 @@ class Origin:
             return narrow.equals(wide)
         if not np.array_equal(self.weights, other.weights):
             return False
+
         is_shared = narrow.columns.isin(wide.columns)
         shared = narrow.loc[:, is_shared]
         if not shared.equals(wide[shared.columns]):
             return False
-        # If each has columns of its own, the others must be more than a design that both follow.
+        # If each has columns that the other lacks, some shared column must tell rows apart.
         return bool(is_shared.all() or agreement(shared, wide))
 
 
 def agreement(one: pd.DataFrame, other: pd.DataFrame) -> list[float]:
     """Return the share of rows that agree, for each shared column that tells rows apart."""
-    one, other = (frame.iloc[:: 1 + len(frame) // _ROWS_READ] for frame in (one, other))
+    one = _spaced_rows(one)
+    other = _spaced_rows(other)
     shares = []
     for name in one.columns.intersection(other.columns)[:_COLUMNS_READ]:
-        a = one[name]
-        b = other[name]
-        if a.ndim == b.ndim == 1 and is_numeric_dtype(a) and is_numeric_dtype(b):
-            a, b = (pd.Series(c.to_numpy(dtype=float, na_value=np.nan)) for c in (a, b))
-            if a.nunique() > max(len(a) / 4, _FEW_VALUES) and not a.is_monotonic_increasing:
-                shares.append(float((a == b)[a.notna()].mean()))
+        if not (_is_numeric_column(one[name]) and _is_numeric_column(other[name])):
+            continue
+        first = _as_floats(one[name])
+        second = _as_floats(other[name])
+        if _tells_rows_apart(first):
+            is_equal = first == second
+            shares.append(float(is_equal[first.notna()].mean()))
     return shares
+
+
+def _spaced_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.iloc[:: 1 + len(frame) // _ROWS_READ]
+
+
+def _is_numeric_column(column: pd.Series | pd.DataFrame) -> bool:
+    return column.ndim == 1 and is_numeric_dtype(column)  # a repeated name gives a frame
+
+
+def _as_floats(column: pd.Series) -> pd.Series:
+    return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
+
+
+def _tells_rows_apart(column: pd.Series) -> bool:
+    """Tell whether a column has many values and is not sorted, as a row number would be."""
+    has_many_values = column.nunique() > max(_FEW_VALUES_PER_ROW * len(column), _FEW_VALUES)
+    return has_many_values and not column.is_monotonic_increasing

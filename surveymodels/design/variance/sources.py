@@ -1,7 +1,9 @@
 """The sources of error, each named by what it is and not by the call that met it.
 
 Errors from one source add before they are squared, and those from two are independent. Two
-sources that ``overlap`` are neither: see "Sources of error" in docs/formulas.md.
+sources that overlap are neither: they act on the same units, with an unknown covariance.
+
+See "Sources of error", docs/formulas.md.
 """
 
 from __future__ import annotations
@@ -16,16 +18,21 @@ from surveymodels.design.variance.formulas import Clusters
 from surveymodels.design.variance.origin import Origin
 
 _SAME_FIT = 1e-7  # the relative gap between parameters that refitting or loading can leave
+_NEAR_ZERO = 1e-5  # an entry under this share of the largest is compared as if it were that large
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
+    """What causes an :class:`ExtraVariance`. Compare two with :meth:`is_same`, not ``==``."""
+
     survey: Origin  # whose data measure the error, and give it degrees of freedom
+    # The imputations that it lies within, innermost first, and its number in each.
     within: tuple[tuple[Imputations, int], ...] = field(default=(), kw_only=True)
 
     subject: ClassVar[str]  # for a message about a covariance that is not known
 
     def is_same(self, other: Source) -> bool:
+        """Tell whether two calls have met one source, so that their errors add."""
         if self is other:
             return True
         return type(other) is type(self) and self._matches(other) and self.is_beside(other)
@@ -37,7 +44,9 @@ class Source:
 
     def is_beside(self, other: Source) -> bool:
         """Tell whether both belong to one survey, and to one imputation of it."""
-        if [number for _, number in self.within] != [number for _, number in other.within]:
+        numbers = [number for _, number in self.within]
+        other_numbers = [number for _, number in other.within]
+        if numbers != other_numbers:
             return False
         pairs = zip(self.within, other.within, strict=True)
         if not all(first.is_same(second) for (first, _), (second, _) in pairs):
@@ -45,16 +54,19 @@ class Source:
         return self.survey.has_rows_of(other.survey)
 
     def merged(self, other: Self) -> Self:
-        """Return the name of this source, given two calls' views of it."""
+        """Return one source for two that are the same, with all the units that either saw."""
         return self
 
     def in_imputation(self, imputations: Imputations, number: int) -> Self:
+        """Return this source as it acts in one imputation alone."""
         return replace(self, within=(*self.within, (imputations, number)))
 
     def _matches(self, other: Self) -> bool:
+        """Tell whether two sources of one type agree in the fields that the type adds."""
         return True
 
     def _shares_units(self, other: Source) -> bool:
+        """Tell whether both would act on some of the same units, if they are of one survey."""
         return False
 
 
@@ -76,9 +88,10 @@ class BenchmarkShift(Source):
 class Imputations(Source):
     """Which values were imputed."""
 
-    completions: tuple[Origin, ...]
+    completions: tuple[Origin, ...]  # the completed samples, in order
 
     def includes(self, survey: Origin) -> bool:
+        """Tell whether a sample is one of the completed ones."""
         return any(completion.has_rows_of(survey) for completion in self.completions)
 
     def _matches(self, other: Self) -> bool:
@@ -92,8 +105,8 @@ class FurtherSelection(Source):
     """Which of the sampled units responded, or entered a second phase."""
 
     depth: int  # the number of such selections before it
-    eligible: np.ndarray  # by row
-    chosen: np.ndarray
+    eligible: np.ndarray  # marks the rows that had weight before it
+    chosen: np.ndarray  # marks those that have weight after it
     clusters: Clusters | None  # None if the rows were chosen one by one
 
     subject = "the response or second phase"
@@ -105,8 +118,8 @@ class FurtherSelection(Source):
     def _matches(self, other: Self) -> bool:
         if not self._shares_units(other):
             return False
-        in_both = self.eligible & other.eligible
-        if not np.array_equal(self.chosen[in_both], other.chosen[in_both]):
+        is_in_both = self.eligible & other.eligible
+        if not np.array_equal(self.chosen[is_in_both], other.chosen[is_in_both]):
             return False
         if self.clusters is None or other.clusters is None:
             return self.clusters is other.clusters
@@ -123,9 +136,10 @@ class ModelSource(Source):
     """An error that only one fit's model measures."""
 
     params: np.ndarray
-    used: np.ndarray  # the rows of the fit
+    used: np.ndarray  # marks the rows of the fit
 
     def has_fit_of(self, other: ModelSource) -> bool:
+        """Tell whether both come from one fit: the same rows and parameters."""
         return np.array_equal(self.used, other.used) and nearly_equal(self.params, other.params)
 
 
@@ -146,10 +160,9 @@ class AreaEffects(ModelSource):
             return self.part == "sampled areas"
         if not isinstance(other, AreaEffects) or self.has_fit_of(other):
             return False
-        has_same_areas = (
-            self.areas.names == other.areas.names and self.areas.isin(other.areas).any()
-        )
-        return bool(has_same_areas) or _intersect(self.used, other.used)
+        if self.areas.names == other.areas.names and self.areas.isin(other.areas).any():
+            return True
+        return _intersect(self.used, other.used)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,9 +184,10 @@ def nearly_equal(one: np.ndarray, other: np.ndarray) -> bool:
     """Tell whether two arrays are one fit's numbers, computed twice."""
     if one.shape != other.shape:
         return False
-    rounding = 1e-5 * _SAME_FIT * np.nanmax(np.abs(one), initial=0)
+    rounding = _NEAR_ZERO * _SAME_FIT * np.nanmax(np.abs(one), initial=0)
     return np.allclose(one, other, rtol=_SAME_FIT, atol=rounding, equal_nan=True)
 
 
 def _intersect(rows: np.ndarray, other_rows: np.ndarray) -> bool:
+    """Tell whether two masks are of one length and mark some row in common."""
     return len(rows) == len(other_rows) and bool((rows & other_rows).any())

@@ -15,40 +15,55 @@ from surveymodels.design.variance.influence import Influence
 from surveymodels.linalg.matrices import Matrix, diagonal, placement, scale_rows
 
 
-@dataclass(frozen=True)
-class Transformation:
-    """Linear combinations of some statistics, or ratios of two such combinations."""
-
-    numerator: Matrix
-    denominator: Matrix | None = None
+class SmoothMap(Protocol):
+    """A differentiable function from some statistics, the inputs, to others, the outputs."""
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        top = (self.numerator @ values.T).T
+        """Return the outputs, sets by outputs, from values that are sets by inputs."""
+
+    def jacobian(self, values: np.ndarray) -> Matrix:
+        """Return the derivatives, outputs by inputs, at one vector of inputs."""
+
+
+@dataclass(frozen=True)
+class Transformation:
+    """The :class:`SmoothMap` ``A v``, or ``A v / B v`` entry by entry, of statistics v."""
+
+    numerator: Matrix  # A, outputs by inputs
+    denominator: Matrix | None = None  # B, of the same shape
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        numerators = (self.numerator @ values.T).T
         if self.denominator is None:
-            return top
-        bottom = (self.denominator @ values.T).T
-        return np.where(bottom == 0, np.nan, top / bottom)
+            return numerators
+        denominators = (self.denominator @ values.T).T
+        return np.where(denominators == 0, np.nan, numerators / denominators)
 
     def jacobian(self, values: np.ndarray) -> Matrix:
         if self.denominator is None:
             return self.numerator
-        slopes = self.numerator - scale_rows(self.denominator, self(values))
-        return scale_rows(slopes, 1 / (self.denominator @ values))
-
-
-class SmoothMap(Protocol):
-    """A function of some statistics, applied to each row of their values."""
-
-    def __call__(self, values: np.ndarray) -> np.ndarray: ...
-
-    def jacobian(self, values: np.ndarray) -> Matrix: ...
+        residual_slopes = self.numerator - scale_rows(self.denominator, self(values))
+        return scale_rows(residual_slopes, 1 / (self.denominator @ values))
 
 
 class Statistic:
-    """A vector-valued function of the weights.
+    """A vector theta(w) of smooth functions of the weights, with all that its variance needs.
 
-    ``values`` has a row for the full sample and one for each replicate, if the design has any.
-    ``influence`` is put off, since a replicate design seldom needs it.
+    Arithmetic on statistics acts on all three attributes, so the variance of any derived estimate
+    follows without a formula of its own.
+
+    See "One variance engine", docs/formulas.md.
+
+    Attributes
+    ----------
+    values : array, sets by statistics
+        Row 0 is the full-sample estimate, and each further row a replicate's. A replicate design
+        takes the variance from these.
+    influence : callable
+        Returns the :class:`Influence`, from which a linearized design takes the variance. It is
+        computed at the first call, since a replicate design seldom needs it.
+    extras : mapping from Source to ExtraVariance
+        The variance that is not the design's, as of prediction, imputation or another survey.
     """
 
     def __init__(
@@ -60,27 +75,35 @@ class Statistic:
 
     @classmethod
     def constant(cls, estimate: np.ndarray, sets: int, extras: Extras | None = None) -> Self:
-        """Return numbers that do not depend on any of the ``sets`` of weights."""
+        """Return a statistic with the same value under all ``sets`` of weights."""
         return cls(np.broadcast_to(estimate, (sets, len(estimate))), Influence, extras)
 
     @property
     def estimate(self) -> np.ndarray:
+        """The value under the full-sample weights."""
         return self.values[0]
 
     @property
     def size(self) -> int:
+        """The number of statistics in the vector."""
         return int(self.values.shape[1])
 
     def mapped(self, function: SmoothMap) -> Statistic:
+        """Return a function of this statistic: exact in each replicate, and by the delta method."""
         return self.moving(function(self.values), lambda: function.jacobian(self.estimate))
 
     def moving(self, values: np.ndarray, jacobian: Callable[[], Matrix]) -> Statistic:
-        """Return ``values`` that move with this statistic, by these slopes."""
+        """Return a function of this statistic whose ``values``, sets by outputs, are at hand.
+
+        ``jacobian`` returns its derivatives at the estimate, outputs by inputs. It is called at
+        most once, and only if the influence or an extra variance needs it.
+        """
         slopes = functools.cache(jacobian)
         extras = {source: extra.mapped(slopes()) for source, extra in self.extras.items()}
         return Statistic(values, lambda: self.influence().mapped(slopes()), extras)
 
     def scaled(self, factors: float | np.ndarray) -> Statistic:
+        """Multiply by one known number, or by one for each entry."""
         return self.mapped(Transformation(diagonal(np.broadcast_to(factors, self.size))))
 
     def moved_to(self, estimate: np.ndarray) -> Statistic:
@@ -88,6 +111,7 @@ class Statistic:
         return Statistic(self.values - self.estimate + estimate, self.influence, self.extras)
 
     def with_extras(self, extras: Extras) -> Statistic:
+        """Return the statistic with these extra variances added to those that it has."""
         return Statistic(self.values, self.influence, joined(self.extras, extras))
 
     def __add__(self, other: Statistic) -> Statistic:
@@ -101,26 +125,29 @@ class Statistic:
         return self + other.scaled(-1.0)
 
     def times(self, factor: Statistic) -> Statistic:
-        """Multiply every entry by one estimated number."""
-        own = self.moving(
+        """Multiply every entry by one estimated number, with the product rule for the variance."""
+        through_self = self.moving(
             self.values * factor.values, lambda: diagonal(np.full(self.size, factor.estimate[0]))
         )
-        column = sparse.csr_array(self.estimate[:, None])
-        return own + factor.moving(np.zeros((1, self.size)), lambda: column)
+        slopes_in_factor = sparse.csr_array(self.estimate[:, None])
+        through_factor = factor.moving(np.zeros((1, self.size)), lambda: slopes_in_factor)
+        return through_self + through_factor
 
     def inverse(self) -> Statistic:
+        """Return one over each entry."""
         return self.moving(1 / self.values, lambda: diagonal(-1 / self.estimate**2))
 
 
 def stacked(statistics: Sequence[Statistic]) -> Statistic:
     """Join statistics into one vector, keeping their covariance."""
     sizes = [statistic.size for statistic in statistics]
-    parts = [
-        statistic.moving(statistic.values, functools.partial(placement, sizes, at))
-        for at, statistic in enumerate(statistics)
+    # Only the influence and extras of these are read: each is zero outside its statistic's place.
+    placed = [
+        statistic.moving(statistic.values, functools.partial(placement, sizes, position))
+        for position, statistic in enumerate(statistics)
     ]
     return Statistic(
         np.hstack([statistic.values for statistic in statistics]),
-        lambda: sum((part.influence() for part in parts), Influence()),
-        functools.reduce(joined, (part.extras for part in parts)),
+        lambda: sum((statistic.influence() for statistic in placed), Influence()),
+        functools.reduce(joined, (statistic.extras for statistic in placed)),
     )
