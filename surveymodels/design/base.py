@@ -38,8 +38,8 @@ class Design(Stored):
     """
 
     _sample: Sample
-    _facts: dict[str, str]
-    _used: dict[Label, str]  # what each column that describes the design is for
+    _facts: dict[str, str]  # the rows of the summary that the declaration fixes
+    _column_roles: dict[Label, str]  # what each column that describes the design is for
 
     @property
     def data(self) -> pd.DataFrame:
@@ -78,18 +78,19 @@ class Design(Stored):
         >>> design.df, design.subset("stype == 'H'").df
         (14, 7)
         """
-        values = rows_meeting(self._sample.table, condition)
-        unknown = np.isnan(values) & self._sample.active
-        if unknown.any():
-            message = f"The condition is missing in {counted(unknown.sum(), 'row')}, left out."
+        truth = rows_meeting(self._sample.table, condition)  # 1, 0 or NaN
+        is_unknown = np.isnan(truth) & self._sample.active
+        if is_unknown.any():
+            message = f"The condition is missing in {counted(is_unknown.sum(), 'row')}, left out."
             warn(message, MissingDataWarning)
-        keep = values == 1
+        keep = truth == 1
         if not (keep & self._sample.active).any():
             raise SurveyError("No row with weight meets the condition. Check its values.")
         return self._restore_subset(keep, condition if isinstance(condition, str) else _MASK)
 
     def _restore_subset(self, keep: np.ndarray, condition: str) -> Self:
-        step = Subset(keep, None if condition == _MASK else condition, self._sample.table.frame)
+        query = None if condition == _MASK else condition
+        step = Subset(keep, query, self._sample.table.frame)
         return after_step(self, step, Recipe(self, "_restore_subset", keep, condition))
 
     def assign(self, **columns: Column | Callable[[pd.DataFrame], Column]) -> Self:
@@ -110,30 +111,34 @@ class Design(Stored):
         31.9
         """
         for name in columns:
-            if name in self._used:
+            if name in self._column_roles:
                 raise SurveyError(
-                    f"The design uses the column {name!r} for {self._used[name]}, so it cannot be "
-                    "replaced. Give the new column another name."
+                    f"The design uses the column {name!r} for {self._column_roles[name]}, so it "
+                    "cannot be replaced. Give the new column another name."
                 )
         table = self._sample.table
-        found = {}
+        arrays = {}
         for name, value in columns.items():
-            value = value(snapshot(table.frame)) if callable(value) else value
-            is_scalar = types.is_scalar(value) or value is None
-            given = pd.Series(value, table.frame.index) if is_scalar else table.column(value, name)
-            found[name] = snapshot(given).array
-            table = table.with_columns({name: found[name]})
-        return self._restore_columns(found)
+            if callable(value):
+                value = value(snapshot(table.frame))
+            if types.is_scalar(value) or value is None:
+                column = pd.Series(value, table.frame.index)
+            else:
+                column = table.column(value, name)
+            arrays[name] = snapshot(column).array
+            table = table.with_columns({name: arrays[name]})  # for the next callable to see
+        return self._restore_columns(arrays)
 
     def _restore_columns(self, columns: Mapping[str, Column]) -> Self:
-        new = copy.copy(self)
+        """Return the design with new columns at the end, and replaced ones where they were."""
         table = self._sample.table
         order = list(dict.fromkeys([*table.frame.columns, *columns]))
         table = table.with_columns(columns)
         table.frame = table.frame[order]
+
+        new: Self = copy.copy(self)
         new._sample = self._sample.with_table(table)
-        new._recipe = Recipe(self, "_restore_columns", columns)
-        return new
+        return with_recipe(new, Recipe(self, "_restore_columns", columns))
 
     def weights_frame(self) -> pd.DataFrame:
         """Return the final weight, and any replicate weights, for export.
@@ -151,9 +156,9 @@ class Design(Stored):
         (183, 16)
         """
         self._sample.warn_if_weights_fall_short()
-        stack = self._sample.per_unit(self._sample.stack.values)
-        names = ["weight", *(f"replicate{r}" for r in range(1, len(stack)))]
-        return pd.DataFrame(stack.T, self._sample.table.frame.index, names)
+        weights = self._sample.per_unit(self._sample.stack.values)
+        names = ["weight", *(f"replicate{r}" for r in range(1, len(weights)))]
+        return pd.DataFrame(weights.T, self._sample.table.frame.index, names)
 
     def summary(self) -> pd.Series:
         """Describe the design, one fact a row.
@@ -172,57 +177,84 @@ class Design(Stored):
         return "\n".join([type(self).__name__, *lines])
 
     def _repr_html_(self) -> str:
-        return html_block(
-            type(self).__name__, [frame_html(self.summary().to_frame(), header=False)]
-        )
+        facts = frame_html(self.summary().to_frame(), header=False)
+        return html_block(type(self).__name__, [facts])
 
     def _fingerprint(self) -> np.ndarray:
         weights = self._sample.weights
-        return np.array([weights.sum(), np.abs(weights) @ np.linspace(1, 2, len(weights))])
+        by_position = np.abs(weights) @ np.linspace(1, 2, len(weights))  # changes with the order
+        return np.array([weights.sum(), by_position])
 
 
 AnyDesign = TypeVar("AnyDesign", bound=Design)
 
 
-def after_step(design: AnyDesign, step: Step, recipe: Recipe) -> AnyDesign:
-    """Return a design of the same kind, whose weights have gone through one more step."""
-    new = copy.copy(design)
-    new._sample = design._sample.after(step)
-    new._used = dict.fromkeys(step.columns, step.description) | design._used
-    return with_recipe(new, recipe)
-
-
-def design_facts(design: Design) -> tuple[dict[str, str], dict[str, str]]:
-    """Return the rows of a design's summary: its sizes, and its steps."""
-    sample = design._sample
-    facts: dict[str, str] = {"Rows": count_figure(len(sample))}
-    units = sample.freq[sample.active].sum()
-    if units != len(sample):
-        facts["Units with weight"] = count_figure(units)
-    facts["Sum of weights"] = Figure(number(sample.weights.sum()))
-    facts |= design._facts | {"Design df": count_figure(design.df)}
-    steps = enumerate(sample.history, 1)
-    return facts, {f"Step {position}": change.step.description for position, change in steps}
-
-
 def sample_of(design: object) -> Sample:
-    """Return the engine of a design."""
+    """Return the rows, weights and variance engine of a design; raise if it is not one."""
     if not isinstance(design, Design):
         raise TypeError(
             f"Expected a design, not {type(design).__name__}. Build one first: "
             "sv.SurveyDesign(data, weights=..., strata=..., psu=...)."
         )
-    return design._sample
+    return design._sample  # noqa: SLF001
+
+
+def after_step(design: AnyDesign, step: Step, recipe: Recipe) -> AnyDesign:
+    """Return a design of the same kind, whose weights have gone through one more step."""
+    new = copy.copy(design)
+    step_roles = dict.fromkeys(step.columns, step.description)
+    new._sample = sample_of(design).after(step)  # noqa: SLF001
+    new._column_roles = step_roles | design._column_roles  # noqa: SLF001
+    return with_recipe(new, recipe)
+
+
+def with_columns(design: AnyDesign, columns: Mapping[str, Column]) -> AnyDesign:
+    """Return the design with columns added or replaced, without the checks of ``assign``."""
+    return design._restore_columns(columns)  # noqa: SLF001
+
+
+def with_variance_method(
+    design: Design, kind: type[AnyDesign], sample: Sample, description: str, recipe: Recipe
+) -> AnyDesign:
+    """Return the same declaration as a design of another ``kind``, with ``sample`` as its engine.
+
+    ``description`` names the new variance method in the summary.
+    """
+    new = object.__new__(kind)  # its constructor would read a declaration from the data
+    new._sample = sample
+    new._facts = design._facts | {"Variance": description}  # noqa: SLF001
+    new._column_roles = design._column_roles  # noqa: SLF001
+    return with_recipe(new, recipe)
+
+
+def design_facts(design: Design) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the rows of a design's summary: its sizes, and its steps."""
+    sample = sample_of(design)
+    facts: dict[str, str] = {"Rows": count_figure(len(sample))}
+    n_units = sample.freq[sample.active].sum()
+    if n_units != len(sample):
+        facts["Units with weight"] = count_figure(n_units)
+    facts["Sum of weights"] = Figure(number(sample.weights.sum()))
+    facts |= design._facts  # noqa: SLF001
+    facts["Design df"] = count_figure(design.df)
+
+    history = enumerate(sample.history, 1)
+    steps = {f"Step {position}": applied.step.description for position, applied in history}
+    return facts, steps
 
 
 def columns_named(table: Table, **roles: Columns) -> dict[Label, str]:
-    """Return the role of each column that is given by name."""
-    named = ((c, role) for role, columns in roles.items() for c in table.several(columns))
-    return {cast(Label, c): role for c, role in named if types.is_scalar(c)}
+    """Return the role of each column that is given by name, and not as an array."""
+    return {
+        cast(Label, column): role
+        for role, columns in roles.items()
+        for column in table.several(columns)
+        if types.is_scalar(column)
+    }
 
 
 def read_table(data: Frame) -> Table:
-    """Take a private copy of the sample's frame."""
+    """Return a private copy of the sample's frame, which must have rows."""
     frame = snapshot(as_frame(data))
     if len(frame) == 0:
         raise SurveyError("The data have no rows. Check the filter or the file that made them.")
@@ -230,7 +262,7 @@ def read_table(data: Frame) -> Table:
 
 
 def read_weights(table: Table, column: Column, role: str) -> np.ndarray:
-    """Read weights or counts: finite, not negative, and not all zero."""
+    """Return a column of weights or counts: finite, not negative, and not all zero."""
     remedy = "Correct it, use 0 for a unit that should not count, or drop a stray row."
     values = table.finite(column, role, remedy)
     name = table.column(column, role).name

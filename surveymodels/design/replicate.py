@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import cast
+from typing import cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from surveymodels.design.base import Design, columns_named, read_table
 from surveymodels.design.replicates import supplied_weights
 from surveymodels.design.replicates.rank import ReplicateRank
 from surveymodels.design.replicates.schemes import Scheme
+from surveymodels.design.replicates.supplied_weights import SuppliedMethod
 from surveymodels.design.samples.linearized import LinearizedSample
 from surveymodels.design.samples.replicated import ReplicatedSample
 from surveymodels.design.weights.stack import FactoredWeights, Weights
@@ -22,12 +23,10 @@ from surveymodels.linalg.matrices import Matrix
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Frame
 
-_METHODS = ("brr", "fay", "jk1", "jk2", "jkn", "bootstrap", "sdr", "other")
-
 
 @public_methods
 class ReplicateDesign(Design):
-    """A sample with replicate weights, as statistical agencies ship them.
+    """A sample with replicate weights, as statistical agencies supply them.
 
     The variance of an estimate is ``scale * sum(rscales * (replicate - estimate)**2)``.
 
@@ -58,8 +57,8 @@ class ReplicateDesign(Design):
     >>> import surveymodels as sv
     >>> schools = sv.datasets.load_api().cluster
     >>> jackknife = sv.SurveyDesign(schools, weights="pw", psu="dnum").to_replicates("jk1")
-    >>> shipped = schools.join(jackknife.weights_frame())
-    >>> sv.ReplicateDesign(shipped, weights="weight", repweights=r"replicate\\d+", method="jk1").df
+    >>> supplied = schools.join(jackknife.weights_frame())
+    >>> sv.ReplicateDesign(supplied, weights="weight", repweights=r"replicate\\d+", method="jk1").df
     14
     """
 
@@ -69,26 +68,30 @@ class ReplicateDesign(Design):
         *,
         weights: Column,
         repweights: supplied_weights.ReplicateWeights,
-        method: str,
+        method: SuppliedMethod,
         rho: float | None = None,
         scale: float | None = None,
         rscales: ArrayLike | None = None,
         mse: bool = True,
         df: int | None = None,
     ) -> None:
-        check_choice("method", method, _METHODS)
+        check_choice("method", method, get_args(SuppliedMethod))
         if df is not None and not (df >= 1 and float(df).is_integer()):
             raise SurveyError(f"df={df} must be a whole number, at least 1.")
+
         table = read_table(data)
         columns = supplied_weights.replicate_columns(table, weights, repweights)
         stack = supplied_weights.read_stack(table, weights, columns)
-        self._used = columns_named(table, weights=weights, repweights=columns)
-        count = len(stack) - 1
-        coefficients = supplied_weights.coefficients(method, count, rho, scale, rscales)
+        self._column_roles = columns_named(table, weights=weights, repweights=columns)
+        n_replicates = len(stack) - 1
+        coefficients = supplied_weights.replicate_coefficients(
+            method, n_replicates, rho, scale, rscales
+        )
         if scale is None and rscales is None:
             supplied_weights.warn_if_another_method(stack, coefficients, method)
 
         def counts() -> np.ndarray:
+            """Take a row's replicate factor as the number of times that it was drawn."""
             return np.divide(stack, stack[0], np.zeros(stack.shape), where=stack[0] != 0)
 
         freq = np.ones(len(table))
@@ -97,7 +100,7 @@ class ReplicateDesign(Design):
             table, freq, Weights(stack, counts), coefficients, mse, degrees
         )
         name = f"fay (rho {rho:g})" if method == "fay" else method
-        self._facts = {"Variance": f"{name}, {count:,} replicates"}
+        self._facts = {"Variance": f"{name}, {n_replicates:,} replicates"}
         self._recipe = Recipe(
             type(self),
             "",
@@ -123,22 +126,19 @@ class ReplicateDesign(Design):
 
 
 def replicate_sample(sample: LinearizedSample, scheme: Scheme, mse: bool) -> ReplicatedSample:
-    """Give a sample replicates of its base weights, then redo its steps in each."""
+    """Return the sample with replicates of its base weights, and its steps redone in each."""
 
     def degrees(membership: Matrix) -> np.ndarray:
         return np.minimum(sample.degrees(membership), scheme.df)
 
     stack = FactoredWeights(sample.unit_weights * sample.freq, sample.freq, scheme.moves)
+    # The origin comes from the table as it was declared, before any columns were assigned.
+    declared_table = Table(sample.origin.frame)
     replicated = ReplicatedSample(
-        Table(sample.origin.frame),
-        sample.freq,
-        stack,
-        scheme.coefficients,
-        mse,
-        degrees,
-        sample.stages,
-    ).with_table(sample.table)
+        declared_table, sample.freq, stack, scheme.coefficients, mse, degrees, sample.stages
+    )
+    replicated = replicated.with_table(sample.table)
     replicated.sampled_fraction = sample.declared_fraction
-    for change in sample.history:
-        replicated = replicated.after(change.step)
+    for applied in sample.history:
+        replicated = replicated.after(applied.step)
     return replicated

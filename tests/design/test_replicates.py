@@ -28,7 +28,7 @@ R_NAMES = {
 
 @pytest.mark.parametrize("mse", [True, False])
 @pytest.mark.parametrize("method", R_NAMES)
-def test_shipped_weights_match_r(api, method, mse):
+def test_supplied_weights_match_r(api, method, mse):
     factors = 1 + 0.5 * np.sin(np.outer(np.arange(1, 201), np.arange(1, 13)))
     design = sv.ReplicateDesign(
         api.stratified,
@@ -110,9 +110,9 @@ def test_linearized_cov_uses_the_replicate_variance_of_the_score():
 
 def test_exported_weights_give_the_same_design():
     design = sv.poststratify(design_of(), POPULATION["sex"].value_counts()).to_replicates("jkn")
-    shipped = SAMPLE.join(design.weights_frame())
+    supplied = SAMPLE.join(design.weights_frame())
     again = sv.ReplicateDesign(
-        shipped, weights="weight", repweights=r"replicate\d+", method="jkn", rscales=design.rscales
+        supplied, weights="weight", repweights=r"replicate\d+", method="jkn", rscales=design.rscales
     )
     assert_same(sv.mean(again, "y"), sv.mean(design, "y"))
 

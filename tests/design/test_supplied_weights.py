@@ -1,4 +1,4 @@
-"""Replicate weights as agencies ship them: degrees of freedom, and wrong declarations."""
+"""Replicate weights as agencies supply them: degrees of freedom, and wrong declarations."""
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,9 @@ def declared(data=FAY, repweights=r"replicate\d+", **how):
 def test_a_domain_gets_the_degrees_of_its_own_psus(decimals):
     data = DATA.assign(w=50 + np.arange(60) / 7)
     built = sv.SurveyDesign(data, weights="w", psu="psu").to_replicates("jk1")
-    shipped = declared(data.join(built.weights_frame().round(decimals)), method="jk1")
-    assert sv.total(shipped, "y", domain="part").df.tolist() == [0, 5, 23]
-    assert shipped.subset("psu < 3").df == 2
+    supplied = declared(data.join(built.weights_frame().round(decimals)), method="jk1")
+    assert sv.total(supplied, "y", domain="part").df.tolist() == [0, 5, 23]
+    assert supplied.subset("psu < 3").df == 2
 
 
 def test_a_domain_of_one_row_has_no_interval():
@@ -36,8 +36,8 @@ def test_a_domain_of_one_row_has_no_interval():
 def test_jk2_adds_one_square_a_zone():
     data = pd.DataFrame({"y": [1.0, 4, 2, 6], "w": 1.0, "r1": [2, 0, 1, 1], "r2": [1, 1, 2, 0]})
     assert_allclose(sv.total(declared(data, ["r1", "r2"], method="jk2"), "y").se, 5)
-    shipped = declared(DATA.join(PAIRED.to_replicates("jk2").weights_frame()), method="jk2")
-    assert_allclose(sv.total(shipped, "y").se, sv.total(PAIRED, "y").se)
+    supplied = declared(DATA.join(PAIRED.to_replicates("jk2").weights_frame()), method="jk2")
+    assert_allclose(sv.total(supplied, "y").se, sv.total(PAIRED, "y").se)
 
 
 def test_a_row_with_weight_only_in_replicates_is_no_minimum():

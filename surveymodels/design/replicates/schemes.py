@@ -1,4 +1,8 @@
-"""Replication schemes: how each replicate moves the weights of the clusters at every stage."""
+"""Replication schemes: how each replicate moves the weights of the clusters at every stage.
+
+A replicate's weight is the full sample's times 1 plus its *moves*. Each scheme chooses moves and
+coefficients so that the replicate variance of a total is, or has as its mean, the linearized one.
+"""
 
 from __future__ import annotations
 
@@ -12,19 +16,27 @@ import numpy as np
 from scipy import sparse
 
 from surveymodels.design.replicates.hadamard import hadamard
-from surveymodels.design.samples.stages import Stage
+from surveymodels.design.samples.stages import LonelyRule, Stage
 from surveymodels.design.weights.stack import SETS_AT_ONCE, Move, check_replicate_size
 from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.linalg.matrices import Matrix, blocks, indicator
 
-_MOST_LATER = 1000  # replicates for the later stages; past this, strata share them
+DEFAULT_RHO = 0.5  # Fay's coefficient, where the user gives none
+_MOST_LATER_REPLICATES = 1000  # bounds the size for later stages; past it, strata share replicates
+_ROUNDING = 1e-12  # a step so near the one asked for is that one, so that BRR keeps its name
+_TINY = 1e-300  # keeps a quotient finite where nothing moves down
+# A kernel's eigenvalues, over its largest:
+_NEGATIVE_EIGENVALUE = -1e-6  # one below this is not due to rounding in the probabilities
+_ZERO_EIGENVALUE = 1e-12  # one below this gets no replicate
 
 
 @dataclass(frozen=True)
 class Scheme:
-    moves: Sequence[Move]
+    """Replicates, as moves of the full-sample weights, and how they give a variance."""
+
+    moves: Sequence[Move]  # each has a row for every replicate, and they add
     coefficients: np.ndarray  # of each replicate's squared deviation
-    df: float
+    df: float  # the most degrees of freedom that they can give
     name: str
 
     @property
@@ -33,58 +45,114 @@ class Scheme:
 
     def __add__(self, other: Scheme) -> Scheme:
         """Return both sets of replicates, whose variances add."""
+        moves = [_padded(move, 0, len(other.coefficients)) for move in self.moves]
+        moves += [_padded(move, len(self.coefficients), 0) for move in other.moves]
+        coefficients = np.r_[self.coefficients, other.coefficients]
+        return Scheme(moves, coefficients, self.df + other.df, self.name)
 
-        def padded(move: Move, before: int, after: int) -> Move:
-            above, below = (sparse.csr_array((n, move.amounts.shape[1])) for n in (before, after))
-            parts = [above, sparse.csr_array(move.amounts), below]
-            return Move(sparse.csr_array(sparse.vstack(parts, "csr")), move.groups)
 
-        moves = [padded(move, 0, len(other.coefficients)) for move in self.moves]
-        moves += [padded(move, len(self.coefficients), 0) for move in other.moves]
-        return Scheme(
-            moves, np.r_[self.coefficients, other.coefficients], self.df + other.df, self.name
-        )
+def _padded(move: Move, n_before: int, n_after: int) -> Move:
+    """Return a move with replicates before and after it in which it does nothing."""
+    n_groups = move.amounts.shape[1]
+    before = sparse.csr_array((n_before, n_groups))
+    after = sparse.csr_array((n_after, n_groups))
+    amounts = sparse.vstack([before, sparse.csr_array(move.amounts), after], "csr")
+    return Move(sparse.csr_array(amounts), move.groups)
 
 
 @dataclass(frozen=True)
-class Level:
-    """A stage that adds variance, with what its rule for lonely units makes of it."""
+class VaryingStage:
+    """A stage that adds variance, with what the rule for lonely units makes of it."""
 
     stage: Stage
-    inflation: float
-    shifts: np.ndarray  # for each lonely unit to adjust: moves that total its gap to the mean
+    inflation: float  # of its variance, to stand in for that of the lonely strata
+    # Lonely units to adjust, by clusters. A row moves a total by that unit's gap to the mean.
+    lonely_moves: np.ndarray
 
     @property
-    def varying(self) -> np.ndarray:
-        """The strata that have a variance of their own."""
-        return (self.stage.size > 1) & (self.stage.fraction < 1) & (self.stage.reach > 0)
+    def has_variance(self) -> np.ndarray:
+        """Marks the strata that add variance and have the two clusters to estimate it."""
+        stage = self.stage
+        return (stage.size > 1) & (stage.fraction < 1) & (stage.earlier_fraction > 0)
+
+    @property
+    def n_strata(self) -> int:
+        """The number of strata that have a variance."""
+        return int(self.has_variance.sum())
+
+    @property
+    def stratum_numbers(self) -> np.ndarray:
+        """Each stratum's place among those that have a variance; -1 for the others."""
+        return np.where(self.has_variance, np.cumsum(self.has_variance) - 1, -1)
 
     def move(self, amounts: Matrix) -> Move:
+        """Return the move of this stage's clusters by ``amounts``, replicates by clusters."""
         return Move(amounts, self.stage.cluster)
 
 
-def levels_of(stages: Sequence[Stage], rule: str, weights: np.ndarray) -> list[Level]:
-    found = []
+def varying_stages(
+    stages: Sequence[Stage], lonely_psu: LonelyRule, unit_weights: np.ndarray
+) -> list[VaryingStage]:
+    """Return the stages that replicates must cover, in order; raise if there are none."""
+    kept = []
     for depth, stage in enumerate(stages):
-        inflation = stage.inflation(rule)
-        size = stage.copies
-        alone = np.flatnonzero(
-            stage.lonely[stage.stratum] & (stage.copies > 0) & (rule == "adjust")
-        )
-        if depth and alone.size:
-            size = np.bincount(cast(np.ndarray, stage.cluster), weights * stage.freq, len(size))
-            if np.isfinite(borrowed := stage.borrowing(weights)):
-                inflation = borrowed
-                alone = alone[:0]
-        check_replicate_size(len(alone), len(size))
-        shifts = -(size[alone] / size.sum())[:, None] * np.ones(len(size))
-        shifts[np.arange(len(alone)), alone] += 1
-        level = Level(stage, inflation, shifts * np.sqrt(stage.unsampled[alone])[:, None])
-        if level.varying.any() or (depth and alone.size):
-            found.append(level)
-    if not found:
+        is_later = depth > 0
+        varying = _with_lonely_rule(stage, lonely_psu, unit_weights if is_later else None)
+        if varying.has_variance.any() or (is_later and len(varying.lonely_moves) > 0):
+            kept.append(varying)
+    if not kept:
         raise SurveyError("No stratum has two PSUs and some unsampled: nothing to replicate.")
-    return found
+    return kept
+
+
+def _with_lonely_rule(
+    stage: Stage, lonely_psu: LonelyRule, unit_weights: np.ndarray | None
+) -> VaryingStage:
+    """Treat lonely units as :meth:`Stage.formulas` does, which has the same arguments."""
+    inflation = stage.averaging_inflation(lonely_psu)
+    no_units = np.empty(0, np.intp)
+    lonely = no_units
+    if lonely_psu == "adjust":
+        lonely = np.flatnonzero(stage.is_lonely[stage.stratum] & (stage.copies > 0))
+
+    cluster_size = stage.copies
+    if unit_weights is not None and lonely.size:
+        cluster_size = stage.cluster_weights(unit_weights)
+        borrowing = stage.borrowing_inflation(unit_weights)
+        if np.isfinite(borrowing):
+            inflation = borrowing
+            lonely = no_units
+
+    check_replicate_size(len(lonely), len(cluster_size))
+    share = cluster_size[lonely] / cluster_size.sum()
+    gaps = -share[:, None] * np.ones(len(cluster_size))
+    gaps[np.arange(len(lonely)), lonely] += 1
+    return VaryingStage(stage, inflation, gaps * np.sqrt(stage.fpc_factor[lonely])[:, None])
+
+
+def shortened(moves: Sequence[Move], max_step: float) -> tuple[list[Move], float]:
+    """Return the moves times the longest step that turns no weight negative, and that step.
+
+    The step is at most ``max_step``. A scheme divides its coefficients by the step's square.
+    """
+    if len(moves) == 1:
+        lowest = moves[0].amounts.min()
+    else:
+        rows = first_rows(moves[-1].groups)  # the last stage's clusters lie within all the others
+        lowest = min(
+            np.sum([move.by_row(replicates, rows) for move in moves], axis=0).min()
+            for replicates in blocks(moves[0].amounts.shape[0], SETS_AT_ONCE)
+        )
+    step = min(max_step, 1 / max(-lowest, _TINY))
+    if step > max_step * (1 - _ROUNDING):
+        step = max_step
+    return [Move(move.amounts * step, move.groups) for move in moves], step
+
+
+def first_rows(cluster: np.ndarray | None) -> np.ndarray:
+    """Return the first row of each cluster, given the cluster of each row."""
+    _, rows = np.unique(cast(np.ndarray, cluster), return_index=True)
+    return rows
 
 
 def check_rho(rho: float) -> None:
@@ -92,190 +160,252 @@ def check_rho(rho: float) -> None:
         raise SurveyError(f"rho={rho} must be at least 0 and below 1.")
 
 
-def _damped(moves: Sequence[Move], most: float) -> tuple[list[Move], float]:
-    """Go as far as ``most`` along the moves, but turn no weight negative; return the share gone."""
-    if len(moves) == 1:
-        lowest = moves[0].amounts.min()
-    else:
-        rows = np.unique(cast(np.ndarray, moves[-1].groups), return_index=True)[1]
-        sets = blocks(moves[0].amounts.shape[0], SETS_AT_ONCE)
-        lowest = min(np.sum([move.by_row(at, rows) for move in moves], axis=0).min() for at in sets)
-    step = min(most, 1 / max(-lowest, 1e-300))
-    step = most if step > most * (1 - 1e-12) else step
-    return [Move(move.amounts * step, move.groups) for move in moves], step
+def jackknife(stages: Sequence[VaryingStage], name: str) -> Scheme:
+    """Return the delete-one-cluster jackknife; a later stage with very many gets half-samples.
+
+    See "Replicate weights", docs/formulas.md.
+    """
+    schemes = []
+    for depth, varying in enumerate(stages):
+        if depth > 0 and len(varying.stage.stratum) > _MOST_LATER_REPLICATES:
+            schemes.append(half_samples([varying], DEFAULT_RHO))
+        else:
+            schemes.append(_delete_one(varying, name))
+    return functools.reduce(operator.add, schemes)
+
+
+def _delete_one(varying: VaryingStage, name: str) -> Scheme:
+    """Return one stage's jackknife: each replicate raises a stratum and takes one cluster out.
+
+    A row that stands for several identical PSUs needs only one replicate, counted that often.
+    """
+    stage = varying.stage
+    deleted = np.flatnonzero(varying.has_variance[stage.stratum] & (stage.copies > 0))
+    stratum = stage.stratum[deleted]
+    copies = stage.copies[deleted]
+    size = stage.size[stratum]
+
+    raising = Move(indicator(stratum, len(stage.size), 1 / (size - 1)), stage.by_row(stage.stratum))
+    removing = varying.move(indicator(deleted, len(stage.stratum), -size / (size - 1) / copies))
+    coefficients = copies * stage.fpc_factor[deleted] * (size - 1) / size * varying.inflation
+    scheme = Scheme([raising, removing], coefficients, df=np.inf, name=name)
+
+    n_lonely = len(varying.lonely_moves)
+    if n_lonely:
+        scheme += Scheme([varying.move(-varying.lonely_moves)], np.ones(n_lonely), df=0, name=name)
+    return scheme
+
+
+def half_samples(stages: Sequence[VaryingStage], rho: float, min_replicates: int = 2) -> Scheme:
+    """Return balanced half-samples: BRR, or Fay's method if ``rho`` is above 0.
+
+    Every stratum of every stage, and every lonely unit to adjust, has a column of signs from a
+    Hadamard matrix, which says which half gains weight in each replicate.
+
+    See "Replicate weights", docs/formulas.md.
+    """
+    check_rho(rho)
+    columns_by_stage, n_columns = _sign_columns(stages)
+    min_order = max(min_replicates, n_columns + 1)
+    check_replicate_size(min_order, len(stages[-1].stage.stratum))
+    signs = hadamard(min_order)[:, 1:].astype(float)  # replicates by columns
+
+    moves = []
+    largest_move = _TINY
+    for varying, columns in zip(stages, columns_by_stage, strict=True):
+        stratum_columns, lonely_columns = np.split(columns, [varying.n_strata])
+        # A stratum without variance does not move, so any column will do for it.
+        stratum_column = np.append(stratum_columns, 0)[varying.stratum_numbers]
+        cluster_moves, largest_in_stage = _moves_of_halves(varying)
+        amounts = signs[:, stratum_column[varying.stage.stratum]] * cluster_moves
+        amounts += signs[:, lonely_columns] @ varying.lonely_moves
+        moves.append(varying.move(amounts * np.sqrt(varying.inflation / stages[0].inflation)))
+        largest_move = max(largest_move, largest_in_stage)
+
+    moves, step = shortened(moves, min(1 - rho, 1 / largest_move))
+    coefficients = np.full(len(signs), stages[0].inflation / (len(signs) * step**2))
+    df = sum(_count_first_sampled_strata(varying) for varying in stages)
+    name = "brr" if step == 1 else f"fay (rho {1 - step:.3g})"
+    return Scheme(moves, coefficients, df, name)
+
+
+def _sign_columns(stages: Sequence[VaryingStage]) -> tuple[list[np.ndarray], int]:
+    """Return the column of signs for each stage's strata, then its lonely units; and their number.
+
+    The strata of the first stage that is sampled never share a column. Those of later stages do,
+    in turn, if they are very many.
+    """
+    counts = [varying.n_strata + len(varying.lonely_moves) for varying in stages]
+    n_unshared = counts[0] if (stages[0].stage.earlier_fraction == 1).all() else 0
+    n_shared = min(sum(counts) - n_unshared, _MOST_LATER_REPLICATES)
+    columns = np.arange(sum(counts))
+    columns[n_unshared:] = n_unshared + (columns[n_unshared:] - n_unshared) % max(n_shared, 1)
+    return np.split(columns, np.cumsum(counts)[:-1]), n_unshared + n_shared
+
+
+def _count_first_sampled_strata(varying: VaryingStage) -> int:
+    return int((varying.has_variance & (varying.stage.earlier_fraction == 1)).sum())
+
+
+def _moves_of_halves(varying: VaryingStage) -> tuple[np.ndarray, float]:
+    """Deal each stratum's clusters alternately into two halves.
+
+    Return each cluster's move when the first half gains, and the largest move of any half.
+    """
+    stage = varying.stage
+    by_stratum = np.argsort(stage.stratum, kind="stable")
+    n_before = np.empty(len(by_stratum))  # the sampled clusters before each one in its stratum
+    n_before[by_stratum] = np.cumsum(stage.copies[by_stratum]) - stage.copies[by_stratum]
+    n_before -= (np.cumsum(stage.size) - stage.size)[stage.stratum]
+    copies_in_first = np.ceil((n_before + stage.copies) / 2) - np.ceil(n_before / 2)
+    copies_in_second = stage.copies - copies_in_first
+
+    # Unequal halves move by unequal amounts, which keeps the variance of a total unbiased.
+    first_size = np.maximum(np.ceil(stage.size / 2), 1)
+    second_size = np.maximum(stage.size // 2, 1)
+    gain = np.sqrt(second_size / first_size)[stage.stratum]  # the second half loses 1 / gain
+    root_fpc = np.where(varying.has_variance[stage.stratum], np.sqrt(stage.fpc_factor), 0)
+    moves = (copies_in_first * gain - copies_in_second / gain) / np.maximum(stage.copies, 1)
+    moves *= root_fpc
+
+    if stage.probability is not None:
+        centred = _centred(stage, moves)
+        moves = centred * _restoring_factor(stage, moves**2, centred**2)
+    return moves, float((root_fpc / gain).max())
+
+
+def paired_jackknife(stages: Sequence[VaryingStage]) -> Scheme:
+    """Return JK2: one replicate a stratum, in which one half takes the weight of the other.
+
+    Later stages get half-samples.
+
+    See "Replicate weights", docs/formulas.md.
+    """
+    first, *later = stages
+    cluster_moves, largest_move = _moves_of_halves(first)
+    replicate = first.stratum_numbers[first.stage.stratum]  # in which each cluster moves
+    of_strata = indicator(replicate, first.n_strata, cluster_moves).T
+    of_lonely = sparse.csr_array(first.lonely_moves)
+    amounts = sparse.csr_array(sparse.vstack([of_strata, of_lonely], "csr"))
+
+    moves, step = shortened([first.move(amounts)], min(1, 1 / max(largest_move, _TINY)))
+    coefficients = np.full(amounts.shape[0], first.inflation / step**2)
+    scheme = Scheme(moves, coefficients, df=first.n_strata, name="jk2")
+    return scheme + half_samples(later, DEFAULT_RHO) if later else scheme
+
+
+def draw_bootstrap(stage: Stage, n_replicates: int, rng: np.random.Generator) -> np.ndarray:
+    """Return how often each cluster is drawn, replicates by clusters.
+
+    A stratum draws one cluster fewer than it has, with replacement. A lonely one flips a coin.
+    """
+    check_replicate_size(n_replicates, len(stage.stratum))
+    draws = np.zeros((n_replicates, len(stage.stratum)), dtype=np.int32)
+    by_stratum = np.argsort(stage.stratum, kind="stable")
+    ends = np.cumsum(np.bincount(stage.stratum, minlength=len(stage.size)))
+    for size, clusters in zip(stage.size, np.split(by_stratum, ends[:-1]), strict=True):
+        if size > 1:
+            shares = stage.copies[clusters] / size
+            draws[:, clusters] = rng.multinomial(int(size) - 1, shares, n_replicates)
+        elif size == 1:
+            draws[:, clusters] = rng.integers(0, 2, (n_replicates, 1))
+    return draws
+
+
+def bootstrap(
+    stages: Sequence[VaryingStage], draws: Sequence[np.ndarray], *, shorten: bool = True
+) -> Scheme:
+    """Return Rao and Wu's rescaled bootstrap, from each stage's :func:`draw_bootstrap`.
+
+    A later stage's moves go with the root of how often the earlier ones drew its cluster, as
+    in Preston's, so that the stages' variances add and few weights near zero are moved.
+
+    See "Replicate weights", docs/formulas.md.
+    """
+    moves = []
+    earlier_draws = None  # the product of the earlier stages' rescaled draws
+    for varying, stage_draws in zip(stages, draws, strict=True):
+        rescaled = _rescaled_draws(varying, stage_draws)
+        amounts = _bootstrap_amounts(varying.stage, rescaled)
+        if earlier_draws is not None:
+            of_parent = earlier_draws.by_row(slice(None), first_rows(varying.stage.cluster))
+            amounts = amounts * np.sqrt(of_parent)
+            rescaled = rescaled * of_parent
+        if len(varying.lonely_moves):
+            lonely = varying.lonely_moves.argmax(axis=1)
+            signs = 2 * stage_draws[:, lonely] - 1
+            amounts += signs @ varying.lonely_moves
+        moves.append(varying.move(amounts * np.sqrt(varying.inflation / stages[0].inflation)))
+        earlier_draws = varying.move(rescaled)
+
+    step = 1.0
+    if shorten:
+        moves, step = shortened(moves, step)
+    n_replicates = len(draws[0])
+    coefficients = np.full(n_replicates, stages[0].inflation / ((n_replicates - 1) * step**2))
+    return Scheme(moves, coefficients, df=n_replicates - 1, name="bootstrap")
+
+
+def _rescaled_draws(varying: VaryingStage, draws: np.ndarray) -> np.ndarray:
+    """Return the draws, replicates by clusters, scaled to a mean of 1."""
+    stage = varying.stage
+    size = stage.size[stage.stratum]
+    rescaled = draws * (size / np.maximum(size - 1, 1) / np.maximum(stage.copies, 1))
+    return np.where(varying.has_variance[stage.stratum], rescaled, 1)
+
+
+def _bootstrap_amounts(stage: Stage, rescaled: np.ndarray) -> np.ndarray:
+    """Return one stage's moves, replicates by clusters, from its rescaled draws."""
+    root_fpc = np.sqrt(stage.fpc_factor)
+    amounts = root_fpc * (rescaled - 1)
+    if stage.probability is None:
+        return amounts
+    amounts = _centred(stage, amounts)
+    # Summed over a stratum, these are n - 1 times the moves' expected squares.
+    squares = stage.fpc_factor * (stage.size[stage.stratum] - 1)
+    centred_squares = squares - _centred(stage, root_fpc) ** 2
+    amounts *= _restoring_factor(stage, squares, centred_squares)
+    return amounts
 
 
 def _centred(stage: Stage, amounts: np.ndarray) -> np.ndarray:
     """Make the moves in each stratum add to zero, which unequal probabilities upset."""
-    if stage.probability is None:
-        return amounts
     sums = amounts @ indicator(stage.stratum, len(stage.size), stage.copies)
     return amounts - (sums / np.maximum(stage.size, 1))[..., stage.stratum]
 
 
-def _made_up(stage: Stage, wanted: np.ndarray, left: np.ndarray) -> np.ndarray:
-    """Return the factor that gives each stratum's moves back the squares that centring took."""
-    wanted, left = (np.bincount(stage.stratum, stage.copies * each) for each in (wanted, left))
-    return np.sqrt(np.divide(wanted, left, np.ones(len(left)), where=left > 0))[stage.stratum]
+def _restoring_factor(stage: Stage, squares: np.ndarray, centred_squares: np.ndarray) -> np.ndarray:
+    """Return the factor, one a cluster, that gives a stratum back the squares centring took."""
+    before = np.bincount(stage.stratum, stage.copies * squares)
+    after = np.bincount(stage.stratum, stage.copies * centred_squares)
+    return np.sqrt(np.divide(before, after, np.ones(len(after)), where=after > 0))[stage.stratum]
 
 
-def _delete_one(level: Level, name: str) -> Scheme:
-    """A row that stands for several PSUs needs only one replicate."""
-    stage = level.stage
-    deleted = np.flatnonzero(level.varying[stage.stratum] & (stage.copies > 0))
-    stratum = stage.stratum[deleted]
-    copies = stage.copies[deleted]
-    size = stage.size[stratum]
-    raised = Move(indicator(stratum, len(stage.size), 1 / (size - 1)), stage.row_stratum)
-    removed = level.move(indicator(deleted, len(stage.stratum), -size / (size - 1) / copies))
-    coefficients = copies * stage.unsampled[deleted] * (size - 1) / size * level.inflation
-    scheme = Scheme([raised, removed], coefficients, np.inf, name)
-    if len(level.shifts):
-        scheme += Scheme([level.move(-level.shifts)], np.ones(len(level.shifts)), 0, name)
-    return scheme
-
-
-def jackknife(levels: Sequence[Level], method: str) -> Scheme:
-    """Delete one cluster at a time; for a later stage with very many, take half-samples."""
-    found = [
-        half_samples([level], 0.5, 2)
-        if at and len(level.stage.stratum) > _MOST_LATER
-        else _delete_one(level, method)
-        for at, level in enumerate(levels)
-    ]
-    return functools.reduce(operator.add, found)
-
-
-def _half_moves(level: Level) -> tuple[np.ndarray, float]:
-    """Deal each stratum's clusters into two halves; return how each moves, and the furthest."""
-    stage = level.stage
-    ranked = np.argsort(stage.stratum, kind="stable")
-    earlier = np.empty(len(ranked))
-    earlier[ranked] = np.cumsum(stage.copies[ranked]) - stage.copies[ranked]
-    earlier -= (np.cumsum(stage.size) - stage.size)[stage.stratum]
-    in_first = np.ceil((earlier + stage.copies) / 2) - np.ceil(earlier / 2)
-    # Unequal halves move by unequal amounts, which keeps the variance of a total unbiased.
-    odds = np.sqrt(np.maximum(stage.size // 2, 1) / np.maximum(np.ceil(stage.size / 2), 1))
-    up = odds[stage.stratum]
-    unsampled = np.sqrt(stage.unsampled) * level.varying[stage.stratum]
-    move = (in_first * up - (stage.copies - in_first) / up) / np.maximum(stage.copies, 1)
-    centred = _centred(stage, move * unsampled)
-    if stage.probability is not None:
-        centred *= _made_up(stage, (move * unsampled) ** 2, centred**2)
-    return centred, float((unsampled / up).max())
-
-
-def half_samples(levels: Sequence[Level], rho: float, least: int) -> Scheme:
-    """Balanced half-samples, in which the strata of every stage have a column of signs each."""
-    check_rho(rho)
-    counts = [int(level.varying.sum()) + len(level.shifts) for level in levels]
-    own = counts[0] if (levels[0].stage.reach == 1).all() else 0  # these never share a column
-    columns = own + min(sum(counts) - own, _MOST_LATER)
-    order = max(least, columns + 1)
-    check_replicate_size(order, len(levels[-1].stage.stratum))
-    signs = hadamard(order)[:, 1:].astype(float)
-    moves = []
-    start = 0
-    furthest = 1e-300
-    for level, count in zip(levels, counts, strict=True):
-        places = start + np.arange(count)
-        places = np.where(places < columns, places, own + (places - own) % max(columns - own, 1))
-        strata = int(level.varying.sum())
-        start = start + count
-        column = np.append(places[:strata], 0)[
-            np.where(level.varying, np.cumsum(level.varying) - 1, -1)
-        ]
-        move, reach = _half_moves(level)
-        amounts = (
-            signs[:, column[level.stage.stratum]] * move + signs[:, places[strata:]] @ level.shifts
-        )
-        moves.append(level.move(amounts * np.sqrt(level.inflation / levels[0].inflation)))
-        furthest = max(furthest, reach)
-    moves, step = _damped(moves, min(1 - rho, 1 / furthest))
-    coefficients = np.full(len(signs), levels[0].inflation / (len(signs) * step**2))
-    df = sum(int((level.varying & (level.stage.reach == 1)).sum()) for level in levels)
-    return Scheme(moves, coefficients, df, "brr" if step == 1 else f"fay (rho {1 - step:.3g})")
-
-
-def paired_jackknife(levels: Sequence[Level]) -> Scheme:
-    """One replicate a stratum, in which one half takes the weight of the other."""
-    level, *later = levels
-    stage = level.stage
-    move, furthest = _half_moves(level)
-    place = np.where(level.varying, np.cumsum(level.varying) - 1, -1)
-    paired = indicator(place[stage.stratum], int(level.varying.sum()), move).T
-    amounts = sparse.csr_array(sparse.vstack([paired, sparse.csr_array(level.shifts)], "csr"))
-    moves, step = _damped([level.move(amounts)], min(1, 1 / max(furthest, 1e-300)))
-    coefficients = np.full(amounts.shape[0], level.inflation / step**2)
-    scheme = Scheme(moves, coefficients, int(level.varying.sum()), "jk2")
-    return scheme + half_samples(later, 0.5, 2) if later else scheme
-
-
-def draw_bootstrap(level: Level, replicates: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw one cluster fewer than each stratum has, with replacement; a lonely one flips a coin."""
-    stage = level.stage
-    check_replicate_size(replicates, len(stage.stratum))
-    draws = np.zeros((replicates, len(stage.stratum)), dtype=np.int32)
-    ranked = np.argsort(stage.stratum, kind="stable")
-    ends = np.cumsum(np.bincount(stage.stratum, minlength=len(stage.size)))
-    for size, clusters in zip(stage.size, np.split(ranked, ends[:-1]), strict=True):
-        if size > 1:
-            shares = stage.copies[clusters] / size
-            draws[:, clusters] = rng.multinomial(int(size) - 1, shares, replicates)
-        elif size == 1:
-            draws[:, clusters] = rng.integers(0, 2, (replicates, 1))
-    return draws
-
-
-def bootstrap(levels: Sequence[Level], draws: Sequence[np.ndarray], damps: bool = True) -> Scheme:
-    """Rao and Wu's rescaled bootstrap, at every stage.
-
-    A later stage's moves go with the root of how often the earlier ones drew its cluster, as
-    in Preston's, so that the stages' variances add and few weights near zero are moved.
-    """
-    moves = []
-    count = len(draws[0])
-    earlier = None
-    for level, drawn in zip(levels, draws, strict=True):
-        stage = level.stage
-        varying = level.varying[level.stage.stratum]
-        size = stage.size[stage.stratum]
-        rescaled = drawn * (size / np.maximum(size - 1, 1) / np.maximum(stage.copies, 1))
-        rescaled = np.where(varying, rescaled, 1)
-        amounts = _centred(stage, np.sqrt(stage.unsampled) * (rescaled - 1))
-        if stage.probability is not None:
-            wanted = stage.unsampled * (size - 1)
-            lost = _centred(stage, np.sqrt(stage.unsampled))
-            amounts *= _made_up(stage, wanted, wanted - lost**2)
-        if earlier is not None:
-            rows = np.unique(cast(np.ndarray, stage.cluster), return_index=True)[1]
-            before = earlier.by_row(slice(None), rows)
-            amounts = amounts * np.sqrt(before)
-            rescaled = rescaled * before
-        if len(level.shifts):
-            amounts += (2 * drawn[:, level.shifts.argmax(axis=1)] - 1) @ level.shifts
-        moves.append(level.move(amounts * np.sqrt(level.inflation / levels[0].inflation)))
-        earlier = level.move(rescaled)
-    moves, step = _damped(moves, 1) if damps else (moves, 1)
-    coefficients = np.full(count, levels[0].inflation / ((count - 1) * step**2))
-    return Scheme(moves, coefficients, count - 1, "bootstrap")
-
-
-def of_kernel(
-    kernel: np.ndarray, name: str, signs: Callable[[int], np.ndarray], most: float
+def from_kernel(
+    kernel: np.ndarray, name: str, make_signs: Callable[[int], np.ndarray], max_step: float
 ) -> Scheme:
-    """Fay's replicates for any quadratic form: ``signs`` combines the roots of its kernel."""
-    values, vectors = np.linalg.eigh(kernel)
-    if values[0] < -1e-6 * values[-1]:
+    """Return Fay's replicates for any quadratic form, whose ``kernel`` is rows by rows.
+
+    The kernel's roots are its eigenvectors, each times the root of its eigenvalue. Given their
+    number, ``make_signs`` returns how each replicate combines them, replicates by roots.
+
+    See "Replicate weights", docs/formulas.md.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(kernel)
+    if eigenvalues[0] < _NEGATIVE_EIGENVALUE * eigenvalues[-1]:
         warn(
             "joint_probs can give a negative variance, which replicates cannot. They leave that "
             "part out, and so give larger standard errors than linearization.",
             VarianceWarning,
         )
-    keep = values > 1e-12 * values[-1]
-    roots = (vectors[:, keep] * np.sqrt(values[keep])).T
-    roots *= np.sign(roots[np.arange(len(roots)), np.abs(roots).argmax(axis=1)])[:, None]
-    combinations = signs(len(roots))
-    moves, step = _damped([Move(combinations @ roots, None)], most)
-    uses = (combinations**2).sum() / len(roots)
-    return Scheme(moves, np.full(len(combinations), 1 / (uses * step**2)), len(combinations), name)
+    is_positive = eigenvalues > _ZERO_EIGENVALUE * eigenvalues[-1]
+    roots = (eigenvectors[:, is_positive] * np.sqrt(eigenvalues[is_positive])).T
+    # An eigenvector's sign is arbitrary, so make each root's largest entry positive.
+    largest_entries = roots[np.arange(len(roots)), np.abs(roots).argmax(axis=1)]
+    roots *= np.sign(largest_entries)[:, None]
+
+    signs = make_signs(len(roots))
+    moves, step = shortened([Move(signs @ roots, None)], max_step)
+    uses_of_a_root = (signs**2).sum() / len(roots)
+    coefficients = np.full(len(signs), 1 / (uses_of_a_root * step**2))
+    return Scheme(moves, coefficients, df=len(signs), name=name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -20,6 +21,15 @@ from surveymodels.linalg.matrices import Matrix
 
 
 class LinearizedSample(Sample):
+    """The engine of a :class:`SurveyDesign`: one set of weights, and Taylor linearization.
+
+    The variance of a statistic is that of the total of its influence values times the base
+    weights, ``unit_weights``. ``formulas`` returns the formulas whose sum that is, and is called
+    only when a variance is first asked for.
+
+    See "One variance engine", docs/formulas.md.
+    """
+
     def __init__(
         self,
         table: Table,
@@ -28,25 +38,25 @@ class LinearizedSample(Sample):
         stages: Sequence[Stage],
         formulas: Callable[[], Sequence[VarianceFormula]],
     ) -> None:
-        stack = Weights((unit_weights * freq)[None], lambda: freq[None])
+        stack = Weights((unit_weights * freq)[None], counts=lambda: freq[None])
         super().__init__(table, freq, stack, stages)
         self.unit_weights = unit_weights
-        self._formulas = formulas
+        self._formulas = functools.cache(formulas)
 
     def degrees(self, membership: Matrix) -> np.ndarray:
         return stage_degrees(self.stages, membership)
 
-    def _signature(self) -> np.ndarray:
-        probe = np.random.default_rng(0).normal(size=(len(self), 1))
-        total = Statistic(
-            np.zeros((1, 1)), lambda: Influence(InfluenceTerm(sparse.csr_array(probe)))
-        )
-        return self.design_variances(total, pd.RangeIndex(1))
-
     def design_variances(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
-        terms = statistic.influence().scaled(self.unit_weights)
-        return linearization.variances(self._formulas(), terms, len(self), statistic.size)
+        contributions = statistic.influence().scaled(self.unit_weights)
+        return linearization.variances(self._formulas(), contributions, len(self), statistic.size)
 
     def design_covariance(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
-        terms = statistic.influence().scaled(self.unit_weights)
-        return linearization.covariance(self._formulas(), terms, len(self), statistic.size)
+        contributions = statistic.influence().scaled(self.unit_weights)
+        return linearization.covariance(self._formulas(), contributions, len(self), statistic.size)
+
+    def _signature(self) -> np.ndarray:
+        """Return the variance of the total of one fixed, arbitrary variable."""
+        probe = np.random.default_rng(0).normal(size=(len(self), 1))
+        influence = Influence(InfluenceTerm(sparse.csr_array(probe)))
+        total = Statistic(np.zeros((1, 1)), lambda: influence)
+        return self.design_variances(total, pd.RangeIndex(1))

@@ -19,6 +19,15 @@ from surveymodels.linalg.matrices import Matrix
 
 
 class ReplicatedSample(Sample):
+    """The engine of a :class:`ReplicateDesign`: the variance ``sum_r c_r (theta_r - centre)**2``.
+
+    ``coefficients`` are the c, one a replicate. The centre is the full-sample estimate if ``mse``,
+    and otherwise the mean of the replicates. ``degrees`` does the work of :meth:`Sample.degrees`.
+    Replicates that were supplied with the data have no ``stages``.
+
+    See "One variance engine", docs/formulas.md.
+    """
+
     def __init__(
         self,
         table: Table,
@@ -37,46 +46,6 @@ class ReplicatedSample(Sample):
     def degrees(self, membership: Matrix) -> np.ndarray:
         return self._degrees(membership)
 
-    def psus(self) -> np.ndarray:
-        """Without stages, take the rows that the same replicates leave out as one PSU."""
-        if self.stages:
-            return super().psus()
-        counts = self.stack.counts[1:]
-        is_left_out = counts < (1 + counts.min(axis=0)) / 2
-        return pd.factorize(
-            np.random.default_rng(0).integers(2**40, size=len(counts)) @ is_left_out
-        )[0]
-
-    def _signature(self) -> np.ndarray:
-        probe = sparse.csr_array(np.random.default_rng(0).random((len(self), 1)))
-        return np.r_[self.stack.base.totals(probe)[:, 0], self.coefficients, self.mse]
-
-    def _deviations(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
-        """Return the replicates' deviations, scaled so that their squares add to the variance."""
-        counts = self.coefficients > 0
-        values = statistic.values[1:][counts]
-        coefficients = self.coefficients[counts]
-        defined = np.isfinite(values)
-        centre = statistic.estimate
-        if not self.mse:
-            centre = values.sum(axis=0, where=defined) / defined.sum(axis=0)
-        deviations = np.asarray(values, dtype=float)  # our own copy, and it can be large
-        deviations -= centre
-        deviations[~defined] = 0
-        deviations *= np.sqrt(coefficients)[:, None]
-        if defined.all():
-            return deviations
-        short = ~defined.all(axis=0) & np.isfinite(statistic.estimate)
-        if short.any():
-            failed = np.flatnonzero(counts)[~defined[:, short].all(axis=1)] + 1
-            warn(
-                f"There is no value for {listing(index[short])} in replicates {listing(failed)}. "
-                "Each variance is scaled up from the other replicates and may be too small. "
-                "Merge sparse classes, or use Fay's method or linearization.",
-                VarianceWarning,
-            )
-        return deviations * np.sqrt(coefficients.sum() / (coefficients @ defined))
-
     def design_variances(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
         deviations = self._deviations(statistic, index)
         return np.einsum("rs,rs->s", deviations, deviations)
@@ -84,3 +53,53 @@ class ReplicatedSample(Sample):
     def design_covariance(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
         deviations = self._deviations(statistic, index)
         return deviations.T @ deviations
+
+    def psus(self) -> np.ndarray:
+        """Without stages, take the rows that the same replicates leave out as one PSU."""
+        if self.stages:
+            return super().psus()
+        counts = self.stack.counts[1:]
+        is_left_out = counts < (1 + counts.min(axis=0)) / 2  # nearer to its lowest count than to 1
+        # A sum of random keys tells one set of replicates from another.
+        replicate_keys = np.random.default_rng(0).integers(2**40, size=len(counts))
+        codes, _ = pd.factorize(replicate_keys @ is_left_out)
+        return codes
+
+    def _signature(self) -> np.ndarray:
+        """Return one fixed, arbitrary variable's totals, and what turns them into a variance."""
+        probe = sparse.csr_array(np.random.default_rng(0).random((len(self), 1)))
+        return np.r_[self.stack.base.totals(probe)[:, 0], self.coefficients, self.mse]
+
+    def _deviations(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
+        """Return deviations, replicates by statistics, whose squares add to the variances.
+
+        Where a replicate has no value, the others are scaled up to make up for it.
+        """
+        is_used = self.coefficients > 0
+        values = statistic.values[1:][is_used]
+        coefficients = self.coefficients[is_used]
+        is_defined = np.isfinite(values)
+        if self.mse:
+            centre = statistic.estimate
+        else:
+            centre = values.sum(axis=0, where=is_defined) / is_defined.sum(axis=0)
+
+        deviations = np.asarray(values, dtype=float)  # a large copy already, so work in place
+        deviations -= centre
+        deviations[~is_defined] = 0
+        deviations *= np.sqrt(coefficients)[:, None]
+        if is_defined.all():
+            return deviations
+
+        lacks_replicates = ~is_defined.all(axis=0) & np.isfinite(statistic.estimate)
+        if lacks_replicates.any():
+            has_failed = ~is_defined[:, lacks_replicates].all(axis=1)
+            failed = np.flatnonzero(is_used)[has_failed] + 1
+            warn(
+                f"There is no value for {listing(index[lacks_replicates])} in replicates "
+                f"{listing(failed)}. "
+                "Each variance is scaled up from the other replicates and may be too small. "
+                "Merge sparse classes, or use Fay's method or linearization.",
+                VarianceWarning,
+            )
+        return deviations * np.sqrt(coefficients.sum() / (coefficients @ is_defined))

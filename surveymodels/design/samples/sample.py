@@ -106,7 +106,7 @@ class Sample:
                     break
                 if (size[taken == 0] > 1).any():
                     found = PoissonSelection(stage.clusters, later)
-            later = later * stage.by_row(stage.own_fraction)
+            later = later * stage.by_row(stage.cluster_fraction)
         return found
 
     def total(self, columns: Matrix, *, on_counts: bool = False) -> Statistic:
@@ -258,7 +258,7 @@ class Sample:
         found = np.arange(len(self))
         for stage in reversed(self.stages):
             if stage.cluster is not None:
-                is_drawn = stage.by_row(stage.own_fraction < 1)
+                is_drawn = stage.by_row(stage.cluster_fraction < 1)
                 found = np.where(is_drawn, found.max() + 1 + stage.cluster, found)
         return pd.factorize(found)[0]
 
@@ -281,7 +281,7 @@ class Sample:
 def _sampled_fraction(stages: Sequence[Stage], length: int) -> np.ndarray:
     if not stages or not stages[0].fraction.any():
         return np.broadcast_to(0.0, length)
-    return np.prod([stage.by_row(stage.own_fraction) for stage in stages], axis=0)
+    return np.prod([stage.by_row(stage.cluster_fraction) for stage in stages], axis=0)
 
 
 def standard_errors(variances: np.ndarray, index: pd.Index, size: np.ndarray) -> np.ndarray:
