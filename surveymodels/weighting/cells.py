@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
@@ -25,32 +27,44 @@ from surveymodels.typing import Column
 from surveymodels.weighting.margins import NEEDED, Margin, whole_sample
 
 
-def cell_factors(cells: Labels, targets: np.ndarray, current: np.ndarray, fault: str) -> np.ndarray:
-    """Return each cell's factor, under each set of weights."""
-    stuck = np.argwhere((current * targets <= 0) & (targets != 0))
-    if stuck.size:
-        row, cell = stuck[0]
+def cell_factors(
+    cells: Labels, targets: np.ndarray, current: np.ndarray, problem: str
+) -> np.ndarray:
+    """Return ``targets / current``, sets by cells; raise if no positive factor meets a target.
+
+    ``problem`` says in the message what such a cell has, as in "no respondent".
+    """
+    unreachable = np.argwhere((current * targets <= 0) & (targets != 0))
+    if unreachable.size:
+        set_number, cell = unreachable[0]
         names = " x ".join(shown(name) for name in cells.levels.names if name is not None)
         where = f"The cell {shown(cells.levels[cell])} of {names}" if names else "The sample"
-        target = np.broadcast_to(targets, current.shape)[row, cell]
+        target = np.broadcast_to(targets, current.shape)[set_number, cell]
         raise SurveyError(
-            f"{where} has {fault}{in_replicate(row)}, so its total would be off by "
+            f"{where} has {problem}{in_replicate(set_number)}, so its total would be off by "
             f"{target:,.10g}. Merge it with a similar cell."
         )
     return np.divide(targets, current, np.zeros(current.shape), where=current != 0)
 
 
 def cell_means(
-    influence: Influence, size: int, cells: Labels, weights: np.ndarray, x: np.ndarray | float
+    influence: Influence,
+    n_statistics: int,
+    cells: Labels,
+    weights: np.ndarray,
+    x: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """Return the weighted total of the influence values over that of ``x``, in each cell."""
-    totals = group_totals((weights * x)[None], cells.codes, cells.size)[0]
-    projected = influence.project(indicator(cells.codes, cells.size), weights, size)
-    return projected / np.where(totals == 0, 1, totals)
+    """Return ``sum(w u) / sum(w x)`` in each cell, statistics by cells, for influence values u."""
+    x_totals = group_totals((weights * x)[None], cells.codes, cells.size)[0]
+    influence_totals = influence.project(indicator(cells.codes, cells.size), weights, n_statistics)
+    return influence_totals / np.where(x_totals == 0, 1, x_totals)
 
 
 class Poststratification(Step):
-    """Scales each cell so that its weighted count, or total of ``x``, is the known one."""
+    """Scales each cell so that its weighted count, or total of ``x``, is the known one.
+
+    See "Influence through weighting steps", docs/formulas.md.
+    """
 
     def __init__(self, margin: Margin, x: np.ndarray | float, definition: StepDefinition) -> None:
         self._margin = margin
@@ -59,22 +73,25 @@ class Poststratification(Step):
         self.columns = list(margin.cells.levels.names)
         self.controls = margin.estimated
 
-    def applied(self, weights: Weights) -> Weights:
+    def apply(self, weights: Weights) -> Weights:
         cells = self._margin.cells
-        current = cell_totals(weights, self._margin.cells, self._x)
+        current = cell_totals(weights, cells, self._x)
         targets = control_values(self.controls, self._margin.targets, weights)
         factors = cell_factors(cells, targets, current, "no weight to scale")
         return scaled_by_cell(weights, cells.codes, factors)
 
-    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
+    def pull_back(self, influence: Influence, n_statistics: int, applied: AppliedStep) -> Influence:
+        """Return ``g (u - x B)``, for the factor g and the cell's ratio B of u to x."""
         cells = self._margin.cells
-        factor = change.factor
-        means = cell_means(influence, size, cells, change.after, self._x)
-        basis = indicator(cells.codes, cells.size, -factor * self._x)
-        return influence.scaled(factor) + Influence(InfluenceTerm(basis, means))
+        factors = applied.factors
+        ratios = self.control_slopes(influence, n_statistics, applied)
+        basis = indicator(cells.codes, cells.size, -factors * self._x)
+        return influence.scaled(factors) + Influence(InfluenceTerm(basis, ratios))
 
-    def control_slopes(self, influence: Influence, size: int, change: AppliedStep) -> np.ndarray:
-        return cell_means(influence, size, self._margin.cells, change.after, self._x)
+    def control_slopes(
+        self, influence: Influence, n_statistics: int, applied: AppliedStep
+    ) -> np.ndarray:
+        return cell_means(influence, n_statistics, self._margin.cells, applied.after, self._x)
 
     def margins(self, weights: np.ndarray) -> pd.DataFrame:
         return self._margin.report(weights * self._x)
@@ -83,26 +100,33 @@ class Poststratification(Step):
 def poststratification(
     sample: Sample, totals: pd.Series | Estimates | float, x: Column
 ) -> Poststratification:
-    """Build the step from a Series of totals, or from one total for the whole sample."""
-    values = 1.0 if x is None else sample.table.finite(x, "x", NEEDED, sample.active)
-    if isinstance(totals, Estimates) and record_of(totals).entries.index.names == [None]:
-        if x is None:
-            warn_unless_counts(totals, "To meet a variable's total, use poststratify with x=.")
-        margin = Margin(whole_sample(sample), record_of(totals).values, as_controls(sample, totals))
-    elif not np.isscalar(totals):
-        margin = Margin.read(sample, totals, signed=x is not None)
-    elif 0 < abs(totals) < np.inf and (x is not None or totals > 0):  # type: ignore[operator,arg-type]
-        margin = Margin(whole_sample(sample), np.array([totals], dtype=float))
-    else:
-        raise SurveyError(f"The total must be a positive number, not {totals!r}.")
+    """Return the step that meets ``totals`` of ``x``, or with no ``x``, counts of units."""
+    x_values = 1.0 if x is None else sample.table.finite(x, "x", NEEDED, sample.active)
+    margin = _read_totals(sample, totals, are_counts=x is None)
+
     arguments: dict[str, object] = {"cells": margin.variables, "totals": margin.known_totals}
     wording = "counts by {cells}"
     if x is not None:
         arguments["x"] = Variable(sample.table.column(x, "x").name)
         wording = "totals of {x} by {cells}"
-    step = Poststratification(margin, values, StepDefinition("poststratify", wording, arguments))
+    step = Poststratification(margin, x_values, StepDefinition("poststratify", wording, arguments))
     step.columns = [*step.columns, *columns_named(sample.table, x=x)]
     return step
+
+
+def _read_totals(sample: Sample, totals: pd.Series | Estimates | float, are_counts: bool) -> Margin:
+    """Return the margin of totals by cell, or of one total for the whole sample."""
+    if isinstance(totals, Estimates) and record_of(totals).entries.index.names == [None]:
+        if are_counts:
+            warn_unless_counts(totals, "To meet a variable's total, use poststratify with x=.")
+        return Margin(whole_sample(sample), record_of(totals).values, as_controls(sample, totals))
+    if not np.isscalar(totals):
+        return Margin.read(sample, totals, signed=not are_counts)
+
+    total = cast(float, totals)
+    if not 0 < abs(total) < np.inf or (are_counts and not total > 0):
+        raise SurveyError(f"The total must be a positive number, not {total!r}.")
+    return Margin(whole_sample(sample), np.array([total], dtype=float))
 
 
 @public
@@ -161,6 +185,6 @@ def normalize(design: AnyDesign, total: float | None = None) -> AnyDesign:
     """
     sample = sample_of(design)
     target = sample.freq[sample.weights != 0].sum() if total is None else float(total)
-    step = poststratification(sample, target, None)
+    step = poststratification(sample, target, x=None)
     step.definition = StepDefinition("normalize", "to {sum:,.10g}", figures={"sum": target})
     return after_step(design, step, Recipe(None, "normalize", design, total))

@@ -1,101 +1,141 @@
-"""Solving the calibration equations ``sum(w g(x'l) x) = totals`` by Newton's method."""
+"""Solving the calibration equations ``sum(w F(x'lambda) x) = totals`` by Newton's method."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from surveymodels.linalg.matrices import Matrix, inner, scale_rows, symmetric_solver
 
+CalibrationMethod = Literal["linear", "raking", "logit"]
+
 TOLERANCE = 1e-9  # the largest relative gap that counts as met
+EXACT = 1e-14  # a relative gap that is rounding error, so that iterating stops
+_MAX_ITERATIONS = 100  # ends the search where the totals cannot be met
+_MAX_HALVINGS = 50  # after which a step is lost in rounding
+_LEAST_SLOPE = 1e-9  # keeps rows that sit on a bound from making the system singular
+_ZERO_SINGULAR_VALUE = 1e-11  # under this share of the largest, the instruments are collinear
+_TINY = 1e-300  # keeps a quotient defined for a column of zeros
 
 
 @dataclass(frozen=True)
 class Distance:
-    method: str
+    """Deville and Särndal's distance between old and new weights, with bounds on their ratio."""
+
+    method: CalibrationMethod
     lower: float = -np.inf
     upper: float = np.inf
 
-    def __call__(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the integral of the factor g, g itself, and its slope."""
+    @property
+    def is_bounded(self) -> bool:
+        """Whether either bound is finite."""
+        return bool(np.isfinite([self.lower, self.upper]).any())
+
+    def __call__(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the integral of the factor F, F itself and its slope, at each ``x'lambda``.
+
+        See "Calibration distances", docs/formulas.md.
+        """
+        if self.method == "logit":
+            return self._logit(index)
+        if self.method == "linear":
+            clipped = np.clip(index, self.lower - 1, self.upper - 1)
+            factors = 1 + clipped
+            integral = clipped + clipped**2 / 2
+            slopes = np.ones(len(index))
+        else:
+            clipped = np.clip(index, np.log(max(self.lower, 0)), np.log(self.upper))
+            factors = np.exp(clipped)
+            integral = factors
+            slopes = factors
+        # Beyond a bound the factor is constant.
+        integral = integral + factors * (index - clipped)
+        return integral, factors, np.where(index == clipped, slopes, 0)
+
+    def _logit(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         lower = self.lower
         upper = self.upper
-        if self.method == "logit":
-            rate = (upper - lower) / ((1 - lower) * (upper - 1))
-            logit = rate * u + np.log((1 - lower) / (upper - 1))
-            share = special.expit(logit)
-            width = upper - lower
-            integral = lower * u + width / rate * np.logaddexp(0, logit)
-            return integral, lower + width * share, width * rate * share * (1 - share)
-        if self.method == "linear":
-            clipped = np.clip(u, lower - 1, upper - 1)
-            integral = clipped + clipped**2 / 2
-            factor = 1 + clipped
-            slope = np.ones(len(u))
-        else:
-            clipped = np.clip(u, np.log(max(lower, 0)), np.log(upper))
-            integral = factor = slope = np.exp(clipped)
-        return integral + factor * (u - clipped), factor, slope * (u == clipped)
+        width = upper - lower
+        rate = width / ((1 - lower) * (upper - 1))
+        logit = rate * index + np.log((1 - lower) / (upper - 1))
+        share = special.expit(logit)
+        integral = lower * index + width / rate * np.logaddexp(0, logit)
+        return integral, lower + width * share, width * rate * share * (1 - share)
 
 
 @dataclass(frozen=True)
 class Attempt:
-    multipliers: np.ndarray
-    factors: np.ndarray
+    """The factors that some Lagrange multipliers give, and how near they come to the targets."""
+
+    multipliers: np.ndarray  # lambda, one a target
+    factors: np.ndarray  # one a row of x
     gaps: np.ndarray  # achieved minus target
-    relative: np.ndarray
+    relative_gaps: np.ndarray  # their absolute values, over the sizes of their columns
 
     @property
-    def worst(self) -> float:
-        return float(self.relative.max())
+    def largest_gap(self) -> float:
+        """The largest relative gap; NaN if a factor has overflowed."""
+        return float(self.relative_gaps.max())
+
+    @property
+    def meets_targets(self) -> bool:
+        return self.largest_gap < TOLERANCE
+
+    def halves_gap_of(self, earlier: Attempt) -> bool:
+        """Tell whether the largest gap is under half the earlier one, as Newton's method gives."""
+        return self.largest_gap < earlier.largest_gap / 2
 
 
 def solve(
     x: Matrix, weights: np.ndarray, targets: np.ndarray, distance: Distance, start: np.ndarray
 ) -> Attempt:
-    """Minimize the convex dual. Returns the nearest attempt, which may not meet the targets."""
-    # The size of a column's terms, not of its total, which may be exactly zero.
-    size = np.maximum(abs(x).T @ np.abs(weights), np.abs(targets)) + 1e-300
+    """Return the nearest attempt at ``sum(w F(x'lambda) x) = targets``, which may miss them.
 
-    def attempt(multipliers: np.ndarray) -> tuple[Attempt, float, np.ndarray]:
+    It minimizes the convex dual by Newton's method with step halving, from the multipliers
+    ``start``. ``x`` is rows by targets.
+
+    See "Calibration distances", docs/formulas.md.
+    """
+    column_sizes = _column_sizes(x, weights, targets)
+    can_sit_on_bound = np.isfinite(distance.upper - distance.lower) or distance.lower > 0
+    least_slope = _LEAST_SLOPE if can_sit_on_bound else 0
+
+    def evaluate(multipliers: np.ndarray) -> tuple[Attempt, float, np.ndarray]:
+        """Return the attempt, the dual objective, and the slopes of the factors."""
         integral, factors, slopes = distance(x @ multipliers)
         gaps = x.T @ (weights * factors) - targets
-        found = Attempt(multipliers, factors, gaps, np.abs(gaps) / size)
-        return found, weights @ integral - multipliers @ targets, slopes
+        attempt = Attempt(multipliers, factors, gaps, np.abs(gaps) / column_sizes)
+        return attempt, weights @ integral - multipliers @ targets, slopes
 
-    current, dual, slopes = attempt(start)
+    current, dual, slopes = evaluate(start)
     best = current
-    factored = None
-    for _ in range(100):
-        if best.worst < 1e-14:
+    hessian_slopes = None  # those in the last Hessian, which a linear distance keeps
+    for _ in range(_MAX_ITERATIONS):
+        if best.largest_gap < EXACT:
             break
-        # The small floor keeps rows that sit on a bound from making the system singular.
-        floor = 1e-9 if np.isfinite(distance.upper - distance.lower) or distance.lower > 0 else 0
-        if factored is None or not np.array_equal(factored[0], slopes):
-            factored = slopes, symmetric_solver(inner(x, scale_rows(x, weights * (slopes + floor))))
-        step = -factored[1] @ current.gaps
-        for halvings in range(50):
-            trial, trial_dual, trial_slopes = attempt(current.multipliers + step / 2**halvings)
-            if trial_dual < dual or trial.worst < current.worst / 2:
+        if hessian_slopes is None or not np.array_equal(hessian_slopes, slopes):
+            inverse = symmetric_solver(inner(x, scale_rows(x, weights * (slopes + least_slope))))
+            hessian_slopes = slopes
+
+        step = -inverse @ current.gaps
+        for halvings in range(_MAX_HALVINGS):
+            trial, trial_dual, trial_slopes = evaluate(current.multipliers + step / 2**halvings)
+            if trial_dual < dual or trial.halves_gap_of(current):
                 break
         else:
-            break
-        if current.worst < TOLERANCE and not trial.worst < current.worst / 2:
+            break  # no step helps
+        if current.meets_targets and not trial.halves_gap_of(current):
             break  # at the limit of rounding
+
         current = trial
         dual = trial_dual
         slopes = trial_slopes
-        best = current if current.worst < best.worst else best
+        if current.largest_gap < best.largest_gap:
+            best = current
     return best
-
-
-def scaled_inverse(matrix: np.ndarray) -> np.ndarray:
-    """Return a generalized inverse that does not depend on the units of rows or columns."""
-    rows = np.abs(matrix).max(axis=1, keepdims=True) + 1e-300
-    columns = np.abs(matrix / rows).max(axis=0, keepdims=True) + 1e-300
-    return np.linalg.pinv(matrix / rows / columns, 1e-11) / columns.T / rows.T
 
 
 def solve_generalized(
@@ -106,29 +146,49 @@ def solve_generalized(
     distance: Distance,
     start: np.ndarray,
 ) -> Attempt:
-    """Solve ``sum(w g(z'l) x) = totals``, which minimizes nothing, by shrinking the gaps."""
-    size = np.maximum(abs(x).T @ np.abs(weights), np.abs(targets)) + 1e-300
+    """Return the last attempt at ``sum(w F(z'lambda) x) = targets``, which may miss them.
 
-    def attempt(multipliers: np.ndarray) -> tuple[Attempt, np.ndarray]:
+    ``x`` and the instruments ``z`` are rows by targets. These equations minimize nothing, so a
+    Newton step is halved until it shrinks the gaps.
+
+    See "Designs", docs/formulas.md.
+    """
+    column_sizes = _column_sizes(x, weights, targets)
+
+    def evaluate(multipliers: np.ndarray) -> tuple[Attempt, np.ndarray]:
+        """Return the attempt, and the slopes of the factors."""
         _, factors, slopes = distance(z @ multipliers)
         gaps = x.T @ (weights * factors) - targets
-        return Attempt(multipliers, factors, gaps, np.abs(gaps) / size), slopes
+        return Attempt(multipliers, factors, gaps, np.abs(gaps) / column_sizes), slopes
 
-    current, slopes = attempt(start)
-    for _ in range(100):
-        if current.worst < 1e-14:
+    current, slopes = evaluate(start)
+    for _ in range(_MAX_ITERATIONS):
+        if current.largest_gap < EXACT:
             break
-        inverse = scaled_inverse(inner(x, scale_rows(z, weights * np.maximum(slopes, 1e-9))))
-        for halvings in range(50):
-            trial, trial_slopes = attempt(
-                current.multipliers - inverse @ current.gaps / 2**halvings
-            )
-            if np.linalg.norm(trial.relative) < np.linalg.norm(current.relative):
+        jacobian = inner(x, scale_rows(z, weights * np.maximum(slopes, _LEAST_SLOPE)))
+        step = -scaled_inverse(jacobian) @ current.gaps
+        for halvings in range(_MAX_HALVINGS):
+            trial, trial_slopes = evaluate(current.multipliers + step / 2**halvings)
+            if np.linalg.norm(trial.relative_gaps) < np.linalg.norm(current.relative_gaps):
                 break
         else:
-            break
-        if current.worst < TOLERANCE and not trial.worst < current.worst / 2:
+            break  # no step helps
+        if current.meets_targets and not trial.halves_gap_of(current):
             break  # at the limit of rounding
+
         current = trial
         slopes = trial_slopes
     return current
+
+
+def scaled_inverse(matrix: np.ndarray) -> np.ndarray:
+    """Return a generalized inverse that does not depend on the units of rows or columns."""
+    row_sizes = np.abs(matrix).max(axis=1, keepdims=True) + _TINY
+    column_sizes = np.abs(matrix / row_sizes).max(axis=0, keepdims=True) + _TINY
+    inverse = np.linalg.pinv(matrix / row_sizes / column_sizes, _ZERO_SINGULAR_VALUE)
+    return inverse / column_sizes.T / row_sizes.T
+
+
+def _column_sizes(x: Matrix, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return the size of each column's terms, not of its total, which may be exactly zero."""
+    return np.maximum(abs(x).T @ np.abs(weights), np.abs(targets)) + _TINY

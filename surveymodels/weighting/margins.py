@@ -16,37 +16,43 @@ from surveymodels.errors import SurveyError
 from surveymodels.estimation.population.estimated_totals import as_controls, warn_unless_counts
 from surveymodels.estimation.population.known_totals import align_margin, read_margin
 from surveymodels.estimation.results.estimates import Estimates
-from surveymodels.linalg.matrices import indicator
+from surveymodels.linalg.matrices import group_totals, indicator
 from surveymodels.typing import Label
 
+# The remedy for a missing value in a variable that a step needs.
 NEEDED = "Every row with weight needs it: impute it, or give 'unknown' its own level."
 
 
 @dataclass(frozen=True)
 class Margin:
-    cells: Labels  # -1 for a row without weight
-    targets: np.ndarray
-    estimated: Statistic | None = None  # the targets, if they have an error of their own
+    """The cells of one variable, or of several crossed, with a target for each."""
+
+    cells: Labels  # of each row; -1 for a row without weight
+    targets: np.ndarray  # one a cell
+    estimated: Statistic | None = None  # the targets, if they are estimates
 
     @classmethod
     def read(cls, sample: Sample, totals: object, *, signed: bool = False) -> Margin:
+        """Return the margin of a Series or Estimates, whose index names its variables.
+
+        The totals are counts of units, unless they are ``signed`` totals of some amount.
+        """
         if isinstance(totals, Estimates):
             if not signed:
                 warn_unless_counts(totals, "To meet a variable's totals, use poststratify with x=.")
-            known = cls.read(sample, totals.estimate, signed=signed)
+            margin = cls.read(sample, totals.estimate, signed=signed)
             index = totals.estimate.index
-            choice = indicator(locate(known.cells.levels, index), len(index))
-            return replace(
-                known, estimated=as_controls(sample, totals).mapped(Transformation(choice))
-            )
+            in_cell_order = indicator(locate(margin.cells.levels, index), len(index))
+            estimated = as_controls(sample, totals).mapped(Transformation(in_cell_order))
+            return replace(margin, estimated=estimated)
+
         if not isinstance(totals, pd.Series) or None in totals.index.names:
             raise SurveyError(
                 "Totals must be a Series whose index is named after the variable, as "
                 "population.value_counts('region') gives. Name it with .rename_axis('region')."
             )
-        cells = sample.table.complete_groups(
-            list(totals.index.names), "totals", NEEDED, sample.active
-        )
+        variables = list(totals.index.names)
+        cells = sample.table.complete_groups(variables, "totals", NEEDED, sample.active)
         return cls(cells, align_margin(read_margin(totals, signed=signed), cells.levels))
 
     @property
@@ -65,15 +71,18 @@ class Margin:
         return Constants(tuple(self.cells.levels), tuple(self.targets), is_signed=False)
 
     def report(self, weights: np.ndarray) -> pd.DataFrame:
-        achieved = np.bincount(self.cells.codes + 1, weights, self.cells.size + 1)[1:]
+        """Return each cell's target, and the total that one set of ``weights`` achieves."""
+        achieved = group_totals(weights[None], self.cells.codes, self.cells.size)[0]
         return margin_frame(self.name, self.cells.levels.tolist(), self.targets, achieved)
 
 
 def margin_frame(
     name: str, levels: Sequence[Label], targets: np.ndarray, achieved: np.ndarray
 ) -> pd.DataFrame:
+    """Return one margin's rows of the table that :meth:`Step.margins` gives."""
     return pd.DataFrame({"margin": name, "level": levels, "target": targets, "achieved": achieved})
 
 
 def whole_sample(sample: Sample) -> Labels:
+    """Return one cell that holds every row with weight."""
     return sample.table.groups(None, "", sample.active)

@@ -31,125 +31,167 @@ from surveymodels.weighting.auxiliary import Auxiliary
 from surveymodels.weighting.cells import cell_factors, cell_means
 from surveymodels.weighting.margins import NEEDED
 
+_MAX_ITERATIONS = 100  # of the response model; far more than a logit needs if it has a fit
+_NO_CHANCE = 1e-6  # a probability of response that only separation gives: no respondent is alike
+
 
 class WeightingClasses(Step):
+    """Gives each class's whole weight to its respondents, whom ``responded`` marks with 1.
+
+    See "Influence through weighting steps", docs/formulas.md.
+    """
+
     def __init__(self, sample: Sample, classes: Labels, responded: np.ndarray) -> None:
         self._classes = classes
         self._responded = responded
-        self.selection = sample.selection(responded)
+        self.selection = sample.selection_of(responded)
         self.adds_variance = bool(sample.sampled_fraction.any())
         arguments = {"classes": Crossed.of(classes.levels.names, if_none="one")}
         self.definition = StepDefinition("adjust_nonresponse", "classes: {classes}", arguments)
 
-    def applied(self, weights: Weights) -> Weights:
+    def apply(self, weights: Weights) -> Weights:
         classes = self._classes
-        kept = weights.scaled(self._responded)
-        everyone = cell_totals(weights, classes)
-        respondents = cell_totals(kept, classes)
-        factors = cell_factors(classes, everyone, respondents, "no respondent")
-        return scaled_by_cell(kept, classes.codes, factors)
+        respondent_weights = weights.scaled(self._responded)
+        of_everyone = cell_totals(weights, classes)
+        of_respondents = cell_totals(respondent_weights, classes)
+        factors = cell_factors(classes, of_everyone, of_respondents, "no respondent")
+        return scaled_by_cell(respondent_weights, classes.codes, factors)
 
-    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
+    def pull_back(self, influence: Influence, n_statistics: int, applied: AppliedStep) -> Influence:
+        """Return ``g u + (1 - g) m``, for the factor g and the respondents' mean m of u."""
         classes = self._classes
-        factor = change.factor
-        means = cell_means(influence, size, classes, change.after, 1.0)
-        basis = indicator(classes.codes, classes.size, 1 - factor)
-        return influence.scaled(factor) + Influence(InfluenceTerm(basis, means))
+        factors = applied.factors
+        means = cell_means(influence, n_statistics, classes, applied.after)
+        basis = indicator(classes.codes, classes.size, 1 - factors)
+        return influence.scaled(factors) + Influence(InfluenceTerm(basis, means))
 
-    def extra_variance(self, influence: Influence, size: int, change: AppliedStep) -> Extras:
+    def extra_variance(
+        self, influence: Influence, n_statistics: int, applied: AppliedStep
+    ) -> Extras:
         classes = self._classes
-        factor = change.factor
-        means = cell_means(influence, size, classes, change.after, 1.0)
-        centring = InfluenceTerm(indicator(classes.codes, classes.size, -factor), means)
-        return change.response_variance(influence.scaled(factor) + Influence(centring), size)
+        factors = applied.factors
+        means = cell_means(influence, n_statistics, classes, applied.after)
+        centring = InfluenceTerm(indicator(classes.codes, classes.size, -factors), means)
+        residuals = influence.scaled(factors) + Influence(centring)
+        return applied.response_variance(residuals, n_statistics)
 
 
 class Propensity(Step):
-    """Divides by the probability of response, from a weighted logistic regression."""
+    """Divides by the probability of response, from a weighted logistic regression.
+
+    See "Influence through weighting steps", docs/formulas.md.
+    """
 
     def __init__(self, sample: Sample, formula: Formula, responded: np.ndarray) -> None:
-        self._auxiliary = auxiliary = Auxiliary(sample, formula)
+        auxiliary = Auxiliary(sample, formula)
+        self._auxiliary = auxiliary
         self._responded = responded[auxiliary.rows]
-        self._labels = sample.table.frame.index
-        self._indices = LinearPredictors.of(np.arange(auxiliary.x.shape[1])[None])
+        self._index = sample.table.frame.index
+
+        one_predictor = LinearPredictors.of(np.arange(auxiliary.x.shape[1])[None])
         self._likelihood = IndexLikelihood(
-            self._indices, Logistic(Binomial()), auxiliary.x, self._responded
+            one_predictor, Logistic(Binomial()), auxiliary.x, self._responded
         )
         problem = Problem(
-            sample, auxiliary.rows, self._likelihood, None, True, auxiliary.names, True
+            sample,
+            auxiliary.rows,
+            self._likelihood,
+            slots=None,
+            weighted=True,
+            names=auxiliary.names,
+            allows_aliasing=True,
         )
-        self._solution = problem.solve(None, 100)
+        self._solution = problem.solve(None, _MAX_ITERATIONS)
         self._reference = problem.reference
+
         self.columns = auxiliary.predictors.columns
-        self.selection = sample.selection(responded)
+        self.selection = sample.selection_of(responded)
         self.adds_variance = bool(sample.sampled_fraction.any())
         arguments = {"formula": auxiliary.expression}
         self.definition = StepDefinition("adjust_nonresponse", "propensity: {formula}", arguments)
 
-    def _probabilities(self, params: np.ndarray) -> np.ndarray:
-        return 1 / (1 + np.exp(-(self._auxiliary.x @ params)))
-
-    def apply(self, weights: Weights) -> np.ndarray:
+    def apply(self, weights: Weights) -> Weights:
         rows = self._auxiliary.rows
         before = weights.values.take(rows, axis=1)
         refits = refit(self._likelihood, before[1:], self._solution, self._reference)
-        stack = np.vstack([self._solution.params, refits.params])
-        stack[0] = stack[0] if self._solution.converged else np.nan
+        params_by_set = np.vstack([self._solution.params, refits.params])
+        if not self._solution.converged:
+            params_by_set[0] = np.nan
+
         after = weights.zeros()
-        for at, params in enumerate(progress(stack, "Adjusting replicates")):
-            if np.isnan(params).any():
-                raise SurveyError(
-                    f"The response model did not converge{in_replicate(at)}. Simplify it."
-                )
-            chance = self._probabilities(params)
-            alone = (chance < 1e-6) & (before[at] != 0) & (self._responded == 0)
-            if alone.any():
-                raise SurveyError(
-                    f"No respondent is like the rows at index {listing(self._labels[rows[alone]])}"
-                    f"{in_replicate(at)}, so their weight of {before[at, alone].sum():,.6g} would "
-                    f"be lost. Merge levels in {self._auxiliary.formula!r}."
-                )
-            after[at, rows] = np.where(self._responded * before[at] != 0, before[at] / chance, 0)
-        return after
+        for set_number, params in enumerate(progress(params_by_set, "Adjusting replicates")):
+            after[set_number, rows] = self._adjusted(before[set_number], params, set_number)
+        return weights.with_values(after)
+
+    def pull_back(self, influence: Influence, n_statistics: int, applied: AppliedStep) -> Influence:
+        """Return ``g u``, for the factor g, plus each row's effect through the response model."""
+        probability = self._probabilities(self._solution.params)
+        through_model = self._through_model(influence, n_statistics, applied, probability)
+        residuals = self._auxiliary.by_design_row(self._responded - probability)
+        return influence.scaled(applied.factors) + Influence(through_model.scaled(residuals))
+
+    def extra_variance(
+        self, influence: Influence, n_statistics: int, applied: AppliedStep
+    ) -> Extras:
+        probability = self._probabilities(self._solution.params)
+        through_model = self._through_model(influence, n_statistics, applied, probability)
+        residuals = influence.scaled(applied.factors) + Influence(through_model)
+        return applied.response_variance(residuals, n_statistics)
+
+    def _probabilities(self, params: np.ndarray) -> np.ndarray:
+        """Return the probability of response of each row of the model."""
+        return 1 / (1 + np.exp(-(self._auxiliary.x @ params)))
+
+    def _adjusted(self, before: np.ndarray, params: np.ndarray, set_number: int) -> np.ndarray:
+        """Return one set's new weights, for the rows of the model; raise if its fit is unusable."""
+        if np.isnan(params).any():
+            raise SurveyError(
+                f"The response model did not converge{in_replicate(set_number)}. Simplify it."
+            )
+        probability = self._probabilities(params)
+        is_unrepresented = (probability < _NO_CHANCE) & (before != 0) & (self._responded == 0)
+        if is_unrepresented.any():
+            labels = self._index[self._auxiliary.rows[is_unrepresented]]
+            raise SurveyError(
+                f"No respondent is like the rows at index {listing(labels)}"
+                f"{in_replicate(set_number)}, so their weight of "
+                f"{before[is_unrepresented].sum():,.6g} would be lost. "
+                f"Merge levels in {self._auxiliary.formula!r}."
+            )
+        return np.where(self._responded * before != 0, before / probability, 0)
 
     def _through_model(
-        self, influence: Influence, size: int, change: AppliedStep
-    ) -> tuple[InfluenceTerm, np.ndarray]:
-        """Return the effect of a row's score, per unit of it, and the probabilities of response."""
+        self, influence: Influence, n_statistics: int, applied: AppliedStep, probability: np.ndarray
+    ) -> InfluenceTerm:
+        """Return a row's effect through the coefficients, per unit of its residual ``r - p``."""
         auxiliary = self._auxiliary
-        chance = self._probabilities(self._solution.params)
-        slopes = influence.project(
-            auxiliary.basis, change.after * auxiliary.spread(chance - 1), size
-        )
-        return InfluenceTerm(auxiliary.basis, slopes @ self._solution.bread), chance
-
-    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
-        part, chance = self._through_model(influence, size, change)
-        score = self._auxiliary.spread(self._responded - chance)
-        return influence.scaled(change.factor) + Influence(part.scaled(score))
-
-    def extra_variance(self, influence: Influence, size: int, change: AppliedStep) -> Extras:
-        part, _ = self._through_model(influence, size, change)
-        return change.response_variance(influence.scaled(change.factor) + Influence(part), size)
+        # The derivative of each new weight in its linear predictor.
+        weight_slopes = applied.after * auxiliary.by_design_row(probability - 1)
+        slopes = influence.project(auxiliary.basis, weight_slopes, n_statistics)
+        return InfluenceTerm(auxiliary.basis, slopes @ self._solution.bread)
 
 
 def read_response(
-    sample: Sample, responded: Column, role: str = "responded", who: str = "a respondent"
+    sample: Sample, responded: Column, role: str = "responded", unit: str = "respondent"
 ) -> np.ndarray:
-    """Return 1 for a respondent and 0 otherwise."""
+    """Return 1 for a respondent and 0 for any other row.
+
+    Messages call the argument ``role``, and a row that it marks a ``unit``.
+    """
     labels = sample.table.labels(responded, role).where(sample.active).observed()
     values = labels.levels.tolist()
     if any(value not in (0, 1) for value in values):
+        code = 1 if 1 in values else f"<the code of a {unit}>"
         raise SurveyError(
-            f"{labels.name!r} must be true (1) for {who} and false (0) otherwise, but holds "
+            f"{labels.name!r} must be true (1) for a {unit} and false (0) otherwise, but holds "
             f"{listing(values, 12)}. Subset away ineligible units, then pass a comparison such as "
-            f"data[{labels.name!r}] == {1 if 1 in values else f'<the code of {who}>'}."
+            f"data[{labels.name!r}] == {code}."
         )
-    remedy = f"Decide whether each of those is {who}, or subset them away as ineligible."
+    remedy = f"Decide whether each of those is a {unit}, or subset them away as ineligible."
     sample.table.refuse(sample.active & (labels.codes < 0), labels.name, "missing", remedy)
     if not any(values):
-        raise SurveyError(f"{labels.name!r} marks no {who[2:]}. It must be true for {who}.")
-    return np.array([*values, 0], dtype=float)[labels.codes]
+        raise SurveyError(f"{labels.name!r} marks no {unit}. It must be true for a {unit}.")
+    return np.array([*values, 0], dtype=float)[labels.codes]  # code -1 takes the last
 
 
 @public
@@ -188,14 +230,15 @@ def adjust_nonresponse(
     if classes is not None and formula is not None:
         raise SurveyError("Give classes or formula, not both.")
     status = read_response(sample, responded)
+
     step: Step
     if formula is None:
-        step = WeightingClasses(
-            sample, sample.table.complete_groups(classes, "classes", NEEDED, sample.active), status
-        )
+        cells = sample.table.complete_groups(classes, "classes", NEEDED, sample.active)
+        step = WeightingClasses(sample, cells, status)
     else:
         formula = capture(formula, sample.table.frame.columns)
         step = Propensity(sample, formula, status)
-    step.columns = [*step.columns, *columns_named(sample.table, r=responded, classes=classes)]
+    named = columns_named(sample.table, responded=responded, classes=classes)
+    step.columns = [*step.columns, *named]
     recipe = Recipe(None, "adjust_nonresponse", design, responded, classes=classes, formula=formula)
     return after_step(design, step, recipe)

@@ -22,29 +22,37 @@ from surveymodels.linalg.matrices import indicator
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Label
 from surveymodels.weighting.calibration import Calibration
-from surveymodels.weighting.distance import Attempt, Distance
+from surveymodels.weighting.distance import EXACT, Attempt, Distance
 from surveymodels.weighting.margins import Margin
+
+_MAX_LEVELS = 4 * MAX_PARAMETERS  # the variance inverts a matrix of levels by levels
+_MAX_SWEEPS = 200  # of proportional fitting, which is slow where margins are much alike
 
 
 class Raking(Calibration):
+    """Calibration with the raking distance, to the counts of several margins.
+
+    Its cells are those of all the margins crossed, and ``x`` marks each cell's level in each.
+    """
+
     def __init__(self, margins: list[Margin]) -> None:
         self._margins = margins
         sizes = [margin.cells.size for margin in margins]
-        check_size("The number of raking levels", sum(sizes), 4 * MAX_PARAMETERS, "Merge levels.")
+        check_size("The number of raking levels", sum(sizes), _MAX_LEVELS, "Merge levels.")
+
         cells = combine_codes([margin.cells.codes for margin in margins], sizes)
-        first = cells.first_rows()
-        self._levels = [margin.cells.codes[first] for margin in margins]
-        parts = [indicator(codes, size) for codes, size in zip(self._levels, sizes, strict=True)]
-        names = [f"{m.name} = {shown(level)}" for m in margins for level in m.cells.levels]
+        first_rows = cells.first_rows()
+        self._cell_levels = [margin.cells.codes[first_rows] for margin in margins]
+        indicators = list(map(indicator, self._cell_levels, sizes))
+        x = sparse.csr_array(sparse.hstack(indicators, format="csr"))
         targets = np.concatenate([margin.targets for margin in margins])
-        x = sparse.csr_array(sparse.hstack(parts, format="csr"))
+        names = [
+            f"{margin.name} = {shown(level)}" for margin in margins for level in margin.cells.levels
+        ]
         super().__init__(x, cells.codes, targets, names, Distance("raking"))
+
         self.columns = [name for margin in margins for name in margin.cells.levels.names]
-        if any(margin.estimated for margin in margins):
-            sets = max(len(margin.estimated.values) for margin in margins if margin.estimated)
-            self.controls = stacked(
-                [m.estimated or Statistic.constant(m.targets, sets) for m in margins]
-            )
+        self.controls = _estimated_targets(margins)
         self.definition = StepDefinition(
             "rake",
             "{names}",
@@ -52,24 +60,42 @@ class Raking(Calibration):
             figures={"names": ", ".join(margin.name for margin in margins)},
         )
 
-    def _solve(self, weights: np.ndarray, targets: np.ndarray, start: np.ndarray) -> Attempt:
-        """Fit proportionally, and let Newton finish if the margins are too alike for that."""
-        factors = np.ones(len(weights))
-        wanted = np.split(targets, np.cumsum([margin.cells.size for margin in self._margins])[:-1])
-        for _ in range(200):
-            change = 0.0
-            for codes, own in zip(self._levels, wanted, strict=True):
-                current = np.bincount(codes, weights * factors, len(own))
-                step = np.divide(own, current, np.ones(len(current)), where=current > 0)
-                factors *= step[codes]
-                change = max(change, np.abs(step - 1).max())
-            if change < 1e-14:
-                break
-        found = super()._solve(weights * factors, targets, 0 * start)
-        return Attempt(0 * start, factors * found.factors, found.gaps, found.relative)
-
     def margins(self, weights: np.ndarray) -> pd.DataFrame:
         return pd.concat([margin.report(weights) for margin in self._margins])
+
+    def _solve(self, weights: np.ndarray, targets: np.ndarray, start: np.ndarray) -> Attempt:
+        """Fit proportionally, and let Newton finish if the margins are too alike for that."""
+        factors = self._proportional_factors(weights, targets)
+        zeros = np.zeros(len(start))  # proportional fitting has no multipliers to start from
+        finish = super()._solve(weights * factors, targets, zeros)
+        return Attempt(zeros, factors * finish.factors, finish.gaps, finish.relative_gaps)
+
+    def _proportional_factors(self, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return the cells' factors from iterative proportional fitting of the cells' weights."""
+        ends = np.cumsum([margin.cells.size for margin in self._margins])
+        targets_by_margin = np.split(targets, ends[:-1])
+        factors = np.ones(len(weights))
+        for _ in range(_MAX_SWEEPS):
+            largest_change = 0.0
+            for levels, counts in zip(self._cell_levels, targets_by_margin, strict=True):
+                current = np.bincount(levels, weights * factors, len(counts))
+                ratios = np.divide(counts, current, np.ones(len(current)), where=current > 0)
+                factors *= ratios[levels]
+                largest_change = max(largest_change, np.abs(ratios - 1).max())
+            if largest_change < EXACT:
+                break
+        return factors
+
+
+def _estimated_targets(margins: list[Margin]) -> Statistic | None:
+    """Return all the margins' targets as one statistic; None if they are all known."""
+    estimated = [margin.estimated for margin in margins if margin.estimated is not None]
+    if not estimated:
+        return None
+    sets = max(len(statistic.values) for statistic in estimated)
+    return stacked(
+        [margin.estimated or Statistic.constant(margin.targets, sets) for margin in margins]
+    )
 
 
 @public
@@ -101,14 +127,21 @@ def rake(
     """
     sample = sample_of(design)
     if isinstance(margins, Mapping):
-        given = [
-            c if isinstance(c, Estimates) else pd.Series(c).rename_axis(name)
-            for name, c in margins.items()
+        totals = [
+            counts if isinstance(counts, Estimates) else pd.Series(counts).rename_axis(name)
+            for name, counts in margins.items()
         ]
+    elif isinstance(margins, pd.Series | Estimates):
+        totals = [margins]
     else:
-        given = [margins] if isinstance(margins, pd.Series | Estimates) else list(margins)
-    if not given:
+        totals = list(margins)
+    if not totals:
         raise SurveyError("There are no margins. Give at least one.")
-    read = [Margin.read(sample, counts) for counts in given]
-    check_equal_sums({f"margin {at} ({m.name})": m.targets.sum() for at, m in enumerate(read, 1)})
-    return after_step(design, Raking(read), Recipe(None, "rake", design, given))
+
+    aligned = [Margin.read(sample, counts) for counts in totals]
+    sums = {
+        f"margin {number} ({margin.name})": margin.targets.sum()
+        for number, margin in enumerate(aligned, 1)
+    }
+    check_equal_sums(sums)
+    return after_step(design, Raking(aligned), Recipe(None, "rake", design, totals))

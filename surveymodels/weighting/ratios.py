@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal, get_args
+
 import numpy as np
 import pandas as pd
 
@@ -21,6 +23,9 @@ from surveymodels.typing import Column, Columns, Domain
 from surveymodels.weighting.cells import poststratification
 from surveymodels.weighting.margins import NEEDED, Margin
 from surveymodels.weighting.nonresponse import WeightingClasses, read_response
+
+SequentialMethod = Literal["consistent", "printed"]
+TotalsOf = Literal["x", "units"]
 
 
 @public
@@ -59,8 +64,9 @@ def ratio_total(
     """
     sample = sample_of(design)
     analysis = read_analysis(sample, {"y": y, "x": x}, None)
-    sample = sample.after(Rescaling(1.0 * analysis.keep, StepDefinition("complete rows")))
+    sample = sample.after(Rescaling(analysis.keep.astype(float), StepDefinition("complete rows")))
     sample = sample.after(poststratification(sample, totals, x))
+
     record = direct_record(sample, "Total", {"y": y}, domain)
     estimator = Estimator(
         "Combined ratio estimate" if np.isscalar(totals) else "Separate ratio estimate",
@@ -95,8 +101,8 @@ def sequential_ratio(
     *,
     responded: Column = None,
     classes: Columns = None,
-    totals_of: str = "x",
-    method: str = "consistent",
+    totals_of: TotalsOf = "x",
+    method: SequentialMethod = "consistent",
 ) -> SequentialRatio:
     """Estimate Y / X with Alkaya, Ayhan and Esin's design, nonresponse and post-stratum weights.
 
@@ -128,41 +134,60 @@ def sequential_ratio(
     >>> sv.sequential_ratio(design, "api00", "api99", known).estimate.round(3).tolist()
     [1.055]
     """
-    check_choice("method", method, ("consistent", "printed"))
-    check_choice("totals_of", totals_of, ("x", "units"))
-    base = adjusted = sample_of(design)
+    check_choice("method", method, get_args(SequentialMethod))
+    check_choice("totals_of", totals_of, get_args(TotalsOf))
+    base = sample_of(design)
+    table = base.table
+
+    adjusted = base
     if responded is not None or classes is not None:
         status = read_response(base, responded)
-        groups = base.table.complete_groups(classes, "classes", NEEDED, base.active)
-        adjusted = base.after(WeightingClasses(base, groups, status))
-    values = base.table.finite(x, "x", NEEDED, adjusted.active)
-    base.table.finite(y, "y", "Mark those rows as nonrespondents, or impute it.", adjusted.active)
+        cells = table.complete_groups(classes, "classes", NEEDED, base.active)
+        adjusted = base.after(WeightingClasses(base, cells, status))
+    x_values = table.finite(x, "x", NEEDED, adjusted.active)
+    table.finite(y, "y", "Mark those rows as nonrespondents, or impute it.", adjusted.active)
+
     margin = Margin.read(adjusted, totals)
     if method == "printed":
         shares = np.append(margin.targets / margin.targets.sum(), 0)[margin.cells.codes]
         final = adjusted.after(Rescaling(shares, StepDefinition("population shares")))
     else:
-        final = adjusted.after(
-            poststratification(adjusted, totals, x if totals_of == "x" else None)
-        )
+        auxiliary = x if totals_of == "x" else None
+        final = adjusted.after(poststratification(adjusted, totals, auxiliary))
+
     estimator = Estimator(
         "Sequentially weighted",
-        outcomes(base.table.column(y, "y").name, base.table.column(x, "x").name),
+        outcomes(table.column(y, "y").name, table.column(x, "x").name),
         {"variant": method},
         wording="{method} ({variant}): Ratio of {outcome}",
     )
     record = direct_record(final, "Ratio", {"y": y, "x": x}, None)
-    result = SequentialRatio(record.estimated_by(estimator))
-    result.stage_weights = _stage_weights([base, adjusted, final], values, method == "printed")
-    return result
+    ratio = SequentialRatio(record.estimated_by(estimator))
+    ratio.stage_weights = _stage_weights(base, adjusted, final, x_values, method)
+    return ratio
 
 
-def _stage_weights(stages: list[Sample], x: np.ndarray, is_printed: bool) -> pd.DataFrame:
-    base = stages[0]
-    respondents = stages[1].weights != 0
-    raw = [base.per_unit(stage.weights) * respondents for stage in stages]
-    scales = [(base.freq @ x) / (base.freq * weights @ x) for weights in raw]
-    scales[2] = scales[1] if is_printed else scales[2]
-    first, second, third = (weights * scale for weights, scale in zip(raw, scales, strict=True))
-    columns = {"design": first, "nonresponse": second / first, "poststratification": third / second}
-    return pd.DataFrame(columns | {"final": third}, base.table.frame.index).fillna(0.0)
+def _stage_weights(
+    base: Sample, adjusted: Sample, final: Sample, x: np.ndarray, method: SequentialMethod
+) -> pd.DataFrame:
+    """Return ``SequentialRatio.stage_weights``, from the sample before and after each step."""
+    is_respondent = adjusted.weights != 0
+
+    def unit_weights(sample: Sample) -> np.ndarray:
+        return np.where(is_respondent, base.per_unit(sample.weights), 0)
+
+    def scale(sample: Sample) -> float:
+        """Return the factor that makes the weighted total of x equal its plain sum."""
+        return (base.freq @ x) / ((base.freq * unit_weights(sample)) @ x)
+
+    final_scale = scale(adjusted) if method == "printed" else scale(final)
+    design_weights = unit_weights(base) * scale(base)
+    adjusted_weights = unit_weights(adjusted) * scale(adjusted)
+    final_weights = unit_weights(final) * final_scale
+    columns = {
+        "design": design_weights,
+        "nonresponse": adjusted_weights / design_weights,
+        "poststratification": final_weights / adjusted_weights,
+        "final": final_weights,
+    }
+    return pd.DataFrame(columns, base.table.frame.index).fillna(0.0)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.design.base import Design, sample_of
+from surveymodels.design.samples.sample import Sample
 from surveymodels.display import plotting
 from surveymodels.display.export import Exportable
 from surveymodels.display.page import Block, Page, page_html
@@ -17,6 +18,8 @@ from surveymodels.errors.public_calls import public, public_methods
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_ROUNDING = 1e-12  # a smaller coefficient of variation is that of equal weights
 
 
 @public_methods
@@ -50,16 +53,16 @@ class WeightReport(Exportable):
         ax = plotting.axes(ax, height=1.4 + 0.55 * len(self.steps))
         names = self._short_names or self.weights.columns
         labels = []
-        for at, ((_, column), (_, row)) in enumerate(
-            zip(self.weights.items(), self.steps.iterrows(), strict=True)
-        ):
-            ends = (
-                np.percentile(column[column != 0], [0, 25, 50, 75, 100]) * row["units"] / row["sum"]
-            )
-            ax.plot(ends[[0, 4]], [at, at], "|-", color="C0", linewidth=1)
-            ax.plot(ends[[1, 3]], [at, at], color="C0", linewidth=9, solid_capstyle="butt")
-            ax.plot(ends[2], at, "k|", markersize=14)
-            labels.append(f"{plotting.text(names[at])}\nVIF {row['vif']:.3f}")
+        for stage, (_, facts) in enumerate(self.steps.iterrows()):
+            weights = self.weights.iloc[:, stage]
+            quartiles = np.percentile(weights[weights != 0], [0, 25, 50, 75, 100])
+            lowest, first, median, third, highest = quartiles * facts["units"] / facts["sum"]
+            height = [stage, stage]
+            ax.plot([lowest, highest], height, "|-", color="C0", linewidth=1)
+            ax.plot([first, third], height, color="C0", linewidth=9, solid_capstyle="butt")
+            ax.plot(median, stage, "k|", markersize=14)
+            labels.append(f"{plotting.text(names[stage])}\nVIF {facts['vif']:.3f}")
+
         ax.set_yticks(range(len(labels)), labels)
         ax.set(
             ylim=(len(labels) - 0.5, -0.5),
@@ -82,14 +85,57 @@ class WeightReport(Exportable):
 
 
 def _describe(weights: np.ndarray, freq: np.ndarray) -> dict[str, float]:
-    freq = freq * (weights != 0)
-    units = freq.sum()
+    """Return one row of ``WeightReport.steps``, with Kish's variance inflation factor.
+
+    See "Weighting", docs/formulas.md.
+    """
+    freq = np.where(weights != 0, freq, 0)
+    n_units = freq.sum()
     total = freq @ weights
-    present = weights[freq > 0]
-    spread = np.sqrt(freq @ (weights - total / units) ** 2 / units) * units / total
-    spread = 0.0 if abs(spread) < 1e-12 else spread
-    sizes = {"units": int(units), "sum": total, "min": present.min(), "max": present.max()}
-    return sizes | {"cv": spread, "vif": 1 + spread**2, "effective_n": units / (1 + spread**2)}
+    deviation = np.sqrt(freq @ (weights - total / n_units) ** 2 / n_units)
+    cv = deviation * n_units / total
+    if abs(cv) < _ROUNDING:
+        cv = 0.0
+    vif = 1 + cv**2
+    nonzero = weights[freq > 0]
+    return {
+        "units": int(n_units),
+        "sum": total,
+        "min": nonzero.min(),
+        "max": nonzero.max(),
+        "cv": cv,
+        "vif": vif,
+        "effective_n": n_units / vif,
+    }
+
+
+def _weights_by_stage(sample: Sample) -> pd.DataFrame:
+    """Return the weight of one unit in each row, before the steps and after each."""
+    stages = {"0 base": sample.history[0].before if sample.history else sample.weights}
+    for number, applied in enumerate(sample.history, 1):
+        stages[f"{number} {applied.step.description}"] = applied.after
+    columns = {name: sample.per_unit(weights) for name, weights in stages.items()}
+    return pd.DataFrame(columns, sample.table.frame.index)
+
+
+def _margins_by_step(sample: Sample) -> pd.DataFrame:
+    """Return ``WeightReport.margins``, indexed by step, margin and level."""
+    tables = []
+    for number, applied in enumerate(sample.history, 1):
+        after_step = applied.step.margins(applied.after)
+        after_all = applied.step.margins(sample.weights)
+        if after_step is not None and after_all is not None:
+            tables.append(after_step.assign(step=number, final=after_all["achieved"].to_numpy()))
+
+    keys = ["step", "margin", "level"]
+    columns = [*keys, "target", "achieved", "final"]
+    table = pd.concat(tables)[columns] if tables else pd.DataFrame(columns=columns)
+    table["level"] = [_level_text(level) for level in table["level"]]
+    return table.set_index(keys)
+
+
+def _level_text(level: object) -> str:
+    return ", ".join(map(str, level)) if isinstance(level, tuple) else str(level)
 
 
 @public
@@ -114,23 +160,9 @@ def weight_report(design: Design) -> WeightReport:
     >>> ax = report.plot()
     """
     sample = sample_of(design)
-    stages = {"0 base": sample.history[0].before if sample.history else sample.weights}
-    margins = []
-    for number, change in enumerate(sample.history, 1):
-        stages[f"{number} {change.step.description}"] = change.after
-        found, final = (change.step.margins(weights) for weights in (change.after, sample.weights))
-        if found is not None and final is not None:
-            margins.append(found.assign(step=number, final=final["achieved"].to_numpy()))
-    weights = pd.DataFrame(
-        {name: sample.per_unit(w) for name, w in stages.items()}, sample.table.frame.index
-    )
+    weights = _weights_by_stage(sample)
     rows = [_describe(column.to_numpy(), sample.freq) for _, column in weights.items()]
-    columns = ["step", "margin", "level", "target", "achieved", "final"]
-    table = pd.concat(margins)[columns] if margins else pd.DataFrame(columns=columns)
-    table["level"] = [
-        ", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in table["level"]
-    ]
-    methods = ["base", *(change.step.definition.method for change in sample.history)]
-    short_names = tuple(f"{number} {method}" for number, method in enumerate(methods))
     steps = pd.DataFrame(rows, weights.columns)
-    return WeightReport(steps, table.set_index(columns[:3]), weights, short_names)
+    methods = ["base", *(applied.step.definition.method for applied in sample.history)]
+    short_names = tuple(f"{number} {method}" for number, method in enumerate(methods))
+    return WeightReport(steps, _margins_by_step(sample), weights, short_names)

@@ -17,86 +17,104 @@ from surveymodels.errors.public_calls import public
 from surveymodels.linalg.matrices import dense, indicator, inner, scale_rows, symmetric_solver
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column
-from surveymodels.weighting import distance, loess
+from surveymodels.weighting import loess
 from surveymodels.weighting.auxiliary import Auxiliary
+from surveymodels.weighting.distance import Distance, solve
 from surveymodels.weighting.loess import Loess
 from surveymodels.weighting.margins import NEEDED
 
-_MOST_LINEARIZED_POINTS = 1500
+_MOST_LINEARIZED_POINTS = 1500  # the derivatives are matrices of points by points
 
 
 class LoessSmoothing(Step):
+    """Replaces each unit's weight by its LOESS fit on one column.
+
+    See "Trimming and smoothing", docs/formulas.md.
+    """
+
     def __init__(self, sample: Sample, on: Column, span: float | None, guard: bool) -> None:
-        self._rows = rows = np.flatnonzero(sample.active)
-        self._x = sample.table.finite(on, "on", NEEDED, sample.active)[rows]
+        self._rows = np.flatnonzero(sample.active)
+        self._x = sample.table.finite(on, "on", NEEDED, sample.active)[self._rows]
         self.columns = list(columns_named(sample.table, on=on))
-        self._freq = sample.freq[rows]
+        self._freq = sample.freq[self._rows]
         self._guard = guard
-        self._is_idle = span is None and self._freq.sum() < loess.LEAST_UNITS
-        if self._is_idle:
+
+        self._keeps_all = span is None and self._freq.sum() < loess.LEAST_UNITS
+        if self._keeps_all:
             warn(
                 f"With under {loess.LEAST_UNITS} units no span can be chosen: weights kept.",
                 DataWarning,
             )
-        self._span = span or loess.best_span(self._x, sample.weights[rows] / self._freq, self._freq)
+        if span is None:
+            weights = sample.weights[self._rows] / self._freq
+            self._span = loess.best_span(self._x, weights, self._freq)
+        else:
+            self._span = span
+
+        name = sample.table.column(on, "on").name
         self.definition = StepDefinition(
             "smooth_weights",
             "on {on}, span {span:g}",
-            {
-                "on": Variable(sample.table.column(on, "on").name),
-                "given span": span,
-                "guard": guard,
-            },
+            {"on": Variable(name), "given span": span, "guard": guard},
             figures={"span": self._span},
         )
 
+    def apply(self, weights: Weights) -> Weights:
+        values = weights.values[:, self._rows]
+        counts = weights.counts[:, self._rows]
+        smoothed, keeps_weight = self._fit(values, counts)
+        after = weights.zeros()
+        after[:, self._rows] = np.where(keeps_weight, values, counts * smoothed)
+        return weights.with_values(after)
+
+    def pull_back(self, influence: Influence, n_statistics: int, applied: AppliedStep) -> Influence:
+        """Differentiate ``count * fit`` in the row's count, and the fit in every point's totals."""
+        rows = self._rows
+        n_rows = len(applied.before)
+        values = applied.before[None, rows]
+        counts = applied.counts[None, rows]
+        keeps_weight = self._fit(values, counts)[1][0]
+        kept = np.zeros(n_rows)
+        kept[rows] = keeps_weight
+        replaced = np.zeros(n_rows)
+        replaced[rows] = ~keeps_weight
+
+        smoother = Loess(self._x, self._freq, _MOST_LINEARIZED_POINTS)
+        lines = smoother.lines(self._span, counts, values)
+        fit_by_total, fit_by_count = smoother.derivatives(self._span, lines)
+        codes = np.full(n_rows, -1)
+        codes[rows] = smoother.codes
+        points = indicator(codes, len(smoother.points))
+        slopes_in_fits = influence.project(points, applied.counts * replaced, n_statistics)
+        through_fits = Influence(
+            InfluenceTerm(points, slopes_in_fits @ fit_by_total),
+            InfluenceTerm(points, slopes_in_fits @ fit_by_count, on_counts=True),
+        )
+
+        smoothed = replaced * unit_weights(applied.after, applied.counts)
+        return influence.scaled(kept) + influence.moved_to_counts(smoothed) + through_fits
+
     def _fit(self, values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the smoothed unit weights, and which units keep their own instead."""
+        """Return the smoothed unit weights, and mark the units that keep theirs instead.
+
+        All the arrays are sets by the rows with weight.
+        """
         smoother = Loess(self._x, self._freq)
         lines = smoother.lines(self._span, counts, values)
         smoothed = lines.level[:, smoother.codes]
-        own = unit_weights(values, counts)
-        keeps = np.full(smoothed.shape, self._is_idle)
+        keeps_weight = np.full(smoothed.shape, self._keeps_all)
         if self._guard:
-            far = loess.far_out(self._x, self._freq)
-            keeps |= loess.guarded(smoothed, own, far, lines.leverage[:, smoother.codes])
-        return smoothed, keeps
-
-    def apply(self, weights: Weights) -> np.ndarray:
-        values = weights.values[:, self._rows]
-        counts = weights.counts[:, self._rows]
-        smoothed, keeps = self._fit(values, counts)
-        after = weights.zeros()
-        after[:, self._rows] = np.where(keeps, values, counts * smoothed)
-        return after
-
-    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
-        rows = self._rows
-        length = len(change.before)
-        values = change.before[None, rows]
-        counts = change.counts[None, rows]
-        replaced = np.zeros(length)
-        codes = np.full(length, -1)
-        replaced[rows] = ~self._fit(values, counts)[1][0]
-        smoother = Loess(self._x, self._freq, _MOST_LINEARIZED_POINTS)
-        codes[rows] = smoother.codes
-        by_total, by_count = smoother.derivatives(
-            self._span, smoother.lines(self._span, counts, values)
-        )
-        points = indicator(codes, len(smoother.points))
-        pooled = influence.project(points, change.counts * replaced, size)
-        return (
-            influence.scaled((1 - replaced) * (codes >= 0))
-            + influence.moved_to_counts(replaced * unit_weights(change.after, change.counts))
-            + Influence(
-                InfluenceTerm(points, pooled @ by_total),
-                InfluenceTerm(points, pooled @ by_count, on_counts=True),
-            )
-        )
+            is_far = loess.far_out(self._x, self._freq)
+            leverage = lines.leverage[:, smoother.codes]
+            keeps_weight |= loess.guarded(smoothed, unit_weights(values, counts), is_far, leverage)
+        return smoothed, keeps_weight
 
 
 class ModelSmoothing(Step):
-    """A log-linear model of the weights. Fitting it is raking the counts to the weighted totals."""
+    """A log-linear model of the weights. Fitting it is raking the counts to the weighted totals.
+
+    See "Trimming and smoothing", docs/formulas.md.
+    """
 
     def __init__(self, sample: Sample, formula: Formula) -> None:
         self._auxiliary = Auxiliary(sample, formula)
@@ -104,35 +122,43 @@ class ModelSmoothing(Step):
         arguments = {"formula": self._auxiliary.expression}
         self.definition = StepDefinition("smooth_weights", "{formula}", arguments)
 
-    def apply(self, weights: Weights) -> np.ndarray:
+    def apply(self, weights: Weights) -> Weights:
         x = self._auxiliary.x
         rows = self._auxiliary.rows
         after = weights.zeros()
-        start = np.zeros(x.shape[1])
-        # From the mean weight, which only an intercept can absorb.
-        mean = weights.full.sum() / weights.block(slice(1), rows, on_counts=True).sum()
-        base = mean if (dense(x[:, :1]) == 1).all() else 1.0
-        for at, (values, counts) in enumerate(weights.each_set("Smoothing replicates")):
-            found = distance.solve(
-                x, base * counts[rows], x.T @ values[rows], distance.Distance("raking"), start
-            )
-            if not found.worst < distance.TOLERANCE:
-                raise SurveyError(
-                    f"The model of the weights did not converge{in_replicate(at)}. Simplify it."
-                )
-            after[at, rows] = base * counts[rows] * found.factors
-            start = found.multipliers if at == 0 else start
-        return after
+        # Start from the mean weight, which only an intercept can absorb.
+        has_intercept = (dense(x[:, :1]) == 1).all()
+        mean_weight = weights.full.sum() / weights.block(slice(1), rows, on_counts=True).sum()
+        start_weight = mean_weight if has_intercept else 1.0
 
-    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
-        auxiliary = self._auxiliary
-        smoothed = unit_weights(change.after, change.counts)
-        x = auxiliary.x
-        basis = auxiliary.basis
-        inverse = symmetric_solver(inner(x, scale_rows(x, change.after[auxiliary.rows])))
-        slopes = influence.project(basis, change.after, size) @ inverse
+        start = np.zeros(x.shape[1])
+        for set_number, (values, counts) in enumerate(weights.each_set("Smoothing replicates")):
+            equal_weights = start_weight * counts[rows]
+            attempt = solve(x, equal_weights, x.T @ values[rows], Distance("raking"), start)
+            if not attempt.meets_targets:
+                raise SurveyError(
+                    f"The model of the weights did not converge{in_replicate(set_number)}. "
+                    "Simplify it."
+                )
+            after[set_number, rows] = equal_weights * attempt.factors
+            if set_number == 0:  # replicates start from the full sample's solution
+                start = attempt.multipliers
+        return weights.with_values(after)
+
+    def pull_back(self, influence: Influence, n_statistics: int, applied: AppliedStep) -> Influence:
+        """Return ``x'B`` in the weights and ``m (u - x'B)`` in the counts, for the fit m.
+
+        B is from the regression of the influence values u on x, with the smoothed weights.
+
+        See "Influence through weighting steps", docs/formulas.md.
+        """
+        x = self._auxiliary.x
+        basis = self._auxiliary.basis
+        smoothed = unit_weights(applied.after, applied.counts)
+        inverse = symmetric_solver(inner(x, scale_rows(x, applied.after[self._auxiliary.rows])))
+        slopes = influence.project(basis, applied.after, n_statistics) @ inverse
         return influence.moved_to_counts(smoothed) + Influence(
-            InfluenceTerm(basis, slopes, scale=1.0 * (smoothed != 0)),
+            InfluenceTerm(basis, slopes, scale=(smoothed != 0).astype(float)),
             InfluenceTerm(basis, slopes, scale=-smoothed, on_counts=True),
         )
 
@@ -180,13 +206,14 @@ def smooth_weights(
         raise SurveyError(f"span={span} is a share of the units, so it must be in (0, 1].")
     else:
         step = LoessSmoothing(sample, on, span, guard)
-    smoothed = after_step(
-        design, step, Recipe(None, "smooth_weights", design, on, span=span, guard=guard)
-    )
-    lost = sample.freq[(sample_of(smoothed).weights <= 0) & (sample.weights > 0)].sum()
-    if lost:
+    recipe = Recipe(None, "smooth_weights", design, on, span=span, guard=guard)
+    smoothed = after_step(design, step, recipe)
+
+    n_not_positive = sample.freq[(sample_of(smoothed).weights <= 0) & (sample.weights > 0)].sum()
+    if n_not_positive:
         warn(
-            f"LOESS left {counted(lost, 'unit')} with no positive weight. Use guard=True.",
+            f"LOESS left {counted(n_not_positive, 'unit')} with no positive weight. "
+            "Use guard=True.",
             DataWarning,
         )
     return smoothed

@@ -26,7 +26,7 @@ def _of_order(order: int) -> np.ndarray | None:
     """Return a Hadamard matrix of this order; None if these constructions give none."""
     if order == 2:
         return _ORDER_TWO
-    if order % 4 != 0:
+    if order % 4 != 0:  # no Hadamard matrix has such an order
         return None
     if _is_prime(order - 1):  # Paley's first construction
         return _conference_matrix(order - 1) + np.eye(order, dtype=np.int8)

@@ -28,9 +28,40 @@ from surveymodels.errors import MissingDataWarning, VarianceWarning, warn
 from surveymodels.errors.messages import counted, listing
 from surveymodels.linalg.matrices import Matrix, indicator
 
+_LARGE_FRACTION = 0.1  # sampled; under it, what the fpc removes is too small to warn of
+_ROUNDING = 1e-6  # a negative variance is rounding error if its root is this share of the estimate
+
 
 class Sample:
-    """The rows and weights of a design. Estimators use nothing else of it."""
+    """The rows and weights of a design, and its variance engine. Estimators use nothing else of it.
+
+    An estimator builds a :class:`Statistic` from the weights, and asks for its :meth:`variances`.
+    The sample takes it back through the weighting steps with :meth:`before_steps`, and a subclass
+    gives the design's variance of that, by linearization or from replicates. Once built, a sample
+    never changes.
+
+    Methods that take an ``index`` use it only to name the statistics in a warning.
+
+    See "One variance engine", docs/formulas.md.
+
+    Attributes
+    ----------
+    table : Table
+        The data. A subset keeps all the rows.
+    freq : array, one a row
+        The number of identical sampled units that a row stands for.
+    stack : Weights, sets by rows
+        The full-sample weights and any replicates, after every step.
+    stages : sequence of Stage
+        How the units were drawn; empty if only replicate weights are known.
+    history : tuple of AppliedStep
+        The subsets and weighting steps so far, in order.
+    origin : Origin
+        What tells this survey from others.
+    sampled_fraction : array, one a row
+        The product of the sampling fractions, and of the probabilities of any further selections.
+        The design's variance leaves out this share of a unit's variance; it is 0 without an fpc.
+    """
 
     def __init__(
         self, table: Table, freq: np.ndarray, stack: Weights, stages: Sequence[Stage] = ()
@@ -43,6 +74,8 @@ class Sample:
         self.origin = Origin(table.frame, stack.full.copy())
         self.sampled_fraction = _sampled_fraction(stages, len(table))
 
+    # The rows and their weights
+
     def __len__(self) -> int:
         return len(self.table)
 
@@ -53,12 +86,14 @@ class Sample:
 
     @cached_property
     def active(self) -> np.ndarray:
-        """The rows with weight, in the sample or in any replicate."""
-        return self.stack.with_weight()
+        """Marks the rows with weight, in the sample or in any replicate."""
+        return self.stack.has_weight()
 
     @cached_property
     def df(self) -> int:
-        return int(self.degrees(indicator(np.where(self.active, 0, -1), 1))[0])
+        """The design degrees of freedom of the active rows."""
+        one_domain = indicator(np.where(self.active, 0, -1), 1)
+        return int(self.degrees(one_domain)[0])
 
     @property
     def repeats(self) -> np.ndarray | None:
@@ -66,111 +101,84 @@ class Sample:
         return self.freq if (self.freq != 1).any() else None
 
     def per_unit(self, weights: np.ndarray) -> np.ndarray:
+        """Turn the weights of whole rows into those of one unit in each."""
         return weights / np.maximum(self.freq, 1)
+
+    def complete(
+        self, missing: dict[object, np.ndarray], analysis: str, *, quietly: bool = False
+    ) -> tuple[np.ndarray, str]:
+        """Mark the active rows with nothing missing; also return, and warn of, a report of others.
+
+        ``missing`` marks the rows that lack each variable. ``analysis`` names what those rows
+        leave, as in "the fit".
+        """
+        keep = self.active.copy()
+        n_missing = {}
+        for name, is_missing in missing.items():
+            if is_missing.any():
+                n_missing[name] = self.freq[is_missing & self.active].sum()
+                keep &= ~is_missing
+        n_dropped = self.freq[self.active & ~keep].sum()
+        if not n_dropped:
+            return keep, ""
+
+        causes = ", ".join(f"{name!r}: {count:,.0f}" for name, count in n_missing.items() if count)
+        report = (
+            f"{counted(n_dropped, 'row')} with a missing value ({causes}) left {analysis}, "
+            "not the design."
+        )
+        if keep.any() and not quietly:
+            warn(report, MissingDataWarning)
+        return keep, report
+
+    def psus(self) -> np.ndarray:
+        """Return the PSU of each row; of a certainty PSU, the unit that was drawn within it."""
+        units = np.arange(len(self))
+        for stage in reversed(self.stages):
+            if stage.cluster is not None:
+                is_drawn = stage.by_row(stage.cluster_fraction < 1)
+                units = np.where(is_drawn, units.max() + 1 + stage.cluster, units)
+        codes, _ = pd.factorize(units)
+        return codes
+
+    def with_table(self, table: Table) -> Self:
+        """Return the same sample, with other columns for its rows."""
+        new = copy.copy(self)
+        new.table = table
+        return new
+
+    def shares_variance_with(self, other: Sample) -> bool:
+        """Tell whether two samples of the same data have the same design and base weights."""
+        if self.origin is other.origin:
+            return True
+        if type(self) is not type(other):
+            return False
+        if not np.array_equal(self.origin.weights, other.origin.weights):
+            return False
+        return np.array_equal(self._signature(), other._signature())
+
+    # Weighting steps
 
     def after(self, step: Step) -> Self:
         """Return the sample with a step applied to its weights and every replicate."""
         new = copy.copy(self)
-        new.stack = step.applied(self.stack)
-        for cached in ("active", "df"):
-            vars(new).pop(cached, None)
-        change = AppliedStep(
+        new.stack = step.apply(self.stack)
+        for cached in ("active", "df"):  # they follow from the weights
+            new.__dict__.pop(cached, None)
+
+        applied = AppliedStep(
             step,
-            before=self.weights.copy(),
+            before=self.weights.copy(),  # a view would keep every replicate alive
             after=new.weights.copy(),
             counts=self.freq,
             sampled_fraction=self.sampled_fraction,
             is_replicated=self.stack.sets > 1,
             survey=self.origin,
-            earlier_selections=sum(each.step.selection is not None for each in self.history),
+            earlier_selections=sum(earlier.selection is not None for earlier in self._steps),
         )
-        new.history = (*self.history, change)
+        new.history = (*self.history, applied)
         if step.selection is not None and self.sampled_fraction.any():
-            new.sampled_fraction = self.sampled_fraction * step.chance(change)
-        return new
-
-    @property
-    def declared_fraction(self) -> np.ndarray:
-        """``sampled_fraction`` before any further selection, such as by response."""
-        return self.history[0].sampled_fraction if self.history else self.sampled_fraction
-
-    def selection(self, chosen: np.ndarray) -> PoissonSelection:
-        """Tell whether rows were chosen one by one or, as the data show, in whole clusters."""
-        rows = self.freq * self.active
-        later = np.ones(len(self))
-        found = PoissonSelection(None, later)
-        for stage in reversed(self.stages):
-            if stage.cluster is not None:
-                size, taken = (np.bincount(stage.cluster, n) for n in (rows, rows * chosen))
-                if ((taken > 0) & (taken < size)).any():
-                    break
-                if (size[taken == 0] > 1).any():
-                    found = PoissonSelection(stage.clusters, later)
-            later = later * stage.by_row(stage.cluster_fraction)
-        return found
-
-    def total(self, columns: Matrix, *, on_counts: bool = False) -> Statistic:
-        """Return the weighted, or the counted, total of each column of a sparse matrix."""
-        values = self.stack.totals(columns, on_counts=on_counts)
-        return Statistic(values, lambda: Influence(InfluenceTerm(columns, on_counts=on_counts)))
-
-    def complete(
-        self, missing: dict[object, np.ndarray], left: str, *, quietly: bool = False
-    ) -> tuple[np.ndarray, str]:
-        """Return the active rows with nothing missing, and a report of the others."""
-        keep = self.active.copy()
-        counts = {}
-        for name, rows in missing.items():
-            if rows.any():
-                counts[name] = self.freq[rows & self.active].sum()
-                keep &= ~rows
-        dropped = self.freq[self.active & ~keep].sum()
-        if not dropped:
-            return keep, ""
-        causes = ", ".join(f"{name!r}: {count:,.0f}" for name, count in counts.items() if count)
-        report = f"{counted(dropped, 'row')} with a missing value ({causes}) left {left}"
-        report += ", not the design."
-        if keep.any() and not quietly:
-            warn(report, MissingDataWarning)
-        return keep, report
-
-    @property
-    def _mean_fraction(self) -> float:
-        weights = self.weights**2 / np.maximum(self.freq, 1)
-        return float(np.average(self.declared_fraction, weights=weights))
-
-    def warn_if_fpc_hides_response(self) -> None:
-        """Warn if the fpc is large, since it shrinks the variance due to nonresponse too."""
-        if (average := self._mean_fraction) > 0.1:
-            warn(
-                f"The fpc (about {average:.0%} sampled) also shrinks the variance due to "
-                "nonresponse, so standard errors may be too small. Leave fpc out to be safe.",
-                VarianceWarning,
-            )
-
-    @property
-    def has_variance_beyond_weights(self) -> bool:
-        """Whether a step adds variance that exported replicate weights would not carry."""
-        steps = [change.step for change in self.history]
-        return any(step.adds_variance or (step.controls and step.controls.extras) for step in steps)
-
-    def warn_if_weights_fall_short(self) -> None:
-        """Warn that exported replicates would leave out a sizeable part of the variance."""
-        steps = [change.step for change in self.history]
-        short = [step for step in steps if step.controls and step.controls.extras]
-        if self._mean_fraction > 0.1:
-            short += [step for step in steps if step.adds_variance]
-        if short and self.stack.sets > 1:
-            warn(
-                f"These replicate weights leave out variance that is added here for "
-                f"{listing(step.description for step in short)}: that of another survey's totals, "
-                "or of a selection under a large fpc. Leave fpc out to export conservative ones.",
-                VarianceWarning,
-            )
-
-    def with_table(self, table: Table) -> Self:
-        new = copy.copy(self)
-        new.table = table
+            new.sampled_fraction = self.sampled_fraction * step.selection_probability(applied)
         return new
 
     def without_steps(self) -> Self:
@@ -179,63 +187,150 @@ class Sample:
         new.history = ()
         return new
 
-    def before_steps(self, statistic: Statistic) -> Statistic:
-        """Return a statistic as a function of the base weights, with what the steps add."""
+    @property
+    def _steps(self) -> list[Step]:
+        return [applied.step for applied in self.history]
 
-        @functools.cache
-        @np.errstate(all="ignore")  # a property, such as df, can be the first to ask
-        def pulled_back() -> tuple[Influence, Extras]:
-            influence = statistic.influence()
-            extras = statistic.extras
-            direct = Influence()
-            for change in reversed(self.history):
-                step = change.step
-                at = (influence, statistic.size, change)
-                if step.adds_variance:
-                    extras = joined(extras, step.extra_variance(*at))
-                if step.controls is not None:  # they depend on the base weights directly
-                    slopes = sparse.csr_array(step.control_slopes(*at))
-                    moved = step.controls.mapped(Transformation(slopes))
-                    direct = direct + moved.influence()
-                    extras = joined(extras, moved.extras)
-                influence = step.pull_back(*at)
-            return influence + direct, extras
+    @property
+    def declared_fraction(self) -> np.ndarray:
+        """``sampled_fraction`` before any further selection, such as by response."""
+        return self.history[0].sampled_fraction if self.history else self.sampled_fraction
 
-        adds = self.has_variance_beyond_weights
-        extras = pulled_back()[1] if adds else statistic.extras
-        return Statistic(statistic.values, lambda: pulled_back()[0], extras)
+    def selection_of(self, chosen: np.ndarray) -> PoissonSelection:
+        """Return the units in which rows were ``chosen`` (1) or not (0), as the data show them.
+
+        They are the largest clusters that the choice never splits, and of which it leaves out one
+        with several members. If there are none, they are the rows.
+        """
+        counts = np.where(self.active, self.freq, 0)
+        later_fraction = np.ones(len(self))
+        selection = PoissonSelection(None, later_fraction)
+        for stage in reversed(self.stages):
+            if stage.cluster is not None:
+                n_members = np.bincount(stage.cluster, counts)
+                n_chosen = np.bincount(stage.cluster, counts * chosen)
+                is_split = (n_chosen > 0) & (n_chosen < n_members)
+                if is_split.any():
+                    break
+                if (n_members[n_chosen == 0] > 1).any():
+                    selection = PoissonSelection(stage.clusters, later_fraction)
+            later_fraction = later_fraction * stage.by_row(stage.cluster_fraction)
+        return selection
+
+    @property
+    def has_variance_beyond_weights(self) -> bool:
+        """Whether a step adds variance that exported replicate weights would not carry."""
+        return any(step.adds_variance or _has_outside_controls(step) for step in self._steps)
+
+    def warn_if_weights_fall_short(self) -> None:
+        """Warn that exported replicates would leave out a sizeable part of the variance."""
+        steps = [step for step in self._steps if _has_outside_controls(step)]
+        if self._mean_fraction() > _LARGE_FRACTION:
+            steps += [step for step in self._steps if step.adds_variance]
+        if steps and self.stack.sets > 1:
+            warn(
+                f"These replicate weights leave out variance that is added here for "
+                f"{listing(step.description for step in steps)}: that of another survey's totals, "
+                "or of a selection under a large fpc. Leave fpc out to export conservative ones.",
+                VarianceWarning,
+            )
+
+    def warn_if_fpc_hides_response(self) -> None:
+        """Warn if the fpc is large, since it shrinks the variance due to nonresponse too."""
+        fraction = self._mean_fraction()
+        if fraction > _LARGE_FRACTION:
+            warn(
+                f"The fpc (about {fraction:.0%} sampled) also shrinks the variance due to "
+                "nonresponse, so standard errors may be too small. Leave fpc out to be safe.",
+                VarianceWarning,
+            )
+
+    def _mean_fraction(self) -> float:
+        """Return the mean sampling fraction, with units counted as a variance counts them."""
+        squared_weights = self.weights**2 / np.maximum(self.freq, 1)
+        return float(np.average(self.declared_fraction, weights=squared_weights))
+
+    # Statistics
+
+    def total(self, columns: Matrix, *, on_counts: bool = False) -> Statistic:
+        """Return the weighted, or the counted, totals of a sparse matrix, rows by columns."""
+        values = self.stack.totals(columns, on_counts=on_counts)
+        return Statistic(values, lambda: Influence(InfluenceTerm(columns, on_counts=on_counts)))
 
     def linear(self, estimate: np.ndarray, influence: Influence) -> Statistic:
         """Return the statistic with this influence, taken as linear in the replicate weights."""
         return Statistic(self.stack.linear(estimate, influence), lambda: influence)
 
     def under_model(self, statistic: Statistic) -> Statistic:
-        """Add the share of each unit's own noise that the fpc removes, as a prediction needs."""
+        """Add the share of each unit's variance that the fpc removes, as a prediction needs.
+
+        That is ``sum_k f_k (w_k u_k)**2``, for ``sampled_fraction`` f and influence values u.
+        """
         if not self.sampled_fraction.any():
             return statistic
         formula = CentredSquares.of_rows(self.freq, self.sampled_fraction)
-        terms = statistic.influence().scaled(self.per_unit(self.weights))
-        extra = SelectionVariance.of(formula, terms, len(self), statistic.size)
+        contributions = statistic.influence().scaled(self.per_unit(self.weights))
+        extra = SelectionVariance.of(formula, contributions, len(self), statistic.size)
         return statistic.with_extras({SampledOutcomes(self.origin): extra})
 
+    def before_steps(self, statistic: Statistic) -> Statistic:
+        """Return a statistic as a function of the base weights, with the variance the steps add.
+
+        Its values stay, since every replicate has been through the steps already.
+        """
+        pull_back = functools.cache(functools.partial(self._pull_back, statistic))
+        extras = statistic.extras
+        if self.has_variance_beyond_weights:
+            _, extras = pull_back()
+        return Statistic(statistic.values, lambda: pull_back()[0], extras)
+
+    def _pull_back(self, statistic: Statistic) -> tuple[Influence, Extras]:
+        """Return the influence in the base weights, and all the extra variances.
+
+        See "Influence through weighting steps", docs/formulas.md.
+        """
+        with np.errstate(all="ignore"):  # a property, such as df, can be the first to ask
+            influence = statistic.influence()
+            extras = statistic.extras
+            through_controls = Influence()  # in the base weights already, so no step acts on it
+            for applied in reversed(self.history):
+                step = applied.step
+                if step.adds_variance:
+                    extras = joined(extras, step.extra_variance(influence, statistic.size, applied))
+                if step.controls is not None:
+                    slopes = step.control_slopes(influence, statistic.size, applied)
+                    slopes = sparse.csr_array(slopes)
+                    of_controls = step.controls.mapped(Transformation(slopes))
+                    through_controls += of_controls.influence()
+                    extras = joined(extras, of_controls.extras)
+                influence = step.pull_back(influence, statistic.size, applied)
+            return influence + through_controls, extras
+
+    # Variances and degrees of freedom
+
     def variances(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
+        """Return the whole variance of each statistic: the design's, and all the extra ones."""
         base = self.before_steps(statistic)
-        extra = sum(extra.variances() for extra in base.extras.values())
-        return self.design_variances(base, index) + extra
+        extra_variances = sum(extra.variances() for extra in base.extras.values())
+        return self.design_variances(base, index) + extra_variances
 
     def covariance(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
+        """Return the whole covariance, statistics by statistics."""
         base = self.before_steps(statistic)
-        extra = sum(extra.covariance() for extra in base.extras.values())
-        return self.design_covariance(base, index) + extra
+        extra_covariance = sum(extra.covariance() for extra in base.extras.values())
+        return self.design_covariance(base, index) + extra_covariance
 
     def degrees_of(
         self, statistic: Statistic, design_df: np.ndarray, variances: np.ndarray
     ) -> np.ndarray:
-        """Return the degrees of freedom, which other surveys and imputations change."""
+        """Return each statistic's degrees of freedom, with other surveys and imputations."""
         return degrees_of(self.before_steps(statistic).extras, self.origin, design_df, variances)
 
     def covariance_parts(self, statistic: Statistic, df: float | None = None) -> CovarianceParts:
-        """``df`` replaces the design's degrees of freedom, as by those of a domain."""
+        """Return the parts of the covariance that other surveys and imputations give.
+
+        ``df`` replaces the design's degrees of freedom for the rest, as by those of a domain.
+        """
         extras = self.before_steps(statistic).extras
         return CovarianceParts.of(extras, self.origin, self.df if df is None else df)
 
@@ -243,54 +338,47 @@ class Sample:
         """Return the degrees of freedom of a test of all of a statistic, with its covariance."""
         return self.covariance_parts(statistic).joint_degrees(cov)
 
-    def shares_variance_with(self, other: Sample) -> bool:
-        """Tell whether two samples of the same data have the same design and base weights."""
-        if self.origin is other.origin:
-            return True
-        ours = self.origin
-        theirs = other.origin
-        if type(self) is not type(other) or not np.array_equal(ours.weights, theirs.weights):
-            return False
-        return np.array_equal(self._signature(), other._signature())
+    # What each kind of design provides
 
-    def psus(self) -> np.ndarray:
-        """Return the PSU of each row; of a certainty PSU, the unit that was drawn within it."""
-        found = np.arange(len(self))
-        for stage in reversed(self.stages):
-            if stage.cluster is not None:
-                is_drawn = stage.by_row(stage.cluster_fraction < 1)
-                found = np.where(is_drawn, found.max() + 1 + stage.cluster, found)
-        return pd.factorize(found)[0]
+    def design_variances(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
+        """Return the design's part of each variance, for a function of the base weights."""
+        raise NotImplementedError
+
+    def design_covariance(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
+        """Return the design's part of the covariance, for a function of the base weights."""
+        raise NotImplementedError
+
+    def degrees(self, membership: Matrix) -> np.ndarray:
+        """Return each domain's design degrees of freedom; ``membership`` is rows by domains."""
+        raise NotImplementedError
 
     def _signature(self) -> np.ndarray:
         """Return numbers that differ between two designs of the same rows and weights."""
         raise NotImplementedError
 
-    def degrees(self, membership: Matrix) -> np.ndarray:
-        """Return the degrees of freedom of the rows in each column of a sparse matrix."""
-        raise NotImplementedError
 
-    def design_variances(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
-        """Return the design's part of the variance of a function of the base weights."""
-        raise NotImplementedError
-
-    def design_covariance(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
-        raise NotImplementedError
+def _has_outside_controls(step: Step) -> bool:
+    """Tell whether a step's targets have an error that is not the design's, as another survey's."""
+    return step.controls is not None and bool(step.controls.extras)
 
 
-def _sampled_fraction(stages: Sequence[Stage], length: int) -> np.ndarray:
+def _sampled_fraction(stages: Sequence[Stage], n_rows: int) -> np.ndarray:
+    """Return the product of each row's sampling fractions."""
     if not stages or not stages[0].fraction.any():
-        return np.broadcast_to(0.0, length)
+        return np.broadcast_to(0.0, n_rows)
     return np.prod([stage.by_row(stage.cluster_fraction) for stage in stages], axis=0)
 
 
-def standard_errors(variances: np.ndarray, index: pd.Index, size: np.ndarray) -> np.ndarray:
-    """Take roots. Joint probabilities can give a negative variance, which has none."""
-    negative = variances < -((1e-6 * size) ** 2)
-    if negative.any():
+def standard_errors(variances: np.ndarray, index: pd.Index, estimate: np.ndarray) -> np.ndarray:
+    """Return the roots of ``variances``, and NaN where there is no ``estimate``.
+
+    Joint probabilities can give a negative variance, which gets NaN and a warning.
+    """
+    is_negative = variances < -((_ROUNDING * estimate) ** 2)
+    if is_negative.any():
         warn(
-            f"The variance estimate is negative for {listing(index[negative])}, so there is no "
+            f"The variance estimate is negative for {listing(index[is_negative])}, so there is no "
             "standard error. Check joint_probs, or leave it out for a with-replacement variance.",
             VarianceWarning,
         )
-    return np.where(negative | np.isnan(size), np.nan, np.sqrt(np.maximum(variances, 0)))
+    return np.where(is_negative | np.isnan(estimate), np.nan, np.sqrt(np.maximum(variances, 0)))

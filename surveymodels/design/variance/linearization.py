@@ -19,6 +19,7 @@ from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.linalg.matrices import Matrix, blocks, diagonal, row_dots
 
 _FEW_STATISTICS = 16  # up to which dense rows are cheap, so terms are added before they are squared
+_MAX_ENTRIES = MAX_MATRIX_ENTRIES // 4  # several matrices of width by width are held at once
 _ROUNDING = 1e-13  # a variance under this share of its terms' variances has cancelled to zero
 
 
@@ -106,7 +107,7 @@ def _covariance_blocks(
     """
     width = sum(term.basis.shape[1] for term in terms)
     what = "The square of the number of parameters and weighting cells"
-    check_size(what, float(width) ** 2, MAX_MATRIX_ENTRIES // 4, "Use a replicate design.")
+    check_size(what, float(width) ** 2, _MAX_ENTRIES, "Use a replicate design.")
 
     moments = [formula.moments(terms, sparse_values) for formula in formulas]
     basis_cov = functools.reduce(np.add, (of_bases for of_bases, _ in moments))

@@ -116,6 +116,7 @@ class FurtherSelection(Source):
         return replace(self, eligible=eligible, chosen=self.chosen | other.chosen)
 
     def _matches(self, other: Self) -> bool:
+        """Tell whether the same units were chosen, among the rows that both steps saw."""
         if not self._shares_units(other):
             return False
         is_in_both = self.eligible & other.eligible

@@ -9,10 +9,11 @@ from surveymodels.display.progress import progress
 from surveymodels.linalg.matrices import Matrix, Rows, blocks, scale_rows
 
 _FEW_SETS = 16  # whose weights stay in the cache
+_ROWS_PER_PRODUCT = 4  # with fewer rows for each product of two columns, building is faster
 
 
 class LinearlyScaledWeights(ScaledWeights):
-    """Other weights times ``coefficients @ x'``, which has a row of coefficients for each set."""
+    """Other weights times ``coefficients @ x.T``: sets by variables, and rows by variables."""
 
     def __init__(self, before: Weights, x: np.ndarray, coefficients: np.ndarray) -> None:
         super().__init__(before)
@@ -20,21 +21,23 @@ class LinearlyScaledWeights(ScaledWeights):
         self._coefficients = coefficients
         self.full = before.full * (x @ coefficients[0])
 
+    def scaled(self, factors: np.ndarray) -> Weights:
+        return LinearlyScaledWeights(self._before.scaled(factors), self._x, self._coefficients)
+
     def _row_factors(self, sets: slice, rows: Rows) -> np.ndarray:
         return self._coefficients[sets] @ self._x[rows].T
 
-    def _scaled_totals(self, columns: Matrix) -> np.ndarray:
+    def _weighted_totals(self, columns: Matrix) -> np.ndarray:
         """Total the columns times each column of ``x`` under the earlier weights, and combine."""
-        found = np.zeros((self.sets, columns.shape[1]))
-        if 4 * columns.shape[1] * self._x.shape[1] > len(self.full):  # then building is faster
+        n_rows, n_variables = self._x.shape
+        totals = np.zeros((self.sets, columns.shape[1]))
+        if _ROWS_PER_PRODUCT * columns.shape[1] * n_variables > n_rows:
             for sets in progress(blocks(self.sets, _FEW_SETS), "Totals"):
-                found[sets] = self.block(sets) @ columns
-            return found
-        for at in progress(range(self._x.shape[1]), "Totals"):
-            totals = self._before.totals(scale_rows(columns, self._x[:, at]))
-            totals *= self._coefficients[:, at, None]
-            found += totals
-        return found
+                totals[sets] = self.block(sets) @ columns
+            return totals
 
-    def scaled(self, factors: np.ndarray) -> Weights:
-        return LinearlyScaledWeights(self._before.scaled(factors), self._x, self._coefficients)
+        for variable in progress(range(n_variables), "Totals"):
+            product_totals = self._before.totals(scale_rows(columns, self._x[:, variable]))
+            product_totals *= self._coefficients[:, variable, None]
+            totals += product_totals
+        return totals

@@ -22,74 +22,24 @@ from surveymodels.linalg.matrices import Matrix
 from surveymodels.typing import Label
 
 # Two imputations of a subset share more rows than two random subsets do. If those would share this
-# many, and these share under a tenth as many, they are different groups.
+# many, and these share only a small part of that, they are different groups.
 _LEAST_OVERLAP = 3
-
-
-@dataclass(frozen=True)
-class PoissonSelection:
-    """The units that respond, or enter a second phase, each on its own."""
-
-    clusters: Clusters | None  # None if they are the rows
-    later_fraction: np.ndarray  # of each row, at the stages within those clusters
-
-    def fraction(self, change: AppliedStep) -> np.ndarray:
-        """Return the share of each unit's own noise that the variance so far leaves out."""
-        later = self.later_fraction
-        return np.divide(change.sampled_fraction, later, np.zeros(len(later)), where=later > 0)
-
-    def squares(self, counts: np.ndarray, coefficient: np.ndarray) -> CentredSquares:
-        """Return the sum of the units' squared totals, each times its rows' mean coefficient."""
-        if self.clusters is None:
-            return CentredSquares.of_rows(counts, coefficient)
-        codes = self.clusters.codes
-        size = self.clusters.size
-        rows = np.bincount(codes, counts, size)
-        mean = np.bincount(codes, counts * coefficient, size) / np.maximum(rows, 1)
-        return CentredSquares(self.clusters, np.zeros(size, np.intp), np.ones(size), mean, False)
-
-
-@dataclass(frozen=True)
-class AppliedStep:
-    """The full-sample weights before and after one step."""
-
-    step: Step
-    before: np.ndarray
-    after: np.ndarray
-    counts: np.ndarray
-    sampled_fraction: np.ndarray  # of each row; the design leaves out this share of its own noise
-    is_replicated: bool
-    survey: Origin
-    earlier_selections: int
-
-    @property
-    def factor(self) -> np.ndarray:
-        return np.divide(self.after, self.before, np.zeros(len(self.after)), where=self.before != 0)
-
-    def selection_variance(
-        self, formula: CentredSquares, influence: Influence, size: int
-    ) -> Extras:
-        """Return the variance of choosing the rows, from derivatives in the old weights."""
-        terms = influence.scaled(unit_weights(self.before, self.counts))
-        source = FurtherSelection(
-            self.survey,
-            depth=self.earlier_selections,
-            eligible=self.before != 0,
-            chosen=self.after != 0,
-            clusters=formula.clusters,
-        )
-        return {source: SelectionVariance.of(formula, terms, len(self.after), size)}
-
-    def response_variance(self, residuals: Influence, size: int) -> Extras:
-        """Return the part of the variance due to response that the fpc takes out."""
-        units = cast(PoissonSelection, self.step.selection)
-        missed = units.fraction(self) * (1 - self.step.chance(self))
-        formula = units.squares(self.counts * (self.after != 0), missed)
-        return self.selection_variance(formula, residuals, size)
+_TIMES_BELOW_CHANCE = 10
 
 
 class Step:
-    """A function from weights to weights, already bound to the design's columns."""
+    """A function from weights to weights, already bound to the design's columns.
+
+    Like a statistic, a step serves both kinds of design. Replicates need :meth:`apply`, which
+    redoes it in every set of weights. Linearization needs :meth:`pull_back`, which is its
+    derivative. A step holds no weights, so that ``to_replicates`` can apply it again: the methods
+    that need them are given an :class:`AppliedStep`.
+
+    In those methods, ``influence`` holds the derivatives of ``n_statistics`` statistics in the
+    weights *after* the step.
+
+    See "Influence through weighting steps", docs/formulas.md.
+    """
 
     definition: StepDefinition
     columns: Sequence[Label] = ()  # those that it has read by name
@@ -101,93 +51,184 @@ class Step:
     def description(self) -> str:
         return self.definition.description
 
-    def contradicts(self, change: AppliedStep, other: AppliedStep) -> bool:
-        """Tell whether a step with the same definition did what no imputed value explains."""
-        if self.selection is None or not np.array_equal(change.before != 0, other.before != 0):
-            return False
-        if change.survey.has_rows_of(other.survey):
-            return not np.array_equal(change.after != 0, other.after != 0)
-        return np.count_nonzero(change.after) != np.count_nonzero(other.after)
-
-    def apply(self, weights: Weights) -> np.ndarray:
-        """Return the new stack of weights, or raise."""
+    def apply(self, weights: Weights) -> Weights:
+        """Return the weights after the step, in every set; raise if it cannot be done in one."""
         raise NotImplementedError
 
-    def applied(self, weights: Weights) -> Weights:
-        return weights.with_values(self.apply(weights))
-
-    def pull_back(self, influence: Influence, size: int, change: AppliedStep) -> Influence:
-        """Turn derivatives in the new weights into derivatives in the old ones.
+    def pull_back(self, influence: Influence, n_statistics: int, applied: AppliedStep) -> Influence:
+        """Return the derivatives in the weights before the step, by the chain rule.
 
         The default treats the step's factors as fixed.
         """
-        return influence.scaled(change.factor)
+        return influence.scaled(applied.factors)
 
-    def extra_variance(self, influence: Influence, size: int, change: AppliedStep) -> Extras:
+    def control_slopes(
+        self, influence: Influence, n_statistics: int, applied: AppliedStep
+    ) -> Matrix:
+        """Return the statistics' derivatives in the step's targets, statistics by targets."""
+        raise NotImplementedError
+
+    def extra_variance(
+        self, influence: Influence, n_statistics: int, applied: AppliedStep
+    ) -> Extras:
         """Return the variance due to the step that the design does not show."""
         return {}
 
-    def chance(self, change: AppliedStep) -> np.ndarray:
+    def selection_probability(self, applied: AppliedStep) -> np.ndarray:
         """Return each row's probability of being kept by ``selection``."""
-        return 1 / np.maximum(change.factor, 1)
-
-    def control_slopes(self, influence: Influence, size: int, change: AppliedStep) -> Matrix:
-        """Return the slopes of some statistics in ``controls``."""
-        raise NotImplementedError
+        return 1 / np.maximum(applied.factors, 1)
 
     def margins(self, weights: np.ndarray) -> pd.DataFrame | None:
         """Return ``target`` and ``achieved`` by margin and level, if the step has targets."""
         return None
 
+    def contradicts(self, applied: AppliedStep, other: AppliedStep) -> bool:
+        """Tell whether a step with the same definition did what no imputed value explains.
+
+        ``applied`` is this step in one completed sample, and ``other`` its like in another.
+        """
+        if self.selection is None or not np.array_equal(applied.before != 0, other.before != 0):
+            return False
+        if applied.survey.has_rows_of(other.survey):
+            return not np.array_equal(applied.after != 0, other.after != 0)
+        return np.count_nonzero(applied.after) != np.count_nonzero(other.after)
+
+
+@dataclass(frozen=True)
+class AppliedStep:
+    """One step in a sample's history. Every array has one entry a row, for the full sample."""
+
+    step: Step
+    before: np.ndarray  # the weights
+    after: np.ndarray
+    counts: np.ndarray
+    sampled_fraction: np.ndarray  # before the step; see `Sample`
+    is_replicated: bool
+    survey: Origin
+    earlier_selections: int  # the number of steps before it that have a `selection`
+
+    @property
+    def factors(self) -> np.ndarray:
+        """The new weights over the old; zero for a row that had none."""
+        return np.divide(self.after, self.before, np.zeros(len(self.after)), where=self.before != 0)
+
+    def selection_variance(
+        self, formula: CentredSquares, influence: Influence, n_statistics: int
+    ) -> Extras:
+        """Return the variance of choosing the rows, from derivatives in the old weights."""
+        contributions = influence.scaled(unit_weights(self.before, self.counts))
+        source = FurtherSelection(
+            self.survey,
+            depth=self.earlier_selections,
+            eligible=self.before != 0,
+            chosen=self.after != 0,
+            clusters=formula.clusters,
+        )
+        return {source: SelectionVariance.of(formula, contributions, len(self.after), n_statistics)}
+
+    def response_variance(self, residuals: Influence, n_statistics: int) -> Extras:
+        """Return the part of the variance due to response that the fpc takes out.
+
+        It is ``sum_k f_k (1 - p_k) (w_k residuals_k)**2`` over the respondents. The ``residuals``,
+        from the response model, are already divided by the probability of response p.
+
+        See "Designs", docs/formulas.md.
+        """
+        selection = cast(PoissonSelection, self.step.selection)
+        coefficient = selection.unit_fraction(self) * (1 - self.step.selection_probability(self))
+        respondents = np.where(self.after != 0, self.counts, 0)
+        formula = selection.formula(respondents, coefficient)
+        return self.selection_variance(formula, residuals, n_statistics)
+
+
+@dataclass(frozen=True)
+class PoissonSelection:
+    """The units that respond, or enter a second phase, each independently of the others."""
+
+    clusters: Clusters | None  # the units; None if they are the rows
+    later_fraction: np.ndarray  # of each row: its sampling fraction within its unit
+
+    def unit_fraction(self, applied: AppliedStep) -> np.ndarray:
+        """Return the sampled fraction of each row's unit, up to the step."""
+        later = self.later_fraction
+        return np.divide(applied.sampled_fraction, later, np.zeros(len(later)), where=later > 0)
+
+    def formula(self, counts: np.ndarray, coefficient: np.ndarray) -> CentredSquares:
+        """Return the sum of the units' squared totals, each times its rows' mean coefficient.
+
+        Both arguments have one entry a row. ``counts`` is zero for a row that was not chosen.
+        """
+        if self.clusters is None:
+            return CentredSquares.of_rows(counts, coefficient)
+        codes = self.clusters.codes
+        n_clusters = self.clusters.size
+        n_chosen = np.bincount(codes, counts, n_clusters)
+        sums = np.bincount(codes, counts * coefficient, n_clusters)
+        return CentredSquares(
+            self.clusters,
+            stratum=np.zeros(n_clusters, np.intp),
+            copies=np.ones(n_clusters),
+            coefficient=sums / np.maximum(n_chosen, 1),
+            is_centred=False,
+        )
+
 
 class Rescaling(Step):
-    """Multiplies the weights by fixed factors; 0 and 1 make a subset."""
+    """Multiplies the weights by fixed factors, one a row; 0 and 1 make a subset."""
 
     def __init__(self, factors: np.ndarray, definition: StepDefinition) -> None:
         self.factors = factors
         self.definition = definition
 
-    def applied(self, weights: Weights) -> Weights:
+    def apply(self, weights: Weights) -> Weights:
         return weights.scaled(self.factors)
 
 
 class Subset(Rescaling):
-    """Keeps the rows that meet a condition, or that a mask marks."""
+    """Keeps the rows that meet a condition on ``frame``, or that a mask marks."""
 
     def __init__(self, keep: np.ndarray, condition: str | None, frame: pd.DataFrame) -> None:
         self._frame = frame
-        self._inputs: list[Label] = []
-        definition = StepDefinition("subset", "a mask")
-        if condition is not None:
+        self._variables: list[Label] = []
+        if condition is None:
+            definition = StepDefinition("subset", "a mask")
+        else:
             expression = Expression.read(condition, frame.columns)
-            self._inputs = [variable.name for variable in expression.variables]
+            self._variables = [variable.name for variable in expression.variables]
             definition = StepDefinition("subset", "{condition}", {"condition": expression})
         super().__init__(keep.astype(float), definition)
 
-    def contradicts(self, change: AppliedStep, other: AppliedStep) -> bool:
-        step = cast(Subset, other.step)
-        if np.array_equal(self.factors, step.factors):
+    def condition_data(self) -> pd.DataFrame:
+        """Return the columns that the condition reads."""
+        return self._frame[self._variables]
+
+    def contradicts(self, applied: AppliedStep, other: AppliedStep) -> bool:
+        """Tell whether two subsets keep other rows than imputed values could explain."""
+        other_subset = cast(Subset, other.step)
+        if np.array_equal(self.factors, other_subset.factors):
             return False
-        if self._inputs and self._frame[self._inputs].equals(step._frame[step._inputs]):
-            return True
-        by_chance = self.factors.sum() * step.factors.mean()
-        return bool(by_chance >= _LEAST_OVERLAP and self.factors @ step.factors < by_chance / 10)
+        if self._variables and self.condition_data().equals(other_subset.condition_data()):
+            return True  # the same data gave other rows
+        overlap = self.factors @ other_subset.factors
+        by_chance = self.factors.sum() * other_subset.factors.mean()
+        return bool(by_chance >= _LEAST_OVERLAP and overlap < by_chance / _TIMES_BELOW_CHANCE)
 
 
 def control_values(controls: Statistic | None, fixed: np.ndarray, weights: Weights) -> np.ndarray:
-    """Return a step's targets under each set of weights."""
+    """Return a step's targets, sets by targets: the ``fixed`` ones, unless they are estimates."""
     if controls is None:
         return np.broadcast_to(fixed, (weights.sets, len(fixed)))
     if len(controls.values) == weights.sets:
         return controls.values
+    # They were estimated before the design had replicates.
     return weights.base.linear(controls.estimate, controls.influence())
 
 
-def in_replicate(row: int) -> str:
-    """Return the words that place a failure in a row of the stack."""
-    if row == 0:
+def in_replicate(set_number: int) -> str:
+    """Return the words that place a failure in a set of weights; none for the full sample's."""
+    if set_number == 0:
         return ""
-    return f" in replicate {row} (Fay's method keeps every row in every replicate)"
+    return f" in replicate {set_number} (Fay's method keeps every row in every replicate)"
 
 
 def unit_weights(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
