@@ -1,4 +1,8 @@
-"""Linear calibration of thousands of replicates at once, from their totals alone."""
+"""Linear calibration of thousands of replicates at once, from their totals alone.
+
+This serves speed alone, for the row "unclustered, calibrated to 22 totals" of
+"Large jackknives", docs/performance.md.
+"""
 
 from __future__ import annotations
 

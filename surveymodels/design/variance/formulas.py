@@ -1,6 +1,7 @@
 """The variance of a total, as a quadratic form in what each sampled unit contributes.
 
-One route serves speed alone: :func:`_products_by_pattern`, for the scores of an unclustered table.
+:func:`_products_by_pattern` serves speed alone, for the row "independent rows, given 4 variables"
+of "Large tables", docs/performance.md.
 """
 
 from __future__ import annotations

@@ -4,8 +4,8 @@ The influence values of some statistics are a matrix, rows by statistics, of the
 each row's weight. With a million rows and thousands of domains it cannot be stored, so it is only
 ever multiplied, a factor at a time.
 
-Two routes serve speed alone, both for the cells of a large table: terms that fan out, and bases
-with few patterns.
+Terms that fan out serve speed alone, for ``cell_proportions`` in the row "clustered, given 4
+variables" of "Large tables", docs/performance.md.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""Replicate weights after a step that gives each cell of rows one factor in each replicate."""
+"""Replicate weights after a step that gives each cell of rows one factor in each replicate.
+
+Keeping the factors apart from the weights serves speed alone, for the row "unclustered, in 40
+post-strata" of "Large jackknives", docs/performance.md.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Replicate weights after a step whose factor is linear in some columns, as GREG's is."""
+"""Replicate weights after a step whose factor is linear in some columns, as GREG's is.
+
+This serves speed alone, for the row "unclustered, calibrated to 22 totals" of
+"Large jackknives", docs/performance.md.
+"""
 
 from __future__ import annotations
 

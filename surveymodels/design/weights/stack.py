@@ -4,7 +4,8 @@ A *set* is one vector of weights. Set 0 is the full sample's and each further se
 a design without replicates has one. Every array here is sets by rows, unless it says otherwise.
 
 :class:`Weights` holds that array. Its subclasses make any block of it on request, since for a
-jackknife it would grow with the square of the sample.
+jackknife it would grow with the square of the sample. :class:`FactoredWeights` serves the row
+"unclustered, so 20,000 replicates" of "Large jackknives", docs/performance.md.
 """
 
 from __future__ import annotations
