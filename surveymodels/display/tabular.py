@@ -11,13 +11,9 @@ from surveymodels.display.page import (
     REPR_ROWS,
     Block,
     Page,
-    frame_html,
-    html_block,
     number,
     page_html,
 )
-
-__all__ = ["Tabular", "frame_html", "frame_text", "html_block", "number"]
 
 
 def frame_text(frame: pd.DataFrame, max_rows: int | None = REPR_ROWS) -> str:

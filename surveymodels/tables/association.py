@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from surveymodels.data.columns.labels import Labels
-from surveymodels.design.base import Design, sample_of
+from surveymodels.design.base import Design, sample_of, with_columns
 from surveymodels.design.samples.sample import Sample
 from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError, VarianceWarning, warn
 from surveymodels.errors.messages import listing
@@ -81,7 +81,7 @@ def association_test(
     try:
         # A class that some replicate lacks troubles the model's parameters, but not its test.
         with ignoring(MissingDataWarning, DataWarning, VarianceWarning):
-            test = independence_test(design._restore_columns(given), *names)
+            test = independence_test(with_columns(design, given), *names)
         if not (test.design_effect > _ZERO_DESIGN_EFFECT and np.isfinite(test.pvalue)):
             raise SurveyError("The design leaves its cells no variance to judge them by.")
     except SurveyError as error:

@@ -170,10 +170,10 @@ def test_rows_merged_by_cell_are_rows_that_are_each_a_psu(monkeypatch, strata, w
             res.greg_total("group", population=PEOPLE.query("x > -1")),
         )
 
-    actual = estimates(None)
-    monkeypatch.setattr(formulas, "_can_pool", lambda parts: False)
-    for answer, plain in zip(actual, estimates("row"), strict=True):
-        assert_same(answer, plain)
+    found = estimates(None)
+    monkeypatch.setattr(formulas, "_have_few_patterns", lambda terms: False)
+    for one, plain in zip(found, estimates("row"), strict=True):
+        assert_same(one, plain)
 
 
 def test_linear_predictions_of_replicates_are_those_of_their_own_fits():

@@ -25,9 +25,6 @@ from surveymodels.estimation.population.contents import (
     TotalsOnly,
 )
 from surveymodels.estimation.population.estimated_totals import EstimatedTotals, by_variable
-from surveymodels.estimation.population.groups import group_keys as group_keys
-from surveymodels.estimation.population.groups import merged_keys as merged_keys
-from surveymodels.estimation.population.groups import population_groups as population_groups
 from surveymodels.estimation.population.known_totals import KnownTotals
 from surveymodels.estimation.population.streaming import POPULATION
 from surveymodels.estimation.results.estimates import Estimates

@@ -138,7 +138,7 @@ class AreaMean(IndexFunction):
             by_set = [indicator(groups, size, row).T @ values for row in weights]
         else:
             by_set = [_added(adding, by_cell.full_sample)] * len(stack)
-        totals: np.ndarray = np.stack(by_set, axis=1)
+        totals: np.ndarray = np.stack(by_set, axis=1)  # groups, sets, values
         group_slopes = None
         if by_cell.slopes is not None:
             group_slopes = self._group_slopes(by_cell.slopes, adding, area[first_rows])

@@ -33,8 +33,6 @@ from surveymodels.models.results import SurveyResults
 from surveymodels.persistence.storage import Recipe, with_recipe
 from surveymodels.typing import Column
 
-__all__ = ["FitOptions", "SurveyEstimatingModel"]
-
 
 @public_methods
 class SurveyEstimatingModel(FormulaModel, Model):
