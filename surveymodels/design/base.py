@@ -203,7 +203,7 @@ def after_step(design: AnyDesign, step: Step, recipe: Recipe) -> AnyDesign:
     """Return a design of the same kind, whose weights have gone through one more step."""
     new = copy.copy(design)
     step_roles = dict.fromkeys(step.columns, step.description)
-    new._sample = sample_of(design).after(step)  # noqa: SLF001
+    new._sample = sample_of(design).after_step(step)  # noqa: SLF001
     new._column_roles = step_roles | design._column_roles  # noqa: SLF001
     return with_recipe(new, recipe)
 

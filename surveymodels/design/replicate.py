@@ -101,7 +101,7 @@ class ReplicateDesign(Design):
         )
         name = f"fay (rho {rho:g})" if method == "fay" else method
         self._facts = {"Variance": f"{name}, {n_replicates:,} replicates"}
-        self._recipe = Recipe(
+        recipe = Recipe(
             type(self),
             "",
             table.frame,
@@ -114,6 +114,7 @@ class ReplicateDesign(Design):
             mse=mse,
             df=df,
         )
+        self._remember(recipe)
 
     @property
     def rscales(self) -> np.ndarray:
@@ -140,5 +141,5 @@ def replicate_sample(sample: LinearizedSample, scheme: Scheme, mse: bool) -> Rep
     replicated = replicated.with_table(sample.table)
     replicated.sampled_fraction = sample.declared_fraction
     for applied in sample.history:
-        replicated = replicated.after(applied.step)
+        replicated = replicated.after_step(applied.step)
     return replicated

@@ -143,7 +143,7 @@ class SurveyDesign(Design):
         for columns in strata_by_stage[1:]:
             self._column_roles |= columns_named(table, later_strata=columns)
         self._facts = _describe(stages, lonely_psu, has_joint=joint is not None)
-        self._recipe = Recipe(
+        recipe = Recipe(
             type(self),
             "",
             table.frame,
@@ -158,6 +158,7 @@ class SurveyDesign(Design):
             later_strata=later_strata,
             pps=pps,
         )
+        self._remember(recipe)
 
     def to_replicates(
         self,
@@ -294,7 +295,7 @@ def _joint_scheme(
 def _is_stratified(stage: Stage) -> bool:
     """Tell whether a stage has several strata, not counting those made for certainty units."""
     if stage.probability is None:
-        return len(stage.size) > 1
+        return len(stage.n_clusters) > 1
     return bool((stage.fraction < 1).sum() > 1)
 
 
@@ -302,8 +303,8 @@ def _describe(stages: list[Stage], lonely_psu: LonelyRule, has_joint: bool) -> d
     """Return the rows of the summary that the declaration fixes."""
     first = stages[0]
     facts: dict[str, str] = {
-        "Strata": count_figure((first.size > 0).sum()),
-        "PSUs": count_figure(first.size.sum()),
+        "Strata": count_figure((first.n_clusters > 0).sum()),
+        "PSUs": count_figure(first.n_clusters.sum()),
     }
     if len(stages) > 1:
         facts["Stages"] = str(len(stages))

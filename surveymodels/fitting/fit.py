@@ -140,7 +140,7 @@ class Fit:
 
     def prediction(self, values: np.ndarray, slopes: Matrix) -> Statistic:
         """Return :meth:`statistic` with its error under the model, which no fpc reduces."""
-        return self.sample.under_model(self.statistic(values, slopes))
+        return self.sample.with_model_variance(self.statistic(values, slopes))
 
     def combinations(self, matrix: np.ndarray) -> Statistic:
         """Return linear combinations of the working parameters."""

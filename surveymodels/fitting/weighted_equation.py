@@ -79,17 +79,17 @@ class WeightedEquation:
         stack = self.sample.stack
         length = self.equation.n_rows
         on_counts = not self.weighted
-        is_small = stack.sets > 1 and stack.sets * length < _MOST_TOTALS_AT_ONCE
+        is_small = stack.n_sets > 1 and stack.n_sets * length < _MOST_TOTALS_AT_ONCE
         if self.patterns is not None and is_small:
             patterns = np.full(len(self.sample), -1)
             patterns[self.rows] = self.patterns
             return stack.totals(indicator(patterns, length), on_counts=on_counts)[1:]
 
         def take(replicates: Rows) -> np.ndarray:
-            first, last, _ = cast(slice, replicates).indices(stack.sets - 1)
+            first, last, _ = cast(slice, replicates).indices(stack.n_sets - 1)
             return self._for_equation(stack.block(slice(first + 1, last + 1), on_counts=on_counts))
 
-        return LazyRows((stack.sets - 1, length), take)
+        return LazyRows((stack.n_sets - 1, length), take)
 
     def _for_equation(self, stack: np.ndarray) -> np.ndarray:
         """Turn sets of weights for the design's rows into sets for the equation's."""

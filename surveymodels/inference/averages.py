@@ -84,8 +84,8 @@ class DomainAverages:
         entry_domains = indicator(np.repeat(np.arange(count), function.width), count)
         sizes = self._sizes.values @ entry_domains.T
         means = totals.values / sizes
-        through_totals = totals.moving(means, lambda: diagonal(1 / sizes[0]))
-        through_sizes = self._sizes.moving(
+        through_totals = totals.with_jacobian(means, lambda: diagonal(1 / sizes[0]))
+        through_sizes = self._sizes.with_jacobian(
             np.zeros((1, totals.size)), lambda: scale_rows(entry_domains, -means[0] / sizes[0])
         )
         return through_totals + through_sizes

@@ -237,5 +237,7 @@ def zero_difference_test(
     components_cov = np.diag(eigenvalues[varies])
     to_components = np.zeros((varies.sum(), difference.size))
     to_components[:, is_usable] = directions / scale
-    df = sample.covariance_parts(difference).mapped(to_components).joint_degrees(components_cov)
+    df = (
+        sample.covariance_components(difference).mapped(to_components).joint_degrees(components_cov)
+    )
     return wald_f(components, components_cov, df)

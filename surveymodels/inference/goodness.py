@@ -227,7 +227,7 @@ class CellTable:
         ``contrasts`` is cells by contrasts.
         """
         sample = self._fit.sample
-        n_sets = sample.stack.sets
+        n_sets = sample.stack.n_sets
         n_contrasts = contrasts.shape[1]
         on_counts = not self._fit.weighted_equation.weighted
         in_cell = indicator(self._row_cells, self.n_cells)

@@ -75,7 +75,7 @@ def log_rank(sample: Sample, rows: np.ndarray, sets: RiskSets, groups: Labels) -
     score_residuals = model.hazards_at(np.zeros(groups.size)).scores[:, 1:]
     score_error = _linearized_score(sample, rows, score_residuals)
     cov = sample.covariance(score_error, pd.RangeIndex(score_error.size))
-    df = sample.covariance_parts(score_error, design_df).joint_degrees(cov)
+    df = sample.covariance_components(score_error, design_df).joint_degrees(cov)
     return wald_f(weights @ score_residuals, cov, df)
 
 
@@ -163,7 +163,7 @@ def proportional_hazards_test(
         sample, fit.rows, score_residuals, weighted=fit.weighted_equation.weighted
     )
     cov = sample.covariance(score_error, pd.RangeIndex(score_error.size))
-    cov_by_source = sample.covariance_parts(score_error)
+    cov_by_source = sample.covariance_components(score_error)
 
     def test_columns(columns: np.ndarray) -> ContrastResults:
         tested = columns[can_drift[columns]]

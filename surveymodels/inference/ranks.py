@@ -106,7 +106,7 @@ def rank_test(design: Design, y: Column, group: Columns) -> RankTest:
     mean_ranks, differences = _compare_mean_ranks(sample, _mid_ranks(sample, y, analysis), groups)
     cov = sample.covariance(differences, groups.levels[1:])
     # At least the number of groups, so that the denominator keeps one degree of freedom.
-    df = max(sample.covariance_parts(differences, design_df).joint_degrees(cov), groups.size)
+    df = max(sample.covariance_components(differences, design_df).joint_degrees(cov), groups.size)
     if not np.trace(cov) > _ZERO_VARIANCE:
         cov = np.zeros_like(cov)
     try:

@@ -16,7 +16,12 @@ from surveymodels.display import plotting
 from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.intervals import confidence
-from surveymodels.estimation.intervals.rule import IntervalRule, Precision, TransformedInterval
+from surveymodels.estimation.intervals.rule import (
+    IntervalMethod,
+    IntervalRule,
+    Precision,
+    TransformedInterval,
+)
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.estimate_index import EstimateIndex
@@ -161,7 +166,9 @@ class SurvivalCurves(Estimates):
         self._times = curves.default_times() if at is None else read_times(at)
         super().__init__(_survival_record(curves, self._times, at))
 
-    def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
+    def plot(
+        self, alpha: float = 0.05, method: IntervalMethod | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw each whole curve as steps with a pointwise band, and return the Matplotlib axes.
 
         Parameters

@@ -14,8 +14,8 @@ from statsmodels.stats.contrast import ContrastResults
 from surveymodels.data.renaming import Renaming
 from surveymodels.design.base import design_facts
 from surveymodels.design.variance.degrees import (
-    CovariancePart,
-    CovarianceParts,
+    CovarianceComponent,
+    CovarianceComponents,
     missing_information,
 )
 from surveymodels.display.page import count_figure
@@ -39,7 +39,7 @@ from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.matrices import indicator, symmetric_solver
 from surveymodels.models.results.coefficient_results import CoefficientResults, coefficients_of
 from surveymodels.models.results.coefficients import Coefficients
-from surveymodels.models.results.covariance import covariance_parts
+from surveymodels.models.results.covariance import covariance_components
 from surveymodels.models.results.hypotheses import Restrictions
 from surveymodels.models.results.new_rows import is_model_matrix
 from surveymodels.models.results.summary import Heading
@@ -84,8 +84,10 @@ class PooledResults(CoefficientResults):
         parts = []
         for imputed, order in zip(results, orders, strict=True):
             imputations.append(coefficients_of(imputed).reordered(order))
-            parts.append(covariance_parts(fit_of(imputed)).mapped(indicator(order, len(order))))
-        self._parts_within = CovarianceParts.averaged(parts)
+            parts.append(
+                covariance_components(fit_of(imputed)).mapped(indicator(order, len(order)))
+            )
+        self._within_components = CovarianceComponents.averaged(parts)
         self._within = np.mean([imputation.cov for imputation in imputations], axis=0)
         estimates = np.array([imputation.values for imputation in imputations])
         values, self._spread = mean_and_between_root(estimates)
@@ -107,10 +109,10 @@ class PooledResults(CoefficientResults):
         return min(imputed.df_resid for imputed in self.results)
 
     @cached_property
-    def _covariance_parts(self) -> CovarianceParts:
+    def _covariance_components(self) -> CovarianceComponents:
         spread = np.nan_to_num(self._spread)
-        between = CovariancePart(spread @ spread.T, len(self.results) - 1, is_between=True)
-        return CovarianceParts(self.df_resid, [*self._parts_within.parts, between])
+        between = CovarianceComponent(spread @ spread.T, len(self.results) - 1, is_between=True)
+        return CovarianceComponents(self.df_resid, [*self._within_components.components, between])
 
     @property
     def df(self) -> pd.Series | pd.DataFrame:
@@ -144,7 +146,7 @@ class PooledResults(CoefficientResults):
         within = matrix @ np.nan_to_num(self._within) @ matrix.T
         spread = matrix @ self._spread
         increase = float(np.trace(spread.T @ symmetric_solver(within) @ spread)) / count
-        df = self._parts_within.mapped(matrix).joint_degrees(within)
+        df = self._within_components.mapped(matrix).joint_degrees(within)
         wald = wald_f(difference, (1 + increase) * within, df, adjust=adjust, use_f=use_f)
         if not use_f or increase < _NO_SPREAD:
             return wald

@@ -27,7 +27,7 @@ def estimate_growth(
 
     See "Link-relative estimates", docs/formulas.md.
     """
-    n_sets = 1 if resampling.sample is None else resampling.sample.stack.sets
+    n_sets = 1 if resampling.sample is None else resampling.sample.stack.n_sets
     n_cells = matched.cells.size
     n_periods = matched.periods.size
     growth = np.full((n_sets, n_cells, n_periods), np.nan)

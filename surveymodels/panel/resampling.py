@@ -112,7 +112,7 @@ class HalfSamples:
         check_replicate_size(replicates, n_units)
         unit_sample = sample_of(unit_design(table, rows, strata, fpc))
         stage = unit_sample.stages[0]
-        if stage.size.max() < 2:
+        if stage.n_clusters.max() < 2:
             raise SurveyError("No stratum has two units, so there is no variance. Merge strata.")
         fpc_is_population_size = (
             fpc is not None and table.numbers(fpc, "fpc")[rows.units.first_rows()].max() > 1
@@ -127,10 +127,10 @@ class HalfSamples:
 
         # A stratum is split anew in each period in which units join it.
         self._stratum = stage.stratum
-        self._split_in_force = np.zeros((len(stage.size), n_periods), np.intp)
+        self._split_in_force = np.zeros((len(stage.n_clusters), n_periods), np.intp)
         splits: list[_Halves] = []
         by_stratum = by_arrival[np.argsort(stage.stratum[by_arrival], kind="stable")]
-        stratum_starts = np.cumsum(stage.size[:-1]).astype(np.intp)
+        stratum_starts = np.cumsum(stage.n_clusters[:-1]).astype(np.intp)
         for stratum, members in enumerate(np.split(by_stratum, stratum_starts)):
             for period in np.unique(first_period[members]):
                 members_so_far = members[first_period[members] <= period]

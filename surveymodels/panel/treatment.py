@@ -209,7 +209,7 @@ def _loess_weights(
         lines = smoother.lines(span, set_counts, set_counts * set_weights)
         fitted = lines.level[0, smoother.codes]
         if options.guard:
-            is_far = loess.far_out(set_residuals, ones)
+            is_far = loess.is_far_out(set_residuals, ones)
             leverage = lines.leverage[0, smoother.codes]
             keeps_weight = loess.guarded(fitted, set_weights, is_far, leverage)
             fitted = np.where(keeps_weight, set_weights, fitted)
@@ -255,7 +255,7 @@ def _loess_weights_on_one_grid(
     keeps_weight = ~is_typical[start:]
     if options.guard:
         is_far = np.zeros(len(is_typical), dtype=bool)
-        is_far[is_typical] = loess.far_out(full_residuals, ones)
+        is_far[is_typical] = loess.is_far_out(full_residuals, ones)
         leverage = lines.leverage.take(latest_codes)
         keeps_weight = keeps_weight | loess.guarded(
             fitted, latest_weights, is_far[start:], leverage

@@ -21,6 +21,7 @@ from surveymodels.errors.limits import check_size
 from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public, public_methods
 from surveymodels.estimation.direct.totals_and_means import Method, direct_record
+from surveymodels.estimation.intervals.rule import IntervalMethod
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.estimate_index import EstimateIndex, product_index
 from surveymodels.estimation.records.notes import Notes
@@ -206,7 +207,9 @@ class Crosstab(Estimates):
         """Divide counts by the total of their row. Shares stay as they are."""
         return super().proportions() if self._layout.kind == "counts" else self[:]
 
-    def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
+    def plot(
+        self, alpha: float = 0.05, method: IntervalMethod | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw the cells with their intervals, in a colour for each column; return the axes."""
         return plotting.dot_plot(self.summary_frame(alpha, method), 1, self._axis_label(alpha), ax)
 
@@ -335,7 +338,7 @@ def crosstab(
         raise SurveyError(f"row and column are both {rows.name!r}. Name two variables.")
 
     is_missing = {rows.name: rows.codes < 0, columns.name: columns.codes < 0}
-    keep, report = sample.complete(is_missing, "the table")
+    keep, report = sample.complete_rows(is_missing, "the table")
     if not keep.any():
         raise SurveyError(f"No row is left: {report} Check how the columns were read.")
     rows = rows.where(keep).observed()

@@ -17,6 +17,7 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_CLASSES, check_size
 from surveymodels.errors.messages import check_choice, listing, nearest, shown
 from surveymodels.errors.public_calls import public, public_methods
+from surveymodels.estimation.direct.quantiles import TIED
 from surveymodels.estimation.direct.variables import listed_columns
 from surveymodels.persistence.storage import Stored, recorded
 from surveymodels.tables.cell_style import CellStyle, SpreadMeasure
@@ -26,7 +27,7 @@ from surveymodels.typing import Columns, Domain, Label
 
 _TEST_COLUMNS = list(GroupTest._fields)
 _PLURALS = {"mean": "means", "median": "medians", "proportion": "percentages"}
-_UNPRINTED_NOTES = ["", "tied values"]  # ties bear on a median's interval, which is not printed
+_UNPRINTED_NOTES = ["", TIED.text]  # ties bear on a median's interval, which is not printed
 
 
 @public_methods
@@ -200,7 +201,7 @@ def _read_groups(sample: Sample, by: Domain) -> tuple[Labels | None, np.ndarray,
     """Return the groups, the rows that have one, and a report of the others."""
     factors = [sample.table.labels(column, "by") for column in sample.table.several(by)]
     is_missing = {factor.name: factor.codes < 0 for factor in factors}
-    keep, report = sample.complete(is_missing, "the table")
+    keep, report = sample.complete_rows(is_missing, "the table")
     if not keep.any():
         raise SurveyError(f"No row is left: {report} Check how the columns were read.")
     if not factors:

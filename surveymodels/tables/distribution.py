@@ -21,6 +21,7 @@ from surveymodels.errors.public_calls import public, public_methods
 from surveymodels.estimation.algebra.derivations import multiplied
 from surveymodels.estimation.direct.totals_and_means import domain_ratio
 from surveymodels.estimation.direct.variables import read_analysis, read_values
+from surveymodels.estimation.intervals.rule import IntervalMethod
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.estimate_index import EstimateIndex
@@ -46,7 +47,7 @@ _MOST_MARKED_POINTS = 20  # with more, markers would hide the line
 class _Distribution(Estimates):
     """Estimates at the same bins or points of one variable, for each domain."""
 
-    def _by_domain(self, alpha: float, method: str | None) -> Iterator[np.ndarray]:
+    def _by_domain(self, alpha: float, method: IntervalMethod | None) -> Iterator[np.ndarray]:
         """Yield each domain's estimates, lower limits and upper limits."""
         frame = self.summary_frame(alpha, method)[["estimate", "lower", "upper"]]
         for domain_rows in np.split(frame.to_numpy(), len(self._domains)):
@@ -84,7 +85,9 @@ class Histogram(_Distribution):
         """The edges of the bins."""
         return self._edges.copy()
 
-    def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
+    def plot(
+        self, alpha: float = 0.05, method: IntervalMethod | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw bars with intervals, or an outline with a band for each domain; return the axes."""
         ax = plotting.axes(ax)
         edges = self._edges
@@ -112,7 +115,9 @@ class DistributionFunction(_Distribution):
         self._points = points
         self._has_every_step = has_every_step
 
-    def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
+    def plot(
+        self, alpha: float = 0.05, method: IntervalMethod | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw each domain's function with its pointwise band; return the axes.
 
         It is drawn in steps if it is known at every sampled value, and else as joined points.

@@ -29,7 +29,7 @@ from surveymodels.display.progress import progress
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import check_choice, counted, listing, shown
 from surveymodels.errors.public_calls import public
-from surveymodels.estimation.population.population import PopulationLike, as_population
+from surveymodels.estimation.population.population import PopulationLike, as_population, contents_of
 from surveymodels.linalg.matrices import (
     Matrix,
     RepeatedRows,
@@ -162,7 +162,7 @@ class Calibration(Step):
         """Yield the cells' factors under each set of weights, from the cells' weights in it."""
         targets = control_values(self.controls, self._targets, weights)
         start = np.zeros(len(self._targets))
-        set_numbers = progress(range(weights.sets), "Calibrating replicates")
+        set_numbers = progress(range(weights.n_sets), "Calibrating replicates")
         for set_number, before in zip(set_numbers, cell_weights, strict=True):
             attempt = self._solve(before, targets[set_number], start)
             if not attempt.meets_targets:

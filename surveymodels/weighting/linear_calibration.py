@@ -23,7 +23,7 @@ _TINY = 1e-300  # keeps a quotient defined for a column of zeros
 
 def has_many_sets(weights: Weights, n_columns: int) -> bool:
     """Tell whether the sets are many enough to keep their multipliers in place of their weights."""
-    return weights.sets > _SETS_FOR_A_COLUMN * n_columns and stays_unbuilt(weights, n_columns**2)
+    return weights.n_sets > _SETS_FOR_A_COLUMN * n_columns and stays_unbuilt(weights, n_columns**2)
 
 
 def calibrate_by_totals(weights: Weights, x: np.ndarray, targets: np.ndarray) -> Weights | None:
@@ -36,7 +36,7 @@ def calibrate_by_totals(weights: Weights, x: np.ndarray, targets: np.ndarray) ->
     """
     n_columns = x.shape[1]
     sparse_x = sparse.csr_array(x)
-    grams = np.empty((weights.sets, n_columns, n_columns))
+    grams = np.empty((weights.n_sets, n_columns, n_columns))
     for column in progress(range(n_columns), "Calibrating replicates"):
         grams[:, column] = weights.totals(scale_rows(sparse_x, x[:, column]))
 

@@ -172,7 +172,7 @@ def best_span(x: np.ndarray, y: np.ndarray, freq: np.ndarray, most: int = MOST_E
     return min(aicc, key=lambda span: aicc[span])
 
 
-def far_out(x: np.ndarray, freq: np.ndarray) -> np.ndarray:
+def is_far_out(x: np.ndarray, freq: np.ndarray) -> np.ndarray:
     """Mark values beyond the 10th or 90th percentile by more than the distance between those."""
     order = np.argsort(x)
     ranks = np.searchsorted(np.cumsum(freq[order]), np.array(_BODY_QUANTILES) * freq.sum())

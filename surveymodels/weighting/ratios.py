@@ -64,10 +64,10 @@ def ratio_total(
     """
     sample = sample_of(design)
     analysis = read_analysis(sample, {"y": y, "x": x}, None)
-    sample = sample.after(
+    sample = sample.after_step(
         Rescaling(analysis.is_used.astype(float), StepDefinition("complete rows"))
     )
-    sample = sample.after(poststratification(sample, totals, x))
+    sample = sample.after_step(poststratification(sample, totals, x))
 
     record = direct_record(sample, "Total", {"y": y}, domain)
     estimator = Estimator(
@@ -145,17 +145,17 @@ def sequential_ratio(
     if responded is not None or classes is not None:
         status = read_response(base, responded)
         cells = table.complete_groups(classes, "classes", NEEDED, base.active)
-        adjusted = base.after(WeightingClasses(base, cells, status))
+        adjusted = base.after_step(WeightingClasses(base, cells, status))
     x_values = table.finite(x, "x", NEEDED, adjusted.active)
     table.finite(y, "y", "Mark those rows as nonrespondents, or impute it.", adjusted.active)
 
     margin = Margin.read(adjusted, totals)
     if method == "printed":
         shares = np.append(margin.targets / margin.targets.sum(), 0)[margin.cells.codes]
-        final = adjusted.after(Rescaling(shares, StepDefinition("population shares")))
+        final = adjusted.after_step(Rescaling(shares, StepDefinition("population shares")))
     else:
         auxiliary = x if totals_of == "x" else None
-        final = adjusted.after(poststratification(adjusted, totals, auxiliary))
+        final = adjusted.after_step(poststratification(adjusted, totals, auxiliary))
 
     estimator = Estimator(
         "Sequentially weighted",

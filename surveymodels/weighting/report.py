@@ -12,7 +12,7 @@ from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.display import plotting
 from surveymodels.display.export import Exportable
-from surveymodels.display.page import Block, Page, page_html
+from surveymodels.display.page import REPR_ROWS, Block, Page, page_html
 from surveymodels.display.tabular import frame_text
 from surveymodels.errors.public_calls import public, public_methods
 
@@ -81,7 +81,7 @@ class WeightReport(Exportable):
         return "\n\n".join(map(frame_text, self._tables()))
 
     def _repr_html_(self) -> str:
-        return page_html(self._page(), 60)
+        return page_html(self._page(), REPR_ROWS)
 
 
 def _describe(weights: np.ndarray, freq: np.ndarray) -> dict[str, float]:

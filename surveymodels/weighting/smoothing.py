@@ -104,7 +104,7 @@ class LoessSmoothing(Step):
         smoothed = lines.level[:, smoother.codes]
         keeps_weight = np.full(smoothed.shape, self._keeps_all)
         if self._guard:
-            is_far = loess.far_out(self._x, self._freq)
+            is_far = loess.is_far_out(self._x, self._freq)
             leverage = lines.leverage[:, smoother.codes]
             keeps_weight |= loess.guarded(smoothed, unit_weights(values, counts), is_far, leverage)
         return smoothed, keeps_weight

@@ -65,7 +65,7 @@ class SecondPhase(Step):
     def apply(self, weights: Weights) -> Weights:
         """Divide by the probabilities, and let each replicate recount its strata."""
         strata = self._strata
-        if strata is None or weights.sets == 1:
+        if strata is None or weights.n_sets == 1:
             return weights.scaled(self._factors)
         expected, actual = self._numbers_selected(strata, weights.counts)
         targets = expected * actual[0] / expected[0]  # so that the full sample's factors are 1

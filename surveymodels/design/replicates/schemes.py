@@ -73,7 +73,7 @@ class VaryingStage:
     def has_variance(self) -> np.ndarray:
         """Marks the strata that add variance and have the two clusters to estimate it."""
         stage = self.stage
-        return (stage.size > 1) & (stage.fraction < 1) & (stage.earlier_fraction > 0)
+        return (stage.n_clusters > 1) & (stage.fraction < 1) & (stage.earlier_fraction > 0)
 
     @property
     def n_strata(self) -> int:
@@ -183,9 +183,11 @@ def _delete_one(varying: VaryingStage, name: str) -> Scheme:
     deleted = np.flatnonzero(varying.has_variance[stage.stratum] & (stage.copies > 0))
     stratum = stage.stratum[deleted]
     copies = stage.copies[deleted]
-    size = stage.size[stratum]
+    size = stage.n_clusters[stratum]
 
-    raising = Move(indicator(stratum, len(stage.size), 1 / (size - 1)), stage.by_row(stage.stratum))
+    raising = Move(
+        indicator(stratum, len(stage.n_clusters), 1 / (size - 1)), stage.by_row(stage.stratum)
+    )
     removing = varying.move(indicator(deleted, len(stage.stratum), -size / (size - 1) / copies))
     coefficients = copies * stage.fpc_factor[deleted] * (size - 1) / size * varying.inflation
     scheme = Scheme([raising, removing], coefficients, df=np.inf, name=name)
@@ -256,13 +258,13 @@ def _moves_of_halves(varying: VaryingStage) -> tuple[np.ndarray, float]:
     by_stratum = np.argsort(stage.stratum, kind="stable")
     n_before = np.empty(len(by_stratum))  # the sampled clusters before each one in its stratum
     n_before[by_stratum] = np.cumsum(stage.copies[by_stratum]) - stage.copies[by_stratum]
-    n_before -= (np.cumsum(stage.size) - stage.size)[stage.stratum]
+    n_before -= (np.cumsum(stage.n_clusters) - stage.n_clusters)[stage.stratum]
     copies_in_first = np.ceil((n_before + stage.copies) / 2) - np.ceil(n_before / 2)
     copies_in_second = stage.copies - copies_in_first
 
     # Unequal halves move by unequal amounts, which keeps the variance of a total unbiased.
-    first_size = np.maximum(np.ceil(stage.size / 2), 1)
-    second_size = np.maximum(stage.size // 2, 1)
+    first_size = np.maximum(np.ceil(stage.n_clusters / 2), 1)
+    second_size = np.maximum(stage.n_clusters // 2, 1)
     gain = np.sqrt(second_size / first_size)[stage.stratum]  # the second half loses 1 / gain
     root_fpc = np.where(varying.has_variance[stage.stratum], np.sqrt(stage.fpc_factor), 0)
     moves = (copies_in_first * gain - copies_in_second / gain) / np.maximum(stage.copies, 1)
@@ -302,8 +304,8 @@ def draw_bootstrap(stage: Stage, n_replicates: int, rng: np.random.Generator) ->
     check_replicate_size(n_replicates, len(stage.stratum))
     draws = np.zeros((n_replicates, len(stage.stratum)), dtype=np.int32)
     by_stratum = np.argsort(stage.stratum, kind="stable")
-    ends = np.cumsum(np.bincount(stage.stratum, minlength=len(stage.size)))
-    for size, clusters in zip(stage.size, np.split(by_stratum, ends[:-1]), strict=True):
+    ends = np.cumsum(np.bincount(stage.stratum, minlength=len(stage.n_clusters)))
+    for size, clusters in zip(stage.n_clusters, np.split(by_stratum, ends[:-1]), strict=True):
         if size > 1:
             shares = stage.copies[clusters] / size
             draws[:, clusters] = rng.multinomial(int(size) - 1, shares, n_replicates)
@@ -349,7 +351,7 @@ def bootstrap(
 def _rescaled_draws(varying: VaryingStage, draws: np.ndarray) -> np.ndarray:
     """Return the draws, replicates by clusters, scaled to a mean of 1."""
     stage = varying.stage
-    size = stage.size[stage.stratum]
+    size = stage.n_clusters[stage.stratum]
     rescaled = draws * (size / np.maximum(size - 1, 1) / np.maximum(stage.copies, 1))
     return np.where(varying.has_variance[stage.stratum], rescaled, 1)
 
@@ -362,7 +364,7 @@ def _bootstrap_amounts(stage: Stage, rescaled: np.ndarray) -> np.ndarray:
         return amounts
     amounts = _centred(stage, amounts)
     # Summed over a stratum, these are n - 1 times the moves' expected squares.
-    squares = stage.fpc_factor * (stage.size[stage.stratum] - 1)
+    squares = stage.fpc_factor * (stage.n_clusters[stage.stratum] - 1)
     centred_squares = squares - _centred(stage, root_fpc) ** 2
     amounts *= _restoring_factor(stage, squares, centred_squares)
     return amounts
@@ -370,8 +372,8 @@ def _bootstrap_amounts(stage: Stage, rescaled: np.ndarray) -> np.ndarray:
 
 def _centred(stage: Stage, amounts: np.ndarray) -> np.ndarray:
     """Make the moves in each stratum add to zero, which unequal probabilities upset."""
-    sums = amounts @ indicator(stage.stratum, len(stage.size), stage.copies)
-    return amounts - (sums / np.maximum(stage.size, 1))[..., stage.stratum]
+    sums = amounts @ indicator(stage.stratum, len(stage.n_clusters), stage.copies)
+    return amounts - (sums / np.maximum(stage.n_clusters, 1))[..., stage.stratum]
 
 
 def _restoring_factor(stage: Stage, squares: np.ndarray, centred_squares: np.ndarray) -> np.ndarray:

@@ -93,7 +93,7 @@ def read_stages(
         if depth == 0 and probability is not None:
             stage = _with_probabilities(stage, table, probability, first_rows)
         elif depth < len(fpc_columns):
-            fraction = _read_fraction(table, fpc_columns[depth], groups, stage.size)
+            fraction = _read_fraction(table, fpc_columns[depth], groups, stage.n_clusters)
             stage = replace(stage, fraction=fraction)
         _check_lonely(stage, depth, groups.names, lonely_psu)
         stages.append(stage)
@@ -132,8 +132,8 @@ def _with_probabilities(
     remedy = "With clusters, give probs as a list with one column a stage, the PSUs' first."
     table.refuse(varies, "pps", "given a probability that is not its PSU's", remedy, probability)
 
-    sums = np.bincount(stage.stratum, stage.copies * cluster_probability, len(stage.size))
-    fraction = sums / np.maximum(stage.size, 1)
+    sums = np.bincount(stage.stratum, stage.copies * cluster_probability, len(stage.n_clusters))
+    fraction = sums / np.maximum(stage.n_clusters, 1)
     return replace(stage, fraction=fraction, probability=cluster_probability)
 
 
@@ -197,9 +197,9 @@ def _check_lonely(stage: Stage, depth: int, names: pd.Index, lonely_psu: LonelyR
             "(conservative), 'average' or 'certainty'. To analyse part of a sample, build the "
             "design on all of it and call .subset()."
         )
-    if is_lonely.any() and depth == 0 and stage.size.sum() == 1:
+    if is_lonely.any() and depth == 0 and stage.n_clusters.sum() == 1:
         raise SurveyError("The sample is a single PSU, which gives no variance. Check psu=.")
-    if lonely_psu == "average" and is_lonely.sum() == np.count_nonzero(stage.size):
+    if lonely_psu == "average" and is_lonely.sum() == np.count_nonzero(stage.n_clusters):
         raise SurveyError(
             f"There is only {where} {listing(names[is_lonely])}, and no others to average. "
             "Merge strata, or choose lonely_psu='adjust'."

@@ -14,8 +14,8 @@ from scipy import sparse
 
 from surveymodels.data.columns.table import Table
 from surveymodels.design.samples.stages import Stage
-from surveymodels.design.variance.degrees import CovarianceParts, degrees_of
-from surveymodels.design.variance.extra_variance import Extras, joined
+from surveymodels.design.variance.degrees import CovarianceComponents, degrees_of
+from surveymodels.design.variance.extra_variance import Extras, add_extras
 from surveymodels.design.variance.formulas import CentredSquares
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.origin import Origin
@@ -104,7 +104,7 @@ class Sample:
         """Turn the weights of whole rows into those of one unit in each."""
         return weights / np.maximum(self.freq, 1)
 
-    def complete(
+    def complete_rows(
         self, missing: dict[object, np.ndarray], analysis: str, *, quietly: bool = False
     ) -> tuple[np.ndarray, str]:
         """Mark the active rows with nothing missing; also return, and warn of, a report of others.
@@ -159,7 +159,7 @@ class Sample:
 
     # Weighting steps
 
-    def after(self, step: Step) -> Self:
+    def after_step(self, step: Step) -> Self:
         """Return the sample with a step applied to its weights and every replicate."""
         new = copy.copy(self)
         new.stack = step.apply(self.stack)
@@ -172,7 +172,7 @@ class Sample:
             after=new.weights.copy(),
             counts=self.freq,
             sampled_fraction=self.sampled_fraction,
-            is_replicated=self.stack.sets > 1,
+            is_replicated=self.stack.n_sets > 1,
             survey=self.origin,
             earlier_selections=sum(earlier.selection is not None for earlier in self._steps),
         )
@@ -227,7 +227,7 @@ class Sample:
         steps = [step for step in self._steps if _has_outside_controls(step)]
         if self._mean_fraction() > _LARGE_FRACTION:
             steps += [step for step in self._steps if step.adds_variance]
-        if steps and self.stack.sets > 1:
+        if steps and self.stack.n_sets > 1:
             warn(
                 f"These replicate weights leave out variance that is added here for "
                 f"{listing(step.description for step in steps)}: that of another survey's totals, "
@@ -261,7 +261,7 @@ class Sample:
         """Return the statistic with this influence, taken as linear in the replicate weights."""
         return Statistic(self.stack.linear(estimate, influence), lambda: influence)
 
-    def under_model(self, statistic: Statistic) -> Statistic:
+    def with_model_variance(self, statistic: Statistic) -> Statistic:
         """Add the share of each unit's variance that the fpc removes, as a prediction needs.
 
         That is ``sum_k f_k (w_k u_k)**2``, for ``sampled_fraction`` f and influence values u.
@@ -296,13 +296,15 @@ class Sample:
             for applied in reversed(self.history):
                 step = applied.step
                 if step.adds_variance:
-                    extras = joined(extras, step.extra_variance(influence, statistic.size, applied))
+                    extras = add_extras(
+                        extras, step.extra_variance(influence, statistic.size, applied)
+                    )
                 if step.controls is not None:
                     slopes = step.control_slopes(influence, statistic.size, applied)
                     slopes = sparse.csr_array(slopes)
                     of_controls = step.controls.mapped(Transformation(slopes))
                     through_controls += of_controls.influence()
-                    extras = joined(extras, of_controls.extras)
+                    extras = add_extras(extras, of_controls.extras)
                 influence = step.pull_back(influence, statistic.size, applied)
             return influence + through_controls, extras
 
@@ -326,17 +328,19 @@ class Sample:
         """Return each statistic's degrees of freedom, with other surveys and imputations."""
         return degrees_of(self.before_steps(statistic).extras, self.origin, design_df, variances)
 
-    def covariance_parts(self, statistic: Statistic, df: float | None = None) -> CovarianceParts:
+    def covariance_components(
+        self, statistic: Statistic, df: float | None = None
+    ) -> CovarianceComponents:
         """Return the parts of the covariance that other surveys and imputations give.
 
         ``df`` replaces the design's degrees of freedom for the rest, as by those of a domain.
         """
         extras = self.before_steps(statistic).extras
-        return CovarianceParts.of(extras, self.origin, self.df if df is None else df)
+        return CovarianceComponents.of(extras, self.origin, self.df if df is None else df)
 
     def joint_df(self, statistic: Statistic, cov: np.ndarray) -> float:
         """Return the degrees of freedom of a test of all of a statistic, with its covariance."""
-        return self.covariance_parts(statistic).joint_degrees(cov)
+        return self.covariance_components(statistic).joint_degrees(cov)
 
     # What each kind of design provides
 

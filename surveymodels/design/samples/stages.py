@@ -28,7 +28,7 @@ class Stage:
     probability: np.ndarray | None = None  # of each cluster, if they differ within a stratum
 
     @cached_property
-    def size(self) -> np.ndarray:
+    def n_clusters(self) -> np.ndarray:
         """The number n of clusters drawn in each stratum."""
         return np.bincount(self.stratum, self.copies, len(self.fraction))
 
@@ -52,7 +52,7 @@ class Stage:
     @property
     def is_lonely(self) -> np.ndarray:
         """Marks the strata that add variance, but have only one cluster to estimate it from."""
-        return (self.size == 1) & (self.fraction < 1) & (self.earlier_fraction > 0)
+        return (self.n_clusters == 1) & (self.fraction < 1) & (self.earlier_fraction > 0)
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """Turn one value a cluster into one a row."""
@@ -67,7 +67,7 @@ class Stage:
         """Return the factor that gives lonely strata the others' average variance, or else 1."""
         if lonely_psu != "average":
             return 1.0
-        n_strata = np.count_nonzero(self.size)
+        n_strata = np.count_nonzero(self.n_clusters)
         return n_strata / (n_strata - self.is_lonely.sum())
 
     def borrowing_inflation(self, unit_weights: np.ndarray) -> float:
@@ -89,7 +89,7 @@ class Stage:
         See "One variance engine", docs/formulas.md.
         See "Lonely PSUs", docs/designs.md.
         """
-        size = self.size[self.stratum]
+        size = self.n_clusters[self.stratum]
         coefficient = np.where(size > 1, self.fpc_factor * size / np.maximum(size - 1, 1), 0)
         coefficient *= self.averaging_inflation(lonely_psu)
         within_strata = CentredSquares(self.clusters, self.stratum, self.copies, coefficient)

@@ -129,7 +129,7 @@ def _satterthwaite_sums(
     return total_share, inverse_df
 
 
-class CovariancePart(NamedTuple):
+class CovarianceComponent(NamedTuple):
     """What another survey, or the imputations, add to a covariance matrix."""
 
     cov: np.ndarray  # statistics by statistics
@@ -138,14 +138,14 @@ class CovariancePart(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CovarianceParts:
+class CovarianceComponents:
     """The parts of a covariance matrix that do not have the design's degrees of freedom."""
 
     design_df: float  # of the rest of the matrix
-    parts: Sequence[CovariancePart] = ()
+    components: Sequence[CovarianceComponent] = ()
 
     @classmethod
-    def of(cls, extras: Extras, host: Origin, design_df: float) -> CovarianceParts:
+    def of(cls, extras: Extras, host: Origin, design_df: float) -> CovarianceComponents:
         """Return a part for each other survey in ``extras``, and for each set of imputations."""
         _, other_groups = _variance_groups(extras, host)
         parts = []
@@ -153,23 +153,23 @@ class CovarianceParts:
             df = group.degrees()
             if df is not None:
                 cov = np.nan_to_num(group.covariance())
-                parts.append(CovariancePart(cov, df.max(), group.is_between))
+                parts.append(CovarianceComponent(cov, df.max(), group.is_between))
         return cls(design_df, parts)
 
     @classmethod
-    def averaged(cls, imputations: Sequence[CovarianceParts]) -> CovarianceParts:
+    def averaged(cls, imputations: Sequence[CovarianceComponents]) -> CovarianceComponents:
         """Return the parts of the mean covariance, given the same parts in each imputation."""
         parts = []
-        for versions in zip(*(imputation.parts for imputation in imputations), strict=False):
+        for versions in zip(*(imputation.components for imputation in imputations), strict=False):
             cov = np.mean([part.cov for part in versions], axis=0)
             df = min(part.df for part in versions)
-            parts.append(CovariancePart(cov, df, versions[0].is_between))
+            parts.append(CovarianceComponent(cov, df, versions[0].is_between))
         return cls(min(imputation.design_df for imputation in imputations), parts)
 
-    def mapped(self, matrix: Matrix) -> CovarianceParts:
+    def mapped(self, matrix: Matrix) -> CovarianceComponents:
         """Return the parts for the linear combinations in the rows of ``matrix``."""
-        parts = [part._replace(cov=matrix @ part.cov @ matrix.T) for part in self.parts]
-        return replace(self, parts=parts)
+        parts = [part._replace(cov=matrix @ part.cov @ matrix.T) for part in self.components]
+        return replace(self, components=parts)
 
     def degrees(self, matrix: np.ndarray, cov: np.ndarray) -> np.ndarray:
         """Return the degrees of freedom of the linear combination in each row of ``matrix``.
@@ -178,7 +178,7 @@ class CovarianceParts:
         """
         components = [
             VarianceComponent(quadratic_diagonal(matrix, part.cov), part.df, part.is_between)
-            for part in self.parts
+            for part in self.components
         ]
         variances = quadratic_diagonal(matrix, np.nan_to_num(cov))
         return _combined_degrees(np.full(len(matrix), self.design_df), variances, components)
@@ -190,7 +190,7 @@ class CovarianceParts:
 
         See "Degrees of freedom", docs/formulas.md.
         """
-        if not self.parts:
+        if not self.components:
             return self.design_df
         # What the design can test stays testable, on one degree of freedom at worst.
         least_df = min(len(cov), self.design_df)
@@ -201,9 +201,9 @@ class CovarianceParts:
         cov = np.nan_to_num(cov)
         inverse = symmetric_solver(cov)
         all_shares = inverse @ cov  # not the identity if cov is singular
-        shares = [inverse @ part.cov for part in self.parts]
+        shares = [inverse @ part.cov for part in self.components]
         denominator = _wishart_variance(all_shares - sum(shares)) / max(self.design_df, 1)
-        for share, part in zip(shares, self.parts, strict=True):
+        for share, part in zip(shares, self.components, strict=True):
             denominator += _wishart_variance(share) / max(part.df, 1)
         if not denominator > 0:
             return self.design_df

@@ -72,7 +72,7 @@ class ModelVariance:
         loadings = self.loadings + other.loadings
         return replace(self, loadings=loadings, shared=self.shared + other.shared)
 
-    def rewritten(self, substitution: Matrix, cov: Matrix | None) -> Self:
+    def substituted(self, substitution: Matrix, cov: Matrix | None) -> Self:
         """Return the same in errors f with the covariance ``cov``, for ``e = substitution @ f``."""
         shared = tuple((outer, inner @ substitution) for outer, inner in self.shared)
         return replace(self, loadings=self.loadings @ substitution, cov=cov, shared=shared)
@@ -106,7 +106,7 @@ class ImputationVariance(ModelVariance):
         return np.full(n_statistics, n_imputations - 1.0)
 
 
-def joined(first: Extras, second: Extras) -> Extras:
+def add_extras(first: Extras, second: Extras) -> Extras:
     """Return the extra variances of the sum of two statistics, with one entry for each source."""
     extras = dict(first)
     for source, extra in second.items():

@@ -207,11 +207,11 @@ class Influence:
     """
 
     def __init__(self, *terms: InfluenceTerm) -> None:
-        self.parts = terms
+        self.terms = terms
 
     def __add__(self, other: Influence) -> Influence:
-        terms = list(self.parts)
-        for added in other.parts:
+        terms = list(self.terms)
+        for added in other.terms:
             for position, term in enumerate(terms):
                 if term.can_merge_with(added):
                     terms[position] = term.merged_with(added)
@@ -222,11 +222,11 @@ class Influence:
 
     def mapped(self, jacobian: Matrix) -> Influence:
         """Return the influence of functions of the statistics, by the chain rule."""
-        return Influence(*(term.mapped(jacobian) for term in self.parts))
+        return Influence(*(term.mapped(jacobian) for term in self.terms))
 
     def scaled(self, factors: np.ndarray) -> Influence:
         """Multiply the derivatives in the weights by one factor a row; those in counts stay."""
-        terms = (term if term.on_counts else term.scaled(factors) for term in self.parts)
+        terms = (term if term.on_counts else term.scaled(factors) for term in self.terms)
         return Influence(*terms)
 
     def moved_to_counts(self, factors: np.ndarray) -> Influence:
@@ -234,7 +234,7 @@ class Influence:
 
         This is the chain rule for a step whose new weight is a row's count times its factor.
         """
-        on_weights = (term for term in self.parts if not term.on_counts)
+        on_weights = (term for term in self.terms if not term.on_counts)
         return Influence(*(replace(term.scaled(factors), on_counts=True) for term in on_weights))
 
     def project(
@@ -247,7 +247,7 @@ class Influence:
         """
         n_rows = len(weights)
         projection = np.zeros((n_statistics, onto.shape[1]))
-        for term in self.parts:
+        for term in self.terms:
             if term.on_counts != on_counts:
                 continue
             are_both_sparse = sparse.issparse(onto) and sparse.issparse(term.basis)
@@ -263,7 +263,7 @@ class Influence:
         """Return the sum of the sparse terms, rows by statistics or None, and the other terms."""
         sparse_sum = None
         low_rank = []
-        for term in self.parts:
+        for term in self.terms:
             term = term.multiplied_out()
             if term.loadings is not None:
                 low_rank.append(term)
@@ -280,23 +280,23 @@ class Influence:
         The sparse term then has a column for each column of the fan, not for each statistic.
         Where there is no such term, return this influence and None.
         """
-        sparse_terms = [term for term in self.parts if term.fans_out or term.loadings is None]
+        sparse_terms = [term for term in self.terms if term.fans_out or term.loadings is None]
         if len(sparse_terms) != 1 or not sparse_terms[0].fans_out:
             return self, None
         (fanned,) = sparse_terms
-        low_rank = (term for term in self.parts if not term.fans_out)
+        low_rank = (term for term in self.terms if not term.fans_out)
         return Influence(replace(fanned, loadings=None, fans_out=False), *low_rank), fanned.loadings
 
     def as_one_term(self, n_rows: int, n_statistics: int) -> Influence:
         """Add the terms row by row, so that what cancels does so before it is squared."""
-        multipliers = [term.dense_multiplier() for term in self.parts]
+        multipliers = [term.dense_multiplier() for term in self.terms]
 
         def term_rows(term: InfluenceTerm, multiplier: np.ndarray | None, rows: Rows) -> np.ndarray:
             basis = term.basis_rows(rows)
             return dense(basis) if multiplier is None else basis @ multiplier
 
         def summed_rows(rows: Rows) -> Matrix:
-            pairs = zip(self.parts, multipliers, strict=True)
+            pairs = zip(self.terms, multipliers, strict=True)
             return sum(term_rows(term, multiplier, rows) for term, multiplier in pairs)
 
         basis = LazyRows((n_rows, n_statistics), summed_rows)

@@ -38,10 +38,10 @@ class Origin:
         if not shared.equals(wide[shared.columns]):
             return False
         # If each has columns that the other lacks, some shared column must tell rows apart.
-        return bool(is_shared.all() or agreement(shared, wide))
+        return bool(is_shared.all() or shares_agreeing(shared, wide))
 
 
-def agreement(one: pd.DataFrame, other: pd.DataFrame) -> list[float]:
+def shares_agreeing(one: pd.DataFrame, other: pd.DataFrame) -> list[float]:
     """Return the share of rows that agree, for each shared column that tells rows apart."""
     one = _spaced_rows(one)
     other = _spaced_rows(other)

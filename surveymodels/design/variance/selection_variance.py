@@ -112,7 +112,7 @@ class SelectionVariance:
         is_chosen = (formula.copies > 0).astype(float)
         if formula.clusters is not None:
             is_chosen = is_chosen[formula.clusters.codes]
-        return Influence(*(term.scaled(is_chosen) for term in contributions.parts))
+        return Influence(*(term.scaled(is_chosen) for term in contributions.terms))
 
     @cached_property
     def _formulas_for_sum(self) -> list[CentredSquares]:

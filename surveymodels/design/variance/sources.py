@@ -35,14 +35,14 @@ class Source:
         """Tell whether two calls have met one source, so that their errors add."""
         if self is other:
             return True
-        return type(other) is type(self) and self._matches(other) and self.is_beside(other)
+        return type(other) is type(self) and self._matches(other) and self.is_of_same_survey(other)
 
     def overlaps(self, other: Source) -> bool:
         """Tell whether two different sources act on the same units, with an unknown covariance."""
         shares_units = self._shares_units(other) or other._shares_units(self)
-        return shares_units and self.is_beside(other) and not self.is_same(other)
+        return shares_units and self.is_of_same_survey(other) and not self.is_same(other)
 
-    def is_beside(self, other: Source) -> bool:
+    def is_of_same_survey(self, other: Source) -> bool:
         """Tell whether both belong to one survey, and to one imputation of it."""
         numbers = [number for _, number in self.within]
         other_numbers = [number for _, number in other.within]

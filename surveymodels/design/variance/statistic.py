@@ -10,7 +10,7 @@ from typing import Protocol, Self
 import numpy as np
 from scipy import sparse
 
-from surveymodels.design.variance.extra_variance import Extras, joined
+from surveymodels.design.variance.extra_variance import Extras, add_extras
 from surveymodels.design.variance.influence import Influence
 from surveymodels.linalg.matrices import Matrix, diagonal, placement, scale_rows
 
@@ -90,9 +90,9 @@ class Statistic:
 
     def mapped(self, function: SmoothMap) -> Statistic:
         """Return a function of this statistic: exact in each replicate, and by the delta method."""
-        return self.moving(function(self.values), lambda: function.jacobian(self.estimate))
+        return self.with_jacobian(function(self.values), lambda: function.jacobian(self.estimate))
 
-    def moving(self, values: np.ndarray, jacobian: Callable[[], Matrix]) -> Statistic:
+    def with_jacobian(self, values: np.ndarray, jacobian: Callable[[], Matrix]) -> Statistic:
         """Return a function of this statistic whose ``values``, sets by outputs, are at hand.
 
         ``jacobian`` returns its derivatives at the estimate, outputs by inputs. It is called at
@@ -106,19 +106,19 @@ class Statistic:
         """Multiply by one known number, or by one for each entry."""
         return self.mapped(Transformation(diagonal(np.broadcast_to(factors, self.size))))
 
-    def moved_to(self, estimate: np.ndarray) -> Statistic:
+    def shifted_to(self, estimate: np.ndarray) -> Statistic:
         """Shift to another estimate, keeping the variance."""
         return Statistic(self.values - self.estimate + estimate, self.influence, self.extras)
 
     def with_extras(self, extras: Extras) -> Statistic:
         """Return the statistic with these extra variances added to those that it has."""
-        return Statistic(self.values, self.influence, joined(self.extras, extras))
+        return Statistic(self.values, self.influence, add_extras(self.extras, extras))
 
     def __add__(self, other: Statistic) -> Statistic:
         return Statistic(
             self.values + other.values,
             lambda: self.influence() + other.influence(),
-            joined(self.extras, other.extras),
+            add_extras(self.extras, other.extras),
         )
 
     def __sub__(self, other: Statistic) -> Statistic:
@@ -126,16 +126,16 @@ class Statistic:
 
     def times(self, factor: Statistic) -> Statistic:
         """Multiply every entry by one estimated number, with the product rule for the variance."""
-        through_self = self.moving(
+        through_self = self.with_jacobian(
             self.values * factor.values, lambda: diagonal(np.full(self.size, factor.estimate[0]))
         )
         slopes_in_factor = sparse.csr_array(self.estimate[:, None])
-        through_factor = factor.moving(np.zeros((1, self.size)), lambda: slopes_in_factor)
+        through_factor = factor.with_jacobian(np.zeros((1, self.size)), lambda: slopes_in_factor)
         return through_self + through_factor
 
-    def inverse(self) -> Statistic:
+    def reciprocal(self) -> Statistic:
         """Return one over each entry."""
-        return self.moving(1 / self.values, lambda: diagonal(-1 / self.estimate**2))
+        return self.with_jacobian(1 / self.values, lambda: diagonal(-1 / self.estimate**2))
 
 
 def stacked(statistics: Sequence[Statistic]) -> Statistic:
@@ -143,11 +143,11 @@ def stacked(statistics: Sequence[Statistic]) -> Statistic:
     sizes = [statistic.size for statistic in statistics]
     # Only the influence and extras of these are read: each is zero outside its statistic's place.
     placed = [
-        statistic.moving(statistic.values, functools.partial(placement, sizes, position))
+        statistic.with_jacobian(statistic.values, functools.partial(placement, sizes, position))
         for position, statistic in enumerate(statistics)
     ]
     return Statistic(
         np.hstack([statistic.values for statistic in statistics]),
         lambda: sum((statistic.influence() for statistic in placed), Influence()),
-        functools.reduce(joined, (statistic.extras for statistic in placed)),
+        functools.reduce(add_extras, (statistic.extras for statistic in placed)),
     )

@@ -29,13 +29,13 @@ _TOTALS_AT_ONCE = 2**21  # bounds the memory of the totals by column and cell
 def stays_unbuilt(weights: Weights, n_cells: int) -> bool:
     """Tell whether factors for this many cells are better kept apart from the weights."""
     n_rows = len(weights.full)
-    is_large = weights.sets * n_rows > _SMALL_STACK
+    is_large = weights.n_sets * n_rows > _SMALL_STACK
     return isinstance(weights, UnbuiltWeights) and is_large and _ROWS_PER_CELL * n_cells <= n_rows
 
 
 def cell_totals(weights: Weights, cells: Labels, x: np.ndarray | float = 1.0) -> np.ndarray:
     """Return the weighted totals of ``x``, sets by cells; raise if the step would be too large."""
-    n_replicates = weights.sets - 1
+    n_replicates = weights.n_sets - 1
     n_rows = len(cells.codes)
     if stays_unbuilt(weights, cells.size):
         what = f"Replicates ({n_replicates:,}) times weighting cells ({cells.size:,})"
@@ -88,8 +88,8 @@ class CellScaledWeights(ScaledWeights):
         shape = (n_rows, len(pair_keys))
         by_pair = sparse.csc_array((entries.data, (entries.row, entry_pairs)), shape=shape)
 
-        totals = np.zeros((self.sets, n_columns))
-        for pairs in progress(blocks(len(pair_keys), _TOTALS_AT_ONCE // self.sets + 1), "Totals"):
+        totals = np.zeros((self.n_sets, n_columns))
+        for pairs in progress(blocks(len(pair_keys), _TOTALS_AT_ONCE // self.n_sets + 1), "Totals"):
             column, cell = np.divmod(pair_keys[pairs], n_cells)
             pair_totals = self._before.totals(by_pair[:, pairs]) * self._factors[:, cell]
             column_starts = np.flatnonzero(np.diff(column, prepend=-1))

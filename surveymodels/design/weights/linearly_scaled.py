@@ -34,9 +34,9 @@ class LinearlyScaledWeights(ScaledWeights):
     def _weighted_totals(self, columns: Matrix) -> np.ndarray:
         """Total the columns times each column of ``x`` under the earlier weights, and combine."""
         n_rows, n_variables = self._x.shape
-        totals = np.zeros((self.sets, columns.shape[1]))
+        totals = np.zeros((self.n_sets, columns.shape[1]))
         if _ROWS_PER_PRODUCT * columns.shape[1] * n_variables > n_rows:
-            for sets in progress(blocks(self.sets, _FEW_SETS), "Totals"):
+            for sets in progress(blocks(self.n_sets, _FEW_SETS), "Totals"):
                 totals[sets] = self.block(sets) @ columns
             return totals
 

@@ -55,7 +55,7 @@ class Weights:
         self._values = values
         self._make_counts = counts
         self.full = values[0]
-        self.sets = len(values)
+        self.n_sets = len(values)
         self.before_steps = before_steps
 
     @property
@@ -86,18 +86,18 @@ class Weights:
 
     def each_set(self, description: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the weights and the counts of each set in turn, and show the progress."""
-        for number in progress(range(self.sets), description):
+        for number in progress(range(self.n_sets), description):
             one_set = slice(number, number + 1)
             yield self.block(one_set)[0], self.block(one_set, on_counts=True)[0]
 
     def zeros(self) -> np.ndarray:
         """Return an array for a step to fill with its weights, if that is within the size limit."""
-        check_replicate_size(self.sets - 1, len(self.full))
-        return np.zeros((self.sets, len(self.full)))
+        check_replicate_size(self.n_sets - 1, len(self.full))
+        return np.zeros((self.n_sets, len(self.full)))
 
     def new_array(self) -> np.ndarray:
         """Return all the weights, in an array that the caller may change."""
-        return _build_array(self.block, self.sets, len(self.full))
+        return _build_array(self.block, self.n_sets, len(self.full))
 
     def has_weight(self) -> np.ndarray:
         """Mark the rows that have weight in any set."""
@@ -119,14 +119,14 @@ class Weights:
 
         That is ``estimate + sum_k (w_rk - w_k) u_k`` in replicate r, for influence values u.
         """
-        values = np.tile(estimate, (self.sets, 1))
-        if self.sets == 1:
+        values = np.tile(estimate, (self.n_sets, 1))
+        if self.n_sets == 1:
             return values
 
         n_rows = len(self.full)
         ones = np.ones(n_rows)
-        for on_counts in {term.on_counts for term in influence.parts}:
-            for sets in blocks(self.sets, SETS_AT_ONCE):
+        for on_counts in {term.on_counts for term in influence.terms}:
+            for sets in blocks(self.n_sets, SETS_AT_ONCE):
                 take_rows = functools.partial(self._deviations, sets, on_counts)
                 deviations = LazyRows((n_rows, sets.stop - sets.start), take_rows)
                 changes = influence.project(deviations, ones, len(estimate), on_counts=on_counts)
@@ -156,7 +156,7 @@ class ScaledWeights(UnbuiltWeights):
 
     def __init__(self, before: Weights) -> None:
         self._before = before
-        self.sets = before.sets
+        self.n_sets = before.n_sets
         self.before_steps = before.base
 
     @cached_property
@@ -216,7 +216,7 @@ class FactoredWeights(UnbuiltWeights):
         before_steps: Weights | None = None,
     ) -> None:
         self.full = full
-        self.sets = 1 + moves[0].amounts.shape[0]
+        self.n_sets = 1 + moves[0].amounts.shape[0]
         self.before_steps = before_steps
         self._freq = freq
         self._moves = moves
@@ -226,13 +226,13 @@ class FactoredWeights(UnbuiltWeights):
         if self.before_steps is not None:
             return self.before_steps.counts
         block_of_counts = functools.partial(self.block, on_counts=True)
-        return _build_array(block_of_counts, self.sets, len(self.full))
+        return _build_array(block_of_counts, self.n_sets, len(self.full))
 
     def block(
         self, sets: slice, rows: Rows = slice(None), *, on_counts: bool = False
     ) -> np.ndarray:
         full = self._freq[rows] if on_counts else self.full[rows]
-        start, stop, _ = sets.indices(self.sets)
+        start, stop, _ = sets.indices(self.n_sets)
         block = np.ones((stop - start, len(full)))
         if stop > 1:
             of_replicates = block[1:] if start == 0 else block  # set 0 does not move
@@ -246,7 +246,7 @@ class FactoredWeights(UnbuiltWeights):
     def totals(self, columns: Matrix, *, on_counts: bool = False) -> np.ndarray:
         """Return the full sample's totals, plus each move's amounts times its groups' totals."""
         full = self._freq if on_counts else self.full
-        totals = np.tile(columns.T @ full, (self.sets, 1))
+        totals = np.tile(columns.T @ full, (self.n_sets, 1))
         rounding = _ROUNDING * (abs(columns).T @ np.abs(full))
         group_totals = []  # for each move, groups by columns
         for amounts, groups in self._moves:
@@ -254,7 +254,7 @@ class FactoredWeights(UnbuiltWeights):
             group_totals.append(indicator(codes, amounts.shape[1], full).T @ columns)
 
         replicates_at_once = _ENTRIES_AT_ONCE // max(columns.shape[1], 1) + 1
-        for replicates in blocks(self.sets - 1, replicates_at_once):
+        for replicates in blocks(self.n_sets - 1, replicates_at_once):
             block = totals[1:][replicates]  # a view
             for move, by_group in zip(self._moves, group_totals, strict=True):
                 block += dense(move.amounts[replicates] @ by_group)

@@ -217,8 +217,8 @@ class Subset(Rescaling):
 def control_values(controls: Statistic | None, fixed: np.ndarray, weights: Weights) -> np.ndarray:
     """Return a step's targets, sets by targets: the ``fixed`` ones, unless they are estimates."""
     if controls is None:
-        return np.broadcast_to(fixed, (weights.sets, len(fixed)))
-    if len(controls.values) == weights.sets:
+        return np.broadcast_to(fixed, (weights.n_sets, len(fixed)))
+    if len(controls.values) == weights.n_sets:
         return controls.values
     # They were estimated before the design had replicates.
     return weights.base.linear(controls.estimate, controls.influence())

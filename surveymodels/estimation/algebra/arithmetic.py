@@ -104,8 +104,8 @@ def combine(left: Record, sign: Sign, right: Record) -> Record:
 
     # Each term has the result's values, and the error that one operand gives them.
     values, left_slopes, right_slopes = operation(left.statistic.values, right.statistic.values)
-    left_term = left.statistic.moving(values, lambda: left_slopes)
-    right_term = right.statistic.moving(values, lambda: right_slopes)
+    left_term = left.statistic.with_jacobian(values, lambda: left_slopes)
+    right_term = right.statistic.with_jacobian(values, lambda: right_slopes)
     right_extras = with_shared_domains(right_term.extras, left_term.extras)
     right_term = Statistic(values, right_term.influence, right_extras)
     both_terms = left_term + right_term

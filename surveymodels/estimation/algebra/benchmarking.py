@@ -106,8 +106,8 @@ class Benchmarking:
         values = np.hstack([unadjusted.values, targets.values])
         in_totals, in_gaps = self.slopes(values[0])
         gaps = targets - unadjusted.mapped(Transformation(self._adding @ in_totals))
-        through_gaps = gaps.moving(np.zeros((1, unadjusted.size)), lambda: in_gaps)
-        return unadjusted.moving(self(values), lambda: in_totals) + through_gaps
+        through_gaps = gaps.with_jacobian(np.zeros((1, unadjusted.size)), lambda: in_gaps)
+        return unadjusted.with_jacobian(self(values), lambda: in_totals) + through_gaps
 
 
 def benchmarked(areas: Record, targets: Record) -> Record:
@@ -135,7 +135,7 @@ def benchmarked(areas: Record, targets: Record) -> Record:
         adjusted = benchmarking(values[None])[0]
         shift = ModelVariance(sparse.csr_array((adjusted - areas.values)[:, None]))
         source = BenchmarkShift(areas.sample.origin)
-        statistic = joint_areas.statistic.moved_to(adjusted).with_extras({source: shift})
+        statistic = joint_areas.statistic.shifted_to(adjusted).with_extras({source: shift})
     else:
         statistic = benchmarking.statistic(joint_areas.statistic, joint_targets.statistic)
 

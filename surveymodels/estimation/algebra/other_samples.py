@@ -17,8 +17,8 @@ import pandas as pd
 from scipy import sparse
 
 from surveymodels.design.samples.sample import Sample
-from surveymodels.design.variance.extra_variance import Extras, joined
-from surveymodels.design.variance.origin import Origin, agreement
+from surveymodels.design.variance.extra_variance import Extras, add_extras
+from surveymodels.design.variance.origin import Origin, shares_agreeing
 from surveymodels.design.variance.sources import Imputations, Sampling, Source
 from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.errors import DataWarning, SurveyError, warn
@@ -92,7 +92,7 @@ def warn_if_nested(host: Sample, other: Sample) -> None:
     is_within = is_comparable and inner.index.isin(outer.index).all()
     if not is_within:
         return
-    has_identical_column = 1 in agreement(inner, outer.loc[inner.index])
+    has_identical_column = 1 in shares_agreeing(inner, outer.loc[inner.index])
     if has_identical_column:
         warn(
             "The totals come from a design that seems to hold this sample's rows, yet the two "
@@ -116,8 +116,8 @@ def seen_from(
     if not is_same_sample(host, sample):
         if not is_imputed(sample.origin, extras):
             variance = SamplingVariance(sample.without_steps(), on_host, rows)
-            extras = dict(joined(extras, {Sampling(sample.origin): variance}))
-        on_host = Statistic.constant(base.estimate, host.stack.sets)
+            extras = dict(add_extras(extras, {Sampling(sample.origin): variance}))
+        on_host = Statistic.constant(base.estimate, host.stack.n_sets)
         rows = DomainRows.empty(len(host), statistic.size)
 
     # The other sample may itself have drawn on the host, whose variance is then among the extras.
@@ -126,7 +126,7 @@ def seen_from(
         host_variance = cast(SamplingVariance, extras.pop(source))
         if not host.shares_variance_with(host_variance.sample):
             raise SurveyError(_TWO_DESIGNS)
-        on_host += host_variance.statistic.moved_to(np.zeros(on_host.size))
+        on_host += host_variance.statistic.shifted_to(np.zeros(on_host.size))
         rows |= host_variance.rows
     return on_host.with_extras(extras), rows
 

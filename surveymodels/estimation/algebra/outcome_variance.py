@@ -12,7 +12,7 @@ from scipy import sparse
 
 from surveymodels.data.columns.labels import Labels, locate
 from surveymodels.data.columns.table import Table
-from surveymodels.design.variance.extra_variance import Extras, ModelVariance, joined
+from surveymodels.design.variance.extra_variance import Extras, ModelVariance, add_extras
 from surveymodels.design.variance.sources import UnsampledOutcomes
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
@@ -71,7 +71,7 @@ class OutcomeVariance(ModelVariance):
     def _written_in(self, other: Self, domains: Matrix) -> Self:
         """Return the same error in terms of ``other``'s; ``domains`` adds its domains to these."""
         by_value = sparse.identity(self.contents.shape[1] - 1)
-        rewritten = self.rewritten(sparse.csr_array(sparse.kron(domains, by_value)), other.cov)
+        rewritten = self.substituted(sparse.csr_array(sparse.kron(domains, by_value)), other.cov)
         return replace(other, loadings=rewritten.loadings, shared=rewritten.shared)
 
 
@@ -94,5 +94,5 @@ def with_shared_domains(extras: Extras, earlier: Extras) -> Extras:
                 unshared = np.where(places < 0, np.arange(len(places)), -1)
                 staying = variance.moved(unshared, variance)
                 moving = variance.moved(places, target)
-                extras = joined({**extras, source: staying}, {known: moving})
+                extras = add_extras({**extras, source: staying}, {known: moving})
     return extras

@@ -47,7 +47,7 @@ def _separate_sources(record: Record) -> list[Source]:
     return [
         source
         for source in sources
-        if not (isinstance(source, Sampling) and any(map(source.is_beside, effects)))
+        if not (isinstance(source, Sampling) and any(map(source.is_of_same_survey, effects)))
     ]
 
 

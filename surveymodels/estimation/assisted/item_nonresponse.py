@@ -30,7 +30,7 @@ def carried(total: Statistic, sample: Sample, rows: np.ndarray) -> Statistic:
     groups = np.full(len(sample), -1)
     groups[rows] = 0
     complete_weight = sample.total(indicator(groups, 1))
-    return total.times(total_weight(sample).times(complete_weight.inverse()))
+    return total.times(total_weight(sample).times(complete_weight.reciprocal()))
 
 
 def total_weight(sample: Sample) -> Statistic:

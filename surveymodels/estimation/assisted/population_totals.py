@@ -143,7 +143,7 @@ class PredictedPopulation:
             sums = self._sums_from_estimated_totals()
         else:
             sums = self._sums_from_survey()
-        return sums.moved_to(np.zeros(self.sums.full_sample.size))
+        return sums.shifted_to(np.zeros(self.sums.full_sample.size))
 
     def _sums_from_estimated_totals(self) -> Statistic:
         model = self._model

@@ -47,7 +47,7 @@ def prediction_total(model: AssistingModel, domain: Domain, population: Populati
     groups = unsampled.sample_groups
     observed = model.outcome_total(groups, len(predicted.sizes), on_counts=True).estimate
     statistic = model.predicted_sums(unsampled.sums)
-    statistic = statistic.moved_to(statistic.estimate + observed)
+    statistic = statistic.shifted_to(statistic.estimate + observed)
 
     has_sizes = unsampled.sums.shares is not None
     if has_sizes:

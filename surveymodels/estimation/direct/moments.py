@@ -163,7 +163,7 @@ def _covariance(sample: Sample, x: np.ndarray, y: np.ndarray, analysis: Analysis
         -mean_x[0] / size[0],  # in that of y
         1 / size[0],  # in that of xy
     ]
-    return totals.moving(covariance, _block_jacobian(slopes))
+    return totals.with_jacobian(covariance, _block_jacobian(slopes))
 
 
 def _block_jacobian(slopes: Sequence[np.ndarray]) -> Callable[[], Matrix]:
@@ -195,7 +195,9 @@ def _variance(sample: Sample, y: Column, domain: Domain) -> Record:
 
     mean_square = _covariance(sample, values, values, analysis)
     correction = np.where(units > 1, units / (units - 1), np.nan)
-    statistic = mean_square.moving(mean_square.values * correction, _block_jacobian([correction]))
+    statistic = mean_square.with_jacobian(
+        mean_square.values * correction, _block_jacobian([correction])
+    )
 
     record = Record.of(
         sample,
@@ -242,7 +244,7 @@ def _correlation(sample: Sample, x: pd.Series, y: pd.Series, domain: Domain) -> 
     correlations = cov_xy / sd_product
     r = correlations[0]
     slopes = [1 / sd_product[0], -r / (2 * var_x[0]), -r / (2 * var_y[0])]
-    statistic = moments.moving(correlations, _block_jacobian(slopes))
+    statistic = moments.with_jacobian(correlations, _block_jacobian(slopes))
 
     rows = DomainRows.of(analysis.domains.codes, analysis.domains.size, per_cell=1)
     marks = {

@@ -37,7 +37,7 @@ QuantileMethod = Literal["inverted_cdf", "linear"]
 
 _SE_ALPHA = 0.05  # the standard error is read off the 95% interval
 _TOO_FEW = Note("too few rows for an interval")
-_TIED = Note("tied values")
+TIED = Note("tied values")
 
 
 class _Distributions:
@@ -162,9 +162,9 @@ def _quantiles(
         )
 
     # A quantile falls, by one over the density, as the share below it rises.
-    statistic = shares.scaled(-np.where(has_no_se, 0, inverse_density)).moved_to(quantiles)
+    statistic = shares.scaled(-np.where(has_no_se, 0, inverse_density)).shifted_to(quantiles)
     options = {"q": frozenset(probabilities.tolist()), "interpolated": interpolated}
-    marks = {_TOO_FEW: has_no_se, _TIED: (inverse_density == 0) & ~is_known}
+    marks = {_TOO_FEW: has_no_se, TIED: (inverse_density == 0) & ~is_known}
     return Record.of(
         sample,
         statistic,

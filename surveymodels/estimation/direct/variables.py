@@ -42,7 +42,7 @@ def read_analysis(sample: Sample, variables: dict[str, Column], domain: Domain) 
         labels = table.labels(column, "domain")
         missing[labels.name] = labels.codes < 0
 
-    keep, report = sample.complete(missing, "the estimate")
+    keep, report = sample.complete_rows(missing, "the estimate")
     if not keep.any():
         raise SurveyError(f"No row is left: {report} Check how the columns were read.")
 

@@ -14,7 +14,7 @@ from surveymodels.design.variance.extra_variance import (
     Extras,
     ExtraVariance,
     ImputationVariance,
-    joined,
+    add_extras,
 )
 from surveymodels.design.variance.origin import Origin
 from surveymodels.design.variance.sources import Imputations, Sampling, Source
@@ -78,7 +78,7 @@ def pool_records(records: Sequence[Record]) -> Record:
     has_no_se = np.any([np.isnan(record.se) for record in records], axis=0)
     return Record(
         first.sample.without_steps(),
-        Statistic.constant(estimate, first.sample.stack.sets, extras),
+        Statistic.constant(estimate, first.sample.stack.n_sets, extras),
         first.entries,
         Estimand.pooled([record.estimand for record in records]),
         Support.pooled([record.support for record in records], fewest_rows),
@@ -117,7 +117,7 @@ def _variances_within(records: Sequence[Record], imputations: Imputations) -> Ex
     first_surveys = _surveys(components[0])
     for number, variances in enumerate(components):
         surveys = _surveys(variances)
-        for source, variance in joined(variances, minus_shared).items():
+        for source, variance in add_extras(variances, minus_shared).items():
             survey = _counterpart(source.survey, surveys, first_surveys)
             imputed_source = replace(source, survey=survey).in_imputation(imputations, number)
             within[imputed_source] = _scaled(variance, len(records) ** -0.5, size)
@@ -139,7 +139,7 @@ def _mean_of_shared(components: Sequence[Extras], imputations: Imputations, size
             for source, variance in variances.items()
             if _is_among(source, shared_sources)
         }
-        mean = joined(mean, terms)
+        mean = add_extras(mean, terms)
     return mean
 
 

@@ -16,7 +16,7 @@ from surveymodels.data.definitions import Constants, StepDefinition
 from surveymodels.data.renaming import Renaming, leaves
 from surveymodels.design.samples.replicated import ReplicatedSample
 from surveymodels.design.samples.sample import Sample
-from surveymodels.design.variance.origin import agreement
+from surveymodels.design.variance.origin import shares_agreeing
 from surveymodels.design.weights.steps import AppliedStep
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
@@ -88,7 +88,7 @@ def _warn_if_other_units(first: pd.DataFrame, second: pd.DataFrame) -> None:
     """Warn if two items' data agree in no numeric column more than chance would have it."""
     if first is second:
         return
-    shares_equal = agreement(first, second)  # of the rows, in each numeric column
+    shares_equal = shares_agreeing(first, second)  # of the rows, in each numeric column
     if len(shares_equal) >= _MIN_COLUMNS_TO_JUDGE and max(shares_equal) < _CHANCE_AGREEMENT:
         warn(
             "Items 1 and 2 agree in no numeric column, so they look like different samples. "
@@ -101,7 +101,7 @@ def _structure(sample: Sample) -> np.ndarray:
     """Return what imputation cannot change in a design, whatever the order of its rows."""
     arrays = []
     for stage in sample.stages:
-        arrays += [np.sort(stage.size), np.sort(stage.fraction)]
+        arrays += [np.sort(stage.n_clusters), np.sort(stage.fraction)]
     if isinstance(sample, ReplicatedSample):
         arrays += [sample.coefficients, np.array([sample.mse])]
     return np.concatenate([[len(sample)], *arrays])

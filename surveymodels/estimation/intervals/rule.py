@@ -6,7 +6,7 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,21 @@ from surveymodels.estimation.intervals import confidence
 from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVariance
 from surveymodels.estimation.intervals.confidence import SHARE_ROUNDING, Bounds, Limits
 from surveymodels.linalg.matrices import diagonal, indicator
+
+#: Every kind of interval. ``IntervalChoice`` says which of them some estimates can have.
+IntervalMethod = Literal[
+    "wald",
+    "logit",
+    "korn-graubard",
+    "wilson",
+    "anticipated",
+    "prediction",
+    "woodruff",
+    "link",
+    "log",
+    "log-log",
+    "fisher",
+]
 
 
 class Precision(NamedTuple):
@@ -33,7 +48,7 @@ class Precision(NamedTuple):
 class TransformedInterval:
     """Limits that are drawn on another scale, such as the logit's, for multiples of a quantity."""
 
-    name: str
+    name: IntervalMethod
     draw: Callable[[Precision, float], Limits]  # entry by entry, for the quantity itself
     factors: np.ndarray | float = 1.0  # each entry over that quantity, as 100 for a percentage
 
@@ -75,7 +90,7 @@ class Woodruff:
     # A function of alpha that returns a column for each entry. The rows are the lower limit, the
     # upper limit and, after pooling, the imputations' mean Wald margin.
     read: Callable[[float], np.ndarray]
-    name = "woodruff"
+    name: ClassVar[IntervalMethod] = "woodruff"
 
     def limits(self, precision: Precision, alpha: float) -> Limits:
         lower, upper, *pooling_rows = self.read(alpha)

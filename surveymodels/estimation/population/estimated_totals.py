@@ -96,7 +96,7 @@ class EstimatedTotals(KnownTotals):
         for name, estimates in self._estimates.items():
             slopes = self._slopes(name, predictors, column_totals)
             terms.append(as_controls(host, estimates).mapped(Transformation(slopes)))
-        return functools.reduce(operator.add, terms).moved_to(column_totals)
+        return functools.reduce(operator.add, terms).shifted_to(column_totals)
 
     def _slopes(self, name: Label, predictors: Predictors, column_totals: np.ndarray) -> Sparse:
         """Return the slopes of the column totals (rows) in one variable's estimates (columns).

@@ -62,7 +62,7 @@ class Population(Stored):
             if counts is not None:
                 raise SurveyError("A design's weights are its counts. Leave counts= out.")
             self._contents = SurveyRows.of(sample_of(data))
-            self._recipe = Recipe(Population, "", data)
+            self._remember(Recipe(Population, "", data))
             return
 
         data = _private_copy(data)
@@ -75,10 +75,11 @@ class Population(Stored):
         rows.check_counts()
         self._contents = rows
 
-        self._recipe = Recipe(Population, "", counts=counts)
-        self._recipe.args = (data,)  # set apart, since Recipe would copy it again
+        recipe = Recipe(Population, "", counts=counts)
+        recipe.args = (data,)  # set apart, since Recipe would copy it again
         if isinstance(data, str):
-            self._recipe.fingerprint = self._fingerprint().tolist()
+            recipe.fingerprint = self._fingerprint().tolist()
+        self._remember(recipe)
 
     def _fingerprint(self) -> np.ndarray:
         return self._contents.fingerprint()

@@ -20,6 +20,7 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public_methods
+from surveymodels.estimation.intervals.rule import IntervalMethod
 from surveymodels.estimation.records.notes import Note
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results import reliability
@@ -141,7 +142,7 @@ class EstimateTable(Stored, Tabular):
         """The name of the interval that :meth:`conf_int` and the printed table give by default."""
         return self._intervals.default
 
-    def conf_int(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, method: IntervalMethod | None = None) -> pd.DataFrame:
         """Return confidence limits.
 
         Parameters
@@ -180,7 +181,9 @@ class EstimateTable(Stored, Tabular):
         lower, upper = methods[method](alpha)
         return pd.DataFrame({"lower": lower, "upper": upper}, self._record.entries.index)
 
-    def summary_frame(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float = 0.05, method: IntervalMethod | None = None
+    ) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower``, ``upper``, ``df`` and ``note`` as columns.
 
         Parameters
@@ -327,7 +330,9 @@ class EstimateTable(Stored, Tabular):
         }
         return pd.DataFrame(columns, index)
 
-    def plot(self, alpha: float = 0.05, method: str | None = None, ax: Axes | None = None) -> Axes:
+    def plot(
+        self, alpha: float = 0.05, method: IntervalMethod | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw the estimates with their intervals, and return the Matplotlib axes.
 
         Parameters

@@ -13,10 +13,10 @@ import numpy as np
 
 from surveymodels.estimation.intervals import confidence
 from surveymodels.estimation.intervals.confidence import Limits
-from surveymodels.estimation.intervals.rule import LOGIT
+from surveymodels.estimation.intervals.rule import LOGIT, IntervalMethod
 from surveymodels.estimation.records.record import Record
 
-_PRINTED_NAMES = {
+_PRINTED_NAMES: dict[IntervalMethod, str] = {
     "wald": "Wald",
     "wilson": "Wilson small-domain",
     "anticipated": "anticipated-variance",
@@ -34,11 +34,11 @@ class IntervalChoice:
     record: Record
 
     @property
-    def methods(self) -> dict[str, Callable[[float], Limits]]:
+    def methods(self) -> dict[IntervalMethod, Callable[[float], Limits]]:
         """Each interval as a function of alpha, the default first."""
         record = self.record
         rule = record.interval
-        methods: dict[str, Callable[[float], Limits]] = {}
+        methods: dict[IntervalMethod, Callable[[float], Limits]] = {}
         if rule.estimator_interval is not None:
             methods[rule.estimator_interval.name] = partial(
                 rule.estimator_interval.limits, record.precision
@@ -65,7 +65,7 @@ class IntervalChoice:
         return methods
 
     @property
-    def default(self) -> str:
+    def default(self) -> IntervalMethod:
         return next(iter(self.methods))
 
     @property

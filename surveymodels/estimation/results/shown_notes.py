@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from surveymodels.estimation.intervals.confidence import is_zero_or_one
+from surveymodels.estimation.intervals.rule import IntervalMethod
 from surveymodels.estimation.records.notes import NEGATIVE, NO_VARIANCE, Note
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.interval_choice import IntervalChoice
@@ -16,7 +17,9 @@ _NO_DF = Note("no degrees of freedom")
 _ROUNDING = 1e-10  # a value that passes a bound by no more, relative to its scale, is within it
 
 
-def notes_to_show(record: Record, alpha: float, method: str | None) -> dict[Note, np.ndarray]:
+def notes_to_show(
+    record: Record, alpha: float, method: IntervalMethod | None
+) -> dict[Note, np.ndarray]:
     """Return a mask of the entries for each note, given the interval that is shown."""
     values = record.values
     wholes = record.estimand.wholes

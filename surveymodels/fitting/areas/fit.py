@@ -111,7 +111,7 @@ class AreaFit(Fit):
     def stack(self) -> np.ndarray:
         """The fixed and area effects, with one Newton step for each replicate."""
         params = np.r_[self.solution.params, self.effects.ravel()]
-        if self.sample.stack.sets == 1:
+        if self.sample.stack.n_sets == 1:
             return params[None]
         return self.sample.linear(params, self.influence(diagonal(np.ones(len(params))))).values
 

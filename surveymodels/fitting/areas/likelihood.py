@@ -150,7 +150,7 @@ class AreaLikelihood(Likelihood):
         *,
         with_derivatives: bool = True,
     ) -> list[np.ndarray]:
-        """Return each unit's log-likelihood and, with ``with_derivatives``, its gradient and curvature.
+        """Return each unit's log-likelihood, and on request its gradient and curvature.
 
         ``eta`` and the gradient are (predictors, nodes, rows), the log-likelihood is (nodes, rows)
         and the curvature (predictors, predictors, nodes, rows). They are unweighted, and leave
@@ -230,7 +230,7 @@ class AreaLikelihood(Likelihood):
         with_derivatives: bool = True,
         nodes_per_axis: int | None = None,
     ) -> Iterator[AreaChunk]:
-        """Yield the adaptive quadrature a few areas at a time, with ``nodes_per_axis`` nodes on an axis.
+        """Yield the adaptive quadrature a few areas at a time.
 
         A standard node z becomes ``v = mode + R z``, with R the root from :meth:`_find_modes`.
         Its weight gains the factor ``|R| exp((|z|**2 - |v|**2) / 2)`` for that change of variable.
@@ -275,7 +275,7 @@ class AreaLikelihood(Likelihood):
             return np.full(self.n_rows, np.nan)
 
     def posterior(self, params: np.ndarray, nodes_per_axis: int | None = None) -> EffectPosterior:
-        """Return the distribution of the effects ``L v``, with ``nodes_per_axis`` nodes on an axis."""
+        """Return the distribution of the effects ``L v``, given each area's sample."""
         by_chunk = [
             chunk.posterior
             for chunk in self.chunks(params, with_derivatives=False, nodes_per_axis=nodes_per_axis)

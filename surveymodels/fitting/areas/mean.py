@@ -138,7 +138,7 @@ class AreaMean(IndexFunction):
             by_set = [indicator(groups, size, row).T @ values for row in weights]
         else:
             by_set = [_added(adding, by_cell.full_sample)] * len(stack)
-        totals: np.ndarray = np.stack(by_set, axis=1)  # groups, sets, values
+        totals = np.stack(by_set, axis=1)  # groups, sets, values
         group_slopes = None
         if by_cell.slopes is not None:
             group_slopes = self._group_slopes(by_cell.slopes, adding, area[first_rows])
@@ -157,8 +157,8 @@ class AreaMean(IndexFunction):
     def _group_slopes(self, slopes: np.ndarray, adding: Sparse, cell_areas: np.ndarray) -> Sparse:
         """Add the cells' slopes by group, with a column for each effect of each area."""
         count = self.predictors.size
-        in_fixed = slopes[:, :count].reshape(len(cell_areas), self.width, count)
-        in_fixed = _added(adding, in_fixed).reshape(-1, count)
+        by_cell = slopes[:, :count].reshape(len(cell_areas), self.width, count)
+        in_fixed = _added(adding, by_cell).reshape(-1, count)
 
         shape = len(slopes), self._area_count * self._loadings.shape[1]
         entry_areas = np.repeat(cell_areas, self.width)

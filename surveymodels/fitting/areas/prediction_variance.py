@@ -36,7 +36,7 @@ class PredictionVariance:
         posterior = self._posterior
         split = scores.split(slopes, posterior.conditional_cov)
         term = replace(self._fixed_term, loadings=split.fixed, bread=self._bread)
-        by_design = scores.sample.under_model(scores.sample.linear(values, Influence(term)))
+        by_design = scores.sample.with_model_variance(scores.sample.linear(values, Influence(term)))
 
         in_fixed = dense(sparse.csr_array(slopes)[:, : scores.fixed_count])
         by_covariance = in_fixed @ posterior.fixed_moves + split.sampled @ posterior.effect_moves

@@ -39,7 +39,9 @@ class UnsampledAreaVariance(ModelVariance):
         positions = np.r_[locate(self.areas, areas), len(areas)]  # the unnamed area stays last
         area_selection = indicator(positions, len(areas) + 1)
         selection = sparse.kron(area_selection, sparse.identity(len(self.effect_cov)))
-        rewritten = self.rewritten(sparse.csr_array(selection), _joint_cov(self.effect_cov, areas))
+        rewritten = self.substituted(
+            sparse.csr_array(selection), _joint_cov(self.effect_cov, areas)
+        )
         return replace(rewritten, areas=areas)
 
 

@@ -190,8 +190,8 @@ class ShapeMisfit(MeanFunction):
     """A respondent's skew and tails, less what the model expects of a row, responding or not.
 
     They are Neyman's third and fourth smooth components: Legendre polynomials L of the residual's
-    normal probability, which unlike its powers are bounded. For a :class:`ObservedOutcomeFunction`, the two
-    values are ``R L(Phi(t)) - E(R L(Phi(t)) | x)``.
+    normal probability, which unlike its powers are bounded. For an
+    :class:`ObservedOutcomeFunction`, the two values are ``R L(Phi(t)) - E(R L(Phi(t)) | x)``.
     """
 
     width = len(_LEGENDRE)

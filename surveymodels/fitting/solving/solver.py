@@ -119,8 +119,9 @@ def maximize(
     1. the decrement is under ``tolerance``, or has stalled at rounding error. It has then
        converged, unless the point is a saddle;
     2. ``maxiter`` steps have been taken;
-    3. the decrement is under ``final_decrement``, and no direction is near flat. Such a step leaves the
-       information as it is, so it is taken without another pass over the rows, and has converged;
+    3. the decrement is under ``final_decrement``, and no direction is near flat. Such a step
+       leaves the information as it is, so it is taken without another pass over the rows, and has
+       converged;
     4. no share of the step is accepted.
 
     Raises ``FloatingPointError`` if the likelihood is not finite at ``start``.

@@ -134,7 +134,7 @@ def kaplan_meier(sample: Sample, rows: np.ndarray, grid: CurveGrid) -> Statistic
         survival = np.exp(grid.accumulate(log_survival_steps(sets, weights)))
         return np.where(grid.is_sampled(weights), survival, np.nan)
 
-    batches = progress(blocks(stack.sets, _SETS_PER_BATCH), "Curves of replicates")
+    batches = progress(blocks(stack.n_sets, _SETS_PER_BATCH), "Curves of replicates")
     survival = np.vstack([curves(stack.block(batch, rows)) for batch in batches])
 
     def influence() -> Influence:

@@ -147,8 +147,8 @@ class UserEquation(EstimatingEquation):
             scores = scores[:, None]
         if scores.shape != (self.n_rows, self.n_params):
             raise SurveyError(
-                f"score_obs must return {self.n_rows:,} rows of {self.n_params} unweighted values, one "
-                f"for each parameter, not shape {scores.shape}. Name any parameters beyond the "
+                f"score_obs must return {self.n_rows:,} rows of {self.n_params} unweighted values, "
+                f"one for each parameter, not shape {scores.shape}. Name any parameters beyond the "
                 "columns of exog in extra_params_names."
             )
         return scores

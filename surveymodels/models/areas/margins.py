@@ -20,7 +20,7 @@ class AreaAverages(DomainAverages):
         if self.is_conditional:
             return by_params
         by_covariates = self._linearized(x, function, factors, known_params=True)
-        return by_covariates + by_params.moved_to(np.zeros(by_params.size))
+        return by_covariates + by_params.shifted_to(np.zeros(by_params.size))
 
     @property
     def has_mean_row(self) -> bool:

@@ -109,7 +109,7 @@ def complete_rows(source: ModelInput, columns: Sequence[Label]) -> tuple[np.ndar
         for name, rows in missing.items():
             remedy = "Fill it in, or pass missing='drop'."
             source.table.refuse(rows & sample.active, name, "missing", remedy)
-    keep, report = sample.complete(missing, "the fit", quietly=source.missing == "drop")
+    keep, report = sample.complete_rows(missing, "the fit", quietly=source.missing == "drop")
     if not keep.any():
         raise SurveyError(f"No row is left: {report} Check how the columns were read.")
     return np.flatnonzero(keep), [report] if report else []

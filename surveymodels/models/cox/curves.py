@@ -39,7 +39,7 @@ def predicted_survival(
         in_params = scale_rows(centred, np.nan_to_num(-values[0] * hazard[0]))
         return sparse.csr_array(sparse.hstack([in_baseline, sparse.csr_array(in_params)]))
 
-    statistic = stacked([baseline, fit.combinations(np.eye(model.n_params))]).moving(
+    statistic = stacked([baseline, fit.combinations(np.eye(model.n_params))]).with_jacobian(
         values, jacobian
     )
     if not fit.inestimable.any():

@@ -199,7 +199,7 @@ class ResponseAssistingModel(AssistingModel):
             groups[seen] = own
             found = total(groups, size)
             if is_short:
-                found = found.times(count(seen).times(count(groups >= 0).inverse()))
+                found = found.times(count(seen).times(count(groups >= 0).reciprocal()))
             return item_nonresponse.carried(found, fit.sample, fit.rows)
 
         result = sample_total(self, domain, method, carried, fit.rows[seen], is_scaled=True)

@@ -14,7 +14,7 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from surveymodels.design.variance.degrees import CovarianceParts
+from surveymodels.design.variance.degrees import CovarianceComponents
 from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, warn
 from surveymodels.errors.hints import RESULTS_MEMBERS, missing_attribute
 from surveymodels.errors.public_calls import public_methods
@@ -239,17 +239,17 @@ class CoefficientResults(Stored, LikelihoodModelResults):
         return len(self._coefficients.slopes)
 
     @cached_property
-    def _covariance_parts(self) -> CovarianceParts:
+    def _covariance_components(self) -> CovarianceComponents:
         """What other surveys or imputations add to the covariance, each with its own df."""
-        return CovarianceParts(self.df_resid)
+        return CovarianceComponents(self.df_resid)
 
     @cached_property
     def _coefficient_df(self) -> np.ndarray | float:
         """The design's degrees of freedom, unless other surveys or imputations add variance."""
-        if not self._covariance_parts.parts:
+        if not self._covariance_components.components:
             return self.df_resid
         identity = np.eye(self._coefficients.count)
-        return self._covariance_parts.degrees(identity, self._coefficients.cov)
+        return self._covariance_components.degrees(identity, self._coefficients.cov)
 
     @property
     def _reference_df(self) -> np.ndarray | float:
@@ -257,9 +257,9 @@ class CoefficientResults(Stored, LikelihoodModelResults):
 
     def _restriction_df(self, restrictions: Restrictions) -> np.ndarray | float:
         """Return the degrees of freedom of each restriction, tested by itself."""
-        if not self._covariance_parts.parts:
+        if not self._covariance_components.components:
             return self.df_resid
-        df = self._covariance_parts.degrees(restrictions.matrix, self._coefficients.cov)
+        df = self._covariance_components.degrees(restrictions.matrix, self._coefficients.cov)
         return float(df[0]) if len(df) == 1 else df
 
     # Wald tests
@@ -336,7 +336,7 @@ class CoefficientResults(Stored, LikelihoodModelResults):
     def _joint_test(
         self, restrictions: Restrictions, *, adjust: bool, use_f: bool
     ) -> ContrastResults:
-        df = self._covariance_parts.mapped(restrictions.matrix).joint_degrees(restrictions.cov)
+        df = self._covariance_components.mapped(restrictions.matrix).joint_degrees(restrictions.cov)
         return wald_f(restrictions.difference, restrictions.cov, df, adjust=adjust, use_f=use_f)
 
     def f_test(self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None) -> ContrastResults:

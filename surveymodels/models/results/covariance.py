@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from surveymodels.design.variance.degrees import CovarianceParts
+from surveymodels.design.variance.degrees import CovarianceComponents
 from surveymodels.estimation.direct.totals_and_means import sampled_fraction
 from surveymodels.fitting.fit import Fit
 from surveymodels.linalg.matrices import blocks, dense, inner, scale_rows
@@ -21,11 +21,11 @@ def parameter_covariance(fit: Fit, *, linearized: bool = False) -> np.ndarray:
     return cov
 
 
-def covariance_parts(fit: Fit) -> CovarianceParts:
+def covariance_components(fit: Fit) -> CovarianceComponents:
     """Return the parts of that covariance which have other degrees of freedom than the design's."""
     if not fit.sample.has_variance_beyond_weights:
-        return CovarianceParts(fit.sample.df)
-    return fit.sample.covariance_parts(fit.params())
+        return CovarianceComponents(fit.sample.df)
+    return fit.sample.covariance_components(fit.params())
 
 
 def simple_random_variances(fit: Fit, units: float, replace: bool) -> np.ndarray:
@@ -33,7 +33,7 @@ def simple_random_variances(fit: Fit, units: float, replace: bool) -> np.ndarray
 
     It is the sandwich with the population's variance of the scores, as the weights estimate it.
     """
-    (influence,) = fit.params(linearized=True).influence().parts
+    (influence,) = fit.params(linearized=True).influence().terms
     weights = fit.weighted_equation.design_weights
     width = influence.basis.shape[1]
     score_products = np.zeros((width, width))

@@ -87,7 +87,7 @@ def row_influence(spec: Specification, fit: Fit, coefficients: Coefficients) -> 
     entries = float(len(fit.rows)) * coefficients.count
     check_size("Rows times parameters", entries, MAX_MATRIX_ENTRIES // 3, "Fit on a subset.")
     unit_weights = spec.row_weights / fit.sample.freq[fit.rows]
-    terms = fit.params(linearized=True).influence().parts
+    terms = fit.params(linearized=True).influence().terms
     moves = sum(term.expand(term.basis_rows(fit.rows)) for term in terms) * unit_weights[:, None]
 
     has_se = ~np.isnan(coefficients.se)

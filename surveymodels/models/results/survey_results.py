@@ -13,7 +13,7 @@ from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.design.base import design_facts
-from surveymodels.design.variance.degrees import CovarianceParts
+from surveymodels.design.variance.degrees import CovarianceComponents
 from surveymodels.display.page import count_figure, number
 from surveymodels.errors import (
     BoundaryWarning,
@@ -143,7 +143,7 @@ class SurveyResults(CoefficientResults):
             "Weighted fit": "yes" if spec.weighted else "no",
             "Converged": "yes" if self.converged else "NO",
         }
-        if self._covariance_parts.parts:
+        if self._covariance_components.components:
             facts["Least df"] = f"{np.nanmin(self._coefficient_df):.1f}"
         design, steps = design_facts(spec.frame.design)
         return Heading(spec.title, facts | self._measures(), design, spec.frame.remarks, steps)
@@ -169,8 +169,8 @@ class SurveyResults(CoefficientResults):
         return self._fit.sample.df
 
     @cached_property
-    def _covariance_parts(self) -> CovarianceParts:
-        return covariance.covariance_parts(self._fit)
+    def _covariance_components(self) -> CovarianceComponents:
+        return covariance.covariance_components(self._fit)
 
     def linearized_cov(self) -> pd.DataFrame:
         """Return the sandwich ``H^-1 V H^-1``, with V the design variance of the score total.
