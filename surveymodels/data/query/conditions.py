@@ -13,7 +13,8 @@ import numpy as np
 from surveymodels.data.columns.labels import same_label
 from surveymodels.data.columns.table import Table
 from surveymodels.data.namespace import caller_namespace
-from surveymodels.data.query.expressions import DependsOnOtherRows, Evaluation, truth_values
+from surveymodels.data.query.column_values import truth_values
+from surveymodels.data.query.expressions import DependsOnOtherRows, Evaluation
 from surveymodels.errors import SurveyError
 from surveymodels.persistence.freezing import frozen
 from surveymodels.typing import Column, Label

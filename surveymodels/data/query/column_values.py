@@ -1,0 +1,66 @@
+"""Columns in the form in which a condition reads them."""
+
+from __future__ import annotations
+
+from datetime import date
+from typing import cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pandas.api import types
+
+from surveymodels.data.columns.labels import Labels
+from surveymodels.data.columns.numbers import LONG_INTEGER, SAS_ZERO, is_single, kind_of
+from surveymodels.data.columns.table import Table
+from surveymodels.errors import SurveyError
+from surveymodels.typing import Column, Label
+
+
+def read_column(table: Table, name: Label) -> tuple[pd.Series, np.ndarray]:
+    """Return a column as every other part of the package reads it, and where it is missing."""
+    column = table.column(name)
+    kind = table.kind(name)
+    if kind != "label":
+        values = table.numbers(name)
+        return _numeric(column, values) if kind == "number" else pd.Series(values == 1), np.isnan(
+            values
+        )
+    try:
+        labels = table.labels(name)
+    except SurveyError:  # lists, or text among numbers: a condition is the way to set those aside
+        return column, column.isna().to_numpy()
+    if labels.size and type(labels.levels[0]) is date:
+        labels = Labels(labels.codes, pd.DatetimeIndex(labels.levels))
+    is_ordered = getattr(column.dtype, "ordered", False)
+    # Named categories stay such, or "low" < "high" would be asked of the alphabet.
+    is_named = hasattr(column.dtype, "ordered") and types.infer_dtype(labels.levels) == "string"
+    found = labels.to_series(is_ordered) if is_ordered or is_named else labels.to_values()
+    return found, labels.codes < 0
+
+
+def _numeric(column: pd.Series, values: np.ndarray) -> pd.Series:
+    if column.dtype.kind in "iu" or types.infer_dtype(column, skipna=True) == "integer":
+        # Small integers would overflow, and floats lose long ids.
+        if np.nanmax(np.abs(values), initial=0) >= LONG_INTEGER:
+            return column
+        return pd.Series(values).astype("Int64" if column.hasnans else np.int64)
+    tiny = (np.abs(values) < SAS_ZERO) & (values != 0)
+    if len(np.unique(values[tiny])) == 1:  # SAS's zero; several are real values
+        values = np.where(tiny, 0.0, values)
+    # A single-precision 0.1 equals the 0.1 that was typed only in single precision.
+    return pd.Series(values.astype(np.float32) if is_single(column.dtype) else values)
+
+
+def truth_values(table: Table, mask: object) -> np.ndarray:
+    """Return 1, 0 or NaN for each row of a boolean column."""
+    column = cast(Column, mask)
+    if (
+        isinstance(mask, str)
+        or np.ndim(cast(ArrayLike, mask)) == 0
+        or kind_of(table.column(column, "condition")) != "boolean"
+    ):
+        raise SurveyError(
+            "The condition must be true or false for each row. Write one such as 'x == 1'."
+        )
+    return table.numbers(column, "condition")
