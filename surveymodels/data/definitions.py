@@ -1,4 +1,9 @@
-"""What the definitions of estimates, weighting steps and models are made of."""
+"""What the definitions of estimates, weighting steps and models are made of.
+
+A definition says what was computed, apart from the data. Titles are rendered from it, and
+``pool`` compares definitions to tell whether its items are one analysis (see ``renaming``).
+A field with ``compare=False`` takes no part in that comparison.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +14,7 @@ from dataclasses import dataclass, field
 
 from surveymodels.typing import Label
 
+# A name in Q("..."), in backticks or bare. Quoted text is matched too, so that it is passed over.
 _NAME_IN_TEXT = re.compile(r"""Q\((['"])(.*?)\1\)|`(.*?)`|'.*?'|".*?"|([^\W\d]\w*)""")
 
 
@@ -24,6 +30,7 @@ class Variable:
 
 
 def outcomes(*names: Label) -> tuple[Variable, ...]:
+    """Return a variable for each name, marked as an outcome."""
     return tuple(Variable(name, is_outcome=True) for name in names)
 
 
@@ -36,6 +43,7 @@ class Expression:
 
     @classmethod
     def read(cls, text: str, columns: Collection[Label]) -> Expression:
+        """Return the text with those of ``columns`` that it names, in order of appearance."""
         names = (name for match in _NAME_IN_TEXT.findall(text) for name in match[1:])
         used = dict.fromkeys(name for name in names if name and name in columns)
         return cls(str(text), tuple(map(Variable, used)))
@@ -43,8 +51,9 @@ class Expression:
     @classmethod
     def of_outcome(cls, name: Label, columns: Collection[Label]) -> Expression:
         """Read the left side of a formula: a column, a function of columns, or an array."""
-        within = () if name in columns else cls.read(str(name), columns).variables
-        return cls(str(name), outcomes(*(each.name for each in within or [Variable(name)])))
+        variables = () if name in columns else cls.read(str(name), columns).variables
+        names = [variable.name for variable in variables] or [name]
+        return cls(str(name), outcomes(*names))
 
     def __str__(self) -> str:
         return self.text
@@ -60,6 +69,7 @@ class Constants:
 
     @classmethod
     def of_size(cls, value: float) -> Constants:
+        """Return one unlabelled number, whose sign does not tell two estimates apart."""
         return cls((None,), (value,), is_signed=False)
 
 
@@ -72,9 +82,10 @@ class Function:
 
     @classmethod
     def of(cls, function: Callable[..., object]) -> Function:
+        """Describe a function by its bytecode, the names that it reads and its numbers."""
         if isinstance(function, functools.partial):
-            given = (*function.args, *function.keywords.items())
-            return cls("<lambda>", (cls.of(function.func), _numbers_among(given)))
+            arguments = (*function.args, *function.keywords.items())
+            return cls("<lambda>", (cls.of(function.func), _numbers_among(arguments)))
         name = getattr(function, "__name__", "<lambda>")
         code = getattr(function, "__code__", None)
         if code is None:
@@ -84,8 +95,12 @@ class Function:
 
 
 def _numbers_among(values: tuple[object, ...]) -> tuple[object, ...]:
-    flat = (part for each in values for part in (each if isinstance(each, tuple) else (each,)))
-    return tuple(value for value in flat if isinstance(value, int | float))
+    """Return the numbers among ``values`` and within those of them that are tuples."""
+    numbers: list[object] = []
+    for value in values:
+        items = value if isinstance(value, tuple) else (value,)
+        numbers.extend(item for item in items if isinstance(item, int | float))
+    return tuple(numbers)
 
 
 @dataclass(frozen=True)
@@ -100,6 +115,7 @@ class StepDefinition:
 
     @property
     def description(self) -> str:
+        """The method with its details in brackets, as summaries print it."""
         details = self.wording.format(**self.arguments, **self.figures)
         return f"{self.method} ({details})" if details else self.method
 
@@ -109,7 +125,7 @@ class Crossed:
     """Variables that define cells together."""
 
     variables: tuple[Variable, ...]
-    if_none: str = field(default="", compare=False)
+    if_none: str = field(default="", compare=False)  # printed if there is no variable
 
     @classmethod
     def of(cls, names: Collection[Label], if_none: str = "") -> Crossed:

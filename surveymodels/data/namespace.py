@@ -10,6 +10,10 @@ from surveymodels.persistence.freezing import frozen
 from surveymodels.persistence.portable import Reduced, portable
 from surveymodels.typing import Label
 
+_QUOTED_TEXT = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
+# A name that is neither an attribute nor a keyword argument, and its bracket if it is called.
+_NAME_AND_BRACKET = re.compile(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*=[^=])(\s*\()?")
+
 
 class Formula(str):
     """The text of a formula, with the values of the outside names in it."""
@@ -42,13 +46,20 @@ def capture(formula: str, columns: Sequence[Label]) -> Formula:
         return formula
     if not isinstance(formula, str):
         raise TypeError(f"A formula must be text such as 'y ~ x', not {type(formula).__name__}.")
+
     visible = caller_namespace()
-    code = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", "", formula)
+    code = _QUOTED_TEXT.sub("", formula)
     namespace = {}
-    for name, call in re.findall(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*=[^=])(\s*\()?", code):
-        value = visible.get(name)
-        from_patsy = str(getattr(value, "__module__", "")).startswith("patsy")
-        wanted = callable(value) and not from_patsy if call else name not in columns
-        if name in visible and wanted:
-            namespace[name] = value
+    for name, bracket in _NAME_AND_BRACKET.findall(code):
+        if name not in visible:
+            continue
+        is_needed = _is_outside_function(visible[name]) if bracket else name not in columns
+        if is_needed:
+            namespace[name] = visible[name]
     return Formula(formula, frozen(namespace, classes=True))
+
+
+def _is_outside_function(value: object) -> bool:
+    """Tell a function other than patsy's, of which formulas have versions built in."""
+    is_from_patsy = str(getattr(value, "__module__", "")).startswith("patsy")
+    return callable(value) and not is_from_patsy
