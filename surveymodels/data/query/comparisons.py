@@ -24,6 +24,7 @@ _ORDERINGS: dict[type, Callable[..., object]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+_EXAMPLES = 3  # values of a column that a warning quotes
 
 
 def comparable(value: object) -> object:
@@ -50,7 +51,9 @@ def typed_like(constant: object, column: pd.Series) -> object:
     dtype = column.dtype
     constant = same_label(constant)
     if isinstance(dtype, pd.CategoricalDtype):
-        dtype, column = dtype.categories.dtype, dtype.categories
+        column = dtype.categories
+        dtype = column.dtype
+
     if is_single(dtype) and isinstance(constant, float):
         return np.float32(constant)
     if isinstance(dtype, pd.PeriodDtype) and isinstance(constant, str):
@@ -66,38 +69,62 @@ def typed_like(constant: object, column: pd.Series) -> object:
 
 
 def compared(
-    left: pd.Series, sign: ast.cmpop, right: object, missing: np.ndarray
+    left: pd.Series, comparison: ast.cmpop, right: object, missing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the truth of a comparison and where it is unknown; ``missing`` is where a side is."""
-    if type(sign) in _ORDERINGS:
-        if stands_for_missing(right) and not isinstance(right, str):
-            return missing, np.ones_like(missing)
-        if not getattr(left.dtype, "ordered", True):
-            raise TypeError(
-                f"the categories of {shown(left.name)} have no order, as a folder's keys never "
-                "do. List those that are wanted with 'in'."
-            )
-        right = right if isinstance(right, pd.Series) else typed_like(right, left)
-        return _plain(_ORDERINGS[type(sign)](left, right)), missing
-    if not isinstance(sign, ast.Eq | ast.NotEq | ast.In | ast.NotIn):
+    """Return the rows in which a comparison is true, and those in which it is unknown.
+
+    ``missing`` marks the rows in which either side is missing.
+    See "Conditions", docs/input.md.
+    """
+    if type(comparison) in _ORDERINGS:
+        return _compare_order(left, comparison, right, missing)
+    if not isinstance(comparison, ast.Eq | ast.NotEq | ast.In | ast.NotIn):
         raise TypeError("'is' does not compare values. Write ==, or .isna() for the missing.")
-    is_negated = isinstance(sign, ast.NotEq | ast.NotIn)
-    if isinstance(right, pd.Series) and isinstance(sign, ast.Eq | ast.NotEq):
-        left, right = (_without_categories(side) for side in (left, right))
-        return _plain(left == right) ^ is_negated, missing
-    is_many = types.is_list_like(right) or isinstance(right, Mapping)
-    items = list(cast(Iterable[object], right)) if is_many else [right]
-    present = [typed_like(item, left) for item in items if not stands_for_missing(item)]
-    truth = _plain(left == present[0] if len(present) == 1 else left.isin(present))
-    if len(present) > 1 or not truth.any():
-        _warn_if_unlike(left[~missing], present)
+
+    if isinstance(right, pd.Series) and isinstance(comparison, ast.Eq | ast.NotEq):
+        truth = _as_mask(_without_categories(left) == _without_categories(right))
+        unknown = missing
+    else:
+        truth, unknown = _is_among(left, right, missing)
+    is_negated = isinstance(comparison, ast.NotEq | ast.NotIn)
+    return (~truth if is_negated else truth), unknown
+
+
+def _compare_order(
+    left: pd.Series, comparison: ast.cmpop, right: object, missing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where ``<``, ``<=``, ``>`` or ``>=`` is true, and where it is unknown."""
+    if stands_for_missing(right) and not isinstance(right, str):
+        return missing, np.ones_like(missing)  # unknown in every row
+    if not getattr(left.dtype, "ordered", True):
+        raise TypeError(
+            f"the categories of {shown(left.name)} have no order, as a folder's keys never "
+            "do. List those that are wanted with 'in'."
+        )
+    right = right if isinstance(right, pd.Series) else typed_like(right, left)
+    return _as_mask(_ORDERINGS[type(comparison)](left, right)), missing
+
+
+def _is_among(
+    column: pd.Series, wanted: object, missing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where a column equals a constant or one of several, and where that is unknown."""
+    is_many = types.is_list_like(wanted) or isinstance(wanted, Mapping)
+    items = list(cast(Iterable[object], wanted)) if is_many else [wanted]
+    constants = [typed_like(item, column) for item in items if not stands_for_missing(item)]
+    truth = _as_mask(column == constants[0] if len(constants) == 1 else column.isin(constants))
+    if len(constants) > 1 or not truth.any():
+        _warn_if_unlike(column[~missing], constants)
+
     # A typed '' or None asks for the missing rows. A gap in another frame's column does not.
-    if len(present) < len(items) and not isinstance(right, pd.Series | pd.Index | np.ndarray):
-        return (truth | missing) ^ is_negated, np.zeros_like(missing)
-    return truth ^ is_negated, missing
+    was_typed = not isinstance(wanted, pd.Series | pd.Index | np.ndarray)
+    if was_typed and len(constants) < len(items):
+        return truth | missing, np.zeros_like(missing)
+    return truth, missing
 
 
-def _plain(truth: object) -> np.ndarray:
+def _as_mask(truth: object) -> np.ndarray:
+    """Return a NumPy array of booleans, in which a missing value is false."""
     return pd.Series(truth).to_numpy(dtype=bool, na_value=False)
 
 
@@ -109,14 +136,16 @@ def _warn_if_unlike(column: pd.Series, constants: list[object]) -> None:
     """Catch ``sex != 1`` on labels, or a respelt label, which would keep every row."""
     texts = [constant for constant in constants if isinstance(constant, str)]
     is_numeric = types.is_numeric_dtype(column.dtype)
-    if not (len(column) and constants) or (is_numeric and not texts):
+    if column.empty or not constants or (is_numeric and not texts):
         return
-    levels = pd.Index(column.iloc[:3] if is_numeric else column.unique(), name=column.name)
+
+    levels = pd.Index(column.iloc[:_EXAMPLES] if is_numeric else column.unique(), name=column.name)
     is_text = all(isinstance(level, str) for level in levels)
     are_numbers = all(isinstance(constant, Real) for constant in constants)
     if (is_text and are_numbers) or (is_numeric and len(texts) == len(constants)):
+        examples = listing(levels[:_EXAMPLES])
         warn(
-            f"{shown(column.name)} holds values such as {listing(levels[:3])}, so it never equals "
+            f"{shown(column.name)} holds values such as {examples}, so it never equals "
             f"{listing(constants)}. Write the condition with values of the column's type.",
             DataWarning,
         )

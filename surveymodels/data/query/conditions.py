@@ -19,53 +19,68 @@ from surveymodels.errors import SurveyError
 from surveymodels.persistence.freezing import frozen
 from surveymodels.typing import Column, Label
 
+# Prefixes that make Python names of ``@name`` and of a name in backticks.
 _OUTER = "_outer_"
 _QUOTED = "_quoted_"
+_PYTHON_FOR = {"@": _OUTER, "&": " and ", "|": " or "}
 _TEXT = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-_PROBE_ROWS = 20
+_PROBE_ROWS = 20  # of each answer, on which a user's function is tried again
 
 
 class Condition:
-    """A query, with the caller's values of its ``@names``. It is true (1), false (0) or NaN."""
+    """A query, with the caller's values of its ``@names``.
+
+    Called on a table, it returns 1 (true), 0 (false) or NaN (unknown) for each row.
+    See "Conditions", docs/input.md.
+    """
 
     def __init__(self, text: str, outer: Mapping[str, object] | None = None) -> None:
         self.text = str(text)
-        self._quoted: dict[str, str] = {}
+        self._identifiers: dict[str, str] = {}  # for each name in backticks
+        self._tree = self._parse()
 
-        def renamed(found: re.Match[str]) -> str:
-            word = found.group()
-            if word.startswith("`"):
-                return self._quoted.setdefault(word[1:-1], f"{_QUOTED}{len(self._quoted)}")
-            return {"@": _OUTER, "&": " and ", "|": " or "}.get(word, word)
-
-        code = re.sub(rf"{_TEXT}|`[^`]*`|[@&|]", renamed, self.text)
-        try:
-            self._tree = ast.parse(f"({code.strip()}\n)", mode="eval").body
-        except SyntaxError as error:
-            raise SurveyError(f"The condition {self.text!r} cannot be evaluated: {error}") from None
-        for node in ast.walk(self._tree):
-            if isinstance(node, ast.Constant):
-                node.value = cast(str, same_label(node.value))
-        wanted = [name[len(_OUTER) :] for name in _names(self._tree) if name.startswith(_OUTER)]
+        outer_names = [
+            name.removeprefix(_OUTER) for name in _names(self._tree) if name.startswith(_OUTER)
+        ]
         visible = caller_namespace() if outer is None else outer
-        for name in wanted:
+        for name in outer_names:
             if name not in visible:
                 raise SurveyError(f"The condition uses @{name}, which is not defined.")
-        self.outer = {name: frozen(visible[name]) for name in wanted}
+        self.outer = {name: frozen(visible[name]) for name in outer_names}
+
+    def _parse(self) -> ast.expr:
+        """Return the syntax tree of the text, once the query's own signs are made Python."""
+
+        def as_python(match: re.Match[str]) -> str:
+            token = match.group()
+            if token.startswith("`"):
+                identifier = f"{_QUOTED}{len(self._identifiers)}"
+                return self._identifiers.setdefault(token[1:-1], identifier)
+            return _PYTHON_FOR.get(token, token)
+
+        code = re.sub(rf"{_TEXT}|`[^`]*`|[@&|]", as_python, self.text)
+        try:
+            tree = ast.parse(f"({code.strip()}\n)", mode="eval").body
+        except SyntaxError as error:
+            raise SurveyError(f"The condition {self.text!r} cannot be evaluated: {error}") from None
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Constant):
+                node.value = cast(str, same_label(node.value))
+        return tree
 
     def columns(self, available: Sequence[Label]) -> list[Label]:
         """Return the columns that the condition reads."""
-        return [column for column in self._columns(available).values() if column in available]
+        named = self._columns_by_identifier(available).values()
+        return [column for column in named if column in available]
 
-    def _columns(self, available: Sequence[Label]) -> dict[str, Label]:
+    def _columns_by_identifier(self, available: Sequence[Label]) -> dict[str, Label]:
         """Return the column that each name stands for. Python reads names in Unicode's NFKC."""
-        by_code = {unicodedata.normalize("NFKC", str(name)): name for name in available}
-        by_code |= {name: name for name in available if isinstance(name, str)}
-        for text, code in self._quoted.items():
-            by_code[code] = by_code.get(
-                text, by_code.get(unicodedata.normalize("NFKC", text), text)
-            )
-        return {code: by_code[code] for code in _names(self._tree) if code in by_code}
+        columns = {unicodedata.normalize("NFKC", str(name)): name for name in available}
+        columns |= {name: name for name in available if isinstance(name, str)}
+        for text, identifier in self._identifiers.items():
+            spelling = text if text in columns else unicodedata.normalize("NFKC", text)
+            columns[identifier] = columns.get(spelling, text)
+        return {name: columns[name] for name in _names(self._tree) if name in columns}
 
     def __call__(self, table: Table) -> np.ndarray:
         try:
@@ -87,24 +102,27 @@ class Condition:
 
     def _truth(self, table: Table) -> np.ndarray:
         outer = {f"{_OUTER}{name}": value for name, value in self.outer.items()}
-        return Evaluation(table, self._columns(list(table.frame.columns)), outer).truth(self._tree)
+        columns = self._columns_by_identifier(list(table.frame.columns))
+        return Evaluation(table, columns, outer).truth(self._tree)
 
     def _check_row_by_row(self, table: Table, truth: np.ndarray) -> None:
         """Try a user's function on the rows of each answer alone, which moves any mean or rank."""
         for answer in (0, 1):
             rows = np.flatnonzero(truth == answer)[:_PROBE_ROWS]
-            if len(rows) and (self._truth(table.select(list(table.frame), rows)) != answer).any():
+            if not len(rows):
+                continue
+            truth_alone = self._truth(table.select(list(table.frame), rows))
+            if (truth_alone != answer).any():
                 raise DependsOnOtherRows
 
 
-def _names(node: ast.AST) -> list[str]:
-    return list(dict.fromkeys(part.id for part in ast.walk(node) if isinstance(part, ast.Name)))
+def _names(tree: ast.AST) -> list[str]:
+    """Return the distinct identifiers in a syntax tree."""
+    return list(dict.fromkeys(node.id for node in ast.walk(tree) if isinstance(node, ast.Name)))
 
 
 def rows_meeting(table: Table, condition: Column) -> np.ndarray:
     """Return 1, 0 or NaN for each row, from a query or a mask."""
-    return (
-        Condition(condition)(table)
-        if isinstance(condition, str)
-        else truth_values(table, condition)
-    )
+    if isinstance(condition, str):
+        return Condition(condition)(table)
+    return truth_values(table, condition)
