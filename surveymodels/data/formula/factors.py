@@ -6,7 +6,7 @@ import builtins
 import contextlib
 import warnings
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,14 @@ from surveymodels.data.columns.numbers import (
 )
 from surveymodels.data.columns.table import Table, no_such_column
 from surveymodels.data.formula import syntax
-from surveymodels.data.formula.row_probe import RowProbe, same_values
+from surveymodels.data.formula.row_probe import FactorValues, RowProbe, same_values
 from surveymodels.data.formula.term_inputs import TermInputs
-from surveymodels.data.formula.transforms import Categorized, Memory, builtin_names
+from surveymodels.data.formula.transforms import Categorized, LearnedTransforms, builtin_names
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing, nearest
 from surveymodels.typing import Label
 
+# What to write in place of R's functions.
 _FROM_R = {
     "factor": "C(x)",
     "relevel": "C(x, Treatment('level'))",
@@ -38,110 +39,152 @@ _FROM_R = {
     "offset": "the keyword offset=",
 }
 _NEW_LEVEL = "Merge it with a level that the sample has, or take the variable out of the model."
+_OVERFLOW_RISK = 50_000  # up to this, a product of four integers still fits in 64 bits
+
+
+class _Attempt(NamedTuple):
+    """One evaluation of a factor on the sample."""
+
+    inputs: TermInputs
+    transforms: LearnedTransforms
+    output: object  # of the factor's code
 
 
 class Factor:
-    """A Python expression in the columns of a frame, such as ``age`` or ``bs(age, 4)``."""
+    """A Python expression in the columns of a frame, such as ``age`` or ``bs(age, 4)``.
+
+    ``bare`` is the column if the factor is only that, and ``classified`` is the column if the
+    factor is ``C(column, ...)``. After :meth:`learn`, ``levels`` is None for a numeric factor.
+    See "Formulas", docs/input.md.
+    """
 
     def __init__(self, code: str, table: Table, namespace: dict[str, object]) -> None:
         self.code = code
         self.bare = syntax.bare_column(code)
         self.classified = syntax.class_column(code)
-        if any(table.kind(c) != "boolean" for c in syntax.sides_of_bar(code) if c in table.frame):
-            raise SurveyError(f"In ({code}): {syntax.ONE_AREA_EFFECT}")
+        self._refuse_random_term(table)
+
         read, called = syntax.names_in(code)
         self.columns = [name for name in read if name in table.frame.columns]
-        known = builtin_names() | namespace
-        for name in (*read, *called):
-            if name in called and name not in known and not hasattr(builtins, name):
-                hint = f"Write {_FROM_R[name]}." if name in _FROM_R else nearest(name, known)
-                raise SurveyError(f"The term {code!r} calls {name}(), which is not defined. {hint}")
-            is_outside = name in known or hasattr(builtins, str(name))
-            if name not in (*self.columns, *called) and not (is_outside and self.columns):
-                raise no_such_column(name, list(table.frame.columns), table.source)
-        if not self.columns:
-            raise SurveyError(f"The term {code!r} uses no column of {table.source}. Remove it.")
+        self._check_names(read, called, table, namespace)
         self._namespace = {name: namespace[name] for name in (*read, *called) if name in namespace}
-        for name in set(syntax.operands_in(code)) - set(self.columns):
-            # A term's columns are numbered by position, so pandas would pair other rows.
-            is_series = isinstance(self._namespace.get(str(name)), pd.Series)
-            if is_series and not table.frame.index.equals(pd.RangeIndex(len(table))):
-                raise SurveyError(f"In {code!r}, {name} is a Series. Make it a column first.")
-        self._memory = Memory()
+        self._refuse_outside_series(table)
+
+        self._transforms = LearnedTransforms()
         self._inputs = TermInputs()
         self._probe: RowProbe | None = None
         self.levels: pd.Index | None = None
         self.contrast: object = None
+
+    def _refuse_random_term(self, table: Table) -> None:
+        """Accept ``a | b`` only of boolean columns; of others it is meant as a random slope."""
+        for name in syntax.sides_of_bar(self.code):
+            if name in table.frame and table.kind(name) != "boolean":
+                raise SurveyError(f"In ({self.code}): {syntax.ONE_AREA_EFFECT}")
+
+    def _check_names(
+        self, read: list[Label], called: list[str], table: Table, namespace: dict[str, object]
+    ) -> None:
+        """Raise unless the factor reads a column, and every other name in it is defined."""
+        scope = builtin_names() | namespace
+        for name in (*read, *called):
+            is_defined = name in scope or hasattr(builtins, str(name))
+            if name in called:
+                if not is_defined:
+                    hint = f"Write {_FROM_R[name]}." if name in _FROM_R else nearest(name, scope)
+                    raise SurveyError(
+                        f"The term {self.code!r} calls {name}(), which is not defined. {hint}"
+                    )
+            elif name not in self.columns and not (is_defined and self.columns):
+                raise no_such_column(name, list(table.frame.columns), table.source)
+        if not self.columns:
+            raise SurveyError(
+                f"The term {self.code!r} uses no column of {table.source}. Remove it."
+            )
+
+    def _refuse_outside_series(self, table: Table) -> None:
+        """Refuse a Series that pandas would pair with other rows, as a term's are renumbered."""
+        for name in set(syntax.operands_in(self.code)) - set(self.columns):
+            is_series = isinstance(self._namespace.get(str(name)), pd.Series)
+            if is_series and not table.frame.index.equals(pd.RangeIndex(len(table))):
+                raise SurveyError(f"In {self.code!r}, {name} is a Series. Make it a column first.")
 
     @property
     def name(self) -> Label:
         """The column, if the factor is just that or ``C()`` of it; else its code."""
         return next(name for name in (self.bare, self.classified, self.code) if name is not None)
 
-    def learn(self, table: Table, freq: np.ndarray | None = None) -> Labels | np.ndarray:
+    def learn(self, table: Table, freq: np.ndarray | None = None) -> FactorValues:
         """Evaluate on the sample's complete rows, fixing levels and stateful transforms."""
         if self.bare is not None:
-            return self._learned(self._bare_values(table), table)
+            return self._learn_levels(self._bare_values(table), table)
+
         self._inputs = TermInputs.of(table, self.columns)
-        result = self._learned_result(table, freq)
-        values = self._values(result, table)
+        self._inputs, self._transforms, output = self._best_attempt(table, freq)
+        values = self._as_values(output, table)
         if self.classified is None:
             self._probe = RowProbe(table, self.columns, values)
-        if isinstance(result, Categorized):
-            self.contrast = result.contrast
-            if result.levels is not None and isinstance(values, Labels):
-                self.levels = pd.Index(list(result.levels), name=self.name)
+
+        if isinstance(output, Categorized):
+            self.contrast = output.contrast
+            if output.levels is not None and isinstance(values, Labels):
+                self.levels = pd.Index(list(output.levels), name=self.name)
                 codes = match(values, self.levels, table.source, "levels=", "Add it to levels=.")
                 return Labels(codes, self.levels)
-        return self._learned(values, table)
+        return self._learn_levels(values, table)
 
-    def _learned_result(self, table: Table, freq: np.ndarray | None) -> object:
-        """Give integers as floats, which do not overflow, unless the term needs them whole."""
+    def _best_attempt(self, table: Table, freq: np.ndarray | None) -> _Attempt:
+        """Evaluate with doubles, which do not overflow, unless the columns' own types matter."""
+        has_other_types = bool(self._inputs.integers or self._inputs.singles)
+        types_may_matter = has_other_types and syntax.may_need_integers(self.code)
+        if not types_may_matter or self.classified:
+            return self._attempt(table, freq, keeps_types=False)
 
-        def attempt(whole: bool) -> tuple[object, Memory]:
-            self._inputs = replace(self._inputs, whole=whole)
-            memory = Memory()
-            return self._run(
-                self._inputs.read(table), memory.learning(self._scope(), freq), table
-            ), memory
-
-        if not (self._inputs.integers and syntax.may_need_integers(self.code)) or self.classified:
-            result, self._memory = attempt(False)
-            return result
         try:
-            by_floats = attempt(False)
+            with_doubles = self._attempt(table, freq, keeps_types=False)
         except SurveyError:
-            result, self._memory = attempt(True)
-            return result
+            return self._attempt(table, freq, keeps_types=True)
         with contextlib.suppress(SurveyError), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the first attempt has given them
-            result, self._memory = attempt(True)
-            reads_text = "str" in self.code
-            could_overflow = "**" in self.code or (
-                self._inputs.largest(table) > 50_000 and not reads_text
-            )
-            found, other = (self._values(r, table) for r in (result, by_floats[0]))
-            if not same_values(found, other) and not (
-                could_overflow and _is_overflow(found, other)
-            ):
-                return result
-        self._inputs = replace(self._inputs, whole=False)
-        result, self._memory = by_floats
-        return result
+            with_types = self._attempt(table, freq, keeps_types=True)
+            if self._types_matter(with_types.output, with_doubles.output, table):
+                return with_types
+        return with_doubles
+
+    def _attempt(self, table: Table, freq: np.ndarray | None, keeps_types: bool) -> _Attempt:
+        inputs = replace(self._inputs, keeps_types=keeps_types)
+        transforms = LearnedTransforms()
+        output = self._run(inputs.read(table), transforms.learning(self._scope(), freq), table)
+        return _Attempt(inputs, transforms, output)
+
+    def _types_matter(self, typed_output: object, double_output: object, table: Table) -> bool:
+        """Tell whether the two outputs differ for a reason other than overflow."""
+        reads_text = "str" in self.code
+        could_overflow = "**" in self.code or (
+            self._inputs.largest_integer(table) > _OVERFLOW_RISK and not reads_text
+        )
+        typed_values = self._as_values(typed_output, table)
+        double_values = self._as_values(double_output, table)
+        if same_values(typed_values, double_values):
+            return False
+        # Only a numeric result shows that integers have wrapped around.
+        are_numeric = not isinstance(typed_values, Labels) and not isinstance(double_values, Labels)
+        return not (could_overflow and are_numeric)
 
     def evaluate(self, table: Table) -> np.ndarray:
         """Return codes into the sample's levels, or a numeric matrix, for complete rows."""
-        values: Labels | np.ndarray
+        values: FactorValues
         if self.levels is not None and self.name in self.columns:
             values = table.labels(self.name)
         elif self.bare is not None:
             values = table.numbers(self.bare)[:, None]
         else:
             self._inputs.check_like_sample(table)
-            values = cast(RowProbe, self._probe).evaluate(
-                table, self._replay, self.code, bool(self._namespace)
-            )
-        self._checked(values, table)
+            probe = cast(RowProbe, self._probe)
+            can_change = bool(self._namespace)
+            values = probe.evaluate(table, self._replay, self.code, can_change)
+        self._check_complete(values, table)
+
         if self.levels is None and isinstance(values, np.ndarray):
             return values
         if self.levels is None or isinstance(values, np.ndarray):
@@ -151,21 +194,24 @@ class Factor:
             )
         return match(values, self.levels, table.source, "the fitted sample", _NEW_LEVEL)
 
-    def _replay(self, *tables: Table) -> Labels | np.ndarray:
+    def _replay(self, *tables: Table) -> FactorValues:
         """Evaluate, with what was learned, on the rows of some tables together."""
-        parts = [self._inputs.read(table) for table in tables]
-        columns = (
-            parts[0]
-            if len(parts) == 1
-            else {c: pd.concat([p[c] for p in parts], ignore_index=True) for c in self.columns}
-        )
-        result = self._run(columns, self._memory.replaying(self._scope()), tables[-1])
-        return self._values(result, tables[0], sum(map(len, tables)))
+        by_table = [self._inputs.read(table) for table in tables]
+        if len(tables) == 1:
+            columns = by_table[0]
+        else:
+            columns = {
+                name: pd.concat([inputs[name] for inputs in by_table], ignore_index=True)
+                for name in self.columns
+            }
+        output = self._run(columns, self._transforms.replaying(self._scope()), tables[-1])
+        return self._as_values(output, tables[0], n_rows=sum(map(len, tables)))
 
     def _scope(self) -> dict[str, object]:
         return builtin_names() | self._namespace
 
-    def _bare_values(self, table: Table) -> Labels | np.ndarray:
+    def _bare_values(self, table: Table) -> FactorValues:
+        """Return the numbers or the classes of a factor that is a plain column."""
         kind = table.kind(self.bare)
         if table.column(self.bare).dtype.kind in "mM":
             raise SurveyError(
@@ -174,8 +220,9 @@ class Factor:
             )
         return table.numbers(self.bare)[:, None] if kind == "number" else table.classes(self.bare)
 
-    def _learned(self, values: Labels | np.ndarray, table: Table) -> Labels | np.ndarray:
-        values = self._checked(values, table)
+    def _learn_levels(self, values: FactorValues, table: Table) -> FactorValues:
+        """Check the sample's values and return them; of classes, keep the levels that occur."""
+        self._check_complete(values, table)
         if isinstance(values, Labels):
             values = values.observed()
             self.levels = values.levels
@@ -183,21 +230,21 @@ class Factor:
                 warn_of_lookalikes(values.levels)
         return values
 
-    def _checked(self, values: Labels | np.ndarray, table: Table) -> Labels | np.ndarray:
+    def _check_complete(self, values: FactorValues, table: Table) -> None:
         remedy = "Correct or subset those rows, or change the term."
         if isinstance(values, Labels):
             table.refuse(values.codes < 0, self.code, "missing", remedy)
         elif not np.isfinite(values.sum()):
-            table.refuse(~np.isfinite(values).all(axis=1), self.code, "not finite", remedy)
-        return values
+            is_finite: np.ndarray = np.all(np.isfinite(values), axis=1)
+            table.refuse(~is_finite, self.code, "not finite", remedy)
 
     def _run(
         self, columns: dict[Label, pd.Series], scope: dict[str, object], table: Table
     ) -> object:
+        """Execute the factor's code on some columns; ``table`` only names their source."""
+        variables = {str(name): column for name, column in columns.items()}
         try:
-            return eval(
-                self.code, {**scope, **{str(c): v for c, v in columns.items()}, "Q": columns.get}
-            )
+            return eval(self.code, {**scope, **variables, "Q": columns.get})
         except Warning:
             raise
         except Exception as error:
@@ -209,22 +256,17 @@ class Factor:
                 f"{listing(self.columns)}): {type(error).__name__}: {error}"
             ) from error
 
-    def _values(
-        self, result: object, table: Table, length: int | None = None
-    ) -> Labels | np.ndarray:
+    def _as_values(self, output: object, table: Table, n_rows: int | None = None) -> FactorValues:
+        """Turn what the factor's code gave into classes, or into numbers as rows by columns."""
         if self.classified is not None:
             return table.labels(self.classified)
-        data = cast(np.ndarray, result.data if isinstance(result, Categorized) else result)
-        if np.shape(data)[:1] != (len(table) if length is None else length,):
+        data = cast(np.ndarray, output.data if isinstance(output, Categorized) else output)
+        n_rows = len(table) if n_rows is None else n_rows
+        if np.shape(data)[:1] != (n_rows,):
             raise SurveyError(f"The term {self.code!r} must give one value for each row.")
         if np.ndim(data) == 2:
             return np.asarray(data, dtype=float)
         column = pd.Series(data).rename(self.code)
-        if isinstance(result, Categorized) or kind_of(column) != "number":
+        if isinstance(output, Categorized) or kind_of(column) != "number":
             return factorize(column)
         return to_numbers(column)[:, None]
-
-
-def _is_overflow(whole: Labels | np.ndarray, floating: Labels | np.ndarray) -> bool:
-    """Tell whether integers can have wrapped around, which only a numeric result shows."""
-    return not isinstance(whole, Labels) and not isinstance(floating, Labels)

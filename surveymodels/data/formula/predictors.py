@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from scipy import sparse
 from surveymodels.data.columns.labels import Labels, combine_codes
 from surveymodels.data.columns.table import Table
 from surveymodels.data.formula.factors import Factor
+from surveymodels.data.formula.row_probe import FactorValues
 from surveymodels.data.formula.syntax import Term
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, MAX_PARAMETERS, check_size
@@ -23,22 +25,34 @@ from surveymodels.typing import Label
 Side = Sequence[Term] | dict[str, Term]  # of a formula, or with a name for each array column
 
 TALL_ENTRIES = 2**21  # from here on, building blocks again costs no more than reading them
-_MANY_LEVELS = 100
-_FEWER = "Merge levels, or check that no numeric column was read as text."
+_MANY_LEVELS = 100  # a factor with more has columns so nearly all zero that they stay sparse
+_SPARSE_ENTRIES_PER_LEVEL = 2  # at most, as in treatment and sum coding but not in polynomial
+_WIDE_SHARE = 0.8  # of its columns that must be sparse for the whole matrix to be so
+_FEWER_COLUMNS = "Merge levels, or check that no numeric column was read as text."
 
 
 @dataclass(frozen=True)
 class ColumnBlock:
-    """Adjacent columns: the product of some factors, each numeric or with a contrast matrix."""
+    """Adjacent columns: the product of some factors, each numeric or with a contrast matrix.
+
+    patsy may code one term as several blocks, each of some of its factors.
+    """
 
     term: Term
     factors: tuple[str, ...]
-    contrasts: tuple[Matrix | None, ...]  # sparse for a factor with many levels
+    contrasts: tuple[Matrix | None, ...]  # levels by columns; sparse for a factor with many levels
     columns: slice
+
+    @property
+    def width(self) -> int:
+        return self.columns.stop - self.columns.start
 
 
 class LazyModelMatrix(TallMatrix):
-    """The evaluated factors of one frame; indexing it builds rows of the model matrix."""
+    """The evaluated factors of one frame; indexing it builds rows of the model matrix.
+
+    ``values`` has, for the code of each factor, its level codes or its numbers as rows by columns.
+    """
 
     def __init__(
         self, pieces: Sequence[ColumnBlock], values: dict[str, np.ndarray], shape: tuple[int, int]
@@ -48,43 +62,38 @@ class LazyModelMatrix(TallMatrix):
         self.shape = shape
 
     def __getitem__(self, rows: Rows) -> np.ndarray:
-        length = len(range(self.shape[0])[rows]) if isinstance(rows, slice) else len(rows)
-        out = np.empty((self.shape[1], length))  # columns are contiguous, as in the frame
+        n_rows = len(range(self.shape[0])[rows]) if isinstance(rows, slice) else len(rows)
+        transposed = np.empty((self.shape[1], n_rows))  # columns are contiguous, as in the frame
         for piece in self._pieces:
-            if len(piece.factors) == 1:
-                self._columns(piece.factors[0], piece.contrasts[0], rows, out[piece.columns])
-                continue
-            product = np.ones((1, length))
-            for code, contrast in zip(piece.factors, piece.contrasts, strict=True):
-                # The leftmost factor varies fastest, as in patsy's column names.
-                product = self._columns(code, contrast, rows)[:, None] * product
-                product = product.reshape(product.shape[0] * product.shape[1], length)
-            out[piece.columns] = product
-        return out.T
+            factors = zip(piece.factors, piece.contrasts, strict=True)
+            coded = (self._factor_columns(code, contrast, rows) for code, contrast in factors)
+            is_intercept = not piece.factors
+            transposed[piece.columns] = 1 if is_intercept else functools.reduce(_interaction, coded)
+        return transposed.T
 
-    def _columns(
-        self, code: str, contrast: Matrix | None, rows: Rows, out: np.ndarray | None = None
-    ) -> np.ndarray:
+    def _factor_columns(self, code: str, contrast: Matrix | None, rows: Rows) -> np.ndarray:
+        """Return one factor's numbers or contrasts in some rows, as columns by rows."""
         values = self._values[code][rows]
+        if contrast is None:
+            return values.T
         if isinstance(contrast, np.ndarray):
-            return contrast.T.take(values, axis=1, out=out, mode="clip")
-        found = values.T if contrast is None else contrast[values].toarray().T
-        if out is not None:
-            out[:] = found
-        return found
+            return contrast.T.take(values, axis=1, mode="clip")
+        return contrast[values].toarray().T
 
-    def column(self, at: int) -> np.ndarray:
-        (piece,) = (p for p in self._pieces if p.columns.start <= at < p.columns.stop)
-        length = self.shape[0]
-        columns = slice(0, piece.columns.stop - piece.columns.start)
-        alone = LazyModelMatrix(
-            [replace(piece, columns=columns)], self._values, (length, columns.stop)
+    def column(self, position: int) -> np.ndarray:
+        (piece,) = (
+            piece for piece in self._pieces if piece.columns.start <= position < piece.columns.stop
         )
-        return np.concatenate([alone[rows][:, at - piece.columns.start] for rows in blocks(length)])
+        n_rows = self.shape[0]
+        moved_to_front = replace(piece, columns=slice(0, piece.width))
+        alone = LazyModelMatrix([moved_to_front], self._values, (n_rows, piece.width))
+        within_piece = position - piece.columns.start
+        return np.concatenate([alone[rows][:, within_piece] for rows in blocks(n_rows)])
 
     def take(self, rows: np.ndarray) -> LazyModelMatrix:
-        values = {code: found.take(rows, axis=0) for code, found in self._values.items()}
-        return LazyModelMatrix(self._pieces, values, (len(rows), self.shape[1]))
+        """Return some rows, still unbuilt."""
+        taken = {code: values.take(rows, axis=0) for code, values in self._values.items()}
+        return LazyModelMatrix(self._pieces, taken, (len(rows), self.shape[1]))
 
     def reordered(self, window: slice, order: np.ndarray) -> LazyModelMatrix:
         # The copy brings a column into the cache in order, which is faster than by jumps.
@@ -93,38 +102,41 @@ class LazyModelMatrix(TallMatrix):
 
     def _check_size(self) -> None:
         entries = math.prod(self.shape)
-        check_size("The entries of the model matrix", entries, MAX_MATRIX_ENTRIES, _FEWER)
+        check_size("The entries of the model matrix", entries, MAX_MATRIX_ENTRIES, _FEWER_COLUMNS)
 
     def matrix(self) -> np.ndarray:
         self._check_size()
-        out = np.empty(self.shape)
-        for rows in blocks(len(out)):
-            out[rows] = self[rows]
-        return out
+        matrix = np.empty(self.shape)
+        for rows in blocks(len(matrix)):
+            matrix[rows] = self[rows]
+        return matrix
 
     @property
     def is_wide(self) -> bool:
         """Whether most columns belong to factors with many levels, and so are mostly zero."""
-        wide = [p.columns for p in self._pieces if any(map(sparse.issparse, p.contrasts))]
-        return sum(columns.stop - columns.start for columns in wide) > 0.8 * self.shape[1]
+        sparse_width = sum(
+            piece.width for piece in self._pieces if any(map(sparse.issparse, piece.contrasts))
+        )
+        return sparse_width > _WIDE_SHARE * self.shape[1]
 
     def compact(self) -> Matrix:
         """Return the matrix, sparse if it is wide."""
         if not self.is_wide:
             return self.matrix()
-        pieces = []
-        for piece in self._pieces:
-            product = sparse.csr_array(np.ones((self.shape[0], 1)))
-            for code, contrast in zip(piece.factors, piece.contrasts, strict=True):
-                values = self._values[code]
-                part = (
-                    sparse.csr_array(values)
-                    if contrast is None
-                    else sparse.csr_array(contrast)[values]
-                )
-                product = row_products(part, product)
-            pieces.append(product)
-        return sparse.csr_array(sparse.hstack(pieces, "csr"))
+        sparse_pieces = [self._sparse_columns(piece) for piece in self._pieces]
+        return sparse.csr_array(sparse.hstack(sparse_pieces, "csr"))
+
+    def _sparse_columns(self, piece: ColumnBlock) -> Matrix:
+        """Return the columns of one block, in all rows, as a sparse matrix."""
+        product = sparse.csr_array(np.ones((self.shape[0], 1)))
+        for code, contrast in zip(piece.factors, piece.contrasts, strict=True):
+            values = self._values[code]
+            if contrast is None:
+                factor_columns = sparse.csr_array(values)
+            else:
+                factor_columns = sparse.csr_array(contrast)[values]
+            product = row_products(factor_columns, product)
+        return product
 
     def for_fitting(self) -> Matrix | LazyModelMatrix:
         """Return the matrix, sparse if it is wide and unbuilt if it is tall."""
@@ -134,6 +146,7 @@ class LazyModelMatrix(TallMatrix):
         return self
 
     def weighted_sum(self, weights: np.ndarray) -> np.ndarray:
+        """Return the weighted total of each column."""
         if self.is_wide:
             return weights @ self.compact()
         return np.sum([weights[rows] @ self[rows] for rows in blocks(len(weights))], axis=0)
@@ -144,38 +157,47 @@ class LazyModelMatrix(TallMatrix):
             return None
         codes = [*self._values.values(), *(other.codes for other in others)]
         codes = codes or [np.zeros(self.shape[0], dtype=np.intp)]
-        return combine_codes(codes, [int(part.max(initial=0)) + 1 for part in codes])
+        sizes = [int(variable.max(initial=0)) + 1 for variable in codes]
+        return combine_codes(codes, sizes)
+
+
+def _interaction(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Multiply each column of one factor by each of another; both are held as columns by rows.
+
+    The left factor varies fastest, as in patsy's column names.
+    """
+    return (right[:, None] * left).reshape(len(right) * len(left), left.shape[1])
 
 
 class Predictors:
-    """The right-hand sides of one or more formulas, as one matrix without repeated columns."""
+    """The right-hand sides of one or more formulas, as one matrix without repeated columns.
+
+    :meth:`learn` fixes the columns on the sample, and :meth:`encode` builds them for any frame.
+    """
 
     def __init__(self, factors: dict[str, Factor]) -> None:
         self.factors = factors
         self.pieces: list[ColumnBlock] = []
-        self.names: list[str] = []
+        self.names: list[str] = []  # of the matrix's columns
         self.terms: list[dict[str, np.ndarray]] = []  # for each formula, the columns of each term
-        self._learned: dict[str, Labels | np.ndarray] = {}
 
     @classmethod
     def of_terms(
         cls, terms: Iterable[Term], table: Table, namespace: dict[str, object]
     ) -> Predictors:
+        """Return predictors, not yet learned, with each distinct factor of some terms."""
         codes = dict.fromkeys(code for term in terms for code in term)
         return cls({code: Factor(code, table, namespace) for code in codes})
 
     @property
     def columns(self) -> list[Label]:
         """The data columns that are read."""
-        return list(dict.fromkeys(c for factor in self.factors.values() for c in factor.columns))
+        return _columns_read(self.factors.values())
 
     def variables(self, width: int) -> list[Label]:
         """Return the data columns behind the first ``width`` matrix columns."""
         used = {code for piece in self.pieces if piece.columns.start < width for code in piece.term}
-        found = [
-            name for code, factor in self.factors.items() if code in used for name in factor.columns
-        ]
-        return list(dict.fromkeys(found))
+        return _columns_read(factor for code, factor in self.factors.items() if code in used)
 
     def part(self, formula: int) -> np.ndarray:
         """Return the matrix columns of one formula."""
@@ -189,12 +211,16 @@ class Predictors:
         A side that maps column names to terms, as arrays give, is taken as it is.
         """
         learned = {code: factor.learn(table, freq) for code, factor in self.factors.items()}
-        self._learned = learned
         for side in sides:
-            self.terms.append(self._take(side) if isinstance(side, dict) else self._code(side))
-        self._learned = {}
-        values = {c: v.codes if isinstance(v, Labels) else v for c, v in learned.items()}
-        return LazyModelMatrix(self.pieces, values, (len(table), len(self.names)))
+            if isinstance(side, dict):
+                self.terms.append(self._add_arrays(side))
+            else:
+                self.terms.append(self._add_formula(side, learned))
+        arrays = {
+            code: values.codes if isinstance(values, Labels) else values
+            for code, values in learned.items()
+        }
+        return LazyModelMatrix(self.pieces, arrays, (len(table), len(self.names)))
 
     def encode(self, table: Table) -> LazyModelMatrix:
         """Evaluate on another frame, in which nothing may be missing."""
@@ -204,60 +230,51 @@ class Predictors:
         values = {code: factor.evaluate(table) for code, factor in self.factors.items()}
         return LazyModelMatrix(self.pieces, values, (len(table), len(self.names)))
 
-    def _take(self, side: dict[str, Term]) -> dict[str, np.ndarray]:
-        return {name: self._add(t, t, (None,) * len(t), [name]) for name, t in side.items()}
+    def _add_arrays(self, side: dict[str, Term]) -> dict[str, np.ndarray]:
+        """Add one numeric column for each name, and return the position of each."""
+        return {
+            name: self._add_block(term, term, (None,) * len(term), [name])
+            for name, term in side.items()
+        }
 
-    def _code(self, side: Sequence[Term]) -> dict[str, np.ndarray]:
-        widths = {code: self._width(code) for term in side for code in term}
-        least = sum(math.prod(widths[code] for code in term) for term in side)
+    def _add_formula(
+        self, side: Sequence[Term], learned: dict[str, FactorValues]
+    ) -> dict[str, np.ndarray]:
+        """Add the columns with which patsy codes some terms, and return each term's positions."""
+        coding = self._patsy_coding(side, learned)
+        column_names = iter(coding.column_names)
+        term_columns = {}
+        for term, subterms in coding.term_codings.items():
+            positions = [np.empty(0, dtype=np.intp)]
+            for subterm in subterms:
+                contrasts = tuple(_contrast_of(factor, subterm) for factor in subterm.factors)
+                names = [next(column_names) for _ in range(subterm.num_columns)]
+                positions.append(self._add_block(_codes(term), _codes(subterm), contrasts, names))
+            term_columns[term.name()] = np.concatenate(positions)
+        return term_columns
+
+    def _patsy_coding(
+        self, side: Sequence[Term], learned: dict[str, FactorValues]
+    ) -> patsy.DesignInfo:
+        """Let patsy choose the contrasts and the names, unless there would be too many columns."""
+        widths = {code: _least_width(code, learned[code]) for term in side for code in term}
+        least_columns = sum(math.prod(widths[code] for code in term) for term in side)
         widest = listing(sorted(widths, key=lambda code: -widths[code])[:1])
-        check_size(f"With {widest}, the number of columns", least, MAX_PARAMETERS, _FEWER)
-        stand_ins = {code: self._stand_in(code) for code in widths}
+        what = f"With {widest}, the number of columns"
+        check_size(what, least_columns, MAX_PARAMETERS, _FEWER_COLUMNS)
+
+        stand_ins = {code: _stand_in(learned[code], self.factors[code].contrast) for code in widths}
         terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in side]
         try:
-            (info,) = patsy.design_matrix_builders([terms], lambda: iter([stand_ins]), 0)
+            (coding,) = patsy.design_matrix_builders([terms], lambda: iter([stand_ins]), 0)
         except patsy.PatsyError as error:
             raise SurveyError(f"The terms {listing(widths)} cannot be coded: {error}") from None
-        found = {}
-        names = iter(info.column_names)
-        for term, subterms in info.term_codings.items():
-            columns = [np.empty(0, dtype=np.intp)]
-            for subterm in subterms:
-                codings = [subterm.contrast_matrices.get(factor) for factor in subterm.factors]
-                added = self._add(
-                    tuple(factor.name() for factor in term.factors),
-                    tuple(factor.name() for factor in subterm.factors),
-                    tuple(
-                        None if coding is None else _compact(coding.matrix) for coding in codings
-                    ),
-                    [next(names) for _ in range(subterm.num_columns)],
-                )
-                columns.append(added)
-            found[term.name()] = np.concatenate(columns)
-        return found
+        return coding
 
-    def _width(self, code: str) -> int:
-        values = self._learned[code]
-        if not isinstance(values, Labels):
-            return int(values.shape[1])
-        if values.size < 2:
-            raise SurveyError(
-                f"The term {code!r} has the single level {listing(values.levels)} in the rows "
-                "used, so its effect cannot be estimated. Take it out of the formula."
-            )
-        return values.size - 1
-
-    def _stand_in(self, code: str) -> object:
-        """Return one row that shows patsy the factor's type, sparing it a pass over the data."""
-        values = self._learned[code]
-        if not isinstance(values, Labels):
-            return np.zeros((1, values.shape[1]))
-        levels = values.levels.tolist()
-        return patsy.builtins.C(levels[:1], self.factors[code].contrast, levels)
-
-    def _add(
+    def _add_block(
         self, term: Term, factors: Term, contrasts: tuple[Matrix | None, ...], names: list[str]
     ) -> np.ndarray:
+        """Return the positions of some columns, adding them unless an earlier block has them."""
         for piece in self.pieces:
             if self.names[piece.columns] == names:
                 return np.arange(piece.columns.start, piece.columns.stop)
@@ -267,9 +284,46 @@ class Predictors:
         return np.arange(start, len(self.names))
 
 
-def _compact(contrast: np.ndarray) -> Matrix:
-    is_wide = len(contrast) > _MANY_LEVELS and np.count_nonzero(contrast) <= 2 * len(contrast)
-    return sparse.csr_array(contrast) if is_wide else np.asfortranarray(contrast, dtype=float)
+def _columns_read(factors: Iterable[Factor]) -> list[Label]:
+    """Return the distinct data columns that some factors read."""
+    return list(dict.fromkeys(name for factor in factors for name in factor.columns))
+
+
+def _least_width(code: str, values: FactorValues) -> int:
+    """Return the columns that a factor takes beside an intercept. A single level is an error."""
+    if not isinstance(values, Labels):
+        return int(values.shape[1])
+    if values.size < 2:
+        raise SurveyError(
+            f"The term {code!r} has the single level {listing(values.levels)} in the rows "
+            "used, so its effect cannot be estimated. Take it out of the formula."
+        )
+    return values.size - 1
+
+
+def _stand_in(values: FactorValues, contrast: object) -> object:
+    """Return one row that shows patsy the factor's type, sparing it a pass over the data."""
+    if not isinstance(values, Labels):
+        return np.zeros((1, values.shape[1]))
+    levels = values.levels.tolist()
+    return patsy.builtins.C(levels[:1], contrast, levels)
+
+
+def _codes(term: patsy.Term | patsy.SubtermInfo) -> Term:
+    return tuple(factor.name() for factor in term.factors)
+
+
+def _contrast_of(factor: patsy.LookupFactor, subterm: patsy.SubtermInfo) -> Matrix | None:
+    """Return a factor's contrasts, sparse if they are many and mostly zero; None if numeric."""
+    coding = subterm.contrast_matrices.get(factor)
+    if coding is None:
+        return None
+    contrast = coding.matrix
+    n_levels = len(contrast)
+    is_mostly_zero = np.count_nonzero(contrast) <= _SPARSE_ENTRIES_PER_LEVEL * n_levels
+    if n_levels > _MANY_LEVELS and is_mostly_zero:
+        return sparse.csr_array(contrast)
+    return np.asfortranarray(contrast, dtype=float)
 
 
 def learn_matrix(
@@ -282,7 +336,8 @@ def learn_matrix(
 ) -> tuple[Predictors, LazyModelMatrix]:
     """Learn one formula on rows in which none of its columns may be missing."""
     predictors = Predictors.of_terms(terms, table, namespace)
-    part = table.select(predictors.columns, rows)
+    selected = table.select(predictors.columns, rows)
     for name in predictors.columns:
-        part.refuse(part.missing(name), name, "missing", remedy)
-    return predictors, predictors.learn(part, None if freq is None else freq[rows], [terms])
+        selected.refuse(selected.missing(name), name, "missing", remedy)
+    selected_freq = None if freq is None else freq[rows]
+    return predictors, predictors.learn(selected, selected_freq, [terms])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,24 @@ from surveymodels.data.columns.table import Table
 from surveymodels.errors import SurveyError
 from surveymodels.typing import Label
 
-Values = Labels | np.ndarray
-Evaluator = Callable[..., Values]  # of the rows of some tables together
-_ROWS = 60
+FactorValues = Labels | np.ndarray  # classes, or numbers as rows by columns
+Evaluator = Callable[..., FactorValues]  # of the rows of some tables together
+# What a row's value depends on, beside the row itself.
+Dependence = Literal["nothing", "anchors", "other rows"]
+
+_TRIAL_ROWS = 60  # about; so few that a trial costs little beside the evaluation on new data
+_MAX_ANCHORED_LEVELS = 1000  # of a column; a row of each is added to every evaluation
+# Within these, two evaluations differ only by rounding.
+_RELATIVE_TOLERANCE = 1e-10
+_ABSOLUTE_TOLERANCE = 1e-14
 _LOCK = threading.Lock()  # Dask's threads share one probe
+
+
+class _Trial(NamedTuple):
+    """Some rows of the sample, and the values that the term gave them in the whole."""
+
+    table: Table
+    expected: FactorValues
 
 
 class RowProbe:
@@ -24,65 +39,89 @@ class RowProbe:
 
     A term such as ``x - x.min()`` fails on a part alone, but holds when the part is joined by
     the anchors: the sample's extreme rows, and one of each level.
+    See "Terms that depend on other rows", docs/input.md.
     """
 
-    def __init__(self, table: Table, columns: Sequence[Label], values: Values) -> None:
+    _anchors: _Trial
+
+    def __init__(self, table: Table, columns: Sequence[Label], values: FactorValues) -> None:
         self._table = table
         self._columns = columns
         self._values = values
-        self._parts: list[tuple[Table, Values]] = []
-        self._needs_anchors: bool | None = None
+        self._trials: list[_Trial] = []  # chosen when new data first come
+        self._dependence: Dependence = "other rows"
 
-    def _prepare(self) -> None:
+    def _choose_trials(self) -> None:
+        """Take evenly spaced rows, the two tails of each column, and copies of each extreme row."""
         table = self._table
-        parts = []
-        anchors = []
-        extremes = []
-        parts.append(np.arange(0, len(table), max(3, len(table) // _ROWS)))
+        spacing = max(3, len(table) // _TRIAL_ROWS)
+        trial_rows = [np.arange(0, len(table), spacing)]
+        anchor_rows = []
+        extreme_rows = []
         for name in self._columns:
             labels = table.labels(name).observed() if table.kind(name) == "label" else None
             key = table.numbers(name) if labels is None else labels.codes
-            count = max(min(_ROWS, len(key) // 4), 1)
-            ranked = np.argpartition(key, [count - 1, len(key) - count])
-            parts += [ranked[:count], ranked[-count:]]
-            extremes += [key.argmin(), key.argmax()]
-            anchors += extremes[-2:]
-            if labels is not None and labels.size <= 1000:
-                anchors += labels.first_rows().tolist()
+            tail_size = max(min(_TRIAL_ROWS, len(key) // 4), 1)
+            order = np.argpartition(key, [tail_size - 1, len(key) - tail_size])
+            trial_rows += [order[:tail_size], order[-tail_size:]]
+            extremes = [key.argmin(), key.argmax()]
+            extreme_rows += extremes
+            anchor_rows += extremes
+            if labels is not None and labels.size <= _MAX_ANCHORED_LEVELS:
+                anchor_rows += labels.first_rows().tolist()
         # Copies of one extreme row move a mean or a quantile, however many rows are tied at it.
-        parts += [np.full(2 * len(anchors) + _ROWS, row) for row in dict.fromkeys(extremes)]
-        for rows in (np.unique(anchors), *parts):
-            self._parts.append((table.select(self._columns, rows), _take(self._values, rows)))
+        n_copies = 2 * len(anchor_rows) + _TRIAL_ROWS
+        trial_rows += [np.full(n_copies, row) for row in dict.fromkeys(extreme_rows)]
+
+        self._anchors = self._trial(np.unique(anchor_rows))
+        self._trials = [self._trial(rows) for rows in trial_rows]
         del self._table, self._values  # so that a Dask worker is not sent the whole sample
 
-    def _holds(self, evaluator: Evaluator, parts: slice, anchored: bool) -> bool:
-        anchors = [self._parts[0][0]] if anchored else []
+    def _trial(self, rows: np.ndarray) -> _Trial:
+        return _Trial(self._table.select(self._columns, rows), _take(self._values, rows))
+
+    def _passes(self, evaluator: Evaluator, trials: Sequence[_Trial], anchored: bool) -> bool:
+        """Tell whether the term gives each trial's rows the values that they had in the sample."""
+        anchors = [self._anchors.table] if anchored else []
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return all(
-                    same_values(_take(evaluator(*anchors, part), slice(-len(part), None)), values)
-                    for part, values in self._parts[parts]
-                )
+                for table, expected in trials:
+                    values = _take(evaluator(*anchors, table), slice(-len(table), None))
+                    if not same_values(values, expected):
+                        return False
         except SurveyError:
             return False
+        return True
 
-    def evaluate(self, table: Table, evaluator: Evaluator, code: str, can_change: bool) -> Values:
-        """Return the term's values in new data, or raise if they would mean something else."""
+    def _find_dependence(self, evaluator: Evaluator) -> Dependence:
+        if self._passes(evaluator, self._trials, anchored=False):
+            return "nothing"
+        if self._passes(evaluator, self._trials, anchored=True):
+            return "anchors"
+        return "other rows"
+
+    def evaluate(
+        self, table: Table, evaluator: Evaluator, code: str, can_change: bool
+    ) -> FactorValues:
+        """Return the term's values in new data, or raise if they would mean something else.
+
+        ``can_change`` says that the term reads outside names, so that one trial is run each time.
+        """
         with _LOCK:
-            if not self._parts:
-                self._prepare()
-                fits = (a for a in (False, True) if self._holds(evaluator, slice(1, None), a))
-                self._needs_anchors = next(fits, None)
-        if self._needs_anchors:
-            anchors, expected = self._parts[0]
+            if not self._trials:
+                self._choose_trials()
+                self._dependence = self._find_dependence(evaluator)
+
+        if self._dependence == "anchors":
+            anchors, expected = self._anchors
             values = evaluator(anchors, table)
             if same_values(_take(values, slice(len(anchors))), expected):
                 return _take(values, slice(len(anchors), None))
-        elif self._needs_anchors is not None and (
-            not can_change or self._holds(evaluator, slice(1, 2), False)
-        ):
-            return evaluator(table)
+        elif self._dependence == "nothing":
+            rechecked = self._trials[:1] if can_change else []
+            if not rechecked or self._passes(evaluator, rechecked, anchored=False):
+                return evaluator(table)
         raise SurveyError(
             f"The term {code!r} gives a row a value that depends on the other rows, or on "
             f"something that has changed since the fit, so it would mean something else in "
@@ -91,13 +130,17 @@ class RowProbe:
         )
 
 
-def _take(values: Values, rows: slice | np.ndarray) -> Values:
+def _take(values: FactorValues, rows: slice | np.ndarray) -> FactorValues:
     return values.take(rows) if isinstance(values, Labels) else values[rows]
 
 
-def same_values(one: Values, other: Values) -> bool:
+def same_values(one: FactorValues, other: FactorValues) -> bool:
+    """Tell whether two evaluations give each row the same label, or number but for rounding."""
     if isinstance(one, Labels) and isinstance(other, Labels):
-        return np.array_equal(recode(one.codes, locate(one.levels, other.levels)), other.codes)
+        codes = recode(one.codes, locate(one.levels, other.levels))
+        return np.array_equal(codes, other.codes)
     if isinstance(one, Labels) or isinstance(other, Labels):
         return False
-    return one.shape == other.shape and np.allclose(one, other, 1e-10, 1e-14, equal_nan=True)
+    if one.shape != other.shape:
+        return False
+    return np.allclose(one, other, _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE, equal_nan=True)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Sequence
-from typing import Any, cast
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import patsy
@@ -21,6 +22,7 @@ ONE_AREA_EFFECT = (
     "'y ~ x + (1 | area)'. For crossed areas, join their columns in one first; other groupings "
     "and slopes can be fixed terms."
 )
+# NumPy's functions that need integers, or whose result depends on exact values.
 _TYPED_IN_NUMPY = {
     *("bitwise_and", "bitwise_or", "bitwise_xor", "left_shift", "right_shift", "gcd", "lcm"),
     *("take", "choose", "mod", "equal", "not_equal", "greater", "greater_equal", "less"),
@@ -34,72 +36,104 @@ def quoted(name: Label) -> str:
     return f"Q({name!r})"
 
 
-def _bars(text: str) -> list[tuple[int, int, int]]:
-    """Find each ``(a | b)`` that is a term of its own; return its start, bar and end."""
-    masked = re.sub(rf"{_QUOTED}|`[^`]*`", lambda found: "_" * len(found.group()), text)
-    found: list[tuple[int, int, int]] = []
-    opened: list[list[int]] = []
-    for at, sign in enumerate(masked):
-        if sign in "([{":
-            is_call = sign != "(" or bool(re.search(r"[\w\])]\s*$", masked[:at]))
-            opened.append([at, -1, is_call or any(outer[2] for outer in opened)])
-        elif sign == "|" and opened:
-            opened[-1][1] = at
-        elif sign in ")]}" and opened:
-            start, bar, is_code = opened.pop()
-            if bar >= 0 and not is_code and "~" in masked[:start]:
-                found.append((start, bar, at + 1))
-    return found
+class _BarTerm(NamedTuple):
+    """The place of ``(a | b)`` in a formula."""
+
+    start: int
+    bar: int
+    end: int  # just past the closing bracket
+
+
+@dataclass
+class _OpenBracket:
+    """A bracket that the scan of a formula is inside."""
+
+    start: int
+    holds_code: bool  # Python, as within a call, and not terms
+    bar: int | None = None  # the place of its last |
+
+
+def _bar_terms(text: str) -> list[_BarTerm]:
+    """Find each ``(a | b)`` right of the tilde that is a term of its own."""
+    masked = re.sub(rf"{_QUOTED}|`[^`]*`", lambda match: "_" * len(match.group()), text)
+    terms = []
+    brackets: list[_OpenBracket] = []
+    for position, character in enumerate(masked):
+        if character in "([{":
+            is_call = character != "(" or bool(re.search(r"[\w\])]\s*$", masked[:position]))
+            holds_code = is_call or any(outer.holds_code for outer in brackets)
+            brackets.append(_OpenBracket(position, holds_code))
+        elif character == "|" and brackets:
+            brackets[-1].bar = position
+        elif character in ")]}" and brackets:
+            closed = brackets.pop()
+            if closed.bar is not None and not closed.holds_code and "~" in masked[: closed.start]:
+                terms.append(_BarTerm(closed.start, closed.bar, position + 1))
+    return terms
+
+
+def _starts_with_intercept(text: str, term: _BarTerm) -> bool:
+    """Tell ``(1 | g)`` and ``(0 + x | g)`` from ``(a | b)``, which may be Python's "or"."""
+    return bool(re.match(r"\s*[01]\b", text[term.start + 1 : term.bar]))
+
+
+def _is_random_term(text: str, term: _BarTerm) -> bool:
+    has_double_bar = text[term.bar - 1] == "|"
+    return _starts_with_intercept(text, term) or has_double_bar
+
+
+def _unquoted(code: str) -> str:
+    """Return the name within backticks, ``Q('...')`` or ``C(...)``; other code as it is."""
+    match = re.fullmatch(r"""`(.*)`|Q\(['"](.*)['"]\)|C\((\w+)\)""", code)
+    return code if match is None else next(name for name in match.groups() if name)
 
 
 def split_area_effect(formula: str, columns: Sequence[Label]) -> tuple[str, Label]:
     """Return the formula without its term ``(1 | area)``, and that column; None if it has none."""
     text = str(formula)
-
-    def is_logical(start: int, bar: int, end: int) -> bool:
-        """``(a | b)`` of two columns may be Python's or, as patsy reads it."""
-        return not re.match(r"\s*[01]\b", text[start + 1 : bar]) and text[bar - 1] != "|"
-
-    terms = [term for term in _bars(text) if not is_logical(*term)]
-    if not terms:
+    random_terms = [term for term in _bar_terms(text) if _is_random_term(text, term)]
+    if not random_terms:
         return text, None
-    start, bar, end = terms[0]
-    name = text[bar + 1 : end - 1].strip()
+
+    start, bar, end = random_terms[0]
+    area = _unquoted(text[bar + 1 : end - 1].strip())
     before = text[:start].rstrip()
     after = text[end:].lstrip()
-    quoted_name = re.fullmatch(r"""`(.*)`|Q\(['"](.*)['"]\)|C\((\w+)\)""", name)
-    name = name if quoted_name is None else next(part for part in quoted_name.groups() if part)
-    is_alone = before[-1] in "~+" and after[:1] in ("", "+", "-")
-    is_plain = text[start + 1 : bar].strip() == "1" and (name in columns or name.isidentifier())
-    if len(terms) > 1 or not (is_alone and is_plain):
+    is_added = before[-1] in "~+" and after[:1] in ("", "+", "-")
+    is_intercept = text[start + 1 : bar].strip() == "1"
+    is_one_column = area in columns or area.isidentifier()
+    if len(random_terms) > 1 or not (is_added and is_intercept and is_one_column):
         raise SurveyError(f"In {text!r}: {ONE_AREA_EFFECT}")
+
     if before[-1] == "+":
-        return f"{before[:-1]} {after}", name
-    return f"{before} 1 {after}", name
+        return f"{before[:-1]} {after}", area
+    return f"{before} 1 {after}", area
 
 
 def parse(formula: str, columns: Sequence[Label]) -> tuple[list[Term], list[Term]]:
     """Return the terms left and right of the tilde."""
 
-    def quote(found: re.Match[str]) -> str:
-        text = found.group()
-        return quoted(text.strip("`")) if text.startswith("`") or text in columns else text
+    def quote(match: re.Match[str]) -> str:
+        token = match.group()
+        return quoted(token.strip("`")) if token.startswith("`") or token in columns else token
 
+    one_line = " ".join(formula.split("\n"))
     # As in R, a name may stand in backticks, or hold dots.
-    text = re.sub(rf"{_QUOTED}|`[^`]+`|[^\W\d]\w*(?:\.\w+)+", quote, " ".join(formula.split("\n")))
+    text = re.sub(rf"{_QUOTED}|`[^`]+`|[^\W\d]\w*(?:\.\w+)+", quote, one_line)
     if "^" in re.sub(_QUOTED, "", text):
         raise SurveyError(f"In {str(formula)!r}, ^ is Python's exclusive or. Write ** for a power.")
-    if any(re.match(r"\s*[01]\b", text[start + 1 : bar]) for start, bar, _ in _bars(text)):
+    if any(_starts_with_intercept(text, term) for term in _bar_terms(text)):
         raise SurveyError(f"In {str(formula)!r}: {ONE_AREA_EFFECT}")
+
     try:
         description = patsy.ModelDesc.from_formula(text)
     except patsy.PatsyError as error:
         raise SurveyError(f"The formula cannot be read: {error}") from None
-    left, right = (
-        [tuple(factor.code for factor in term.factors) for term in side]
-        for side in (description.lhs_termlist, description.rhs_termlist)
-    )
-    return left, right
+    return _as_terms(description.lhs_termlist), _as_terms(description.rhs_termlist)
+
+
+def _as_terms(patsy_terms: Sequence[patsy.Term]) -> list[Term]:
+    return [tuple(factor.code for factor in term.factors) for term in patsy_terms]
 
 
 def right_side(formula: str, columns: Sequence[Label], argument: str) -> list[Term]:
@@ -111,6 +145,7 @@ def right_side(formula: str, columns: Sequence[Label], argument: str) -> list[Te
 
 
 def _tree(code: str) -> ast.expr:
+    """Return the syntax tree of one factor."""
     if code == ".":
         raise SurveyError("A dot would include the weights and PSUs. Name the columns.")
     try:
@@ -123,12 +158,14 @@ def _tree(code: str) -> ast.expr:
 
 
 def _first_argument(node: ast.AST, function: str) -> ast.expr | None:
+    """Return the first argument if the node is a call of ``function``, else None."""
     if isinstance(node, ast.Call) and getattr(node.func, "id", None) == function and node.args:
         return node.args[0]
     return None
 
 
-def _column_at(node: ast.AST) -> Label:
+def _name_of(node: ast.AST) -> Label:
+    """Return the name that a node reads, bare or through ``Q()``; None for any other node."""
     if isinstance(node, ast.Name):
         return node.id
     name = _first_argument(node, "Q")
@@ -137,32 +174,36 @@ def _column_at(node: ast.AST) -> Label:
 
 def bare_column(code: str) -> Any:
     """Return the name if the factor is a plain column, else None."""
-    return _column_at(_tree(code))
+    return _name_of(_tree(code))
 
 
 def class_column(code: str) -> Label:
     """Return the name if the factor is ``C(column, ...)``, else None."""
     argument = _first_argument(_tree(code), "C")
-    return None if argument is None else _column_at(argument)
+    return None if argument is None else _name_of(argument)
 
 
 def names_in(code: str) -> tuple[list[Label], list[str]]:
     """Return the names that a factor reads as values, and the names that it calls."""
     nodes = list(ast.walk(_tree(code)))
-    called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
-    own = {n.arg for n in nodes if isinstance(n, ast.arg)}
-    own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    read = [_column_at(node) for node in nodes if node not in called]
-    values = [name for name in dict.fromkeys(read) if name is not None and name not in own]
-    return values, [node.id for node in called]
+    callees = [node.func for node in nodes if isinstance(node, ast.Call)]
+    called = [callee for callee in callees if isinstance(callee, ast.Name)]
+    # The variables of a lambda or a comprehension are not read from outside.
+    local_names = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local_names |= {
+        node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+    }
+    names = dict.fromkeys(_name_of(node) for node in nodes if node not in called)
+    read = [name for name in names if name is not None and name not in local_names]
+    return read, [node.id for node in called]
 
 
 def operands_in(code: str) -> list[Label]:
     """Return the names that stand directly beside an operator."""
-    kinds = ast.BinOp, ast.Compare
-    operations = [node for node in ast.walk(_tree(code)) if isinstance(node, kinds)]
-    found = (_column_at(child) for node in operations for child in ast.iter_child_nodes(node))
-    return [name for name in found if name is not None]
+    nodes = ast.walk(_tree(code))
+    operations = [node for node in nodes if isinstance(node, ast.BinOp | ast.Compare)]
+    names = (_name_of(child) for node in operations for child in ast.iter_child_nodes(node))
+    return [name for name in names if name is not None]
 
 
 def linear_constraints(constraints: object, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -182,12 +223,21 @@ def may_need_integers(code: str) -> bool:
     for node in ast.walk(_tree(code)):
         if isinstance(node, ast.Subscript | ast.BitAnd | ast.BitOr | ast.RShift | ast.LShift):
             return True
-        if isinstance(node, ast.Compare | ast.Mod) or getattr(node, "attr", "") in _TYPED_IN_NUMPY:
+        if isinstance(node, ast.Compare | ast.Mod):
             return True
-        if isinstance(node, ast.Call):
-            owner = getattr(getattr(node.func, "value", None), "id", None)
-            if owner != "np" and getattr(node.func, "id", None) not in patsy.builtins.__all__:
-                return True
+        if isinstance(node, ast.Attribute) and node.attr in _TYPED_IN_NUMPY:
+            return True
+        if isinstance(node, ast.Call) and not _is_from_numpy_or_patsy(node.func):
+            return True
+    return False
+
+
+def _is_from_numpy_or_patsy(function: ast.expr) -> bool:
+    match function:
+        case ast.Attribute(ast.Name("np")):
+            return True
+        case ast.Name(name):
+            return name in patsy.builtins.__all__
     return False
 
 
@@ -195,4 +245,4 @@ def sides_of_bar(code: str) -> list[Label]:
     """Return the plain columns on either side, if the factor is ``a | b``."""
     node = _tree(code)
     is_bar = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr)
-    return [_column_at(side) for side in ast.iter_child_nodes(node)] if is_bar else []
+    return [_name_of(side) for side in ast.iter_child_nodes(node)] if is_bar else []

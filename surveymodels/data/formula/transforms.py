@@ -15,7 +15,10 @@ from scipy.interpolate import BSpline
 
 from surveymodels.errors import DataWarning, warn
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, MAX_PARAMETERS, check_size
+from surveymodels.persistence.freezing import TRANSFORM
 from surveymodels.typing import Label
+
+_MAX_BASIS_ENTRIES = MAX_MATRIX_ENTRIES // 3  # a share of the limit, to leave memory for copies
 
 
 class Categorized(NamedTuple):
@@ -30,6 +33,7 @@ class ExtrapolatingSpline(BS):
     """patsy's ``bs``, continued past the sample's range, which a population nearly always is."""
 
     def transform(self, x: ArrayLike, *args: object, **kwargs: object) -> np.ndarray:
+        """Return the B-spline basis at ``x``, rows by basis functions."""
         values = np.asarray(x, dtype=float).ravel()
         knots = self._all_knots
         if values.min() < knots[0] or values.max() > knots[-1]:
@@ -39,8 +43,10 @@ class ExtrapolatingSpline(BS):
                 "population.",
                 DataWarning,
             )
-        width = len(knots) - self._degree - 1
-        basis = BSpline(knots, np.eye(width), self._degree)(values)
+
+        n_functions = len(knots) - self._degree - 1
+        basis = BSpline(knots, np.eye(n_functions), self._degree)(values)
+        # The arguments of bs() after x are df, knots, degree and include_intercept.
         with_intercept = args[3] if len(args) > 3 else kwargs.get("include_intercept", False)
         return basis if with_intercept else basis[:, 1:]
 
@@ -51,19 +57,22 @@ def builtin_names() -> dict[str, object]:
     return names | {"C": Categorized, "bs": patsy.stateful_transform(ExtrapolatingSpline), "np": np}
 
 
-class Memory:
+class LearnedTransforms:
     """What the stateful transforms of one factor learned from the sample, in call order.
 
     patsy's transform objects refuse to pickle, so their class and attributes are kept instead.
     """
 
     def __init__(self) -> None:
-        self.states: list[tuple[type, dict[str, object]]] = []
+        self._states: list[tuple[type, dict[str, object]]] = []
 
     def learning(self, scope: dict[str, object], freq: np.ndarray | None) -> dict[str, object]:
-        """Bind the transforms in ``scope`` so that each call learns and is remembered."""
+        """Bind the transforms in ``scope`` so that each call learns and is remembered.
 
-        def expanded(value: ArrayLike) -> object:
+        ``freq`` says how many units each row stands for.
+        """
+
+        def repeated_by_frequency(value: ArrayLike) -> object:
             if freq is None or np.shape(value)[:1] != freq.shape:
                 return value
             return np.repeat(np.asarray(value), freq.astype(np.intp), axis=0)
@@ -71,47 +80,56 @@ class Memory:
         def learn(kind: type, *args: ArrayLike, **kwargs: ArrayLike) -> object:
             transform = kind()
             _check_spline_size(transform, args, kwargs)
-            transform.memorize_chunk(*map(expanded, args), **kwargs)
+            transform.memorize_chunk(*map(repeated_by_frequency, args), **kwargs)
             transform.memorize_finish()
-            self.states.append((kind, vars(transform)))
+            self._states.append((kind, vars(transform)))
             return transform.transform(*args, **kwargs)
 
-        return _bound(scope, learn)
+        return _with_transforms_bound(scope, learn)
 
     def replaying(self, scope: dict[str, object]) -> dict[str, object]:
         """Bind the transforms in ``scope`` so that they reuse what was learned."""
-        states = iter(self.states)
+        states = iter(self._states)
 
         def replay(kind: type, *args: object, **kwargs: object) -> object:
             transform = kind()
-            vars(transform).update(next(states)[1])
+            _, attributes = next(states)
+            vars(transform).update(attributes)
             return transform.transform(*args, **kwargs)
 
-        return _bound(scope, replay)
+        return _with_transforms_bound(scope, replay)
 
 
 def _check_spline_size(
     transform: object, args: Sequence[ArrayLike], kwargs: Mapping[str, ArrayLike]
 ) -> None:
     """Refuse a basis past the limits before patsy builds it."""
-    if type(transform).__name__ == "TE":
+    class_name = type(transform).__name__
+    if class_name == "TE":  # a tensor product of bases
         width = math.prod(np.shape(basis)[-1] for basis in args)
-    elif type(transform).__name__ in ("ExtrapolatingSpline", "BS", "CR", "CC"):
-        named = dict(zip(("x", "df", "knots"), args, strict=False)) | dict(kwargs)
-        width = max(cast(int, named.get("df") or 0), np.size(named.get("knots", ())))
+    elif class_name in ("ExtrapolatingSpline", "BS", "CR", "CC"):
+        arguments = dict(zip(("x", "df", "knots"), args, strict=False)) | dict(kwargs)
+        df = cast(int, arguments.get("df") or 0)
+        width = max(df, np.size(arguments.get("knots", ())))
     else:
         return
+
     remedy = "Give the spline fewer degrees of freedom."
     check_size("The columns of a spline", width, MAX_PARAMETERS, remedy)
-    rows = np.shape(args[0])[0] if args else 0
-    check_size(
-        "Rows times the columns of a spline", float(rows) * width, MAX_MATRIX_ENTRIES // 3, remedy
-    )
+    n_rows = np.shape(args[0])[0] if args else 0
+    entries = float(n_rows) * width
+    check_size("Rows times the columns of a spline", entries, _MAX_BASIS_ENTRIES, remedy)
 
 
-def _bound(scope: dict[str, object], call: Callable[..., object]) -> dict[str, object]:
+def _with_transforms_bound(
+    scope: dict[str, object], call: Callable[..., object]
+) -> dict[str, object]:
+    """Return a scope in which each stateful transform goes to ``call``, with its class first."""
+
     def bind(value: object) -> object:
-        kind = getattr(value, "__patsy_stateful_transform__", None)
-        return value if kind is None else lambda *args, **kwargs: call(kind, *args, **kwargs)
+        kind = getattr(value, TRANSFORM, None)
+        if kind is None:
+            return value
+        return lambda *args, **kwargs: call(kind, *args, **kwargs)
 
     return {name: bind(value) for name, value in scope.items()}
