@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,31 +13,40 @@ from pandas.api import types
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing, shown
 
+ColumnKind = Literal["boolean", "number", "label"]
+
 # pandas reads a zero in a SAS transport file as 5.4e-79.
 SAS_ZERO = 1e-70
 # From here on a double does not hold every integer.
 LONG_INTEGER = 2**53
 
+# A number as people write it: with a sign, a currency, separators, an exponent or a percent sign.
 _NUMBER_LIKE = re.compile(
     r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?\s*[%)€]?\s*"
 )
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_INSPECTED_LEVELS = 200  # about; enough to tell whether most are numbers
+# Numbers held as text may be codes of classes if there are few distinct ones, or few for the
+# rows. More are taken for a measurement that was misread.
+_FEW_TEXT_CODES = 10
+_ROWS_PER_TEXT_CODE = 5
 _MOST_TEXT_CODES = 60
+_SHORT_SCALE = 6  # points; a rating scale with labels on its ends alone is meant as classes
 _REMEDY = (
     "Read the file with sv.read_data (or pandas' decimal=, thousands= and na_values=), or "
     "convert the column with pd.to_numeric."
 )
 
 
-def kind_of(column: pd.Series) -> str:
-    """Return "boolean", "number" or "label"."""
+def kind_of(column: pd.Series) -> ColumnKind:
+    """Return how a column is read: as booleans, as numbers, or as labels of classes."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "label"
     if column.dtype == object:
         inferred = types.infer_dtype(column, skipna=True)
-        return {"boolean": "boolean"}.get(
-            inferred, "number" if inferred in _NUMERIC_KINDS else "label"
-        )
+        if inferred == "boolean":
+            return "boolean"
+        return "number" if inferred in _NUMERIC_KINDS else "label"
     if types.is_bool_dtype(column.dtype):
         return "boolean"
     return "number" if types.is_numeric_dtype(column.dtype) else "label"
@@ -80,16 +90,18 @@ def _culprit(values: pd.Index) -> str:
     if texts.empty:
         return shown(values[0])
     unreadable = texts[pd.to_numeric(texts, errors="coerce").isna()]
-    return f"the text {(texts if unreadable.empty else unreadable).iloc[0]!r}"
+    suspects = texts if unreadable.empty else unreadable
+    return f"the text {suspects.iloc[0]!r}"
 
 
 def looks_numeric(levels: pd.Index) -> bool:
     """Tell whether most labels are numbers written as text."""
     if levels.dtype.kind in "iufb" or levels.empty:
         return False
-    some = levels[:: max(1, len(levels) // 200)].tolist()
-    hits = sum(isinstance(value, str) and bool(_NUMBER_LIKE.fullmatch(value)) for value in some)
-    return hits > len(some) / 2
+    step = max(1, len(levels) // _INSPECTED_LEVELS)
+    inspected = levels[::step].tolist()
+    numbers = [text for text in inspected if isinstance(text, str) and _NUMBER_LIKE.fullmatch(text)]
+    return len(numbers) > len(inspected) / 2
 
 
 def text_numbers_message(name: Hashable, levels: pd.Index) -> str:
@@ -99,8 +111,10 @@ def text_numbers_message(name: Hashable, levels: pd.Index) -> str:
 
 def warn_if_partly_labelled(levels: pd.Index) -> None:
     """Catch a number that a reader made categorical because a few of its values have labels."""
-    texts = [value for value in levels if isinstance(value, str)] if levels.dtype == object else []
-    if 0 < len(texts) < len(levels) / 2 and len(levels) > 6:
+    if levels.dtype != object:
+        return
+    texts = [value for value in levels if isinstance(value, str)]
+    if 0 < len(texts) < len(levels) / 2 and len(levels) > _SHORT_SCALE:
         warn(
             f"Column {shown(levels.name)} holds numbers with labels on a few values "
             f"({listing(texts, 3)}), so each of its {len(levels):,} values counts as a class. Read "
@@ -109,14 +123,15 @@ def warn_if_partly_labelled(levels: pd.Index) -> None:
         )
 
 
-def check_not_numbers(levels: pd.Index, rows: int) -> None:
-    """Object when numbers read as text are about to be taken as classes."""
+def check_not_numbers(levels: pd.Index, n_rows: int) -> None:
+    """Warn if numbers read as text are about to be taken as classes; raise if they are many."""
     if not looks_numeric(levels):
         return
     message = (
         f"{text_numbers_message(levels.name, levels)} If its {len(levels):,} values are meant as "
         'classes, say so with .astype("category"), or with C() in a formula.'
     )
-    if len(levels) > min(_MOST_TEXT_CODES, max(rows / 5, 10)):
+    plausible_codes = max(n_rows / _ROWS_PER_TEXT_CODE, _FEW_TEXT_CODES)
+    if len(levels) > min(plausible_codes, _MOST_TEXT_CODES):
         raise SurveyError(message)
     warn(message, DataWarning)
