@@ -40,7 +40,7 @@ class TallMatrix(LazyRows):
         """Return some adjacent rows in another order."""
         raise NotImplementedError
 
-    def column(self, at: int) -> np.ndarray:
+    def column(self, position: int) -> np.ndarray:
         raise NotImplementedError
 
     def matrix(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The fast ways to code a column give the codes of the plain one."""
+"""A column has the same codes however it is held, and combinations are numbered in order."""
 
 import numpy as np
 import pandas as pd
@@ -8,18 +8,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from surveymodels.data.columns import short_text
 from surveymodels.data.columns.labels import Labels, combine_codes, factorize
 
 ROWS = 40_000
-TEXTS = st.text("aB1 \0é\u0301€", max_size=3).filter(lambda text: len(text.encode()) <= 8)
 
 
 def assert_codes_as_objects(column):
-    found = factorize(column)
+    labels = factorize(column)
     plain = factorize(pd.Series(column.array.__arrow_array__().to_pylist(), dtype=object))
-    assert found.levels.tolist() == plain.levels.tolist()
-    assert_array_equal(found.codes, plain.codes)
+    assert labels.levels.tolist() == plain.levels.tolist()
+    assert_array_equal(labels.codes, plain.codes)
 
 
 def drawn(levels, kind):
@@ -44,7 +42,6 @@ def test_short_texts(levels, kind):
     pieces = pa.chunked_array([texts[7:1000], texts[:0], texts[3:]])
     for held in (texts, texts[11:], pieces):
         column = pd.Series(pd.arrays.ArrowExtensionArray(held))
-        assert short_text.short_text_keys(column) is not None
         assert_codes_as_objects(column)
 
 
@@ -62,20 +59,12 @@ def test_text_left_under_a_missing_value_is_no_level():
     assert_codes_as_objects(column)
 
 
-@settings(derandomize=True, deadline=None, max_examples=50)
-@given(st.lists(TEXTS, min_size=2, max_size=8, unique=True))
-def test_distinct_texts_have_distinct_keys(levels):
-    column = pd.Series(pd.arrays.ArrowExtensionArray(drawn(levels, pa.large_string())))
-    keys = short_text.short_text_keys(column)
-    assert_array_equal(pd.factorize(keys)[0], pd.factorize(column)[0])
-
-
 @pytest.mark.parametrize("least", [-(2**63), -3, 2**63 - 5])
 def test_integers_of_a_short_range(least):
-    found = factorize(pd.Series([least + 4] * 200 + [least, least + 2], dtype="int64"))
-    assert found.levels.tolist() == [least, least + 2, least + 4]
-    assert found.levels.dtype == np.int64
-    assert found.codes[-3:].tolist() == [2, 0, 1]
+    labels = factorize(pd.Series([least + 4] * 200 + [least, least + 2], dtype="int64"))
+    assert labels.levels.tolist() == [least, least + 2, least + 4]
+    assert labels.levels.dtype == np.int64
+    assert labels.codes[-3:].tolist() == [2, 0, 1]
 
 
 def test_a_level_that_comes_late_has_its_first_row():
@@ -87,5 +76,5 @@ def test_a_level_that_comes_late_has_its_first_row():
 @given(st.lists(st.tuples(*[st.integers(-1, 2)] * 3), min_size=1), st.sampled_from([3, 2**30]))
 def test_combinations_are_numbered_in_order(rows, size):
     complete = sorted({row for row in rows if -1 not in row})
-    found = combine_codes(list(np.array(rows).T), [size] * 3)
-    assert found.codes.tolist() == [complete.index(row) if row in complete else -1 for row in rows]
+    labels = combine_codes(list(np.array(rows).T), [size] * 3)
+    assert labels.codes.tolist() == [complete.index(row) if row in complete else -1 for row in rows]

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.data.columns.numbers import SAS_ZERO
-from surveymodels.data.columns.short_text import short_text_keys
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing, nearest, shown
 
@@ -105,12 +104,6 @@ def factorize(column: pd.Series) -> Labels:
 
 def _hashed(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Return codes into the distinct values, in no set order."""
-    if (keys := short_text_keys(column)) is not None:
-        codes, distinct = pd.factorize(keys)
-        found = Labels(codes, pd.RangeIndex(len(distinct)))
-        if column.hasnans:
-            found = found.where(column.notna().to_numpy()).observed()
-        return found.codes, pd.Index(column.array.take(found.first_rows()))
     try:
         return pd.factorize(column)
     except (TypeError, NotImplementedError):
