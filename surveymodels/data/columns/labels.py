@@ -43,11 +43,9 @@ class Labels:
 
     def observed(self) -> Labels:
         """Drop the levels that no row has."""
-        seen = np.zeros(self.size + 1, dtype=bool)
-        for codes in (self.codes[: 20 * self.size], self.codes):  # the first rows often show all
-            if not seen[:-1].all():
-                seen[codes] = True
-        used = seen[:-1]
+        occurs = np.zeros(self.size + 1, dtype=bool)  # the last place takes the code -1
+        occurs[self.codes] = True
+        used = occurs[:-1]
         if used.all():
             return self
         return Labels(recode(self.codes, np.cumsum(used) - 1), self.levels[used])
@@ -55,9 +53,7 @@ class Labels:
     def first_rows(self) -> np.ndarray:
         """Return one row of each level."""
         rows = np.full(self.size + 1, -1)
-        for codes in (self.codes[: 20 * self.size], self.codes):
-            if (rows[:-1] < 0).any():
-                rows[codes[::-1]] = np.arange(len(codes))[::-1]
+        rows[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
         return np.maximum(rows[:-1], 0)
 
     def to_values(self) -> pd.Series:
@@ -80,20 +76,12 @@ def recode(codes: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 def factorize(column: pd.Series) -> Labels:
     """Code a column in category order, else sorted. Blank text is missing."""
-    if (counted := _counted(column)) is not None:
-        return counted
     in_order = isinstance(column.dtype, pd.CategoricalDtype)
     if in_order:
         codes = column.cat.codes.to_numpy()
         values = column.cat.categories
     else:
         codes, values = _hashed(column)
-    if isinstance(values.dtype, pd.StringDtype) and len(values) < 100:
-        texts = values.tolist()
-        if all(text.isascii() and text.strip() for text in texts):  # nothing to tidy
-            order = np.arange(len(texts)) if in_order else np.argsort(texts)
-            levels = pd.Index([texts[at] for at in order], name=column.name)
-            return Labels(recode(codes, np.argsort(order)), levels)
     tidy = _tidy(pd.Index(values), column.name)
     if not in_order and tidy.dtype == object:
         _check_one_kind(tidy.dropna(), column.name)
@@ -111,19 +99,6 @@ def _hashed(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
             f"Column {shown(column.name)} holds lists or other containers. Give it one value "
             "a row, or make a column for each item."
         ) from None
-
-
-def _counted(column: pd.Series) -> Labels | None:
-    """Code integers of a short range, such as strata and PSUs, without hashing them."""
-    if column.dtype != np.int64 or column.empty:
-        return None
-    values = column.to_numpy()
-    least = int(values.min())
-    span = int(values.max()) - least
-    if span > len(values):
-        return None
-    found = Labels(values - least, pd.RangeIndex(least, least + span + 1)).observed()
-    return Labels(found.codes, pd.Index(found.levels.to_numpy(), name=column.name))
 
 
 def _tidy(values: pd.Index, name: Hashable) -> pd.Index:
