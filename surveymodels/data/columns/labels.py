@@ -18,6 +18,13 @@ from surveymodels.data.columns.numbers import SAS_ZERO
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing, nearest, shown
 
+_MAX_KEY = 2**62  # so that the number of a combination fits in 64 bits
+# Combinations are found by marking a place for each possible one. With more places than both of
+# these allow, they are hashed instead, to bound memory.
+_MAX_PLACES_PER_ROW = 4
+_FEW_PLACES = 1024
+_SHORT_NUMBER = re.compile(r"-?\d{1,15}(\.\d*)?")  # a double holds 15 digits exactly
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -35,6 +42,7 @@ class Labels:
         return len(self.levels)
 
     def take(self, rows: slice | np.ndarray) -> Labels:
+        """Return some rows, with all the levels."""
         return Labels(self.codes[rows], self.levels)
 
     def where(self, keep: np.ndarray) -> Labels:
@@ -45,16 +53,16 @@ class Labels:
         """Drop the levels that no row has."""
         occurs = np.zeros(self.size + 1, dtype=bool)  # the last place takes the code -1
         occurs[self.codes] = True
-        used = occurs[:-1]
-        if used.all():
+        is_used = occurs[:-1]
+        if is_used.all():
             return self
-        return Labels(recode(self.codes, np.cumsum(used) - 1), self.levels[used])
+        return Labels(recode(self.codes, np.cumsum(is_used) - 1), self.levels[is_used])
 
     def first_rows(self) -> np.ndarray:
-        """Return one row of each level."""
-        rows = np.full(self.size + 1, -1)
-        rows[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
-        return np.maximum(rows[:-1], 0)
+        """Return the first row of each level; 0 for a level that no row has."""
+        rows = np.zeros(self.size + 1, dtype=np.intp)  # the last place takes the code -1
+        rows[self.codes[::-1]] = np.arange(len(self.codes))[::-1]  # the last write stays
+        return rows[:-1]
 
     def to_values(self) -> pd.Series:
         """Return the labels themselves, as the column of a plain frame would hold them."""
@@ -63,35 +71,43 @@ class Labels:
         return pd.Series(self.levels).reindex(self.codes).reset_index(drop=True)
 
     def to_series(self, ordered: bool = False) -> pd.Series:
+        """Return the labels as a categorical column."""
         values = pd.Categorical.from_codes(self.codes, self.levels, ordered=ordered)
         return pd.Series(values, name=self.name)
 
 
-def recode(codes: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Look codes up in ``new``, keeping -1."""
-    if codes.dtype == np.intp and np.array_equal(new, np.arange(len(new))):
+def recode(codes: np.ndarray, new_codes: np.ndarray) -> np.ndarray:
+    """Return ``new_codes[codes]``, keeping -1; ``codes`` itself, uncopied, if none changes."""
+    if codes.dtype == np.intp and np.array_equal(new_codes, np.arange(len(new_codes))):
         return codes
-    return np.append(new, -1).astype(np.intp).take(codes)
+    return np.append(new_codes, -1).astype(np.intp).take(codes)
 
 
 def factorize(column: pd.Series) -> Labels:
-    """Code a column in category order, else sorted. Blank text is missing."""
-    in_order = isinstance(column.dtype, pd.CategoricalDtype)
-    if in_order:
+    """Code a column in category order, else sorted. Blank text is missing.
+
+    See "Columns", docs/input.md.
+    """
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_categorical:
         codes = column.cat.codes.to_numpy()
         values = column.cat.categories
     else:
-        codes, values = _hashed(column)
-    tidy = _tidy(pd.Index(values), column.name)
-    if not in_order and tidy.dtype == object:
-        _check_one_kind(tidy.dropna(), column.name)
-    new, levels = pd.factorize(tidy, sort=not in_order)
-    levels = pd.Index(levels.tolist()) if levels.dtype == object else levels
-    return Labels(recode(codes, new), levels.rename(column.name))
+        codes, values = _distinct_values(column)
+
+    tidied = _tidy(pd.Index(values), column.name)
+    if not is_categorical and tidied.dtype == object:
+        _check_one_kind(tidied.dropna(), column.name)
+
+    # Tidying may have made two values equal, or one missing.
+    new_codes, levels = pd.factorize(tidied, sort=not is_categorical)
+    if levels.dtype == object:
+        levels = pd.Index(levels.tolist())  # which infers their type
+    return Labels(recode(codes, new_codes), levels.rename(column.name))
 
 
-def _hashed(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Return codes into the distinct values, in no set order."""
+def _distinct_values(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Return codes into the distinct values, and those values, in no set order."""
     try:
         return pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -105,10 +121,10 @@ def _tidy(values: pd.Index, name: Hashable) -> pd.Index:
     """Give 1 and 1.0, or b"a" and "a", the same label whatever the column's dtype."""
     if values.dtype.kind in "iu":
         return pd.Index(np.asarray(values.tolist() if values.dtype != np.int64 else values))
-    if values.dtype.kind == "f" and values.dtype.itemsize < 8:  # 0.1 stays 0.1, as it was typed
-        values = pd.Index(
-            np.asarray(values, dtype=f"f{values.dtype.itemsize}").astype(str).astype(float)
-        )
+    is_narrow_float = values.dtype.kind == "f" and values.dtype.itemsize < np.dtype(float).itemsize
+    if is_narrow_float:  # through text, so that 0.1 stays 0.1, as it was typed
+        texts = np.asarray(values, dtype=f"f{values.dtype.itemsize}").astype(str)
+        values = pd.Index(texts.astype(float))
     if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind in "mM":
         return pd.Index(values.tolist())
     if values.dtype.kind in "mM" or isinstance(values, pd.IntervalIndex | pd.PeriodIndex):
@@ -117,6 +133,7 @@ def _tidy(values: pd.Index, name: Hashable) -> pd.Index:
 
 
 def _tidy_value(value: object, name: Hashable) -> object:
+    """Return the label of one value; None if it stands for missing."""
     if isinstance(value, bytes):
         try:
             value = value.decode()
@@ -129,14 +146,15 @@ def _tidy_value(value: object, name: Hashable) -> object:
         return unicodedata.normalize("NFC", value) if value.strip() else None
     if type(value).__name__ == "StataMissingValue":
         return None
-    value = float(value) if isinstance(value, Decimal) and value % 1 else value
-    value = int(value) if isinstance(value, Decimal) else value
+    if isinstance(value, Decimal):
+        value = float(value) if value % 1 else int(value)
     if isinstance(value, float) and (value.is_integer() or abs(value) < SAS_ZERO):
         return int(value)
     return value
 
 
 def _check_one_kind(values: pd.Index, name: Hashable) -> None:
+    """Raise if some values are text and others are not."""
     texts = [value for value in values if isinstance(value, str)]
     if 0 < len(texts) < len(values):
         others = [value for value in values if not isinstance(value, str)]
@@ -146,44 +164,50 @@ def _check_one_kind(values: pd.Index, name: Hashable) -> None:
         )
 
 
-def combine_codes(parts: Sequence[np.ndarray], sizes: Sequence[int]) -> Labels:
-    """Number the combinations of codes that occur, in lexical order."""
-    key = parts[0].astype(np.int64)
-    span = sizes[0]
-    for codes, size in zip(parts[1:], sizes[1:], strict=True):
-        if span * size > 2**62:
+def combine_codes(variables: Sequence[np.ndarray], sizes: Sequence[int]) -> Labels:
+    """Number the combinations of codes that occur, in lexical order; -1 if any code is -1.
+
+    ``sizes`` has the number of levels of each variable.
+    """
+    key = variables[0].astype(np.int64)
+    n_keys = sizes[0]
+    for codes, size in zip(variables[1:], sizes[1:], strict=True):
+        if n_keys * size > _MAX_KEY:
             key, distinct = pd.factorize(key, sort=True)
-            span = len(distinct)
+            n_keys = len(distinct)
         key *= size
         key += codes
-        span *= size
-    if span > max(4 * len(key), 1024):
+        n_keys *= size
+    if n_keys > max(_MAX_PLACES_PER_ROW * len(key), _FEW_PLACES):
         key, distinct = pd.factorize(key, sort=True)
-        span = len(distinct)
-    for codes in parts:
+        n_keys = len(distinct)
+
+    for codes in variables:
         if codes.min(initial=0) < 0:
             key[codes < 0] = -1
-    found = Labels(key, pd.RangeIndex(span)).observed()
-    return Labels(found.codes, pd.RangeIndex(found.size))
+    cells = Labels(key, pd.RangeIndex(n_keys)).observed()
+    return Labels(cells.codes, pd.RangeIndex(cells.size))
 
 
-def crossed(parts: Sequence[Labels]) -> Labels:
+def crossed(variables: Sequence[Labels]) -> Labels:
     """Cross variables, keeping the combinations that occur."""
-    if len(parts) == 1:
-        return parts[0].observed()
-    cells = combine_codes([part.codes for part in parts], [part.size for part in parts])
+    if len(variables) == 1:
+        return variables[0].observed()
+    sizes = [variable.size for variable in variables]
+    cells = combine_codes([variable.codes for variable in variables], sizes)
     rows = cells.first_rows()
     levels = pd.MultiIndex(
-        levels=[part.levels for part in parts],
-        codes=[part.codes[rows] for part in parts],
-        names=[part.name for part in parts],
+        levels=[variable.levels for variable in variables],
+        codes=[variable.codes[rows] for variable in variables],
+        names=[variable.name for variable in variables],
     )
     return Labels(cells.codes, levels)
 
 
 def index_labels(index: pd.Index) -> Labels:
     """Code the entries of an index as the rows of a frame would be coded."""
-    return crossed([factorize(index.get_level_values(i).to_series()) for i in range(index.nlevels)])
+    columns = (index.get_level_values(level).to_series() for level in range(index.nlevels))
+    return crossed([factorize(column) for column in columns])
 
 
 def same_label(value: object) -> object:
@@ -197,52 +221,65 @@ def same_label(value: object) -> object:
     return pd.Timestamp(value) if type(value) is date else value
 
 
-def _times_read(values: pd.Index, other: pd.Index) -> pd.Index:
+def _with_times_read(values: pd.Index, other: pd.Index) -> pd.Index:
     """Read text as times if the other labels are. Folder names and Dask turn times into text."""
     if not (len(values) and len(other)):
         return values
     if isinstance(values, pd.MultiIndex) and values.nlevels == other.nlevels > 1:
-        levels = [values.get_level_values(at) for at in range(values.nlevels)]
-        read = [_times_read(own, other.get_level_values(at)) for at, own in enumerate(levels)]
-        return values if all(map(operator.is_, read, levels)) else pd.MultiIndex.from_arrays(read)
+        before = [values.get_level_values(level) for level in range(values.nlevels)]
+        after = [
+            _with_times_read(labels, other.get_level_values(level))
+            for level, labels in enumerate(before)
+        ]
+        is_unchanged = all(map(operator.is_, after, before))
+        return values if is_unchanged else pd.MultiIndex.from_arrays(after)
     if not (isinstance(values[0], str) and isinstance(other[0], date | pd.Period)):
         return values
-    spelt = {str(time): time for time in other.tolist()}
-    spelt |= {text.removesuffix(" 00:00:00"): time for text, time in spelt.items()}
-    return pd.Index([spelt.get(v, v) for v in values.tolist()], dtype=object, name=values.name)
+
+    times = {str(time): time for time in other.tolist()}
+    times |= {text.removesuffix(" 00:00:00"): time for text, time in times.items()}
+    read = [times.get(text, text) for text in values.tolist()]
+    return pd.Index(read, dtype=object, name=values.name)
+
+
+def _with_times_alike(one: pd.Index, other: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """Return two sets of labels, with the text of either read as the times that the other has."""
+    return _with_times_read(one, other), _with_times_read(other, one)
 
 
 def locate(values: pd.Index, among: pd.Index) -> np.ndarray:
     """Return the position of each value in ``among``, or -1."""
-    if values.dtype.kind == among.dtype.kind == "i" and among.is_unique:
-        return among.get_indexer(values)
-    values, among = _times_read(values, among), _times_read(among, values)
+    values, among = _with_times_alike(values, among)
     positions = {same_label(value): position for position, value in enumerate(among.tolist())}
-    return np.array([positions.get(same_label(v), -1) for v in values.tolist()], dtype=np.intp)
+    located = [positions.get(same_label(value), -1) for value in values.tolist()]
+    return np.array(located, dtype=np.intp)
 
 
 def unused(name: str, labels: Iterable[object]) -> str:
-    """Return a heading of ours, in brackets if the data have a label that reads the same."""
+    """Return a heading such as "Total", in brackets if one of the labels reads the same."""
     taken = set(map(str, labels))
     while name in taken:
         name = f"({name})"
     return name
 
 
-def variable_name(levels: pd.Index) -> str:
+def _variable_name(levels: pd.Index) -> str:
     """Quote the variable, or the crossed variables, of some levels."""
     return " x ".join(map(shown, levels.names))
 
 
 def match(labels: Labels, known: pd.Index, source: str, other: str, remedy: str) -> np.ndarray:
-    """Recode ``labels`` to the ``known`` levels; a level that is not there is an error."""
+    """Recode ``labels`` to the ``known`` levels; a level that is not there is an error.
+
+    The message says that the labels are in ``source`` and the known levels in ``other``.
+    """
     labels = labels.observed()
     positions = locate(labels.levels, known)
     if (positions < 0).any():
-        strangers = labels.levels[positions < 0]
-        check_spelling(strangers, known, source, other)
+        unknown = labels.levels[positions < 0]
+        check_spelling(unknown, known, source, other)
         raise SurveyError(
-            f"In {source}, {variable_name(labels.levels)} has {listing(strangers)}, which is not "
+            f"In {source}, {_variable_name(labels.levels)} has {listing(unknown)}, which is not "
             f"in {other} ({listing(known)}). {remedy}"
         )
     return recode(labels.codes, positions)
@@ -250,40 +287,49 @@ def match(labels: Labels, known: pd.Index, source: str, other: str, remedy: str)
 
 def check_spelling(values: pd.Index, known: pd.Index, source: str, other: str) -> None:
     """Raise if a value differs from a known one only in case, blanks or type."""
-    values, known = _times_read(values, known), _times_read(known, values)
+    values, known = _with_times_alike(values, known)
     exact = set(map(same_label, known.tolist()))
-    spellings = {_folded(value): value for value in exact}
+    spellings = {_loose_key(value): value for value in exact}
     for value in values.tolist():
-        if same_label(value) not in exact and _folded(value) in spellings:
+        if same_label(value) not in exact and _loose_key(value) in spellings:
             raise SurveyError(
-                f"{variable_name(values)} is spelt {shown(value)} in {source} but "
-                f"{shown(spellings[_folded(value)])} in {other}. Use one spelling and type."
+                f"{_variable_name(values)} is spelt {shown(value)} in {source} but "
+                f"{shown(spellings[_loose_key(value)])} in {other}. Use one spelling and type."
             )
 
 
-def _folded(value: object) -> object:
+def _loose_key(value: object) -> object:
+    """Return one key for labels that differ only in case, blanks or type."""
     if isinstance(value, tuple):
-        return tuple(map(_folded, value))
+        return tuple(map(_loose_key, value))
     if isinstance(value, Real):
         return float(value)
-    text = " ".join(str(value).split()).casefold()
-    return float(text) if re.fullmatch(r"-?\d{1,15}(\.\d*)?", text) else text
+    text = _folded(str(value))
+    return float(text) if _SHORT_NUMBER.fullmatch(text) else text
+
+
+def _folded(text: str) -> str:
+    """Return text in one case, with single blanks between its words and none around them."""
+    return " ".join(text.split()).casefold()
 
 
 def warn_of_lookalikes(levels: pd.Index) -> None:
     """Warn if two labels of one column differ only in case or blanks."""
-    seen: dict[str, str] = {}
-    for value in levels.tolist() if levels.dtype.kind not in "iufb" else ():
-        if isinstance(value, str):
-            twin = seen.setdefault(" ".join(value.split()).casefold(), value)
-            if twin != value:
-                warn(
-                    f"Column {shown(levels.name)} has both {twin!r} and {value!r}, which count "
-                    "as different levels. If they are one, clean the column with .str.strip() "
-                    "or .str.lower().",
-                    DataWarning,
-                )
-                return
+    if levels.dtype.kind in "iufb":
+        return
+    first_spellings: dict[str, str] = {}
+    for value in levels.tolist():
+        if not isinstance(value, str):
+            continue
+        first = first_spellings.setdefault(_folded(value), value)
+        if first != value:
+            warn(
+                f"Column {shown(levels.name)} has both {first!r} and {value!r}, which count "
+                "as different levels. If they are one, clean the column with .str.strip() "
+                "or .str.lower().",
+                DataWarning,
+            )
+            return
 
 
 def position_of(label: object, levels: pd.Index, what: str) -> int:
