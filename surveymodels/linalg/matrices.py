@@ -36,10 +36,6 @@ class LazyRows:
 class TallMatrix(LazyRows):
     """Lazy rows made from stored columns, so that a column or the whole can be had too."""
 
-    def reordered(self, window: slice, order: np.ndarray) -> TallMatrix:
-        """Return some adjacent rows in another order."""
-        raise NotImplementedError
-
     def column(self, position: int) -> np.ndarray:
         raise NotImplementedError
 
@@ -143,9 +139,7 @@ def placement(sizes: Sequence[int], part: int) -> Sparse:
 def scale_rows(matrix: Matrix, factors: np.ndarray) -> Matrix:
     """Multiply each row by its factor."""
     if not sparse.issparse(matrix):
-        if matrix.strides[0] < matrix.strides[1]:
-            return matrix * factors[:, None]
-        return np.einsum("kc,k->kc", matrix, factors)  # faster than broadcasting on short rows
+        return matrix * factors[:, None]
     rows = sparse.csr_array(matrix)
     data = rows.data * np.repeat(factors, np.diff(rows.indptr))
     return sparse.csr_array((data, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)

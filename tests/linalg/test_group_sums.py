@@ -19,18 +19,20 @@ from tests.helpers import MODELS, POPULATION, assert_same, design_of
     shuffled=st.booleans(),
 )
 def test_products_by_group(runs, width, shuffled):
-    rng, groups = np.random.default_rng(0), np.repeat(*np.transpose(runs))
+    rng = np.random.default_rng(0)
+    groups = np.repeat(*np.transpose(runs))
     groups = rng.permutation(groups) if shuffled else groups
-    left, right = rng.normal(size=(2, len(groups))), rng.normal(size=(len(groups), width))
-    out = group_sums.group_zeros(5, 2, width) + 1
-    group_sums.GroupedRows(groups).add_products(out, left, right)
+    left = rng.normal(size=(2, len(groups)))
+    right = rng.normal(size=(len(groups), width))
+    sums = group_sums.group_zeros(5, 2, width) + 1
+    group_sums.GroupedRows(groups).add_products(sums, left, right)
     expected = 1 + np.einsum("kg,ik,kj->gij", np.eye(5)[groups], left, right)
-    assert_allclose(out, expected, atol=1e-10)
+    assert_allclose(sums, expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("replicated", [False, True])
 @pytest.mark.parametrize("order", [None, "area"])
-def test_a_population_sorted_in_windows_gives_the_totals_of_one_summed_row_by_row(
+def test_a_population_summed_in_parts_gives_the_totals_of_one_summed_row_by_row(
     monkeypatch, order, replicated
 ):
     design = design_of().to_replicates("jkn") if replicated else design_of()
@@ -44,9 +46,7 @@ def test_a_population_sorted_in_windows_gives_the_totals_of_one_summed_row_by_ro
     with monkeypatch.context() as plain:
         plain.setattr(group_sums, "_LONG_RUN", 10**6)
         expected = totals()
-    monkeypatch.setattr(group_sums, "_SORTED_ROWS", 700)
-    monkeypatch.setattr(group_sums, "_SORTED_BLOCK", 300)
     monkeypatch.setattr(streaming, "_MEMORY_ROWS", 1500)
-    for found, by_row in zip(totals(), expected, strict=True):
-        assert_same(found, by_row, rtol=1e-10)
-        assert_allclose(found.conf_int(), by_row.conf_int(), rtol=1e-9)
+    for in_parts, by_row in zip(totals(), expected, strict=True):
+        assert_same(in_parts, by_row, rtol=1e-10)
+        assert_allclose(in_parts.conf_int(), by_row.conf_int(), rtol=1e-9)

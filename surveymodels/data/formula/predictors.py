@@ -95,11 +95,6 @@ class LazyModelMatrix(TallMatrix):
         taken = {code: values.take(rows, axis=0) for code, values in self._values.items()}
         return LazyModelMatrix(self._pieces, taken, (len(rows), self.shape[1]))
 
-    def reordered(self, window: slice, order: np.ndarray) -> LazyModelMatrix:
-        # The copy brings a column into the cache in order, which is faster than by jumps.
-        values = {c: found[window].copy().take(order, axis=0) for c, found in self._values.items()}
-        return LazyModelMatrix(self._pieces, values, (len(order), self.shape[1]))
-
     def _check_size(self) -> None:
         entries = math.prod(self.shape)
         check_size("The entries of the model matrix", entries, MAX_MATRIX_ENTRIES, _FEWER_COLUMNS)
