@@ -14,12 +14,16 @@ Sparse: TypeAlias = sparse.csr_array  # or another of SciPy's sparse formats
 Matrix: TypeAlias = np.ndarray | Sparse
 Rows = slice | np.ndarray
 
-BLOCK_ROWS = 4096
-SLAB_ROWS = 128
-_FEW_FOR_EIGEN = 200
-_DENSE_ABOVE = 0.05  # share of non-zeros at which BLAS beats sparse products
-_FEW_FULL_COLUMNS = 16
+BLOCK_ROWS = 4096  # built at a time, which bounds the memory of a pass over a tall matrix
+SLAB_ROWS = 128  # in each of the small products into which ``inner`` cuts a narrow one
 _UNSPLIT_PRODUCT = 2**18  # multiplications, up to which OpenBLAS uses one thread
+_DENSE_ABOVE = 0.05  # share of non-zeros at which BLAS beats sparse products
+_FEW_FULL_COLUMNS = 16  # up to this many are not worth a dense product of their own
+_FEW_FOR_EIGEN = 200  # columns, up to which an eigendecomposition takes little time
+# A column counts as dependent if its Cholesky pivot is under this many times the tolerance.
+_PIVOT_TOLERANCE_FACTOR = 100
+# What a Cholesky factor leaves of a matrix with a unit diagonal is rounding error up to this.
+_MAX_REMAINDER = 1e-8
 
 
 class LazyRows:
@@ -37,9 +41,11 @@ class TallMatrix(LazyRows):
     """Lazy rows made from stored columns, so that a column or the whole can be had too."""
 
     def column(self, position: int) -> np.ndarray:
+        """Build one column."""
         raise NotImplementedError
 
     def matrix(self) -> np.ndarray:
+        """Build the whole matrix."""
         raise NotImplementedError
 
 
@@ -57,7 +63,11 @@ class RepeatedRows(LazyRows):
 
 
 class SparseSquare:
-    """``root @ root'``, whose products keep to the sparse root; its full columns go to BLAS."""
+    """``root @ root'``, whose products keep to the sparse root; its full columns go to BLAS.
+
+    Setting those columns apart serves the benchmark row "linear fit with that factor and another
+    of 1,000 levels". See "Wide work", docs/performance.md.
+    """
 
     __array_ufunc__ = None  # so that an array on the left leaves the product to us
 
@@ -67,12 +77,15 @@ class SparseSquare:
 
     @classmethod
     def of(cls, root: Matrix) -> SparseSquare:
+        """Return ``root @ root'``, unmultiplied."""
         columns = sparse.csc_array(root)
         is_full = np.diff(columns.indptr) > _DENSE_ABOVE * columns.shape[0]
         if is_full.sum() <= _FEW_FULL_COLUMNS:
-            return cls([(sparse.csr_array(root),) * 2])
-        parts = sparse.csr_array(columns[:, ~is_full]), columns[:, is_full].toarray()
-        return cls([(part, part) for part in parts])
+            sparse_root = sparse.csr_array(root)
+            return cls([(sparse_root, sparse_root)])
+        sparse_columns = sparse.csr_array(columns[:, ~is_full])
+        full_columns = columns[:, is_full].toarray()
+        return cls([(sparse_columns, sparse_columns), (full_columns, full_columns)])
 
     def mapped(self, matrix: Matrix) -> SparseSquare:
         """Return ``matrix`` times this."""
@@ -83,7 +96,8 @@ class SparseSquare:
         return functools.reduce(operator.iadd, products)
 
     def __rmatmul__(self, other: np.ndarray) -> np.ndarray:
-        return (SparseSquare([(right, left) for left, right in self._terms]) @ other.T).T
+        transposed = SparseSquare([(right, left) for left, right in self._terms])
+        return (transposed @ other.T).T
 
 
 def blocks(length: int, size: int = BLOCK_ROWS) -> list[slice]:
@@ -92,7 +106,7 @@ def blocks(length: int, size: int = BLOCK_ROWS) -> list[slice]:
 
 
 def dense(matrix: Matrix) -> np.ndarray:
-    """Return an ndarray."""
+    """Return a sparse or unbuilt matrix as an ndarray, and an ndarray as it is."""
     if isinstance(matrix, SparseSquare):
         return matrix @ diagonal(np.ones(matrix.shape[1]))
     if isinstance(matrix, TallMatrix):
@@ -113,10 +127,11 @@ def diagonal(values: np.ndarray) -> Sparse:
 
 
 def block_diagonal(stack: np.ndarray) -> Sparse:
-    """Return the sparse matrix with these blocks on its diagonal."""
-    count, rows, columns = stack.shape
-    parts = np.ascontiguousarray(stack), np.arange(count), np.arange(count + 1)
-    return sparse.csr_array(sparse.bsr_array(parts, shape=(count * rows, count * columns)))
+    """Return the sparse matrix with ``stack[0]``, ``stack[1]``, ... on its diagonal."""
+    n_blocks, n_rows, n_columns = stack.shape
+    storage = np.ascontiguousarray(stack), np.arange(n_blocks), np.arange(n_blocks + 1)
+    shape = n_blocks * n_rows, n_blocks * n_columns
+    return sparse.csr_array(sparse.bsr_array(storage, shape=shape))
 
 
 def indicator(codes: np.ndarray, width: int, values: np.ndarray | None = None) -> Sparse:
@@ -124,10 +139,10 @@ def indicator(codes: np.ndarray, width: int, values: np.ndarray | None = None) -
     data = np.ones(len(codes)) if values is None else np.asarray(values, dtype=float)
     present = codes >= 0
     if present.all():
-        parts = data, codes, np.arange(len(codes) + 1)
+        storage = data, codes, np.arange(len(codes) + 1)
     else:
-        parts = data[present], codes[present], np.r_[0, np.cumsum(present)]
-    return sparse.csr_array(parts, shape=(len(codes), width), copy=True)
+        storage = data[present], codes[present], np.r_[0, np.cumsum(present)]
+    return sparse.csr_array(storage, shape=(len(codes), width), copy=True)
 
 
 def placement(sizes: Sequence[int], part: int) -> Sparse:
@@ -151,55 +166,58 @@ def inner(left: Matrix, right: Matrix) -> np.ndarray:
         return dense(left.T @ right)
     if sparse.issparse(right):
         return (right.T @ left).T
-    length, width = left.shape
-    other = right.shape[1]
-    if length % SLAB_ROWS or SLAB_ROWS * width * other > _UNSPLIT_PRODUCT:
+
+    n_rows, n_left = left.shape
+    n_right = right.shape[1]
+    if n_rows % SLAB_ROWS or SLAB_ROWS * n_left * n_right > _UNSPLIT_PRODUCT:
         return left.T @ right
     # On few columns, BLAS threads cost more than they save; a slab stays on one.
-    slabs = length // SLAB_ROWS, SLAB_ROWS
-    return (left.reshape(*slabs, width).swapaxes(1, 2) @ right.reshape(*slabs, other)).sum(axis=0)
+    n_slabs = n_rows // SLAB_ROWS
+    left_slabs = left.reshape(n_slabs, SLAB_ROWS, n_left)
+    right_slabs = right.reshape(n_slabs, SLAB_ROWS, n_right)
+    return (left_slabs.swapaxes(1, 2) @ right_slabs).sum(axis=0)
 
 
 def weighted_inner(left: Matrix, weights: np.ndarray, right: Matrix) -> Matrix:
     """Return ``left' diag(weights) right``, sparse if both are."""
     scaled = scale_rows(left, weights)
-    return (
-        scaled.T @ right
-        if sparse.issparse(left) and sparse.issparse(right)
-        else inner(scaled, right)
-    )
+    if sparse.issparse(left) and sparse.issparse(right):
+        return scaled.T @ right
+    return inner(scaled, right)
 
 
 def columns_of(matrix: Matrix, columns: slice) -> Matrix:
-    """Return some adjacent columns, without the copy that slicing a sparse matrix makes."""
+    """Return some adjacent columns; if they are all, the matrix itself, sparing a sparse copy."""
     return matrix if columns.stop - columns.start == matrix.shape[1] else matrix[:, columns]
 
 
-def column_of(matrix: Matrix | TallMatrix, at: int) -> np.ndarray:
-    """Return one column."""
+def column_of(matrix: Matrix | TallMatrix, position: int) -> np.ndarray:
+    """Return one column as a vector."""
     if isinstance(matrix, TallMatrix):
-        return matrix.column(at)
-    return dense(matrix[:, at : at + 1])[:, 0]
+        return matrix.column(position)
+    return dense(matrix[:, position : position + 1])[:, 0]
 
 
 def row_products(outer: Matrix, within: Matrix) -> Matrix:
-    """Return the Kronecker product of each pair of rows of two sparse matrices."""
+    """Return the Kronecker product of each pair of rows of two sparse matrices.
+
+    The columns of ``within`` vary fastest.
+    """
     entries = sparse.coo_array(outer)
-    spread = sparse.coo_array(scale_rows(within[entries.row], entries.data))
-    where = (
-        entries.row[spread.row],
-        entries.col[spread.row].astype(np.intp) * within.shape[1] + spread.col,
-    )
-    return sparse.csr_array(
-        (spread.data, where), shape=(outer.shape[0], outer.shape[1] * within.shape[1])
-    )
+    # A row for each entry of ``outer``: that entry times its row of ``within``.
+    products = sparse.coo_array(scale_rows(within[entries.row], entries.data))
+    rows = entries.row[products.row]
+    columns = entries.col[products.row].astype(np.intp) * within.shape[1] + products.col
+    shape = outer.shape[0], outer.shape[1] * within.shape[1]
+    return sparse.csr_array((products.data, (rows, columns)), shape=shape)
 
 
 def shifted(matrix: Matrix, shift: np.ndarray) -> Matrix:
     """Subtract one row, which is mostly zero if the matrix is sparse, from every row."""
     if not sparse.issparse(matrix):
         return matrix - shift
-    return matrix - indicator(np.zeros(matrix.shape[0], np.intp), 1) @ sparse.csr_array(shift[None])
+    ones = indicator(np.zeros(matrix.shape[0], np.intp), 1)
+    return matrix - ones @ sparse.csr_array(shift[None])
 
 
 def row_dots(left: np.ndarray, right: Matrix) -> np.ndarray:
@@ -213,43 +231,52 @@ def row_dots(left: np.ndarray, right: Matrix) -> np.ndarray:
 
 def quadratic_diagonal(left: Matrix, middle: Matrix | None = None) -> np.ndarray:
     """Return the diagonal of ``left middle left'``; no ``middle`` is the identity."""
-    spread = left if middle is None else left @ middle
-    if sparse.issparse(spread) or sparse.issparse(left):
-        product = sparse.csr_array(left).multiply(spread)
+    left_middle = left if middle is None else left @ middle
+    if sparse.issparse(left_middle) or sparse.issparse(left):
+        product = sparse.csr_array(left).multiply(left_middle)
         return np.asarray(product.sum(axis=1)).ravel()
-    return row_dots(spread, left)
+    return row_dots(left_middle, left)
 
 
 def group_totals(weights: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
-    """Total each row of a stack of weights by code; -1 is left out."""
-    shifted = codes + 1
-    return np.array([np.bincount(shifted, row, size + 1)[1:] for row in weights])
+    """Total each row of a stack of weights by code, giving rows by ``size``; -1 is left out."""
+    bins = codes + 1  # the first takes the code -1
+    return np.array([np.bincount(bins, row, size + 1)[1:] for row in weights])
 
 
 def symmetric_solver(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
-    """Return a generalized inverse that does not depend on the units of the columns."""
-    size = np.sqrt(np.abs(np.diag(matrix)))
-    size[size == 0] = 1
-    if (
-        len(matrix) > _FEW_FOR_EIGEN
-        and (found := _by_cholesky(matrix / np.outer(size, size), tolerance)) is not None
-    ):
-        return found / np.outer(size, size)
-    values, vectors = np.linalg.eigh(matrix / np.outer(size, size))
-    keep = np.abs(values) > tolerance * np.abs(values).max(initial=0)
-    scaled = vectors[:, keep] / size[:, None]
-    return (scaled / values[keep]) @ scaled.T
+    """Return a generalized inverse that does not depend on the units of the columns.
+
+    The symmetric matrix is scaled to a unit diagonal. Eigenvalues under ``tolerance`` times the
+    largest then count as zero.
+    """
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1
+    if len(matrix) > _FEW_FOR_EIGEN:
+        inverse = _cholesky_inverse(matrix / np.outer(scale, scale), tolerance)
+        if inverse is not None:
+            return inverse / np.outer(scale, scale)
+
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    is_nonzero = np.abs(eigenvalues) > tolerance * np.abs(eigenvalues).max(initial=0)
+    directions = eigenvectors[:, is_nonzero] / scale[:, None]
+    return (directions / eigenvalues[is_nonzero]) @ directions.T
 
 
-def _by_cholesky(scaled: np.ndarray, tolerance: float) -> np.ndarray | None:
-    """Invert the independent columns of a matrix with a unit diagonal; None if it is indefinite."""
-    root, order, rank, _ = linalg.lapack.dpstrf(scaled, tol=100 * tolerance)
-    kept = order[:rank] - 1
-    left = order[rank:] - 1
-    rest = scaled[np.ix_(left, left)] - root[:rank, rank:].T @ root[:rank, rank:]
-    if not rank or np.abs(rest).max(initial=0) > 1e-8:
+def _cholesky_inverse(scaled: np.ndarray, tolerance: float) -> np.ndarray | None:
+    """Invert the independent columns of a matrix with a unit diagonal; None if it is indefinite.
+
+    Pivoted Cholesky factorization serves the benchmark row "calibration to 2,000 totals and a
+    mean". See "Wide work", docs/performance.md.
+    """
+    root, pivots, rank, _ = linalg.lapack.dpstrf(scaled, tol=_PIVOT_TOLERANCE_FACTOR * tolerance)
+    independent = pivots[:rank] - 1  # LAPACK counts from 1
+    dependent = pivots[rank:] - 1
+    remainder = scaled[np.ix_(dependent, dependent)] - root[:rank, rank:].T @ root[:rank, rank:]
+    if not rank or np.abs(remainder).max(initial=0) > _MAX_REMAINDER:
         return None
+
     upper = np.triu(linalg.lapack.dpotri(root[:rank, :rank])[0])
     inverse = np.zeros(scaled.shape)
-    inverse[np.ix_(kept, kept)] = upper + np.triu(upper, 1).T
+    inverse[np.ix_(independent, independent)] = upper + np.triu(upper, 1).T
     return inverse
