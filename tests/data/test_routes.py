@@ -86,10 +86,10 @@ def sas(frame, path):
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "xport file may be corrupted")
-        found = pd.read_sas(path, format="xport", encoding=None)  # bytes, and zeros as 5e-79
+        loaded = pd.read_sas(path, format="xport", encoding=None)  # bytes, and zeros as 5e-79
     # pandas reads neither dates nor labels from a transport file.
-    grades = pd.Categorical.from_codes(found["grade"].astype(int), GRADES, ordered=True)
-    return found.assign(date=pd.to_datetime(found["date"], unit="D", origin="1960"), grade=grades)
+    grades = pd.Categorical.from_codes(loaded["grade"].astype(int), GRADES, ordered=True)
+    return loaded.assign(date=pd.to_datetime(loaded["date"], unit="D", origin="1960"), grade=grades)
 
 
 def spss(frame, path):
@@ -97,8 +97,8 @@ def spss(frame, path):
     pytest.importorskip("pyreadstat").write_sav(
         coded(frame), str(path), variable_value_labels=labels
     )
-    found = pd.read_spss(path)  # which sorts the labels
-    return found.assign(grade=found["grade"].cat.set_categories(GRADES, ordered=True))
+    loaded = pd.read_spss(path)  # which sorts the labels
+    return loaded.assign(grade=loaded["grade"].cat.set_categories(GRADES, ordered=True))
 
 
 ROUTES = {
@@ -161,10 +161,10 @@ def test_every_route_gives_one_answer(number, condition):
                 continue
             ages, results = answers(source, condition)
             assert ages == subsets, name
-            for found, each in zip(results, expected, strict=True):
-                assert entries(found) == entries(each), name
-                assert_allclose(values_of(found), values_of(each), 1e-8, 1e-9, err_msg=name)
-                assert_allclose(errors_of(found), errors_of(each), 1e-8, 1e-9, err_msg=name)
+            for actual, each in zip(results, expected, strict=True):
+                assert entries(actual) == entries(each), name
+                assert_allclose(values_of(actual), values_of(each), 1e-8, 1e-9, err_msg=name)
+                assert_allclose(errors_of(actual), errors_of(each), 1e-8, 1e-9, err_msg=name)
 
 
 DAYS = pd.to_datetime(["2020-01-31", "2020-06-01"])
@@ -187,7 +187,8 @@ def keyed(values):
 
 
 def assert_as_in_memory(frame, source):
-    fit, first = sv.SurveyGLM.from_formula("y ~ x + C(key)", frame).fit(), frame["key"][0]  # noqa: F841
+    fit = sv.SurveyGLM.from_formula("y ~ x + C(key)", frame).fit()
+    first = frame["key"][0]  # noqa: F841
     populations = [sv.Population(each).subset("key != @first") for each in (source, frame)]
     assert_allclose(*(fit.synthetic_total("key", population=p).estimate for p in populations))
 

@@ -45,10 +45,11 @@ def fit(term):
 )
 def test_a_term_has_patsys_values_in_the_sample_and_in_a_part_of_it(term):
     x = np.asarray(patsy.dmatrix(term, DATA))
-    params, found = np.linalg.lstsq(x, DATA["y"], rcond=None)[0], fit(term)
-    assert_allclose(found.params, params)
+    params = np.linalg.lstsq(x, DATA["y"], rcond=None)[0]
+    res = fit(term)
+    assert_allclose(res.params, params)
     part = ((DATA["year"] > 2017) & (DATA["group"] != "a") & (DATA["x"] < 1)).to_numpy()
-    assert_allclose(found.predict(DATA[part]), x[part] @ params)
+    assert_allclose(res.predict(DATA[part]), x[part] @ params)
 
 
 @pytest.mark.parametrize(
@@ -66,13 +67,13 @@ def test_a_new_minimum_does_not_move_the_origin():
 
 def test_new_dates_are_read_in_the_samples_zone_and_form():
     zoned = DATA.assign(date=DATA["date"].dt.tz_localize("Asia/Tokyo"))
-    found = sv.SurveyGLM.from_formula("y ~ date.dt.day", zoned).fit()
+    res = sv.SurveyGLM.from_formula("y ~ date.dt.day", zoned).fit()
     in_utc = zoned.assign(date=zoned["date"].dt.tz_convert("UTC"))
-    assert_allclose(found.predict(in_utc), found.fittedvalues)
-    found = fit("date.dt.day")
-    assert_allclose(found.predict(DATA.astype({"date": str})), found.fittedvalues)
+    assert_allclose(res.predict(in_utc), res.fittedvalues)
+    res = fit("date.dt.day")
+    assert_allclose(res.predict(DATA.astype({"date": str})), res.fittedvalues)
     with pytest.raises(SurveyError, match="holds dates in the sample"):
-        found.predict({"date": ["01/02/2020"]})
+        res.predict({"date": ["01/02/2020"]})
 
 
 @pytest.mark.parametrize("role", ["exposure", "offset", "var_weights"])
@@ -88,8 +89,8 @@ def test_an_array_never_replaces_the_column_of_its_name(role):
 
 
 def test_the_contrast_of_an_outcome_sets_the_reference_class():
-    found = sv.SurveyMNLogit.from_formula("C(group, Treatment('b')) ~ x", DESIGN).fit()
-    assert list(found.params.columns) == ["a", "c"]
+    res = sv.SurveyMNLogit.from_formula("C(group, Treatment('b')) ~ x", DESIGN).fit()
+    assert list(res.params.columns) == ["a", "c"]
 
 
 def test_a_number_with_one_label_is_not_silently_classes():

@@ -62,9 +62,12 @@ class Hinged(Centred):
         return hinge(super().transform(values))
 
 
-settings, hinged = Settings(), patsy.stateful_transform(Hinged)
-listed, holder = [hinge], SimpleNamespace(hinge=hinge)
-vectorized, partial = np.vectorize(hinge), functools.partial(hinge, library=np)
+settings = Settings()
+hinged = patsy.stateful_transform(Hinged)
+listed = [hinge]
+holder = SimpleNamespace(hinge=hinge)
+vectorized = np.vectorize(hinge)
+partial = functools.partial(hinge, library=np)
 
 
 @pytest.mark.parametrize(
