@@ -19,6 +19,7 @@ ColumnKind = Literal["boolean", "number", "label"]
 SAS_ZERO = 1e-70
 # From here on a double does not hold every integer.
 LONG_INTEGER = 2**53
+_SINGLE_BYTES = np.dtype(np.float32).itemsize
 
 # A number as people write it: with a sign, a currency, separators, an exponent or a percent sign.
 _NUMBER_LIKE = re.compile(
@@ -54,7 +55,7 @@ def kind_of(column: pd.Series) -> ColumnKind:
 
 def is_single(dtype: object) -> bool:
     """Tell whether a NumPy, nullable or Arrow type is single precision, as Stata's float is."""
-    return getattr(dtype, "kind", "") == "f" and getattr(dtype, "itemsize", 8) == 4
+    return getattr(dtype, "kind", "") == "f" and getattr(dtype, "itemsize", None) == _SINGLE_BYTES
 
 
 def to_numbers(column: pd.Series) -> np.ndarray:

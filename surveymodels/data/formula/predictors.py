@@ -81,6 +81,7 @@ class LazyModelMatrix(TallMatrix):
         return contrast[values].toarray().T
 
     def column(self, position: int) -> np.ndarray:
+        """Build one column, evaluating only the block that it is in."""
         (piece,) = (
             piece for piece in self._pieces if piece.columns.start <= position < piece.columns.stop
         )
