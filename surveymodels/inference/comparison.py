@@ -20,7 +20,7 @@ from surveymodels.fitting.indexed.likelihood import IndexLikelihood
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.inference.significance import RaoScottTest, saddlepoint_pvalue
-from surveymodels.linalg.matrices import symmetric_solver
+from surveymodels.linalg.inverses import symmetric_solver
 
 _NOT_NESTED = (
     "The restricted model is not nested in this one. Call lr_test on the larger fit, with the "

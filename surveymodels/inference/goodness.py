@@ -14,6 +14,7 @@ from surveymodels.design.variance.statistic import Statistic
 from surveymodels.display.tabular import Tabular
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES
 from surveymodels.fitting.fit import Fit
+from surveymodels.linalg.inverses import symmetric_solver
 from surveymodels.linalg.matrices import (
     Matrix,
     RepeatedRows,
@@ -22,10 +23,9 @@ from surveymodels.linalg.matrices import (
     diagonal,
     group_totals,
     indicator,
-    inner,
     scale_rows,
-    symmetric_solver,
 )
+from surveymodels.linalg.products import inner
 
 _MOST_EXACT_CELLS = 2000  # past this, a matrix of cells by cells is too costly
 _MOST_PROBES = 256  # random projections, which then estimate the corrections

@@ -23,7 +23,8 @@ from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.survival.cumulative_hazard import log_survival_steps
 from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
 from surveymodels.fitting.survival.risk_sets import RiskSets
-from surveymodels.linalg.matrices import dense, indicator, quadratic_diagonal
+from surveymodels.linalg.matrices import dense, indicator
+from surveymodels.linalg.products import quadratic_diagonal
 
 TimeTransform = Literal["km", "rank", "identity", "log"]
 

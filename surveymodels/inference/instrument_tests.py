@@ -16,7 +16,8 @@ from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.instruments.two_stage import TwoStage
 from surveymodels.fitting.weighted_equation import WeightedEquation
-from surveymodels.linalg.matrices import indicator, scale_rows, symmetric_solver
+from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.matrices import indicator, scale_rows
 
 _EXACT_FIT = 1e-12  # the unexplained share below which a first stage has no error
 _REAL_ROOT = 1e-8  # a root's imaginary part below this, relative to its size, is rounding error

@@ -8,22 +8,15 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 Sparse: TypeAlias = sparse.csr_array  # or another of SciPy's sparse formats
 Matrix: TypeAlias = np.ndarray | Sparse
 Rows = slice | np.ndarray
 
 BLOCK_ROWS = 4096  # built at a time, which bounds the memory of a pass over a tall matrix
-SLAB_ROWS = 128  # in each of the small products into which ``inner`` cuts a narrow one
-_UNSPLIT_PRODUCT = 2**18  # multiplications, up to which OpenBLAS uses one thread
 _DENSE_ABOVE = 0.05  # share of non-zeros at which BLAS beats sparse products
 _FEW_FULL_COLUMNS = 16  # up to this many are not worth a dense product of their own
-_FEW_FOR_EIGEN = 200  # columns, up to which an eigendecomposition takes little time
-# A column counts as dependent if its Cholesky pivot is under this many times the tolerance.
-_PIVOT_TOLERANCE_FACTOR = 100
-# What a Cholesky factor leaves of a matrix with a unit diagonal is rounding error up to this.
-_MAX_REMAINDER = 1e-8
 
 
 class LazyRows:
@@ -160,32 +153,6 @@ def scale_rows(matrix: Matrix, factors: np.ndarray) -> Matrix:
     return sparse.csr_array((data, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)
 
 
-def inner(left: Matrix, right: Matrix) -> np.ndarray:
-    """Return ``left' right`` as an ndarray."""
-    if sparse.issparse(left):
-        return dense(left.T @ right)
-    if sparse.issparse(right):
-        return (right.T @ left).T
-
-    n_rows, n_left = left.shape
-    n_right = right.shape[1]
-    if n_rows % SLAB_ROWS or SLAB_ROWS * n_left * n_right > _UNSPLIT_PRODUCT:
-        return left.T @ right
-    # On few columns, BLAS threads cost more than they save; a slab stays on one.
-    n_slabs = n_rows // SLAB_ROWS
-    left_slabs = left.reshape(n_slabs, SLAB_ROWS, n_left)
-    right_slabs = right.reshape(n_slabs, SLAB_ROWS, n_right)
-    return (left_slabs.swapaxes(1, 2) @ right_slabs).sum(axis=0)
-
-
-def weighted_inner(left: Matrix, weights: np.ndarray, right: Matrix) -> Matrix:
-    """Return ``left' diag(weights) right``, sparse if both are."""
-    scaled = scale_rows(left, weights)
-    if sparse.issparse(left) and sparse.issparse(right):
-        return scaled.T @ right
-    return inner(scaled, right)
-
-
 def columns_of(matrix: Matrix, columns: slice) -> Matrix:
     """Return some adjacent columns; if they are all, the matrix itself, sparing a sparse copy."""
     return matrix if columns.stop - columns.start == matrix.shape[1] else matrix[:, columns]
@@ -198,20 +165,6 @@ def column_of(matrix: Matrix | TallMatrix, position: int) -> np.ndarray:
     return dense(matrix[:, position : position + 1])[:, 0]
 
 
-def row_products(outer: Matrix, within: Matrix) -> Matrix:
-    """Return the Kronecker product of each pair of rows of two sparse matrices.
-
-    The columns of ``within`` vary fastest.
-    """
-    entries = sparse.coo_array(outer)
-    # A row for each entry of ``outer``: that entry times its row of ``within``.
-    products = sparse.coo_array(scale_rows(within[entries.row], entries.data))
-    rows = entries.row[products.row]
-    columns = entries.col[products.row].astype(np.intp) * within.shape[1] + products.col
-    shape = outer.shape[0], outer.shape[1] * within.shape[1]
-    return sparse.csr_array((products.data, (rows, columns)), shape=shape)
-
-
 def shifted(matrix: Matrix, shift: np.ndarray) -> Matrix:
     """Subtract one row, which is mostly zero if the matrix is sparse, from every row."""
     if not sparse.issparse(matrix):
@@ -220,63 +173,7 @@ def shifted(matrix: Matrix, shift: np.ndarray) -> Matrix:
     return matrix - ones @ sparse.csr_array(shift[None])
 
 
-def row_dots(left: np.ndarray, right: Matrix) -> np.ndarray:
-    """Return the dot product of each pair of rows."""
-    if sparse.issparse(right):
-        stored = sparse.csr_array(right)
-        rows = np.repeat(np.arange(len(left)), np.diff(stored.indptr))
-        return np.bincount(rows, left[rows, stored.indices] * stored.data, len(left))
-    return np.einsum("ij,ij->i", left, right)
-
-
-def quadratic_diagonal(left: Matrix, middle: Matrix | None = None) -> np.ndarray:
-    """Return the diagonal of ``left middle left'``; no ``middle`` is the identity."""
-    left_middle = left if middle is None else left @ middle
-    if sparse.issparse(left_middle) or sparse.issparse(left):
-        product = sparse.csr_array(left).multiply(left_middle)
-        return np.asarray(product.sum(axis=1)).ravel()
-    return row_dots(left_middle, left)
-
-
 def group_totals(weights: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
     """Total each row of a stack of weights by code, giving rows by ``size``; -1 is left out."""
     bins = codes + 1  # the first takes the code -1
     return np.array([np.bincount(bins, row, size + 1)[1:] for row in weights])
-
-
-def symmetric_solver(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
-    """Return a generalized inverse that does not depend on the units of the columns.
-
-    The symmetric matrix is scaled to a unit diagonal. Eigenvalues under ``tolerance`` times the
-    largest then count as zero.
-    """
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale[scale == 0] = 1
-    if len(matrix) > _FEW_FOR_EIGEN:
-        inverse = _cholesky_inverse(matrix / np.outer(scale, scale), tolerance)
-        if inverse is not None:
-            return inverse / np.outer(scale, scale)
-
-    eigenvalues, eigenvectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    is_nonzero = np.abs(eigenvalues) > tolerance * np.abs(eigenvalues).max(initial=0)
-    directions = eigenvectors[:, is_nonzero] / scale[:, None]
-    return (directions / eigenvalues[is_nonzero]) @ directions.T
-
-
-def _cholesky_inverse(scaled: np.ndarray, tolerance: float) -> np.ndarray | None:
-    """Invert the independent columns of a matrix with a unit diagonal; None if it is indefinite.
-
-    Pivoted Cholesky factorization serves the benchmark row "calibration to 2,000 totals and a
-    mean". See "Wide work", docs/performance.md.
-    """
-    root, pivots, rank, _ = linalg.lapack.dpstrf(scaled, tol=_PIVOT_TOLERANCE_FACTOR * tolerance)
-    independent = pivots[:rank] - 1  # LAPACK counts from 1
-    dependent = pivots[rank:] - 1
-    remainder = scaled[np.ix_(dependent, dependent)] - root[:rank, rank:].T @ root[:rank, rank:]
-    if not rank or np.abs(remainder).max(initial=0) > _MAX_REMAINDER:
-        return None
-
-    upper = np.triu(linalg.lapack.dpotri(root[:rank, :rank])[0])
-    inverse = np.zeros(scaled.shape)
-    inverse[np.ix_(independent, independent)] = upper + np.triu(upper, 1).T
-    return inverse

@@ -36,7 +36,8 @@ from surveymodels.estimation.imputations.same_analysis import (
 from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.estimation.results.estimate_table import record_of, with_record
 from surveymodels.estimation.results.estimates import Estimates
-from surveymodels.linalg.matrices import indicator, symmetric_solver
+from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.matrices import indicator
 from surveymodels.models.results.coefficient_results import CoefficientResults, coefficients_of
 from surveymodels.models.results.coefficients import Coefficients
 from surveymodels.models.results.covariance import covariance_components

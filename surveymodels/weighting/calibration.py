@@ -30,6 +30,7 @@ from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import check_choice, counted, listing, shown
 from surveymodels.errors.public_calls import public
 from surveymodels.estimation.population.population import PopulationLike, as_population, contents_of
+from surveymodels.linalg.inverses import symmetric_solver
 from surveymodels.linalg.matrices import (
     Matrix,
     RepeatedRows,
@@ -37,10 +38,9 @@ from surveymodels.linalg.matrices import (
     diagonal,
     group_totals,
     indicator,
-    inner,
     scale_rows,
-    symmetric_solver,
 )
+from surveymodels.linalg.products import inner
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Columns
 from surveymodels.weighting.auxiliary import Auxiliary

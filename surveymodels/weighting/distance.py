@@ -8,7 +8,9 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from surveymodels.linalg.matrices import Matrix, inner, scale_rows, symmetric_solver
+from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.matrices import Matrix, scale_rows
+from surveymodels.linalg.products import inner
 
 CalibrationMethod = Literal["linear", "raking", "logit"]
 

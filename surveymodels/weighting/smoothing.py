@@ -14,7 +14,9 @@ from surveymodels.design.weights.steps import AppliedStep, Step, in_replicate, u
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted
 from surveymodels.errors.public_calls import public
-from surveymodels.linalg.matrices import dense, indicator, inner, scale_rows, symmetric_solver
+from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.matrices import dense, indicator, scale_rows
+from surveymodels.linalg.products import inner
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column
 from surveymodels.weighting import loess

@@ -19,7 +19,8 @@ from surveymodels.data.formula.syntax import Term
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, MAX_PARAMETERS, check_size
 from surveymodels.errors.messages import listing
-from surveymodels.linalg.matrices import Matrix, Rows, TallMatrix, blocks, row_products
+from surveymodels.linalg.matrices import Matrix, Rows, TallMatrix, blocks
+from surveymodels.linalg.products import row_products
 from surveymodels.typing import Label
 
 Side = Sequence[Term] | dict[str, Term]  # of a formula, or with a name for each array column

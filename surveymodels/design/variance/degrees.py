@@ -15,7 +15,9 @@ import numpy as np
 from surveymodels.design.variance.extra_variance import Extras, ExtraVariance
 from surveymodels.design.variance.origin import Origin
 from surveymodels.design.variance.sources import Imputations
-from surveymodels.linalg.matrices import Matrix, quadratic_diagonal, symmetric_solver
+from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.matrices import Matrix
+from surveymodels.linalg.products import quadratic_diagonal
 
 _NEGLIGIBLE = 1e-12  # a smaller share of a variance is rounding error
 _ALL_BETWEEN = 1 - 1e-9  # a share between imputations that leaves only rounding error within them

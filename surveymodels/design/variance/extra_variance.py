@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from surveymodels.design.variance.sources import Imputations, Source
-from surveymodels.linalg.matrices import Matrix, dense, quadratic_diagonal, row_dots
+from surveymodels.linalg.matrices import Matrix, dense
+from surveymodels.linalg.products import quadratic_diagonal, row_dots
 
 # A map from so few statistics to so many times more would fill sparse loadings, so its two
 # factors are kept apart. This changes time and memory, not results.

@@ -25,10 +25,9 @@ from surveymodels.linalg.matrices import (
     dense,
     dense_if_full,
     indicator,
-    inner,
     scale_rows,
-    weighted_inner,
 )
+from surveymodels.linalg.products import inner, weighted_inner
 
 _FEW_CLUSTERS = 4096  # up to which all their totals are kept at once
 _TOTALS_AT_ONCE = 2**23  # with more clusters, this bounds the memory of their totals

@@ -27,9 +27,9 @@ from surveymodels.linalg.matrices import (
     dense,
     diagonal,
     indicator,
-    inner,
     scale_rows,
 )
+from surveymodels.linalg.products import inner
 
 CHUNK_ROWS = 16_384  # rows of a basis that are made at once, which bounds the memory
 

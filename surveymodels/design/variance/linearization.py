@@ -16,7 +16,8 @@ from surveymodels.design.variance.formulas import VarianceFormula, basis_spans
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.display.progress import progress
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
-from surveymodels.linalg.matrices import Matrix, blocks, diagonal, row_dots
+from surveymodels.linalg.matrices import Matrix, blocks, diagonal
+from surveymodels.linalg.products import row_dots
 
 _FEW_STATISTICS = 16  # up to which dense rows are cheap, so terms are added before they are squared
 _MAX_ENTRIES = MAX_MATRIX_ENTRIES // 4  # several matrices of width by width are held at once

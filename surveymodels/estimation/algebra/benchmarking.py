@@ -21,14 +21,8 @@ from surveymodels.estimation.algebra.alignment import align
 from surveymodels.estimation.algebra.other_samples import on_one_sample
 from surveymodels.estimation.records.definition import Operation
 from surveymodels.estimation.records.record import Record
-from surveymodels.linalg.matrices import (
-    Matrix,
-    dense,
-    diagonal,
-    indicator,
-    scale_rows,
-    symmetric_solver,
-)
+from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.matrices import Matrix, dense, diagonal, indicator, scale_rows
 
 _MAX_RAKING_CYCLES = 1000  # after which the targets and the areas' sizes count as incompatible
 _CONVERGED = 1e-12  # the largest gap to a target, relative to the largest target

@@ -18,14 +18,8 @@ from surveymodels.design.variance.sources import nearly_equal
 from surveymodels.design.variance.statistic import SmoothMap, Transformation
 from surveymodels.estimation.intervals import confidence
 from surveymodels.estimation.intervals.confidence import SHARE_ROUNDING, Bounds, Limits
-from surveymodels.linalg.matrices import (
-    Matrix,
-    Sparse,
-    diagonal,
-    indicator,
-    placement,
-    quadratic_diagonal,
-)
+from surveymodels.linalg.matrices import Matrix, Sparse, diagonal, indicator, placement
+from surveymodels.linalg.products import quadratic_diagonal
 
 # Evidence is counted in expected cases of the rarer kind, or in degrees of freedom.
 _LITTLE_EVIDENCE = 20  # up to this, a variance is raised to the anticipated one in full

@@ -23,7 +23,8 @@ from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_values import by_group
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.fitting.weighted_equation import WeightedEquation
-from surveymodels.linalg.matrices import Matrix, block_diagonal, diagonal, quadratic_diagonal
+from surveymodels.linalg.matrices import Matrix, block_diagonal, diagonal
+from surveymodels.linalg.products import quadratic_diagonal
 
 # A standard deviation under this share of one unit's is the solver's way of reaching zero.
 _ON_BOUNDARY = 1e-6

@@ -16,16 +16,8 @@ from scipy import sparse
 
 from surveymodels.fitting.equation import Derivatives, Likelihood
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
-from surveymodels.linalg.matrices import (
-    SLAB_ROWS,
-    Matrix,
-    Rows,
-    blocks,
-    columns_of,
-    dense_if_full,
-    scale_rows,
-    weighted_inner,
-)
+from surveymodels.linalg.matrices import Matrix, Rows, blocks, columns_of, dense_if_full, scale_rows
+from surveymodels.linalg.products import SLAB_ROWS, weighted_inner
 
 # Rows are taken in blocks whose largest array stays in the cache.
 _CURVATURE_ENTRIES = 2**17  # predictors by predictors by rows

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from surveymodels.linalg.inverses import symmetric_solver
 from surveymodels.linalg.matrices import (
     Matrix,
     Sparse,
@@ -22,10 +23,9 @@ from surveymodels.linalg.matrices import (
     columns_of,
     dense,
     indicator,
-    inner,
     shifted,
-    symmetric_solver,
 )
+from surveymodels.linalg.products import inner
 
 _FAR_FROM_ZERO = 100  # standard deviations; cross products of such a column lose four digits
 _ROWS_FOR_CENTRE = 1000  # any shift near a column's mean will do, so few rows are read for it

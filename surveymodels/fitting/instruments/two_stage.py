@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from surveymodels.fitting.coupled import CoupledEquation
-from surveymodels.linalg.matrices import Rows, scale_rows, symmetric_solver
+from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.matrices import Rows, scale_rows
 
 _CACHED_STAGES = 2  # a refit asks in turn for a replicate's first stage and the full sample's
 

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from surveymodels.fitting.equation import Derivatives, Likelihood
 from surveymodels.fitting.loglinear.structure import TableStructure
-from surveymodels.linalg.matrices import Matrix, Rows, indicator, inner, scale_rows
+from surveymodels.linalg.matrices import Matrix, Rows, indicator, scale_rows
+from surveymodels.linalg.products import inner
 
 # Up to this many post-strata each get a column of the scores. With more, the classes are few, so
 # subtracting the means outright leaves the scores sparse.

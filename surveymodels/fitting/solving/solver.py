@@ -20,7 +20,8 @@ from surveymodels.display.progress import progress
 from surveymodels.errors import SurveyError
 from surveymodels.fitting.equation import Derivatives, Likelihood
 from surveymodels.fitting.solving.block_arrow import block_axes
-from surveymodels.linalg.matrices import Matrix, SparseSquare, dense, diagonal, quadratic_diagonal
+from surveymodels.linalg.matrices import Matrix, SparseSquare, dense, diagonal
+from surveymodels.linalg.products import quadratic_diagonal
 
 # Which directions have information.
 _COLLINEAR = 1e-12  # an eigenvalue of the columns' correlations that is only rounding error

@@ -8,7 +8,8 @@ import pandas as pd
 from surveymodels.design.variance.degrees import CovarianceComponents
 from surveymodels.estimation.direct.totals_and_means import sampled_fraction
 from surveymodels.fitting.fit import Fit
-from surveymodels.linalg.matrices import blocks, dense, inner, scale_rows
+from surveymodels.linalg.matrices import blocks, dense, scale_rows
+from surveymodels.linalg.products import inner
 
 
 def parameter_covariance(fit: Fit, *, linearized: bool = False) -> np.ndarray:

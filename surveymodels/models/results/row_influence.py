@@ -14,7 +14,8 @@ from surveymodels.errors.hints import INFLUENCE_MEMBERS, missing_attribute
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.fitting.fit import Fit
-from surveymodels.linalg.matrices import quadratic_diagonal, symmetric_solver
+from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.products import quadratic_diagonal
 from surveymodels.models.base.specification import Specification
 from surveymodels.models.results.coefficients import Coefficients
 

@@ -1,0 +1,50 @@
+"""The inverse of a symmetric matrix that may be singular."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+_FEW_FOR_EIGEN = 200  # columns, up to which an eigendecomposition takes little time
+# A column counts as dependent if its Cholesky pivot is under this many times the tolerance.
+_PIVOT_TOLERANCE_FACTOR = 100
+# What a Cholesky factor leaves of a matrix with a unit diagonal is rounding error up to this.
+_MAX_REMAINDER = 1e-8
+
+
+def symmetric_solver(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
+    """Return a generalized inverse that does not depend on the units of the columns.
+
+    The symmetric matrix is scaled to a unit diagonal. Eigenvalues under ``tolerance`` times the
+    largest then count as zero.
+    """
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1
+    if len(matrix) > _FEW_FOR_EIGEN:
+        inverse = _cholesky_inverse(matrix / np.outer(scale, scale), tolerance)
+        if inverse is not None:
+            return inverse / np.outer(scale, scale)
+
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    is_nonzero = np.abs(eigenvalues) > tolerance * np.abs(eigenvalues).max(initial=0)
+    directions = eigenvectors[:, is_nonzero] / scale[:, None]
+    return (directions / eigenvalues[is_nonzero]) @ directions.T
+
+
+def _cholesky_inverse(scaled: np.ndarray, tolerance: float) -> np.ndarray | None:
+    """Invert the independent columns of a matrix with a unit diagonal; None if it is indefinite.
+
+    Pivoted Cholesky factorization serves the benchmark row "calibration to 2,000 totals and a
+    mean". See "Wide work", docs/performance.md.
+    """
+    root, pivots, rank, _ = linalg.lapack.dpstrf(scaled, tol=_PIVOT_TOLERANCE_FACTOR * tolerance)
+    independent = pivots[:rank] - 1  # LAPACK counts from 1
+    dependent = pivots[rank:] - 1
+    remainder = scaled[np.ix_(dependent, dependent)] - root[:rank, rank:].T @ root[:rank, rank:]
+    if not rank or np.abs(remainder).max(initial=0) > _MAX_REMAINDER:
+        return None
+
+    upper = np.triu(linalg.lapack.dpotri(root[:rank, :rank])[0])
+    inverse = np.zeros(scaled.shape)
+    inverse[np.ix_(independent, independent)] = upper + np.triu(upper, 1).T
+    return inverse
