@@ -24,7 +24,7 @@ _BLANK = re.compile(rf"({_TEXT_OR_LEVEL})|\s+")
 _COMPARED_DIGITS = 9  # significant ones, so that rounding error does not make two definitions
 
 
-def differ_in_a_count(names: Iterable[Label]) -> bool:
+def differ_only_in_digits(names: Iterable[Label]) -> bool:
     """Tell whether some names are the same but for their digits, as PV1MATH and PV2MATH are."""
     stems = {_DIGITS.sub("", name) if isinstance(name, str) else name for name in names}
     return len(stems) == 1
@@ -40,7 +40,7 @@ def _numbered_pairs(first: Sequence[Label], second: Sequence[Label]) -> dict[Lab
     for name in second:
         if name in first:
             continue
-        candidates = [other for other in unpaired if differ_in_a_count([name, other])]
+        candidates = [other for other in unpaired if differ_only_in_digits([name, other])]
         if candidates:
             distances = [_count_differing_numbers(name, other) for other in candidates]
             pairs[name] = candidates[int(np.argmin(distances))]

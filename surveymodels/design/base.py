@@ -248,7 +248,7 @@ def columns_named(table: Table, **roles: Columns) -> dict[Label, str]:
     return {
         cast(Label, column): role
         for role, columns in roles.items()
-        for column in table.several(columns)
+        for column in table.column_list(columns)
         if types.is_scalar(column)
     }
 

@@ -117,12 +117,12 @@ class SurveyDesign(Design):
         psu_probs = None
         if pps is not None:
             psu_probs = _first_stage_probabilities(table, probs, fpc, given_weights)
-        strata_by_stage = [strata, *table.several(later_strata)]
+        strata_by_stage = [strata, *table.column_list(later_strata)]
         # Joint probabilities give the whole variance, so no stratum is lonely.
         lonely_rule: LonelyRule = lonely_psu if joint_probs is None else "certainty"
         stages = read_stages(table, strata_by_stage, psu, fpc, frequencies, lonely_rule, psu_probs)
         if pps is not None and psu is not None:
-            _warn_of_unnamed_stages(len(table.several(probs)), len(stages))
+            _warn_of_unnamed_stages(len(table.column_list(probs)), len(stages))
 
         joint = None if joint_probs is None else _read_joint(joint_probs, len(table))
         unit_weights = given_weights
@@ -341,7 +341,7 @@ def _read_probability(table: Table, column: Column, role: str, remedy: str) -> n
 def _product_of_probs(table: Table, probs: Columns) -> np.ndarray:
     remedy = "Give probabilities, or pass weights as weights=."
     product = np.ones(len(table))
-    for column in table.several(probs):
+    for column in table.column_list(probs):
         product *= _read_probability(table, column, "probs", remedy)
     return product
 
@@ -351,9 +351,9 @@ def _first_stage_probabilities(
 ) -> np.ndarray:
     """Return the probability of each row's PSU, from the first of the three that is given."""
     if probs is not None:
-        return _product_of_probs(table, table.several(probs)[:1])
+        return _product_of_probs(table, table.column_list(probs)[:1])
     if fpc is not None:
-        column = one_value_a_row(table, table.several(fpc)[0])
+        column = one_value_a_row(table, table.column_list(fpc)[0])
         remedy = "With pps, the first fpc is each PSU's inclusion probability, not a count."
         return _read_probability(table, column, "fpc", remedy)
     if weights is None or (weights < 1 - ROUNDING).any():

@@ -120,7 +120,7 @@ class RowFunction:
         products = group_zeros(size, width if has_products else 0, width)
         slope_sums = None
 
-        grouped_blocks = blocks_by_group(x, groups, size, self._block_rows(x))
+        grouped_blocks = blocks_by_group(x, groups, self._block_rows(x))
         for rows, block, grouped in progress(grouped_blocks, "Blocks of predictions"):
             values, state = self.evaluate(stack[0], block)
             weight = weights[0][rows]
@@ -138,7 +138,7 @@ class RowFunction:
                 if kept is not values:
                     grouped.add_products(clipping, weight[None], (kept - values).T)
                 if has_products:
-                    grouped.add_products(products, kept * weight, kept.T, symmetric=True)
+                    grouped.add_products(products, kept * weight, kept.T)
 
         return Sums(
             np.concatenate(totals, axis=1),

@@ -29,7 +29,7 @@ class DomainAverages:
         self.model = model
         self.is_conditional = is_conditional
         self.domains = model.sample_domains(domain)
-        self.has_domains = bool(model.fit.sample.table.several(domain))
+        self.has_domains = bool(model.fit.sample.table.column_list(domain))
         self._fit = model.fit
         self._groups = np.maximum(self.domains.codes, 0)
 

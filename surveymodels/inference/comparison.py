@@ -20,7 +20,7 @@ from surveymodels.fitting.indexed.likelihood import IndexLikelihood
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.inference.significance import RaoScottTest, saddlepoint_pvalue
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 
 _NOT_NESTED = (
     "The restricted model is not nested in this one. Call lr_test on the larger fit, with the "
@@ -91,7 +91,9 @@ def _embedding(full: Fit, restricted: Fit) -> np.ndarray:
             raise SurveyError(_NOT_NESTED)
         large_x = _by_row(full, large.x)
         small_x = _by_row(restricted, small.x)
-        inverse_gram = symmetric_solver(large.predictors.cross(large_x, large.predictors, large_x))
+        inverse_gram = generalized_inverse(
+            large.predictors.cross(large_x, large.predictors, large_x)
+        )
         return inverse_gram @ large.predictors.cross(large_x, small.predictors, small_x)
     is_same_name = np.equal.outer(
         np.array(full.weighted_equation.names), np.array(restricted.weighted_equation.names)
@@ -164,7 +166,7 @@ def score_test(
     nuisance = ~tested
     identity = np.eye(len(params))
     nuisance_information = information[np.ix_(nuisance, nuisance)]
-    nuisance_inverse = symmetric_solver(nuisance_information, _ZERO_NUISANCE_INFORMATION)
+    nuisance_inverse = generalized_inverse(nuisance_information, _ZERO_NUISANCE_INFORMATION)
     regression = information[np.ix_(tested, nuisance)] @ nuisance_inverse
     to_efficient = identity[tested] - regression @ identity[nuisance]
 

@@ -98,7 +98,7 @@ class Covariates:
     def are_additive(self, names: set[Label]) -> bool:
         """Tell whether no column of the model matrix mixes these variables with others."""
         factors = self.encoder.factors
-        for block in self.encoder.pieces:
+        for block in self.encoder.blocks:
             read = {name for code in block.factors for name in factors[code].columns}
             if read & names and read - names:
                 return False

@@ -14,7 +14,7 @@ from surveymodels.design.variance.statistic import Statistic
 from surveymodels.display.tabular import Tabular
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES
 from surveymodels.fitting.fit import Fit
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.matrices import (
     Matrix,
     RepeatedRows,
@@ -25,7 +25,7 @@ from surveymodels.linalg.matrices import (
     indicator,
     scale_rows,
 )
-from surveymodels.linalg.products import inner
+from surveymodels.linalg.products import crossprod
 
 _MOST_EXACT_CELLS = 2000  # past this, a matrix of cells by cells is too costly
 _MOST_PROBES = 256  # random projections, which then estimate the corrections
@@ -211,14 +211,14 @@ class CellTable:
         to_stratum_means = scale_rows(scale_rows(in_stratum, weights).T, reciprocals)
         model_means = to_stratum_means @ model
 
-        uncentred_gram = inner(model, scale_rows(model, weights))
-        gram = uncentred_gram - inner(model_means, scale_rows(model_means, stratum_weights))
+        uncentred_gram = crossprod(model, scale_rows(model, weights))
+        gram = uncentred_gram - crossprod(model_means, scale_rows(model_means, stratum_weights))
         is_constant = gram.diagonal() <= _ZERO_WITHIN_STRATA * uncentred_gram.diagonal()
         gram[:, is_constant] = 0
         gram[is_constant] = 0
 
         centred = columns - in_stratum @ (to_stratum_means @ columns)
-        coefficients = symmetric_solver(gram) @ inner(model, centred * weights[:, None])
+        coefficients = generalized_inverse(gram) @ crossprod(model, centred * weights[:, None])
         return centred - model @ coefficients + in_stratum @ (model_means @ coefficients)
 
     def _covariance(self, contrasts: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.instruments.two_stage import TwoStage
 from surveymodels.fitting.weighted_equation import WeightedEquation
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.matrices import indicator, scale_rows
 
 _EXACT_FIT = 1e-12  # the unexplained share below which a first stage has no error
@@ -184,7 +184,7 @@ def _regress(
 
 def _orthonormal_rotation(z: np.ndarray, weights: np.ndarray, n_instruments: int) -> np.ndarray:
     """Return the map from the instruments' coefficients to those of orthonormal instruments."""
-    inverse_gram = symmetric_solver(scale_rows(z, np.abs(weights)).T @ z)
+    inverse_gram = generalized_inverse(scale_rows(z, np.abs(weights)).T @ z)
     root = np.linalg.cholesky(inverse_gram[-n_instruments:, -n_instruments:])
     return linalg.solve_triangular(root, np.eye(n_instruments), lower=True)
 

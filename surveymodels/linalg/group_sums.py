@@ -34,9 +34,7 @@ class GroupedRows:
         self._groups = groups
         self._run_starts = _long_run_starts(groups)
 
-    def add_products(
-        self, sums: np.ndarray, left: np.ndarray, right: np.ndarray, symmetric: bool = False
-    ) -> None:
+    def add_products(self, sums: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
         """Add ``outer(left[:, k], right[k])`` to ``sums[groups[k]]`` for every row k."""
         if self._run_starts is None:
             _add_by_row(sums, self._groups, left, right)
@@ -45,7 +43,7 @@ class GroupedRows:
 
 
 def blocks_by_group(
-    x: RowSource, groups: np.ndarray, n_groups: int, block_rows: int
+    x: RowSource, groups: np.ndarray, block_rows: int
 ) -> Iterator[tuple[Rows, np.ndarray, GroupedRows]]:
     """Yield each block's rows, its part of ``x`` as an ndarray, and its groups."""
     for rows in blocks(len(groups), block_rows):

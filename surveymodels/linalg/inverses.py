@@ -12,7 +12,7 @@ _PIVOT_TOLERANCE_FACTOR = 100
 _MAX_REMAINDER = 1e-8
 
 
-def symmetric_solver(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
+def generalized_inverse(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
     """Return a generalized inverse that does not depend on the units of the columns.
 
     The symmetric matrix is scaled to a unit diagonal. Eigenvalues under ``tolerance`` times the

@@ -11,11 +11,11 @@ from surveymodels.linalg.matrices import (
     scale_rows,
 )
 
-SLAB_ROWS = 128  # in each of the small products into which ``inner`` cuts a narrow one
+SLAB_ROWS = 128  # in each of the small products into which ``crossprod`` cuts a narrow one
 _UNSPLIT_PRODUCT = 2**18  # multiplications, up to which OpenBLAS uses one thread
 
 
-def inner(left: Matrix, right: Matrix) -> np.ndarray:
+def crossprod(left: Matrix, right: Matrix) -> np.ndarray:
     """Return ``left' right`` as an ndarray."""
     if sparse.issparse(left):
         return dense(left.T @ right)
@@ -33,12 +33,12 @@ def inner(left: Matrix, right: Matrix) -> np.ndarray:
     return (left_slabs.swapaxes(1, 2) @ right_slabs).sum(axis=0)
 
 
-def weighted_inner(left: Matrix, weights: np.ndarray, right: Matrix) -> Matrix:
+def weighted_crossprod(left: Matrix, weights: np.ndarray, right: Matrix) -> Matrix:
     """Return ``left' diag(weights) right``, sparse if both are."""
     scaled = scale_rows(left, weights)
     if sparse.issparse(left) and sparse.issparse(right):
         return scaled.T @ right
-    return inner(scaled, right)
+    return crossprod(scaled, right)
 
 
 def row_products(outer: Matrix, within: Matrix) -> Matrix:

@@ -95,9 +95,11 @@ class SurveyAdapter(SurveyLikelihoodModel):
         )
         frame = self._frame
         arguments = ["exog", *(formulas or {})]
-        self._parts = {name: frame.predictors.part(at) for at, name in enumerate(arguments)}
+        self._parts = {
+            name: frame.predictors.formula_columns(at) for at, name in enumerate(arguments)
+        }
         self._offset_columns = {
-            role: frame.predictors.part(at)[0]
+            role: frame.predictors.formula_columns(at)[0]
             for at, role in enumerate(self._offsets, len(arguments))
         }
         outcome = pd.Series(self.endog, name=self.endog_names)

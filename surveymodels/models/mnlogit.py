@@ -88,7 +88,9 @@ class SurveyMNLogit(ModelWithAreas):
                 f"{self.reference!r} is the reference class, which has no coefficients. "
                 "Choose another with reference=."
             )
-        columns = [frame.predictors.part(number) for number in np.delete(formula_of, base)]
+        columns = [
+            frame.predictors.formula_columns(number) for number in np.delete(formula_of, base)
+        ]
         places = class_places(columns, frame.width)
         fixed = specify_classes(
             LinearPredictors.of(places),

@@ -95,7 +95,7 @@ def ordered_indices(frame: ModelFrame) -> tuple[Parameters, LinearPredictors]:
     levels = frame.outcome.classes().levels
     cuts = [f"{low}/{high}" for low, high in itertools.pairwise(levels)]
     is_slope = np.ones(frame.width, dtype=bool)
-    is_slope[next(piece.columns for piece in frame.predictors.pieces if not piece.factors)] = False
+    is_slope[next(piece.columns for piece in frame.predictors.blocks if not piece.factors)] = False
     slopes = int(is_slope.sum())
     places = np.where(is_slope, np.cumsum(is_slope) - 1, slopes + np.arange(len(cuts))[:, None])
     terms = frame_terms(frame, places)

@@ -36,7 +36,7 @@ from surveymodels.estimation.imputations.same_analysis import (
 from surveymodels.estimation.intervals.wald_test import wald_f
 from surveymodels.estimation.results.estimate_table import record_of, with_record
 from surveymodels.estimation.results.estimates import Estimates
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.matrices import indicator
 from surveymodels.models.results.coefficient_results import CoefficientResults, coefficients_of
 from surveymodels.models.results.coefficients import Coefficients
@@ -146,7 +146,7 @@ class PooledResults(CoefficientResults):
 
         within = matrix @ np.nan_to_num(self._within) @ matrix.T
         spread = matrix @ self._spread
-        increase = float(np.trace(spread.T @ symmetric_solver(within) @ spread)) / count
+        increase = float(np.trace(spread.T @ generalized_inverse(within) @ spread)) / count
         df = self._within_components.mapped(matrix).joint_degrees(within)
         wald = wald_f(difference, (1 + increase) * within, df, adjust=adjust, use_f=use_f)
         if not use_f or increase < _NO_SPREAD:

@@ -140,7 +140,7 @@ def restore_panel(
     rows = rows or PanelRows.read(table, **columns)
     resampling = resampling_of(design, table, rows)
     link_options = LinkOptions(**options)
-    cells = rows.cells.levels if table.several(columns["cell"]) else None
+    cells = rows.cells.levels if table.column_list(columns["cell"]) else None
     if benchmark is None:
         first_levels = _first_period_totals(rows, resampling)
     else:

@@ -43,7 +43,7 @@ def read_periods(table: Table, period: Column, by_value: bool) -> Labels:
     levels = periods.levels
     if len(levels) < 2 or levels.nlevels > 1:
         raise SurveyError("period must be one column with at least two values.")
-    column = table.several(period)[0]
+    column = table.column_list(period)[0]
     dtype = table.column(column).dtype
     times = _as_times(levels)
     if not isinstance(dtype, pd.CategoricalDtype):

@@ -326,7 +326,7 @@ def add_nonresponse(
     table = sample.table
     probabilities = _response_probabilities(probability, data, table)
     responded = np.random.default_rng(rng).random(len(data)) < probabilities
-    hidden = {column: table.column(column).where(responded) for column in table.several(hide)}
+    hidden = {column: table.column(column).where(responded) for column in table.column_list(hide)}
     observed = table.with_columns(hidden | {name: responded}).frame[[*data.columns, name]]
 
     declaration = recipe_of(design)

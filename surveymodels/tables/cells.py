@@ -29,7 +29,7 @@ def ignoring(*categories: type[SurveyWarning]) -> Iterator[None]:
 def read_classes(sample: Sample, column: Column, role: str) -> Labels:
     """Code a column as classes, also if it holds numbers."""
     table = sample.table
-    if len(table.several(column)) > 1:
+    if len(table.column_list(column)) > 1:
         raise SurveyError(
             f"{role} takes one column. Combine them with design.assign(), or use sv.mean(domain=)."
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.data.columns.labels import Labels, unused
+from surveymodels.data.columns.labels import Labels, distinct_heading
 from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
@@ -249,9 +249,9 @@ class Crosstab(Estimates):
         table = self._two_way(np.array(texts, dtype=object))
         counts = self.to_frame("count").map("{:,}".format)
         if kind == "columns":
-            table.loc[unused("n", table.index)] = counts.iloc[-1]
+            table.loc[distinct_heading("n", table.index)] = counts.iloc[-1]
         else:
-            table[unused("n", table.columns)] = counts.iloc[:, -1]
+            table[distinct_heading("n", table.columns)] = counts.iloc[:, -1]
         return table
 
     def _cell_notes(self) -> list[str]:
@@ -281,7 +281,7 @@ class Crosstab(Estimates):
 
 def _levels_and_total(classes: Labels) -> pd.Index:
     levels = classes.levels.tolist()
-    return pd.Index([*levels, unused("Total", levels)], dtype=object, name=classes.name)
+    return pd.Index([*levels, distinct_heading("Total", levels)], dtype=object, name=classes.name)
 
 
 def _read_normalize(normalize: bool | Normalization) -> _CellKind:

@@ -8,7 +8,7 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from surveymodels.data.columns.labels import Labels, unused
+from surveymodels.data.columns.labels import Labels, distinct_heading
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.display.page import Block, Page, label_text
@@ -122,10 +122,10 @@ class Description(Stored, Tabular):
             lines += [[*line, ""] for line in cells[1:]]
 
             if rows["missing"].any():
-                line_labels.append((heading, unused("missing, n", rows["level"])))
+                line_labels.append((heading, distinct_heading("missing, n", rows["level"])))
                 lines.append([*map("{:,}".format, rows["missing"].iloc[:n_groups]), ""])
 
-        columns = [*map(label_text, self.n.index), unused("p", self.n.index)]
+        columns = [*map(label_text, self.n.index), distinct_heading("p", self.n.index)]
         table = pd.DataFrame(lines, pd.MultiIndex.from_tuples(line_labels), columns)
         return table if self._has_tests else table.iloc[:, :-1]
 
@@ -199,7 +199,7 @@ def _read_statistics(
 
 def _read_groups(sample: Sample, by: Domain) -> tuple[Labels | None, np.ndarray, list[str]]:
     """Return the groups, the rows that have one, and a report of the others."""
-    factors = [sample.table.labels(column, "by") for column in sample.table.several(by)]
+    factors = [sample.table.labels(column, "by") for column in sample.table.column_list(by)]
     is_missing = {factor.name: factor.codes < 0 for factor in factors}
     keep, report = sample.complete_rows(is_missing, "the table")
     if not keep.any():
@@ -279,8 +279,10 @@ def describe(
         raise SurveyError(
             f"{groups.name!r} is both by and one of the columns. Take it out of them."
         )
-    overall = unused("Overall", [] if groups is None else groups.levels)
-    everyone = Labels(np.where(keep, 0, -1), pd.Index([overall], name=unused("all", column_names)))
+    overall = distinct_heading("Overall", [] if groups is None else groups.levels)
+    everyone = Labels(
+        np.where(keep, 0, -1), pd.Index([overall], name=distinct_heading("all", column_names))
+    )
     compares_groups = test and groups is not None and groups.size > 1
 
     variables: dict[Label, pd.DataFrame] = {}

@@ -30,7 +30,7 @@ from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import check_choice, counted, listing, shown
 from surveymodels.errors.public_calls import public
 from surveymodels.estimation.population.population import PopulationLike, as_population, contents_of
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.matrices import (
     Matrix,
     RepeatedRows,
@@ -40,7 +40,7 @@ from surveymodels.linalg.matrices import (
     indicator,
     scale_rows,
 )
-from surveymodels.linalg.products import inner
+from surveymodels.linalg.products import crossprod
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Columns
 from surveymodels.weighting.auxiliary import Auxiliary
@@ -133,8 +133,8 @@ class Calibration(Step):
         is_dropped = (applied.after == 0) & (weights != 0)
         if is_dropped.any():  # by a target of zero
             weights = np.where(is_dropped, 0, weights)
-        gram = inner(self._x, scale_rows(self._x, self._cell_weights(weights)))
-        return _Regression(applied, self._x, weights, symmetric_solver(gram))
+        gram = crossprod(self._x, scale_rows(self._x, self._cell_weights(weights)))
+        return _Regression(applied, self._x, weights, generalized_inverse(gram))
 
     def _cell_weights(self, weights: np.ndarray) -> np.ndarray:
         """Total one set of weights by cell."""
@@ -273,7 +273,7 @@ class GeneralizedCalibration(FormulaCalibration):
         cell_weights = self._cell_weights(applied.before)
         attempt = self._solve(cell_weights, self._targets, np.zeros(len(self._targets)))
         _, _, slopes = self._distance(self._z @ attempt.multipliers)
-        inverse = scaled_inverse(inner(self._x, scale_rows(self._z, cell_weights * slopes)))
+        inverse = scaled_inverse(crossprod(self._x, scale_rows(self._z, cell_weights * slopes)))
         return _Regression(applied, self._z, applied.before * self._by_row(slopes), inverse)
 
     def _solve(self, weights: np.ndarray, targets: np.ndarray, start: np.ndarray) -> Attempt:

@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.matrices import Matrix, scale_rows
-from surveymodels.linalg.products import inner
+from surveymodels.linalg.products import crossprod
 
 CalibrationMethod = Literal["linear", "raking", "logit"]
 
@@ -119,7 +119,9 @@ def solve(
         if best.largest_gap < EXACT:
             break
         if hessian_slopes is None or not np.array_equal(hessian_slopes, slopes):
-            inverse = symmetric_solver(inner(x, scale_rows(x, weights * (slopes + least_slope))))
+            inverse = generalized_inverse(
+                crossprod(x, scale_rows(x, weights * (slopes + least_slope)))
+            )
             hessian_slopes = slopes
 
         step = -inverse @ current.gaps
@@ -167,7 +169,7 @@ def solve_generalized(
     for _ in range(_MAX_ITERATIONS):
         if current.largest_gap < EXACT:
             break
-        jacobian = inner(x, scale_rows(z, weights * np.maximum(slopes, _LEAST_SLOPE)))
+        jacobian = crossprod(x, scale_rows(z, weights * np.maximum(slopes, _LEAST_SLOPE)))
         step = -scaled_inverse(jacobian) @ current.gaps
         for halvings in range(_MAX_HALVINGS):
             trial, trial_slopes = evaluate(current.multipliers + step / 2**halvings)

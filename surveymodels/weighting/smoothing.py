@@ -14,9 +14,9 @@ from surveymodels.design.weights.steps import AppliedStep, Step, in_replicate, u
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted
 from surveymodels.errors.public_calls import public
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.matrices import dense, indicator, scale_rows
-from surveymodels.linalg.products import inner
+from surveymodels.linalg.products import crossprod
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column
 from surveymodels.weighting import loess
@@ -157,7 +157,9 @@ class ModelSmoothing(Step):
         x = self._auxiliary.x
         basis = self._auxiliary.basis
         smoothed = unit_weights(applied.after, applied.counts)
-        inverse = symmetric_solver(inner(x, scale_rows(x, applied.after[self._auxiliary.rows])))
+        inverse = generalized_inverse(
+            crossprod(x, scale_rows(x, applied.after[self._auxiliary.rows]))
+        )
         slopes = influence.project(basis, applied.after, n_statistics) @ inverse
         return influence.moved_to_counts(smoothed) + Influence(
             InfluenceTerm(basis, slopes, scale=(smoothed != 0).astype(float)),

@@ -139,6 +139,6 @@ def test_low_rank_and_sparse_influence_values_agree(monkeypatch):
 
     sparse_result = shares()
     monkeypatch.setattr(influence, "_MOST_FILL", 0)
-    assert record_of(shares()).statistic.influence().parts[0].loadings is not None
+    assert record_of(shares()).statistic.influence().terms[0].loadings is not None
     assert_same(shares(), sparse_result)
     assert_allclose(shares().cov(), sparse_result.cov(), atol=1e-14)

@@ -42,7 +42,7 @@ def test_a_wide_factor_whose_effects_add_to_zero(monkeypatch, name, replicated):
     expected = answers(name, design, "x + C(level, Sum)")
     monkeypatch.setattr(predictors, "_MANY_LEVELS", 10)
     actual = answers(name, design, "x + C(level, Sum)")
-    assert actual[0]._fit.weighted_equation.reference.wide is None
+    assert actual[0]._fit.weighted_equation.reference.sparse_information is None
     for answer, plain in zip(actual, expected, strict=True):
         assert_same(answer, plain, rtol=1e-6)
 
@@ -69,7 +69,7 @@ def test_wide_factors_that_cross_or_have_many_covariates_are_statsmodels(terms):
     formula = "y ~ " + terms.replace("many", " + ".join(data.filter(like="z")))
     res = sv.SurveyGLM.from_formula(formula, sv.SurveyDesign(data, weights="w")).fit()
     reference = sm.WLS.from_formula(formula, data, weights=data["w"]).fit(cov_type="HC0")
-    assert res._fit.weighted_equation.reference.wide is not None
+    assert res._fit.weighted_equation.reference.sparse_information is not None
     # The two formula engines name and order the columns differently.
     assert_allclose(np.sort(res.params), np.sort(reference.params), rtol=1e-7, atol=1e-9)
     assert_allclose(

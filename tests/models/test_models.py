@@ -265,7 +265,7 @@ def test_a_fit_on_patterns_equals_the_fit_on_rows():
     data = SAMPLE.assign(male=1.0 * (SAMPLE["sex"] == "Male"))
     for name in ("mnlogit", "logit"):
         pooled, plain = (MODELS[name](design_of(data), rhs) for rhs in ("sex", "male"))
-        assert pooled._specification.equation.length < 7 < plain._specification.equation.length
+        assert pooled._specification.equation.n_rows < 7 < plain._specification.equation.n_rows
         assert_same(pooled.fit(), plain.fit())
 
 

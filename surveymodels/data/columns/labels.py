@@ -210,10 +210,10 @@ def index_labels(index: pd.Index) -> Labels:
     return crossed([factorize(column) for column in columns])
 
 
-def same_label(value: object) -> object:
+def label_key(value: object) -> object:
     """Return one key for a label in any Unicode form, and for a date as a day or a timestamp."""
     if isinstance(value, tuple):
-        return tuple(map(same_label, value))
+        return tuple(map(label_key, value))
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, str):
@@ -250,12 +250,12 @@ def _with_times_alike(one: pd.Index, other: pd.Index) -> tuple[pd.Index, pd.Inde
 def locate(values: pd.Index, among: pd.Index) -> np.ndarray:
     """Return the position of each value in ``among``, or -1."""
     values, among = _with_times_alike(values, among)
-    positions = {same_label(value): position for position, value in enumerate(among.tolist())}
-    located = [positions.get(same_label(value), -1) for value in values.tolist()]
+    positions = {label_key(value): position for position, value in enumerate(among.tolist())}
+    located = [positions.get(label_key(value), -1) for value in values.tolist()]
     return np.array(located, dtype=np.intp)
 
 
-def unused(name: str, labels: Iterable[object]) -> str:
+def distinct_heading(name: str, labels: Iterable[object]) -> str:
     """Return a heading such as "Total", in brackets if one of the labels reads the same."""
     taken = set(map(str, labels))
     while name in taken:
@@ -288,10 +288,10 @@ def match(labels: Labels, known: pd.Index, source: str, other: str, remedy: str)
 def check_spelling(values: pd.Index, known: pd.Index, source: str, other: str) -> None:
     """Raise if a value differs from a known one only in case, blanks or type."""
     values, known = _with_times_alike(values, known)
-    exact = set(map(same_label, known.tolist()))
+    exact = set(map(label_key, known.tolist()))
     spellings = {_loose_key(value): value for value in exact}
     for value in values.tolist():
-        if same_label(value) not in exact and _loose_key(value) in spellings:
+        if label_key(value) not in exact and _loose_key(value) in spellings:
             raise SurveyError(
                 f"{_variable_name(values)} is spelt {shown(value)} in {source} but "
                 f"{shown(spellings[_loose_key(value)])} in {other}. Use one spelling and type."
@@ -334,7 +334,7 @@ def warn_of_lookalikes(levels: pd.Index) -> None:
 
 def position_of(label: object, levels: pd.Index, what: str) -> int:
     """Return the position of one label that the user typed."""
-    known = [same_label(level) for level in levels.tolist()]
-    if same_label(label) not in known:
+    known = [label_key(level) for level in levels.tolist()]
+    if label_key(label) not in known:
         raise SurveyError(f"{what} {shown(label)} does not occur. {nearest(label, levels)}")
-    return known.index(same_label(label))
+    return known.index(label_key(label))

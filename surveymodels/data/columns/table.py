@@ -135,7 +135,7 @@ class Table:
             "to match rows by position."
         )
 
-    def several(self, columns: Columns) -> list[Any]:
+    def column_list(self, columns: Columns) -> list[Any]:
         """Read an argument that is None, one column, or a list of columns."""
         if columns is None:
             return []
@@ -170,7 +170,7 @@ class Table:
 
     def groups(self, columns: Columns, role: str, keep: np.ndarray | None = None) -> Labels:
         """Cross columns over the rows in ``keep``; no column gives a single group."""
-        variables = [self.labels(column, role) for column in self.several(columns)]
+        variables = [self.labels(column, role) for column in self.column_list(columns)]
         names = [labels.name for labels in variables]
         if len(set(names)) < len(names) and role not in names:
             raise SurveyError(f"{role} names a column twice: {listing(names)}. List each once.")
@@ -187,7 +187,7 @@ class Table:
         self, columns: Columns, role: str, remedy: str, keep: np.ndarray | None = None
     ) -> Labels:
         """As :meth:`groups`, where a missing value is an error."""
-        for column in self.several(columns):
+        for column in self.column_list(columns):
             labels = self.labels(column, role)
             missing = labels.codes < 0
             if keep is not None:

@@ -53,15 +53,15 @@ class _Attempt(NamedTuple):
 class Factor:
     """A Python expression in the columns of a frame, such as ``age`` or ``bs(age, 4)``.
 
-    ``bare`` is the column if the factor is only that, and ``classified`` is the column if the
-    factor is ``C(column, ...)``. After :meth:`learn`, ``levels`` is None for a numeric factor.
+    ``bare_column`` is the column if the factor is only that, and ``class_column`` is the column
+    if the factor is ``C(column, ...)``. After :meth:`learn`, ``levels`` is None for a numeric factor.
     See "Formulas", docs/input.md.
     """
 
     def __init__(self, code: str, table: Table, namespace: dict[str, object]) -> None:
         self.code = code
-        self.bare = syntax.bare_column(code)
-        self.classified = syntax.class_column(code)
+        self.bare_column = syntax.bare_column(code)
+        self.class_column = syntax.class_column(code)
         self._refuse_random_term(table)
 
         read, called = syntax.names_in(code)
@@ -112,17 +112,19 @@ class Factor:
     @property
     def name(self) -> Label:
         """The column, if the factor is just that or ``C()`` of it; else its code."""
-        return next(name for name in (self.bare, self.classified, self.code) if name is not None)
+        return next(
+            name for name in (self.bare_column, self.class_column, self.code) if name is not None
+        )
 
     def learn(self, table: Table, freq: np.ndarray | None = None) -> FactorValues:
         """Evaluate on the sample's complete rows, fixing levels and stateful transforms."""
-        if self.bare is not None:
+        if self.bare_column is not None:
             return self._learn_levels(self._bare_values(table), table)
 
         self._inputs = TermInputs.of(table, self.columns)
         self._inputs, self._transforms, output = self._best_attempt(table, freq)
         values = self._as_values(output, table)
-        if self.classified is None:
+        if self.class_column is None:
             self._probe = RowProbe(table, self.columns, values)
 
         if isinstance(output, Categorized):
@@ -137,7 +139,7 @@ class Factor:
         """Evaluate with doubles, which do not overflow, unless the columns' own types matter."""
         has_other_types = bool(self._inputs.integers or self._inputs.singles)
         types_may_matter = has_other_types and syntax.may_need_integers(self.code)
-        if not types_may_matter or self.classified:
+        if not types_may_matter or self.class_column:
             return self._attempt(table, freq, keeps_types=False)
 
         try:
@@ -176,8 +178,8 @@ class Factor:
         values: FactorValues
         if self.levels is not None and self.name in self.columns:
             values = table.labels(self.name)
-        elif self.bare is not None:
-            values = table.numbers(self.bare)[:, None]
+        elif self.bare_column is not None:
+            values = table.numbers(self.bare_column)[:, None]
         else:
             self._inputs.check_like_sample(table)
             probe = cast(RowProbe, self._probe)
@@ -212,13 +214,17 @@ class Factor:
 
     def _bare_values(self, table: Table) -> FactorValues:
         """Return the numbers or the classes of a factor that is a plain column."""
-        kind = table.kind(self.bare)
-        if table.column(self.bare).dtype.kind in "mM":
+        kind = table.kind(self.bare_column)
+        if table.column(self.bare_column).dtype.kind in "mM":
             raise SurveyError(
-                f"Column {self.bare!r} holds dates or times. Convert it to a number, or write "
-                f"C({self.code}) for one level a value."
+                f"Column {self.bare_column!r} holds dates or times. Convert it to a number, or "
+                f"write C({self.code}) for one level a value."
             )
-        return table.numbers(self.bare)[:, None] if kind == "number" else table.classes(self.bare)
+        return (
+            table.numbers(self.bare_column)[:, None]
+            if kind == "number"
+            else table.classes(self.bare_column)
+        )
 
     def _learn_levels(self, values: FactorValues, table: Table) -> FactorValues:
         """Check the sample's values and return them; of classes, keep the levels that occur."""
@@ -226,7 +232,7 @@ class Factor:
         if isinstance(values, Labels):
             values = values.observed()
             self.levels = values.levels
-            if self.bare is None:
+            if self.bare_column is None:
                 warn_of_lookalikes(values.levels)
         return values
 
@@ -258,8 +264,8 @@ class Factor:
 
     def _as_values(self, output: object, table: Table, n_rows: int | None = None) -> FactorValues:
         """Turn what the factor's code gave into classes, or into numbers as rows by columns."""
-        if self.classified is not None:
-            return table.labels(self.classified)
+        if self.class_column is not None:
+            return table.labels(self.class_column)
         data = cast(np.ndarray, output.data if isinstance(output, Categorized) else output)
         n_rows = len(table) if n_rows is None else n_rows
         if np.shape(data)[:1] != (n_rows,):

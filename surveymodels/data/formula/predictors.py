@@ -174,7 +174,7 @@ class Predictors:
 
     def __init__(self, factors: dict[str, Factor]) -> None:
         self.factors = factors
-        self.pieces: list[ColumnBlock] = []
+        self.blocks: list[ColumnBlock] = []
         self.names: list[str] = []  # of the matrix's columns
         self.terms: list[dict[str, np.ndarray]] = []  # for each formula, the columns of each term
 
@@ -193,10 +193,10 @@ class Predictors:
 
     def variables(self, width: int) -> list[Label]:
         """Return the data columns behind the first ``width`` matrix columns."""
-        used = {code for piece in self.pieces if piece.columns.start < width for code in piece.term}
+        used = {code for piece in self.blocks if piece.columns.start < width for code in piece.term}
         return _columns_read(factor for code, factor in self.factors.items() if code in used)
 
-    def part(self, formula: int) -> np.ndarray:
+    def formula_columns(self, formula: int) -> np.ndarray:
         """Return the matrix columns of one formula."""
         return np.concatenate([np.empty(0, dtype=np.intp), *self.terms[formula].values()])
 
@@ -217,7 +217,7 @@ class Predictors:
             code: values.codes if isinstance(values, Labels) else values
             for code, values in learned.items()
         }
-        return LazyModelMatrix(self.pieces, arrays, (len(table), len(self.names)))
+        return LazyModelMatrix(self.blocks, arrays, (len(table), len(self.names)))
 
     def encode(self, table: Table) -> LazyModelMatrix:
         """Evaluate on another frame, in which nothing may be missing."""
@@ -225,7 +225,7 @@ class Predictors:
             remedy = "Fill it in: leaving those rows out would make every total too small."
             table.refuse(table.missing(name), name, "missing", remedy)
         values = {code: factor.evaluate(table) for code, factor in self.factors.items()}
-        return LazyModelMatrix(self.pieces, values, (len(table), len(self.names)))
+        return LazyModelMatrix(self.blocks, values, (len(table), len(self.names)))
 
     def _add_arrays(self, side: dict[str, Term]) -> dict[str, np.ndarray]:
         """Add one numeric column for each name, and return the position of each."""
@@ -272,12 +272,12 @@ class Predictors:
         self, term: Term, factors: Term, contrasts: tuple[Matrix | None, ...], names: list[str]
     ) -> np.ndarray:
         """Return the positions of some columns, adding them unless an earlier block has them."""
-        for piece in self.pieces:
+        for piece in self.blocks:
             if self.names[piece.columns] == names:
                 return np.arange(piece.columns.start, piece.columns.stop)
         start = len(self.names)
         self.names += names
-        self.pieces.append(ColumnBlock(term, factors, contrasts, slice(start, len(self.names))))
+        self.blocks.append(ColumnBlock(term, factors, contrasts, slice(start, len(self.names))))
         return np.arange(start, len(self.names))
 
 

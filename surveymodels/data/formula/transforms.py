@@ -77,7 +77,7 @@ class LearnedTransforms:
                 return value
             return np.repeat(np.asarray(value), freq.astype(np.intp), axis=0)
 
-        def learn(kind: type, *args: ArrayLike, **kwargs: ArrayLike) -> object:
+        def learn(kind: type, /, *args: ArrayLike, **kwargs: ArrayLike) -> object:
             transform = kind()
             _check_spline_size(transform, args, kwargs)
             transform.memorize_chunk(*map(repeated_by_frequency, args), **kwargs)
@@ -91,7 +91,7 @@ class LearnedTransforms:
         """Bind the transforms in ``scope`` so that they reuse what was learned."""
         states = iter(self._states)
 
-        def replay(kind: type, *args: object, **kwargs: object) -> object:
+        def replay(kind: type, /, *args: object, **kwargs: object) -> object:
             transform = kind()
             _, attributes = next(states)
             vars(transform).update(attributes)

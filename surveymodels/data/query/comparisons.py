@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from surveymodels.data.columns.labels import check_spelling, same_label
+from surveymodels.data.columns.labels import check_spelling, label_key
 from surveymodels.data.columns.numbers import is_single
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing, shown
@@ -30,13 +30,13 @@ _EXAMPLES = 3  # values of a column that a warning quotes
 def comparable(value: object) -> object:
     """Return text in one Unicode form and days as timestamps, also inside a container."""
     if isinstance(value, list | Set):
-        return [same_label(item) for item in value]
+        return [label_key(item) for item in value]
     if type(value) is dict:
-        return {same_label(key): item for key, item in value.items()}
+        return {label_key(key): item for key, item in value.items()}
     is_column = isinstance(value, pd.Series) and value.dtype == object
     if is_column and types.infer_dtype(value, skipna=True) == "date":
         return pd.to_datetime(value)
-    return same_label(value)
+    return label_key(value)
 
 
 def stands_for_missing(value: object) -> bool:
@@ -49,7 +49,7 @@ def stands_for_missing(value: object) -> bool:
 def typed_like(constant: object, column: pd.Series) -> object:
     """Read a constant as a value of the column: '2020-06-01' as a date, 0.1 as Stata's float."""
     dtype = column.dtype
-    constant = same_label(constant)
+    constant = label_key(constant)
     if isinstance(dtype, pd.CategoricalDtype):
         column = dtype.categories
         dtype = column.dtype

@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from surveymodels.data.columns.labels import same_label
+from surveymodels.data.columns.labels import label_key
 from surveymodels.data.columns.table import Table
 from surveymodels.data.namespace import caller_namespace
 from surveymodels.data.query.column_values import truth_values
@@ -65,7 +65,7 @@ class Condition:
             raise SurveyError(f"The condition {self.text!r} cannot be evaluated: {error}") from None
         for node in ast.walk(tree):
             if isinstance(node, ast.Constant):
-                node.value = cast(str, same_label(node.value))
+                node.value = cast(str, label_key(node.value))
         return tree
 
     def columns(self, available: Sequence[Label]) -> list[Label]:

@@ -53,8 +53,8 @@ def read_stages(
     ``strata`` are those of each stage. ``probability`` is each row's at a first stage with unequal
     probabilities, and takes the place of that stage's fpc.
     """
-    id_columns = table.several(psu)
-    fpc_columns = table.several(fpc)
+    id_columns = table.column_list(psu)
+    fpc_columns = table.column_list(fpc)
     _check_stage_count("fpc has", len(fpc_columns), len(id_columns))
     _check_stage_count("strata and later_strata have", len(strata), len(id_columns))
 
@@ -141,7 +141,7 @@ def _warn_if_strata_split_psus(
     table: Table, strata: Columns, ids: Labels, psus: Labels, n_stages: int
 ) -> None:
     """Catch a list with the strata of each stage, which crossing would read as more PSUs."""
-    columns = table.several(strata)
+    columns = table.column_list(strata)
     if len(columns) < 2:
         return
     first_strata = table.labels(columns[0], "strata")

@@ -15,7 +15,7 @@ import numpy as np
 from surveymodels.design.variance.extra_variance import Extras, ExtraVariance
 from surveymodels.design.variance.origin import Origin
 from surveymodels.design.variance.sources import Imputations
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.matrices import Matrix
 from surveymodels.linalg.products import quadratic_diagonal
 
@@ -201,7 +201,7 @@ class CovarianceComponents:
             return max(float(df), least_df)
 
         cov = np.nan_to_num(cov)
-        inverse = symmetric_solver(cov)
+        inverse = generalized_inverse(cov)
         all_shares = inverse @ cov  # not the identity if cov is singular
         shares = [inverse @ part.cov for part in self.components]
         denominator = _wishart_variance(all_shares - sum(shares)) / max(self.design_df, 1)

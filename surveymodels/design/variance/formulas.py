@@ -27,7 +27,7 @@ from surveymodels.linalg.matrices import (
     indicator,
     scale_rows,
 )
-from surveymodels.linalg.products import inner, weighted_inner
+from surveymodels.linalg.products import crossprod, weighted_crossprod
 
 _FEW_CLUSTERS = 4096  # up to which all their totals are kept at once
 _TOTALS_AT_ONCE = 2**23  # with more clusters, this bounds the memory of their totals
@@ -192,8 +192,8 @@ class CentredSquares:
             return basis_cov, basis_cov[:0]
 
         sparse_cov = products[3]
-        sparse_cov -= inner(to_sums.T @ sparse_totals, means)
-        sparse_cov -= inner(to_means.T @ sparse_totals, centred_sums)
+        sparse_cov -= crossprod(to_sums.T @ sparse_totals, means)
+        sparse_cov -= crossprod(to_means.T @ sparse_totals, centred_sums)
         return basis_cov, sparse_cov
 
     def _shares_of_mean(self) -> np.ndarray:
@@ -243,9 +243,9 @@ class CentredSquares:
             for i, term_totals in enumerate(totals):
                 weighted = scale_rows(term_totals, multiplier[chunk])
                 for product, factor in zip(products, chunk_factors, strict=True):
-                    product[:, spans[i]] += inner(factor, term_totals)
+                    product[:, spans[i]] += crossprod(factor, term_totals)
                 for j in range(i + 1):  # the upper triangle alone
-                    gram[spans[j], spans[i]] += inner(totals[j], weighted)
+                    gram[spans[j], spans[i]] += crossprod(totals[j], weighted)
         return [np.triu(gram) + np.triu(gram, 1).T, *products]
 
 
@@ -267,12 +267,15 @@ def _products_by_pattern(
     membership = sparse.csr_array(sparse.hstack([by_row for by_row, _ in factored], "csr"))
     patterns = sparse.csr_array(sparse.block_diag([distinct for _, distinct in factored], "csr"))
 
-    pair_multipliers = sparse.csr_array(weighted_inner(membership, multiplier, membership))
+    pair_multipliers = sparse.csr_array(weighted_crossprod(membership, multiplier, membership))
     gram = sum(
-        inner(dense_if_full(patterns[block]), dense_if_full(pair_multipliers[block] @ patterns))
+        crossprod(dense_if_full(patterns[block]), dense_if_full(pair_multipliers[block] @ patterns))
         for block in progress(blocks(patterns.shape[0]), "Totalling scores")
     )
-    return [np.asarray(gram), *(inner(membership.T @ factor, patterns) for factor in left_factors)]
+    return [
+        np.asarray(gram),
+        *(crossprod(membership.T @ factor, patterns) for factor in left_factors),
+    ]
 
 
 @dataclass(frozen=True)
@@ -297,7 +300,7 @@ class JointProbabilities:
         basis_cov = bases.T @ kernel_bases
         if sparse_values is None:
             return basis_cov, basis_cov[:0]
-        return basis_cov, inner(sparse_values, kernel_bases)
+        return basis_cov, crossprod(sparse_values, kernel_bases)
 
 
 def basis_spans(terms: Sequence[InfluenceTerm]) -> list[slice]:

@@ -29,7 +29,7 @@ from surveymodels.linalg.matrices import (
     indicator,
     scale_rows,
 )
-from surveymodels.linalg.products import inner
+from surveymodels.linalg.products import crossprod
 
 CHUNK_ROWS = 16_384  # rows of a basis that are made at once, which bounds the memory
 
@@ -253,7 +253,7 @@ class Influence:
             are_both_sparse = sparse.issparse(onto) and sparse.issparse(term.basis)
             rows_at_once = n_rows if are_both_sparse else CHUNK_ROWS
             reduced = sum(
-                inner(scale_rows(onto[rows], weights[rows]), term.basis_rows(rows))
+                crossprod(scale_rows(onto[rows], weights[rows]), term.basis_rows(rows))
                 for rows in blocks(n_rows, rows_at_once)
             )
             projection += term.expand(reduced).T

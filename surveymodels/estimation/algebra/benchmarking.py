@@ -21,7 +21,7 @@ from surveymodels.estimation.algebra.alignment import align
 from surveymodels.estimation.algebra.other_samples import on_one_sample
 from surveymodels.estimation.records.definition import Operation
 from surveymodels.estimation.records.record import Record
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.matrices import Matrix, dense, diagonal, indicator, scale_rows
 
 _MAX_RAKING_CYCLES = 1000  # after which the targets and the areas' sizes count as incompatible
@@ -92,7 +92,7 @@ class Benchmarking:
             in_multipliers = in_multipliers - sharing @ in_multipliers
             in_totals = in_totals + sharing @ (diagonal(np.ones(n_totals)) - in_totals)
 
-        inverse = symmetric_solver(dense(self._adding @ in_multipliers), _RANK_TOLERANCE)
+        inverse = generalized_inverse(dense(self._adding @ in_multipliers), _RANK_TOLERANCE)
         return in_totals, in_multipliers @ sparse.csr_array(inverse)
 
     def statistic(self, unadjusted: Statistic, targets: Statistic) -> Statistic:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.data.columns.labels import (
-    unused,
+    distinct_heading,
 )
 from surveymodels.estimation.algebra.other_samples import on_one_sample
 from surveymodels.estimation.records.estimate_index import EstimateIndex
@@ -34,8 +34,8 @@ def _joined_index(
     first = parts[0]
     domains = [name for name in first.index.names[: len(first.domain_levels)] if name is not None]
     class_names = {part.index.names[-1] for part in parts}
-    class_name = class_names.pop() if len(class_names) == 1 else unused("level", domains)
-    variable = unused("variable", [*domains, class_name])
+    class_name = class_names.pop() if len(class_names) == 1 else distinct_heading("level", domains)
+    variable = distinct_heading("variable", [*domains, class_name])
 
     frames = []
     for name, part in zip(names, parts, strict=True):

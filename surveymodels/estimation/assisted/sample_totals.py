@@ -48,7 +48,7 @@ def sample_total(
     cells = np.full(len(sample), -1)
     cells[rows] = domains.codes
     support = Support(DomainRows.of(cells, domains.size, model.mean.width, _EXTRA_DF))
-    index = domains.levels if sample.table.several(domain) else None
+    index = domains.levels if sample.table.column_list(domain) else None
     record = record_of_totals(model, statistic, index, model.estimator(method), support)
     return noting_missing_values(model, record)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from surveymodels.data.columns.labels import Labels, unused
+from surveymodels.data.columns.labels import Labels, distinct_heading
 from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
@@ -133,7 +133,7 @@ def _quantiles(
 
     distributions = _Distributions(values, sample.weights, domains)
     quantiles = distributions.invert(np.tile(probabilities, domains.size), interpolated)
-    level = unused("quantile", domains.levels.names)
+    level = distinct_heading("quantile", domains.levels.names)
     classes = pd.Index(probabilities, name=level) if np.ndim(q) or domain is None else None
     entries = EstimateIndex.of(analysis.index, classes, name).with_role(level, "listed")
     rows = DomainRows.of(domains.codes, domains.size, per_cell=len(probabilities))

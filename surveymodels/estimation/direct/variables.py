@@ -38,7 +38,7 @@ def read_analysis(sample: Sample, variables: dict[str, Column], domain: Domain) 
     missing = {
         table.column(column, role).name: table.missing(column) for role, column in variables.items()
     }
-    for column in table.several(domain):
+    for column in table.column_list(domain):
         labels = table.labels(column, "domain")
         missing[labels.name] = labels.codes < 0
 
@@ -47,7 +47,7 @@ def read_analysis(sample: Sample, variables: dict[str, Column], domain: Domain) 
         raise SurveyError(f"No row is left: {report} Check how the columns were read.")
 
     domains = table.groups(domain, "domain", keep)
-    index = domains.levels if table.several(domain) else None
+    index = domains.levels if table.column_list(domain) else None
     return Analysis(domains, index, (report,) if report else ())
 
 
@@ -60,7 +60,7 @@ def listed_columns(sample: Sample, columns: Columns) -> list[Column]:
     """Return one column or several as a list. They may be given as a part of ``frame.columns``."""
     if isinstance(columns, pd.Index) and columns.isin(sample.table.frame.columns).all():
         columns = columns.tolist()
-    return sample.table.several(columns)
+    return sample.table.column_list(columns)
 
 
 def variable_level(names: Sequence[Label]) -> pd.Index:

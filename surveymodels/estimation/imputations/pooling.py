@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from surveymodels.data.renaming import differ_in_a_count
+from surveymodels.data.renaming import differ_only_in_digits
 from surveymodels.design.variance.extra_variance import (
     Extras,
     ExtraVariance,
@@ -37,7 +37,7 @@ def by_imputation(estimates: Estimates) -> list[Estimates]:
     entries = record_of(estimates).entries
     for level in entries.levels:
         names = entries.index.unique(level)
-        if entries.role(level) == "variable" and len(names) > 1 and differ_in_a_count(names):
+        if entries.role(level) == "variable" and len(names) > 1 and differ_only_in_digits(names):
             return [estimates[name] for name in names]
     return [estimates]
 

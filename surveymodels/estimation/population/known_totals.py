@@ -68,7 +68,7 @@ class KnownTotals:
     def of_columns(self, predictors: Predictors) -> np.ndarray:
         """Return the totals of the model matrix, a row for each domain."""
         totals = np.empty((len(self.frame), len(predictors.names)))
-        for piece in predictors.pieces:
+        for piece in predictors.blocks:
             names = predictors.names[piece.columns] if piece.factors else ["Intercept"]
             if len(piece.factors) == 1:  # a main effect, which may be given by its variable
                 factor = predictors.factors[piece.factors[0]]
@@ -76,8 +76,8 @@ class KnownTotals:
                     counts = align_margin(self._level_counts[factor.name], factor.levels)
                     totals[:, piece.columns] = counts @ piece.contrasts[0]
                     continue
-                if factor.levels is None and factor.bare is not None:
-                    names = [factor.bare]
+                if factor.levels is None and factor.bare_column is not None:
+                    names = [factor.bare_column]
             for name in names:
                 self._check_has_total(name)
             totals[:, piece.columns] = self.frame[names]

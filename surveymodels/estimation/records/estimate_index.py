@@ -14,9 +14,9 @@ from scipy import sparse
 from surveymodels.data.columns.labels import (
     Labels,
     combine_codes,
+    label_key,
     locate,
     position_of,
-    same_label,
 )
 from surveymodels.data.definitions import Constants, Expression, Variable
 from surveymodels.errors import SurveyError
@@ -207,7 +207,7 @@ class EstimateIndex:
 
     def _has_labels(self, level: int, labels: list[Label]) -> bool:
         present = self.values(level).unique().tolist()
-        return set(map(same_label, labels)) <= set(map(same_label, present))
+        return set(map(label_key, labels)) <= set(map(label_key, present))
 
     def values(self, level: int) -> pd.Index:
         """Return each entry's label in one level."""

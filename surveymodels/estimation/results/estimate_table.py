@@ -138,7 +138,7 @@ class EstimateTable(Stored, Tabular):
         return pd.DataFrame(matrix, index, index)
 
     @property
-    def interval_method(self) -> str:
+    def interval_method(self) -> IntervalMethod:
         """The name of the interval that :meth:`conf_int` and the printed table give by default."""
         return self._intervals.default
 

@@ -17,7 +17,7 @@ from scipy import sparse
 from surveymodels.fitting.equation import Derivatives, Likelihood
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.linalg.matrices import Matrix, Rows, blocks, columns_of, dense_if_full, scale_rows
-from surveymodels.linalg.products import SLAB_ROWS, weighted_inner
+from surveymodels.linalg.products import SLAB_ROWS, weighted_crossprod
 
 # Rows are taken in blocks whose largest array stays in the cache.
 _CURVATURE_ENTRIES = 2**17  # predictors by predictors by rows
@@ -200,7 +200,7 @@ class IndexLikelihood(Likelihood):
             x_of = [columns_of(x, span.columns) for span in spans]
             for i, j in itertools.combinations_with_replacement(range(len(spans)), 2):
                 if i == j or curvature[i, j].any():
-                    block = weighted_inner(x_of[i], curvature[i, j] * row_weights, x_of[j])
+                    block = weighted_crossprod(x_of[i], curvature[i, j] * row_weights, x_of[j])
                     if (i, j) in upper_blocks:
                         block = upper_blocks[i, j] + block
                     upper_blocks[i, j] = block

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.matrices import (
     Matrix,
     Sparse,
@@ -25,7 +25,7 @@ from surveymodels.linalg.matrices import (
     indicator,
     shifted,
 )
-from surveymodels.linalg.products import inner
+from surveymodels.linalg.products import crossprod
 
 _FAR_FROM_ZERO = 100  # standard deviations; cross products of such a column lose four digits
 _ROWS_FOR_CENTRE = 1000  # any shift near a column's mean will do, so few rows are read for it
@@ -146,7 +146,7 @@ class LinearPredictors:
             elif constant:
                 free_x = self.centred(x[:])[:, free + columns.start]
                 column_sums = np.ones(x.shape[0]) @ free_x
-                ones_on_x = symmetric_solver(inner(free_x, free_x)) @ column_sums
+                ones_on_x = generalized_inverse(crossprod(free_x, free_x)) @ column_sums
                 coefficients[places.start + free] = constant * ones_on_x
         return self._nearest_params(coefficients)
 
@@ -192,7 +192,7 @@ class LinearPredictors:
         x = self.centred(x[:])
         other_x = other.centred(other_x[:])
         by_predictor = [
-            inner(x[:, span.columns], other_x[:, other_span.columns])
+            crossprod(x[:, span.columns], other_x[:, other_span.columns])
             for span, other_span in zip(self.spans, other.spans, strict=True)
         ]
         return dense(self.expansion.T @ sparse.block_diag(by_predictor) @ other.expansion)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surveymodels.fitting.coupled import CoupledEquation
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.matrices import Rows, scale_rows
 
 _CACHED_STAGES = 2  # a refit asks in turn for a replicate's first stage and the full sample's
@@ -61,7 +61,7 @@ class TwoStage(CoupledEquation):
         zw = scale_rows(self.z, weights).T
         zwz = zw @ self.z
         zwx = zwz if self.x is self.z else zw @ self.x
-        inverse = symmetric_solver(zwz)
+        inverse = generalized_inverse(zwz)
         return FirstStage(weights.copy(), inverse, zwx, inverse @ zwx)
 
     def _moments(self, params: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ class TwoStage(CoupledEquation):
         """Return the solution itself: the equation is linear, so one Newton step from zero."""
         zero = np.zeros(self.n_params)
         total = self.score_totals(zero[None], weights[None])[0]
-        return symmetric_solver(self.sensitivity(zero, weights)) @ total
+        return generalized_inverse(self.sensitivity(zero, weights)) @ total
 
     def scores(self, params: np.ndarray, rows: Rows) -> np.ndarray:
         """Return ``xhat_k e_k + (x_k - xhat_k) ehat_k``, (rows, regressors).

@@ -10,7 +10,7 @@ from scipy import sparse
 from surveymodels.fitting.equation import Derivatives, Likelihood
 from surveymodels.fitting.loglinear.structure import TableStructure
 from surveymodels.linalg.matrices import Matrix, Rows, indicator, scale_rows
-from surveymodels.linalg.products import inner
+from surveymodels.linalg.products import crossprod
 
 # Up to this many post-strata each get a column of the scores. With more, the classes are few, so
 # subtracting the means outright leaves the scores sparse.
@@ -72,8 +72,8 @@ class TableLikelihood(Likelihood):
         """
         totals = self.stratum_totals(cell_weights)
         means = self.column_means(cell_weights / np.where(totals == 0, 1, totals)[self.stratum])
-        uncentred = inner(self.x, scale_rows(self.x, cell_weights))
-        information = uncentred - inner(means, scale_rows(means, totals))
+        uncentred = crossprod(self.x, scale_rows(self.x, cell_weights))
+        information = uncentred - crossprod(means, scale_rows(means, totals))
 
         # A column that is constant within post-strata leaves only rounding error.
         is_constant = np.abs(information.diagonal()) <= _ROUNDING * np.abs(uncentred.diagonal())

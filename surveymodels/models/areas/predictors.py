@@ -17,7 +17,7 @@ class AreaPredictors(Predictors):
 
     def __init__(self, fixed: Predictors, areas: pd.Index) -> None:
         super().__init__(fixed.factors)
-        self.pieces = fixed.pieces
+        self.blocks = fixed.blocks
         self.names = fixed.names
         self.terms = fixed.terms
         self.fixed = fixed

@@ -114,7 +114,7 @@ class SurveyEstimatingModel(FormulaModel, Model):
             self.weights = frame.row_weights(weighted)
         if formulas is not None:
             self.matrices = {
-                name: frame.x[:, frame.predictors.part(number)]
+                name: frame.x[:, frame.predictors.formula_columns(number)]
                 for number, name in enumerate(formulas, 1)
             }
         self._as_statsmodels_model(frame)

@@ -86,7 +86,7 @@ class ModelFrame:
 
     @property
     def k_constant(self) -> int:
-        return int(any(not piece.factors for piece in self.predictors.pieces))
+        return int(any(not piece.factors for piece in self.predictors.blocks))
 
     @property
     def covariates(self) -> list[Label]:
@@ -149,7 +149,10 @@ def read_frame(
 
     freq = None if sample.repeats is None else sample.freq[rows]
     encoded = predictors.learn(used, freq, sides)
-    parts = [predictors.part(at) for at in range(1 if side_by_side else len(sides) - len(offsets))]
+    parts = [
+        predictors.formula_columns(at)
+        for at in range(1 if side_by_side else len(sides) - len(offsets))
+    ]
     width = int(np.concatenate(parts).max(initial=-1)) + 1
     if not width:
         raise SurveyError("The model has no terms. Write '~ 1' for an intercept alone.")
@@ -159,7 +162,7 @@ def read_frame(
         if unused:
             remarks.append(f"No row used has {found.name!r} = {listing(sorted(unused, key=str))}.")
     if equations is not None:
-        count = equations(found) * len(predictors.part(0))
+        count = equations(found) * len(predictors.formula_columns(0))
         remedy = "Use fewer terms or classes."
         check_size("Classes times columns", count, MAX_PARAMETERS, remedy)
     matrix: Matrix | LazyModelMatrix
@@ -209,7 +212,7 @@ def read_with_offsets(
 def _read_outcome(
     factor: Factor, table: Table, freq: np.ndarray | None, may_be_missing: bool, is_ordered: bool
 ) -> Outcome:
-    if may_be_missing and factor.classified is None:
+    if may_be_missing and factor.class_column is None:
         return Outcome(factor.name, table.classes(factor.name).observed())
     seen = np.flatnonzero(~table.missing(factor.name)) if may_be_missing else np.arange(len(table))
     values = factor.learn(table.select(factor.columns, seen), None if freq is None else freq[seen])

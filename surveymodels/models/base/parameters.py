@@ -93,7 +93,7 @@ def flat_names(index: pd.Index) -> list[str]:
 def frame_terms(frame: ModelFrame, places: np.ndarray) -> dict[str, np.ndarray]:
     """Return the parameters of each term, over all classes."""
     columns: dict[str, list[int]] = {}
-    constant = [p.columns.start for p in frame.predictors.pieces if not p.factors]
+    constant = [p.columns.start for p in frame.predictors.blocks if not p.factors]
     for terms in frame.predictors.terms:
         for name, found in terms.items():
             key = INTERCEPT if found.size == 1 and found[0] in constant else name

@@ -41,7 +41,7 @@ def read_cox_frame(
             "SurveyCox needs status=: a column of 1 for an event and 0 for censoring."
         )
     given: dict[str, Column] = {"status": status} | ({} if entry is None else {"entry": entry})
-    strata = source.table.several(baseline)
+    strata = source.table.column_list(baseline)
     roles = ["baseline"] if len(strata) == 1 else [f"baseline{n + 1}" for n in range(len(strata))]
     table, names = follow_up.named(source.table, given | dict(zip(roles, strata, strict=True)))
     # Factors are coded as if there were an intercept, whose place the baseline hazard takes.
@@ -86,9 +86,9 @@ def _without_intercept(frame: ModelFrame) -> ModelFrame:
     """Take the first column out of a frame that has just been read, and out of its encoder."""
     predictors = frame.predictors
     width = frame.width - 1
-    predictors.pieces[:] = [
+    predictors.blocks[:] = [
         replace(piece, columns=slice(piece.columns.start - 1, piece.columns.stop - 1))
-        for piece in predictors.pieces[1:]
+        for piece in predictors.blocks[1:]
     ]
     predictors.names = predictors.names[1:]
     predictors.terms = [{name: at - 1 for name, at in predictors.terms[0].items() if at.all()}]

@@ -128,7 +128,7 @@ class SurveyGLM(ModelWithAreas):
         places = class_places([np.arange(frame.width)] * kernel.width, frame.x.shape[1])
         offsets = np.zeros(frame.x.shape[1])
         for formula in range(1, len(frame.predictors.terms)):
-            offsets[frame.predictors.part(formula)] += 1
+            offsets[frame.predictors.formula_columns(formula)] += 1
         predictors = replace(LinearPredictors.of(places), constant=np.tile(offsets, kernel.width))
         predictors = predictors.recentred(frame.x)
         precision = None if self._options["var_weights"] is None else self.var_weights.copy()

@@ -146,7 +146,7 @@ def read_iv_frame(source: IVInput) -> IVFrame:
 def _columns_of(predictors: Predictors, terms: Sequence[Term]) -> np.ndarray:
     marked = np.zeros(len(predictors.names), dtype=bool)
     wanted = set(map(frozenset, terms))
-    for piece in predictors.pieces:
+    for piece in predictors.blocks:
         marked[piece.columns] = frozenset(piece.term) in wanted
     return marked
 

@@ -82,7 +82,7 @@ def read_table_frame(
 ) -> TableFrame:
     terms, from_exog = source.side
     terms = [*terms, *((term,) if np.isscalar(term) else tuple(term) for term in margins or ())]
-    given = list(dict.fromkeys([*(from_exog or ()), *source.table.several(given)]))
+    given = list(dict.fromkeys([*(from_exog or ()), *source.table.column_list(given)]))
     targets = [
         name for name in dict.fromkeys(n for term in terms for n in term) if name not in given
     ]

@@ -255,7 +255,7 @@ class LogLinearResults(SurveyResults):
         if not (
             small
             and set(small.names) == set(large.names)
-            and named(small, range(small.given)) == named(large, range(large.n_given))
+            and named(small, range(small.n_given)) == named(large, range(large.n_given))
             and kept < {named(large, term) for term in large.terms}
         ):
             raise SurveyError(

@@ -61,7 +61,7 @@ class ClassSpecification(SelectionSpecification):
             return classes
         source = ModelInput.of_formula(frame.formula, frame.design)
         factor = Factor(source.outcome, frame.table, source.namespace)
-        if factor.classified is None:
+        if factor.class_column is None:
             return classes
         factor.learn(frame.table.select(factor.columns, np.flatnonzero(~self.absent)))
         levels = pd.Index(factor.levels, name=classes.name)

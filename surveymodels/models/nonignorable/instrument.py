@@ -24,7 +24,7 @@ def instrument_test(spec: SelectionSpecification) -> RaoScottTest:
     predictors = spec.frame.predictors
     classes = spec.classes
     is_tested = np.zeros(frame.width, dtype=bool)
-    for piece in predictors.pieces:
+    for piece in predictors.blocks:
         read = {name for code in piece.term for name in predictors.factors[code].columns}
         is_tested[piece.columns] = not read.isdisjoint(spec.excluded)
     seen = ~spec.absent

@@ -279,7 +279,7 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
                 "A normal outcome has no largest value, so its total has no bounds. Use "
                 "sensitivity(), or cut the outcome into classes and bound those."
             )
-        names = spec.excluded if instruments is None else table.several(instruments)
+        names = spec.excluded if instruments is None else table.column_list(instruments)
         for name in names:
             if not types.is_scalar(name) or name in (spec.classes.name, *spec.response.covariates):
                 raise SurveyError(

@@ -142,7 +142,7 @@ def response_logits(
 
 def _lines(spec: SelectionSpecification, across: _Across, by: Label | Sequence[Label]) -> Labels:
     """Cross the columns ``by``; by default, the response model's covariates while they are few."""
-    names = spec.frame.whole.several(by)
+    names = spec.frame.whole.column_list(by)
     parts = [across.groups(name, 3) for name in names]
     for name in spec.response.covariates if by is None else ():
         if name != across.name:

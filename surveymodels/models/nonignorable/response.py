@@ -73,7 +73,7 @@ class ResponseTerms:
                 )
 
         factors = self.predictors.factors
-        refuse([code for code, factor in factors.items() if factor.classified == self.outcome])
+        refuse([code for code, factor in factors.items() if factor.class_column == self.outcome])
         y = np.nan_to_num(outcome.endog, nan=centre)
         step = np.nanstd(outcome.endog)
         matrix = self.predictors.learn(having(y), freq, [self.terms]).matrix()
@@ -91,7 +91,7 @@ class ResponseTerms:
     def outcome_columns(self) -> np.ndarray:
         """Mark the matrix columns that depend on the outcome."""
         marked = np.zeros(len(self.predictors.names), dtype=bool)
-        for piece in self.predictors.pieces:
+        for piece in self.predictors.blocks:
             marked[piece.columns] = self._has_outcome(piece.term)
         return marked
 

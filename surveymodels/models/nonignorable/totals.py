@@ -85,7 +85,7 @@ class ResponseAssistingModel(AssistingModel):
         rows = self.fit.rows[absent]
         groups = np.zeros(absent.sum(), dtype=np.intp)
         size = 1
-        if sample.table.several(domain):
+        if sample.table.column_list(domain):
             own = sample.table.groups(domain, "domain")
             known = entries.groups(entries.domain_levels)
             groups = recode(own.codes[rows], locate(own.levels, known.levels))
@@ -119,7 +119,7 @@ class ResponseAssistingModel(AssistingModel):
         rows = self.fit.rows
         table = sample.table
         strata = table.complete_groups(poststrata, "poststrata", "Fill it in.", self.fit.is_used)
-        margin = contents_of(population).margin(table.several(poststrata))
+        margin = contents_of(population).margin(table.column_list(poststrata))
         known = align_margin(margin, strata.levels)
 
         def total(groups: np.ndarray, size: int) -> Statistic:

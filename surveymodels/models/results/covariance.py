@@ -9,7 +9,7 @@ from surveymodels.design.variance.degrees import CovarianceComponents
 from surveymodels.estimation.direct.totals_and_means import sampled_fraction
 from surveymodels.fitting.fit import Fit
 from surveymodels.linalg.matrices import blocks, dense, scale_rows
-from surveymodels.linalg.products import inner
+from surveymodels.linalg.products import crossprod
 
 
 def parameter_covariance(fit: Fit, *, linearized: bool = False) -> np.ndarray:
@@ -40,7 +40,7 @@ def simple_random_variances(fit: Fit, units: float, replace: bool) -> np.ndarray
     score_products = np.zeros((width, width))
     for rows in blocks(len(weights)):
         scores = influence.basis_rows(rows)
-        score_products += inner(scores, scale_rows(scores, weights[rows]))
+        score_products += crossprod(scores, scale_rows(scores, weights[rows]))
     sums_of_squares = np.diag(influence.expand(influence.expand(dense(score_products)).T))
 
     population_size = fit.sample.weights[fit.rows].sum()

@@ -14,7 +14,7 @@ from surveymodels.errors.hints import INFLUENCE_MEMBERS, missing_attribute
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.fitting.fit import Fit
-from surveymodels.linalg.inverses import symmetric_solver
+from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.products import quadratic_diagonal
 from surveymodels.models.base.specification import Specification
 from surveymodels.models.results.coefficients import Coefficients
@@ -92,7 +92,7 @@ def row_influence(spec: Specification, fit: Fit, coefficients: Coefficients) -> 
     moves = sum(term.expand(term.basis_rows(fit.rows)) for term in terms) * unit_weights[:, None]
 
     has_se = ~np.isnan(coefficients.se)
-    metric = symmetric_solver(coefficients.cov[np.ix_(has_se, has_se)])
+    metric = generalized_inverse(coefficients.cov[np.ix_(has_se, has_se)])
     cooks_distance = quadratic_diagonal(moves[:, has_se], metric) / has_se.sum()
 
     columns = [f"dfb_{name}" for name in coefficients.parameters.names]
