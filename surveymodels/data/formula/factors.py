@@ -54,7 +54,8 @@ class Factor:
     """A Python expression in the columns of a frame, such as ``age`` or ``bs(age, 4)``.
 
     ``bare_column`` is the column if the factor is only that, and ``class_column`` is the column
-    if the factor is ``C(column, ...)``. After :meth:`learn`, ``levels`` is None for a numeric factor.
+    if the factor is ``C(column, ...)``. After :meth:`learn`, ``levels`` is None for a numeric
+    factor.
     See "Formulas", docs/input.md.
     """
 

@@ -29,7 +29,7 @@ _PROBE_REACH = 8
 class FunctionModel(AssistingModel):
     """``mean`` is an ExpectedFunction, whose last slope is that in ``log_sigma``.
 
-    See "Poverty mapping", docs/areas.md.
+    See "Functions of a normal outcome", docs/formulas.md.
     """
 
     log_sigma: Statistic
