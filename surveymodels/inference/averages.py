@@ -8,10 +8,10 @@ import numpy as np
 
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
-from surveymodels.estimation.algebra.smooth_function import first_difference
 from surveymodels.estimation.assisted.model import AssistingModel
 from surveymodels.fitting.fitted_totals import fitted_total
 from surveymodels.fitting.fitted_values import RowFunction, by_group
+from surveymodels.linalg.differences import first_difference
 from surveymodels.linalg.matrices import RowSource, dense, diagonal, indicator, scale_rows
 from surveymodels.typing import Domain
 

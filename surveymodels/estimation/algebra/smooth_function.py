@@ -11,6 +11,7 @@ from scipy import sparse
 
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
+from surveymodels.linalg.differences import first_difference
 from surveymodels.linalg.matrices import Matrix, diagonal
 from surveymodels.typing import Label
 
@@ -142,15 +143,3 @@ def _output_index(
         name = getattr(function, "__name__", "<lambda>")
         return pd.Index([name.replace("<lambda>", "value")])
     return pd.Index(range(output.size))
-
-
-def first_difference(
-    function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, step: np.ndarray
-) -> np.ndarray:
-    """Return the five-point estimate of a function's slope at a point, times a step (a vector).
-
-    See "Functions of estimates", docs/formulas.md.
-    """
-    near = function(at + step / 2) - function(at - step / 2)
-    far = function(at + step) - function(at - step)
-    return (8 * near - far) / 6

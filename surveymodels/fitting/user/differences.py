@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from surveymodels.display.progress import progress
-from surveymodels.estimation.algebra.smooth_function import first_difference
+from surveymodels.linalg.differences import first_difference
 
 Function = Callable[[np.ndarray], np.ndarray]
 

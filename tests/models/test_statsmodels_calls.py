@@ -1,4 +1,4 @@
-"""statsmodels' habits work or say what to use, and its tools take our fits."""
+"""statsmodels' usual calls work or say what to use, and its tools take our fits."""
 
 import typing
 
