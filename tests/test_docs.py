@@ -78,3 +78,33 @@ def test_the_demo_shows_each_estimator_beating_the_last(capsys):
     )
     assert mixed < greg < direct
     assert "Los Angeles       726" in printed
+
+
+def test_the_sections_that_docstrings_cite_exist():
+    citations = {
+        (" ".join(heading.split()), page)
+        for path in (ROOT / "surveymodels").rglob("*.py")
+        for heading, page in re.findall(r'"([^"]+)",\s+(docs/[\w/-]+\.md)', path.read_text("utf-8"))
+    }
+    assert len(citations) > 40
+    for heading, page in citations:
+        assert f"# {heading}\n" in (ROOT / page).read_text("utf-8"), (heading, page)
+
+
+def test_the_files_and_types_of_the_developers_map_exist():
+    page = (ROOT / "docs" / "development.md").read_text("utf-8")
+    for path in re.findall(r"`([\w/]+\.py)`", page):
+        assert (ROOT / path).exists() or (ROOT / "surveymodels" / path).exists(), path
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "surveymodels").rglob("*.py"))
+    for name in re.findall(r"`([A-Z][a-z]\w+)`", page):
+        assert name == "Literal" or re.search(rf"^class {name}\b", source, re.MULTILINE), name
+
+
+def test_signatures_read_as_they_are_written():
+    assert "weights: 'Column' = None" in str(inspect.signature(sv.SurveyDesign))
+    for name in sv.__all__:
+        item = getattr(sv, name)
+        members = inspect.getmembers(item, inspect.isroutine) if inspect.isclass(item) else []
+        for label, function in [(name, item), *members]:
+            if str(getattr(function, "__module__", "")).startswith("surveymodels"):
+                assert len(str(inspect.signature(function))) < 700, (name, label)

@@ -8,12 +8,12 @@ import numpy as np
 
 
 def first_difference(
-    function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, step: np.ndarray
+    function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, step: np.ndarray
 ) -> np.ndarray:
     """Return the five-point estimate of a function's slope at a point, times a step (a vector).
 
     See "Functions of estimates", docs/formulas.md.
     """
-    near = function(at + step / 2) - function(at - step / 2)
-    far = function(at + step) - function(at - step)
+    near = function(point + step / 2) - function(point - step / 2)
+    far = function(point + step) - function(point - step)
     return (8 * near - far) / 6

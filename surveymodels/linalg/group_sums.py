@@ -26,7 +26,7 @@ class GroupedRows:
     """The group of each row of a block, for summing the rows by group.
 
     Long runs of one group are summed by a dense product each. That serves the benchmark row
-    "``greg_total`` with standard errors" when its population is sorted by domain.
+    "the same, sorted by domain".
     See "Large populations", docs/performance.md.
     """
 

@@ -153,11 +153,16 @@ def greg():
     whole = measure(lambda: cases.bare_predict(cases.bare_matrix(population), coefficients).sum(0))
     np.testing.assert_allclose(ours.answer, whole.answer, rtol=1e-7)
     x = cases.bare_matrix(population)
+    by_domain = population.sort_values("area")
     header("10M rows, 3,000 domains", "s", "MB", "greg_total over it")
     for name, found in [
         (
             "greg_total with standard errors",
             measure(lambda: res.greg_total("area", population=population)),
+        ),
+        (
+            "the same, sorted by domain",
+            measure(lambda: res.greg_total("area", population=by_domain)),
         ),
         (
             "bare NumPy prediction from the frame",
@@ -168,7 +173,7 @@ def greg():
             measure(lambda: cases.bare_predict(x, coefficients)),
         ),
     ]:
-        ours = found if name.startswith("greg") else ours
+        ours = found if name == "greg_total with standard errors" else ours
         row(name, found.seconds, f"{found.megabytes:.0f}", ours.seconds / found.seconds)
 
 

@@ -106,3 +106,19 @@ def test_a_series_from_outside_is_not_paired_with_other_rows():
     outer = frame["x"] ** 2  # noqa: F841
     with pytest.raises(sv.errors.SurveyError, match="Make it a column"):
         sv.SurveyGLM.from_formula("y ~ I(x * outer)", frame)
+
+
+def test_a_users_transform_may_take_any_keyword():
+    class Centred:
+        def memorize_chunk(self, values, kind):
+            self.centre = getattr(np, kind)(values)
+
+        def memorize_finish(self):
+            pass
+
+        def transform(self, values, kind):
+            return values - self.centre
+
+    centred = patsy.stateful_transform(Centred)  # noqa: F841
+    fit = sv.SurveyGLM.from_formula("y ~ centred(x, kind='median')", SAMPLE).fit()
+    assert_allclose(fit.predict({"x": [SAMPLE["x"].median()]}), fit.params["Intercept"])

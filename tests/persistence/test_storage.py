@@ -144,3 +144,51 @@ def test_parameters_of_format_1_are_against_the_first_class():
         storage.restore(1, model, "_restore_fit", (fit._recipe.args[0] + 1, True, 3), {})
     with pytest.warns(DataWarning, match="fitted again"):
         assert_same(storage.restore(1, model, "_restore_fit", (np.zeros(3), True, 3), {}), fit)
+
+
+def test_every_path_that_a_released_file_may_name_is_found():
+    """A user's stored function may refer to any public name, which pickle keeps by its module."""
+    for line in (stored.FOLDER / "released_paths.txt").read_text().splitlines():
+        module, name = line.split()
+        loaded = pickle.loads(f"c{module}\n{name}\n.".encode())
+        assert loaded.__name__ == name
+        assert loaded is getattr(sv, name, loaded)
+
+
+def _stored_settings(item):
+    return set(pickle.loads(pickle.dumps(item.__reduce__()[2]))["settings"])
+
+
+def test_a_users_attributes_are_stored_and_the_packages_are_not():
+    design = design_of()
+    fit = MODELS["linear"](design, "x").fit()
+    table = sv.crosstab(design, "sex", "event")
+    for item in (design, fit, table, sv.Population(POPULATION), sv.pool([fit, fit])):
+        assert _stored_settings(item) <= {"use_t"}
+        item.note = "wave 1"
+        assert _saved_and_loaded(_saved_and_loaded(item)).note == "wave 1"
+        assert _saved_and_loaded(copy.copy(item)).note == "wave 1"
+    fit.nobs = 3
+    assert _saved_and_loaded(fit).nobs == 3
+    assert _saved_and_loaded(design.subset("x > 0").assign(one=1)).note == "wave 1"
+
+
+class Shifted(sv.SurveyLikelihoodModel):
+    """A model whose constructor takes an argument that it does not pass on."""
+
+    def __init__(self, endog, exog, shift, **keywords):
+        self.shifts = [shift]
+        super().__init__(endog, exog, **keywords)
+
+    def loglikeobs(self, params):
+        return -((self.endog - self.shifts[0] - self.exog @ params) ** 2) / 2
+
+
+def test_a_users_constructor_is_left_alone_and_its_call_is_stored():
+    assert not hasattr(Shifted.__init__, "__wrapped__")
+    model = Shifted(SAMPLE["y"], np.ones((len(SAMPLE), 1)), 3.0, design=design_of())
+    mean = sv.mean(design_of(), "y").estimate.item()
+    first = model.fit()
+    model.shifts[0] = 5.0
+    assert_allclose(_saved_and_loaded(first).params, mean - 3)
+    assert_allclose(_saved_and_loaded(model).fit().params, mean - 5)
