@@ -71,7 +71,11 @@ class Raking(Calibration):
         return Attempt(zeros, factors * finish.factors, finish.gaps, finish.relative_gaps)
 
     def _proportional_factors(self, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Return the cells' factors from iterative proportional fitting of the cells' weights."""
+        """Return the cells' factors from iterative proportional fitting of the cells' weights.
+
+        It needs no matrix of levels by levels, which serves the benchmark row "raking to two
+        margins of 1,000 levels".
+        """
         ends = np.cumsum([margin.cells.size for margin in self._margins])
         targets_by_margin = np.split(targets, ends[:-1])
         factors = np.ones(len(weights))

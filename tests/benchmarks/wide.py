@@ -55,6 +55,15 @@ def calibration():
     return lambda: sv.mean(sv.calibrate(design(data), "~ C(level)", population), "income").se
 
 
+def raking():
+    rng = np.random.default_rng(0)
+    data = survey(200_000).assign(level=np.arange(200_000) % 1000)
+    data["other"] = rng.integers(0, 1000, len(data))
+    weights = data["w"] * rng.uniform(0.5, 1.8, len(data))
+    counts = [weights.groupby(data[name]).sum() for name in ("level", "other")]
+    return lambda: sv.mean(sv.rake(design(data), counts), "income").se
+
+
 def jackknife(psus):
     data = survey(20_000).assign(psu=np.arange(20_000) % psus)
     sample = partial(sv.SurveyDesign, data, weights="w", psu="psu" if psus < len(data) else None)
@@ -90,6 +99,7 @@ CASES = {
     "linear fit, the first factor with `Sum` coding": sum_coded,
     "`get_margeff`, a factor of 200 levels, 20,000 rows": margins,
     "calibration to 2,000 totals and a mean, 50,000 rows": calibration,
+    "raking to two margins of 1,000 levels and a mean, 200,000 rows": raking,
     "jackknife of a mean, 20,000 unclustered rows": partial(jackknife, 20_000),
     "jackknife of a mean, 3,000 PSUs": partial(jackknife, 3000),
     "jackknife of a mean, 20,000 unclustered rows in 40 post-strata": poststratified_jackknife,

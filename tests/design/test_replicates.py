@@ -39,7 +39,7 @@ def test_supplied_weights_match_r(api, method, mse):
         mse=mse,
     )
     assert_matches_r(
-        sv.ratio(design, "api00", "api99"), f"shipped_{R_NAMES[method]}_{str(mse).upper()}"
+        sv.ratio(design, "api00", "api99"), f"supplied_{R_NAMES[method]}_{str(mse).upper()}"
     )
     assert design.df == 11
 

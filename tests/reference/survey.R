@@ -39,11 +39,11 @@ options(survey.lonely.psu = "fail")
 
 # Replicate weights built by a rule that the Python test repeats.
 schools <- read("apistrat")
-shipped <- schools$pw * (1 + 0.5 * sin(outer(seq_len(200), seq_len(12))))
+supplied <- schools$pw * (1 + 0.5 * sin(outer(seq_len(200), seq_len(12))))
 for (type in c("BRR", "Fay", "JK1", "bootstrap", "successive-difference")) for (mse in c(TRUE, FALSE)) {
-  design <- suppressWarnings(svrepdesign(data = schools, weights = ~pw, repweights = shipped, type = type,
+  design <- suppressWarnings(svrepdesign(data = schools, weights = ~pw, repweights = supplied, type = type,
     rho = if (type == "Fay") 0.3, scale = if (type == "JK1") 11 / 12, combined.weights = TRUE, mse = mse))
-  both(paste("shipped", type, mse, sep = "_"), svyratio(~api00, ~api99, design))
+  both(paste("supplied", type, mse, sep = "_"), svyratio(~api00, ~api99, design))
 }
 both("jkn_logit", fit(awards ~ ell + meals, as.svrepdesign(strat, "JKn", mse = TRUE), quasibinomial()))
 

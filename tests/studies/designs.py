@@ -139,7 +139,7 @@ def unequal_probabilities(draws):
     _run("Joint probabilities of a Poisson sample", draws, poisson, estimators, frame["y"].mean())
 
 
-def shipped_domain(draws):
+def supplied_domain(draws):
     cluster = np.arange(150) // 5
     factors = (cluster[:, None] != np.arange(30)) * 30 / 29
 
@@ -154,7 +154,7 @@ def shipped_domain(draws):
         return table.assign(lower=found.estimate - margin, upper=found.estimate + margin)
 
     estimators = {"the domain's df": lambda found: found, "the design's df": design_df}
-    _run("Shipped jackknife, a domain in 3 of 30 PSUs", draws, draw, estimators, 0.0)
+    _run("Supplied jackknife, a domain in 3 of 30 PSUs", draws, draw, estimators, 0.0)
 
 
 def two_phases(draws):
@@ -293,7 +293,7 @@ def main(draws):
     lonely_later_stage(draws)
     certainty_psus(draws)
     unequal_probabilities(draws)
-    shipped_domain(draws)
+    supplied_domain(draws)
     two_phases(draws)
     nonresponse(draws)
     calibration(draws)

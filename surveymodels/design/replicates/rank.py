@@ -25,7 +25,7 @@ class ReplicateRank:
 
     ``weights`` is sets by rows, with the full sample's first. ``stated_df`` is the user's.
 
-    See "Shipped replicates", docs/designs.md.
+    See "Supplied replicates", docs/designs.md.
     """
 
     def __init__(self, weights: np.ndarray, stated_df: int | None) -> None:

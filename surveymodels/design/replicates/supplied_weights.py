@@ -199,7 +199,7 @@ def replicate_coefficients(
 ) -> np.ndarray:
     """Return what multiplies each replicate's squared deviation: ``scale`` times its ``rscales``.
 
-    See "Shipped replicates", docs/designs.md.
+    See "Supplied replicates", docs/designs.md.
     """
     if (rho is None) == (method == "fay"):
         raise SurveyError("method='fay' needs rho from the survey's documentation; no other does.")

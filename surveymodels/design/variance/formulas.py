@@ -76,6 +76,7 @@ class Clusters:
             return self.members @ matrix
 
         # Reading the rows in order spares the cache misses of fetching them cluster by cluster.
+        # That serves the benchmark row "means in 1,000 areas".
         row_entries = np.diff(matrix.indptr)
         cells = np.repeat(self.codes.astype(np.int64) * n_columns, row_entries) + matrix.indices
         totals = np.bincount(cells, np.repeat(self.freq, row_entries) * matrix.data, n_cells)
@@ -218,6 +219,7 @@ class CentredSquares:
             for chunk in progress(blocks(n_clusters, CHUNK_ROWS), "Totalling scores"):
                 yield chunk, [dense_if_full(term.basis_rows(chunk)) for term in terms]
         elif n_clusters <= _FEW_CLUSTERS and _are_dense(terms):
+            # One pass over the rows in order serves the benchmark row "logit, 1M rows".
             codes = self.clusters.codes
             freq = self.clusters.freq
             yield slice(None), [term.basis_totals(codes, n_clusters, freq) for term in terms]
