@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from surveymodels.data.columns.labels import position_of
@@ -18,12 +19,14 @@ from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.model import ModelWithAreas
 from surveymodels.models.areas.specification import AreaSpecification
 from surveymodels.models.base.attributes import sets_package_attributes
-from surveymodels.models.base.frame import ModelFrame, read_frame
+from surveymodels.models.base.frame import ModelFrame, Outcome, read_frame
 from surveymodels.models.base.indexed import class_places, specify_classes
 from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.base.specification import Specification
 from surveymodels.typing import Column, Label
+
+_MAIN_FORMULA = 0  # its number in the frame, where the ``class_formulas`` follow it
 
 
 @public_methods
@@ -77,20 +80,19 @@ class SurveyMNLogit(ModelWithAreas):
         self._specification = self._specify()
 
     def _specify(self) -> Specification:
+        """Specify a logit against the reference for each other class, on its formula's columns."""
         frame = self._frame
-        classes = self._frame.outcome.classes().levels
+        classes = frame.outcome.classes().levels
         base = position_of(self.reference, classes, "The reference class")
-        formula_of = np.zeros(len(classes), dtype=int)
-        for number, label in enumerate(self._options["class_formulas"] or {}, 1):
-            formula_of[position_of(label, classes, "In class_formulas, the class")] = number
-        if formula_of[base]:
+        formula_of_class = _formula_of_each_class(classes, self._options["class_formulas"] or {})
+        if formula_of_class[base] != _MAIN_FORMULA:
             raise SurveyError(
                 f"{self.reference!r} is the reference class, which has no coefficients. "
                 "Choose another with reference=."
             )
-        columns = [
-            frame.predictors.formula_columns(number) for number in np.delete(formula_of, base)
-        ]
+
+        formula_of_logit = np.delete(formula_of_class, base)
+        columns = [frame.predictors.formula_columns(formula) for formula in formula_of_logit]
         places = class_places(columns, frame.width)
         fixed = specify_classes(
             LinearPredictors.of(places),
@@ -106,10 +108,20 @@ class SurveyMNLogit(ModelWithAreas):
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, Any]) -> ModelFrame:
+        """Read one model matrix with the columns of the main formula and of every class's."""
         formulas = list((options.get("class_formulas") or {}).values())
+
+        def count_main_logits(outcome: Outcome) -> int:
+            return max(outcome.classes().size - 1 - len(formulas), 0)
+
         return read_frame(
-            source,
-            formulas=formulas,
-            equations=lambda outcome: max(outcome.classes().size - 1 - len(formulas), 0),
-            may_be_sparse=True,
+            source, formulas=formulas, count_equations=count_main_logits, may_be_sparse=True
         )
+
+
+def _formula_of_each_class(classes: pd.Index, class_formulas: Mapping[Label, str]) -> np.ndarray:
+    """Return, for each class, the number of its formula in the frame."""
+    formula_of_class = np.full(len(classes), _MAIN_FORMULA)
+    for formula, label in enumerate(class_formulas, start=1):
+        formula_of_class[position_of(label, classes, "In class_formulas, the class")] = formula
+    return formula_of_class

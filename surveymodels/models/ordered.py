@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from surveymodels.errors import DataWarning, warn
 from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.population.population import PopulationLike
-from surveymodels.fitting.indexed.categorical import Cumulative
+from surveymodels.fitting.indexed.categorical import Cumulative, CumulativeLink
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.model import ModelWithAreas
 from surveymodels.models.areas.specification import AreaSpecification
@@ -60,15 +61,16 @@ class SurveyOrdered(ModelWithAreas):
         design: Design | None = None,
         population: PopulationLike | None = None,
         weighted: bool = True,
-        distr: str = "logit",
+        distr: CumulativeLink = "logit",
     ) -> None:
-        check_choice("distr", distr, ("logit", "probit"))
+        check_choice("distr", distr, get_args(CumulativeLink))
         super().__init__(endog, exog, design=design, population=population, weighted=weighted)
         self.distr = distr
         warn_if_alphabetical(self._frame)
         self._specification = self._specify()
 
     def _specify(self) -> Specification:
+        """Specify a linear predictor ``cut_j - x'b`` for each cut point."""
         levels = self._frame.outcome.classes().levels
         parameters, predictors = ordered_indices(self._frame)
         fixed = specify_classes(
@@ -91,23 +93,38 @@ class SurveyOrdered(ModelWithAreas):
 
 
 def ordered_indices(frame: ModelFrame) -> tuple[Parameters, LinearPredictors]:
-    """Lay out shared slopes, then one cut point between each two classes."""
+    """Return an ordered model's parameters, and its linear predictors ``cut_j - x'b``.
+
+    The parameters are the slopes b, then a cut point between each two adjacent classes. In each
+    predictor, its cut point is the coefficient of the frame's intercept column.
+
+    See "SurveyOrdered", docs/models/ordered.md.
+    """
     levels = frame.outcome.classes().levels
-    cuts = [f"{low}/{high}" for low, high in itertools.pairwise(levels)]
+    cut_names = [f"{low}/{high}" for low, high in itertools.pairwise(levels)]
+    intercept = next(block.columns for block in frame.predictors.blocks if not block.factors)
     is_slope = np.ones(frame.width, dtype=bool)
-    is_slope[next(piece.columns for piece in frame.predictors.blocks if not piece.factors)] = False
-    slopes = int(is_slope.sum())
-    places = np.where(is_slope, np.cumsum(is_slope) - 1, slopes + np.arange(len(cuts))[:, None])
+    is_slope[intercept] = False
+
+    slope_places = np.cumsum(is_slope) - 1
+    cut_places = int(is_slope.sum()) + np.arange(len(cut_names))
+    places = np.where(is_slope, slope_places, cut_places[:, None])  # (cuts, columns)
+    signs = np.where(is_slope, -1.0, 1.0)
+
+    names = pd.Index([*itertools.compress(frame.names, is_slope), *cut_names])
     terms = frame_terms(frame, places)
-    terms[INTERCEPT] = terms.pop(INTERCEPT)
-    names = pd.Index([*itertools.compress(frame.names, is_slope), *cuts])
-    return Parameters(names, terms), LinearPredictors.of(places, np.where(is_slope, -1.0, 1.0))
+    terms[INTERCEPT] = terms.pop(INTERCEPT)  # last, as the cut points are
+    return Parameters(names, terms), LinearPredictors.of(places, signs)
 
 
 def warn_if_alphabetical(frame: ModelFrame, remedy: str = "Make") -> None:
+    """Warn if three or more classes are in order only as plain text sorts.
+
+    ``remedy`` starts the sentence that ends "it a pd.Categorical to set, or confirm, the order."
+    """
     name = frame.outcome.name
-    columns = frame.table.frame
-    if name not in columns or isinstance(columns[name].dtype, pd.CategoricalDtype):
+    data = frame.table.frame
+    if name not in data or isinstance(data[name].dtype, pd.CategoricalDtype):
         return
     labels = frame.outcome.classes().levels.tolist()
     if len(labels) > 2 and isinstance(labels[0], str) and labels == sorted(labels):

@@ -7,12 +7,15 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from surveymodels.fitting.indexed.likelihood import Distribution, MeanFunction, RowDerivatives
 from surveymodels.linalg.matrices import Matrix, indicator
+
+CumulativeLink = Literal["logit", "probit"]
 
 _LEAST_SHARE = 1e-3  # keeps a variance p (1 - p) above zero where a linear fit leaves the range
 _LEAST_STARTING_SHARE = 1e-9  # gives a class that has no weight a finite starting value
@@ -149,7 +152,7 @@ class Cumulative(ClassModel):
     See "Linear predictors", docs/formulas.md.
     """
 
-    def __init__(self, classes: int, link: str) -> None:
+    def __init__(self, classes: int, link: CumulativeLink) -> None:
         super().__init__(classes)
         self._is_logit = link == "logit"
 

@@ -9,7 +9,20 @@ from surveymodels.errors.messages import check_choice
 from surveymodels.errors.public_calls import check_keywords
 
 # statsmodels' optimizers. All seek the solution that Newton's method finds here.
-_METHODS = "newton irls bfgs lbfgs nm powell cg ncg basinhopping minimize pinv qr".split()  # noqa: SIM905
+_METHODS = (
+    "newton",
+    "irls",
+    "bfgs",
+    "lbfgs",
+    "nm",
+    "powell",
+    "cg",
+    "ncg",
+    "basinhopping",
+    "minimize",
+    "pinv",
+    "qr",
+)
 
 
 class FitOptions(TypedDict, total=False):
@@ -25,6 +38,7 @@ class FitOptions(TypedDict, total=False):
 
 
 def check_fit_options(options: FitOptions) -> None:
+    """Refuse an unknown keyword or method, and a tolerance outside 0 to 1."""
     check_keywords("fit", "fit", options, FitOptions.__annotations__)
     check_choice("method", str(options.get("method", "newton")).lower(), _METHODS)
     tol = options.get("tol")

@@ -15,7 +15,7 @@ from surveymodels.data.columns.numbers import exact_zeros
 from surveymodels.data.columns.table import Table
 from surveymodels.data.formula import syntax
 from surveymodels.data.formula.factors import Factor
-from surveymodels.data.formula.predictors import LazyModelMatrix, Predictors
+from surveymodels.data.formula.predictors import LazyModelMatrix, Predictors, Side
 from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
@@ -23,8 +23,11 @@ from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.limits import MAX_CLASSES, MAX_PARAMETERS, check_size
 from surveymodels.errors.messages import listing
 from surveymodels.linalg.matrices import Matrix, columns_of
-from surveymodels.models.base.inputs import ModelInput
+from surveymodels.models.base.inputs import ModelInput, terms_of
 from surveymodels.typing import Column, Label
+
+# The roles of the columns that are added to the linear predictor, and the formula of each.
+OFFSET_ROLES = {"offset": "{}", "exposure": "np.log({})"}
 
 
 @dataclass(frozen=True)
@@ -36,16 +39,16 @@ class Outcome:
 
     @cached_property
     def is_binary(self) -> bool:
+        """Whether ``endog`` is 0 or 1 in every row."""
         return bool(((self.endog == 0) | (self.endog == 1)).all())
 
     @cached_property
     def endog(self) -> np.ndarray:
+        """The numbers, or the codes of the classes with NaN where one is missing."""
         values = self.values
-        return (
-            np.where(values.codes < 0, np.nan, values.codes)
-            if isinstance(values, Labels)
-            else values
-        )
+        if isinstance(values, Labels):
+            return np.where(values.codes < 0, np.nan, values.codes)
+        return values
 
     def classes(self) -> Labels:
         """Return the outcome as classes, of which there must be at least two."""
@@ -63,56 +66,73 @@ class Outcome:
 
 @dataclass(frozen=True)
 class ModelFrame:
+    """A model's data, once read: the rows used, their outcome and their model matrix.
+
+    The *rows used* are those of the design that have weight and every value that the model needs.
+    The model matrix ``x`` starts with ``width`` columns of covariates, which are statsmodels'
+    ``exog``. Any columns after those are offsets, or the further matrices of a user's model.
+    """
+
     design: Design
     whole: Table  # every row of the design, with any columns that were given as arrays
-    table: Table  # the rows used
-    rows: np.ndarray
+    table: Table  # the rows used, and only the columns that the model reads
+    rows: np.ndarray  # the positions of the rows used, in ``whole``
     outcome: Outcome
-    predictors: Predictors
-    encoded: LazyModelMatrix
-    x: Matrix
-    width: int  # the leading columns of x that are covariates, not offsets
-    remarks: tuple[str, ...]
-    formula: Formula | None
-    areas: Labels | None = field(default=None, kw_only=True)
-    required: Sequence[Label] = field(default=(), kw_only=True)  # other columns of the model's
+    predictors: Predictors  # names the columns of x, and builds them for other rows
+    encoded: LazyModelMatrix  # x as its factors' codes and numbers, which show repeated rows
+    x: Matrix  # rows used by columns: dense, sparse, or built a block of rows at a time
+    width: int  # the number of leading columns of x that are covariates
+    remarks: tuple[str, ...]  # for the summary: the rows left out, and classes with no row
+    formula: Formula | None  # None for a model built from arrays
+    areas: Labels | None = field(default=None, kw_only=True)  # of the rows used, with (1 | area)
+    # The other data columns that every row used has, such as an offset or a status. They are in
+    # the order in which the model named them to ``read_frame``.
+    required: Sequence[Label] = field(default=(), kw_only=True)
 
     @property
     def sample(self) -> Sample:
         return sample_of(self.design)
 
     def row_weights(self, weighted: bool) -> np.ndarray:
-        return (self.sample.weights if weighted else self.sample.freq)[self.rows]
+        """Return the sampling weights of the rows used, or their frequencies if not weighted."""
+        weights = self.sample.weights if weighted else self.sample.freq
+        return weights[self.rows]
 
     @property
     def k_constant(self) -> int:
-        return int(any(not piece.factors for piece in self.predictors.blocks))
+        """1 if the model has an intercept, else 0, as in statsmodels."""
+        return int(any(not block.factors for block in self.predictors.blocks))
 
     @property
     def covariates(self) -> list[Label]:
+        """The data columns from which ``exog`` is built."""
         return self.predictors.variables(self.width)
 
     @cached_property
     def exog(self) -> Matrix:
+        """The columns of ``x`` that are covariates."""
         return columns_of(self.x, slice(0, self.width))
 
     @property
     def names(self) -> list[str]:
+        """The names of the columns of ``exog``."""
         return self.predictors.names[: self.width]
 
 
 def complete_rows(source: ModelInput, columns: Sequence[Label]) -> tuple[np.ndarray, list[str]]:
-    """Return the rows with weight and no missing value, and a report of the others."""
+    """Return the positions of the rows with weight and no missing value, and remarks on others."""
     sample = sample_of(source.design)
-    missing = {c: source.table.missing(c) for c in columns}
+    missing = {name: source.table.missing(name) for name in columns}
     if source.missing in ("raise", "none"):
-        for name, rows in missing.items():
-            remedy = "Fill it in, or pass missing='drop'."
-            source.table.refuse(rows & sample.active, name, "missing", remedy)
-    keep, report = sample.complete_rows(missing, "the fit", quietly=source.missing == "drop")
-    if not keep.any():
+        remedy = "Fill it in, or pass missing='drop'."
+        for name, is_missing in missing.items():
+            source.table.refuse(is_missing & sample.active, name, "missing", remedy)
+
+    is_kept, report = sample.complete_rows(missing, "the fit", quietly=source.missing == "drop")
+    if not is_kept.any():
         raise SurveyError(f"No row is left: {report} Check how the columns were read.")
-    return np.flatnonzero(keep), [report] if report else []
+    remarks = [report] if report else []
+    return np.flatnonzero(is_kept), remarks
 
 
 def read_frame(
@@ -122,69 +142,69 @@ def read_frame(
     offsets: Sequence[str] = (),
     required: Sequence[Label] = (),
     outcome_may_be_missing: bool = False,
-    equations: Callable[[Outcome], int] | None = None,
+    count_equations: Callable[[Outcome], int] | None = None,
     side_by_side: bool = False,
     may_be_sparse: bool = False,
 ) -> ModelFrame:
-    """Build the model matrix: the source's side, then any other formulas, then the offsets.
+    """Choose the rows that a model can use, and read their outcome and model matrix.
 
-    With ``side_by_side``, the columns of the other formulas are not covariates. ``equations``
-    counts the sets of coefficients, so that too many are refused before the matrix is built.
+    The matrix has the columns of the source's terms, then of ``formulas``, then of ``offsets``.
+
+    Parameters
+    ----------
+    source : ModelInput
+    formulas : list of Formula
+        Further right-hand sides. A column that an earlier one has is not repeated.
+    offsets : list of str
+        The code of each offset, such as ``"np.log(enroll)"``.
+    required : list of labels
+        Other data columns that a row must have to be used.
+    outcome_may_be_missing : bool
+        Keep the rows that have no outcome, as a model of nonresponse does.
+    count_equations : function, optional
+        Gives the number of sets of coefficients that an outcome takes, so that too many are
+        refused before the matrix is built.
+    side_by_side : bool
+        The columns of ``formulas`` are separate matrices, and do not count as covariates.
+    may_be_sparse : bool
+        The model can be fitted to a sparse matrix, or to one that is built in blocks of rows.
     """
-    sample = sample_of(source.design)
-    table = source.table
-    namespace = dict(source.namespace)
-    sides = [source.side]
-    for formula in formulas:
-        sides.append(syntax.right_side(formula, list(table.frame.columns), "This formula"))
-        namespace |= formula.namespace
-    sides += [[(code,)] for code in offsets]
-    terms = [term for side in sides for term in (side.values() if isinstance(side, dict) else side)]
-    predictors = Predictors.of_terms(terms, table, namespace)
-    outcome = Factor(source.outcome, table, namespace)
-    needed = [*([] if outcome_may_be_missing else outcome.columns), *predictors.columns, *required]
-    needed += [] if source.area is None else [source.area]
-    rows, remarks = complete_rows(source, list(dict.fromkeys(needed)))
-    used = table.select(list(dict.fromkeys([*outcome.columns, *needed])), rows)
+    sides, namespace = _right_sides(source, formulas, offsets)
+    terms = [term for side in sides for term in terms_of(side)]
+    predictors = Predictors.of_terms(terms, source.table, namespace)
+    outcome_factor = Factor(source.outcome, source.table, namespace)
 
+    needed = [] if outcome_may_be_missing else list(outcome_factor.columns)
+    needed += [*predictors.columns, *required]
+    if source.area is not None:
+        needed.append(source.area)
+    rows, remarks = complete_rows(source, _distinct(needed))
+    table = source.table.select(_distinct([*outcome_factor.columns, *needed]), rows)
+
+    sample = sample_of(source.design)
     freq = None if sample.repeats is None else sample.freq[rows]
-    encoded = predictors.learn(used, freq, sides)
-    parts = [
-        predictors.formula_columns(at)
-        for at in range(1 if side_by_side else len(sides) - len(offsets))
-    ]
-    width = int(np.concatenate(parts).max(initial=-1)) + 1
-    if not width:
-        raise SurveyError("The model has no terms. Write '~ 1' for an intercept alone.")
-    found = _read_outcome(outcome, used, freq, outcome_may_be_missing, source.is_ordered)
-    if isinstance(found.values, Labels) and outcome.name in table.frame.columns:
-        unused = set(table.labels(outcome.name).levels) - set(found.values.levels)
-        if unused:
-            remarks.append(f"No row used has {found.name!r} = {listing(sorted(unused, key=str))}.")
-    if equations is not None:
-        count = equations(found) * len(predictors.formula_columns(0))
-        remedy = "Use fewer terms or classes."
-        check_size("Classes times columns", count, MAX_PARAMETERS, remedy)
-    matrix: Matrix | LazyModelMatrix
-    if not may_be_sparse or source.area is not None:
-        matrix = encoded.matrix()
-    elif source.formula is None or width < encoded.shape[1]:  # arrays may change; offsets are cut
-        matrix = encoded.compact()
-    else:
-        matrix = encoded.for_fitting()
+    encoded = predictors.learn(table, freq, sides)
+    width = _count_covariates(predictors, n_formulas=1 if side_by_side else 1 + len(formulas))
+
+    outcome = _read_outcome(outcome_factor, table, freq, outcome_may_be_missing, source.is_ordered)
+    remarks += _remarks_on_unused_classes(outcome, source.table)
+    if count_equations is not None:
+        n_params = count_equations(outcome) * len(predictors.formula_columns(0))
+        check_size("Classes times columns", n_params, MAX_PARAMETERS, "Use fewer terms or classes.")
+
     return ModelFrame(
-        source.design,
-        table,
-        used,
-        rows,
-        found,
-        predictors,
-        encoded,
-        matrix,
-        width,
-        tuple(remarks),
-        source.formula,
-        areas=None if source.area is None else used.groups(source.area, "area"),
+        design=source.design,
+        whole=source.table,
+        table=table,
+        rows=rows,
+        outcome=outcome,
+        predictors=predictors,
+        encoded=encoded,
+        x=_model_matrix(encoded, source, width, may_be_sparse),
+        width=width,
+        remarks=tuple(remarks),
+        formula=source.formula,
+        areas=None if source.area is None else table.groups(source.area, "area"),
         required=required,
     )
 
@@ -192,57 +212,127 @@ def read_frame(
 def read_with_offsets(
     source: ModelInput, columns: Mapping[str, Column], **options: Any
 ) -> ModelFrame:
-    """Read a frame with an offset, an exposure or other columns, given by their roles."""
+    """Read a frame with further numeric columns, which ``columns`` gives by their roles.
+
+    An offset and an exposure join the model matrix. All are listed in the frame's ``required``,
+    in the order of ``columns``. The ``options`` are those of :func:`read_frame`.
+    """
     table = source.table
-    names = {}
-    for role, column in columns.items():
-        # An array is named after its role, but never as a column that the user has.
-        unnamed = f"{role} (array)" if role in table.frame.columns else role
-        names[role] = column if isinstance(column, str) else unnamed
-    values = {names[role]: table.numbers(column, role) for role, column in columns.items()}
-    codes = {"offset": "{}", "exposure": "np.log({})"}
-    return read_frame(
-        replace(source, table=table.with_columns(values) if values else table),
-        offsets=[codes[role].format(syntax.quoted(names[role])) for role in codes if role in names],
-        required=list(names.values()),
-        **options,
-    )
+    names = {role: _column_name(column, role, table) for role, column in columns.items()}
+    numbers = {names[role]: table.numbers(column, role) for role, column in columns.items()}
+    if numbers:
+        source = replace(source, table=table.with_columns(numbers))
+
+    offsets = [
+        code.format(syntax.quoted(names[role]))
+        for role, code in OFFSET_ROLES.items()
+        if role in names
+    ]
+    return read_frame(source, offsets=offsets, required=list(names.values()), **options)
+
+
+def _column_name(column: Column, role: str, table: Table) -> str:
+    """Return a column's name. An array takes its role's, but never one that the data have."""
+    if isinstance(column, str):
+        return column
+    return f"{role} (array)" if role in table.frame.columns else role
+
+
+def _distinct(names: Sequence[Label]) -> list[Label]:
+    return list(dict.fromkeys(names))
+
+
+def _right_sides(
+    source: ModelInput, formulas: Sequence[Formula], offsets: Sequence[str]
+) -> tuple[list[Side], dict[str, object]]:
+    """Return the terms of the source, of each formula and of each offset, and their namespace."""
+    sides = [source.side]
+    namespace = dict(source.namespace)
+    for formula in formulas:
+        sides.append(syntax.right_side(formula, list(source.table.frame.columns), "This formula"))
+        namespace |= formula.namespace
+    for code in offsets:
+        sides.append([(code,)])
+    return sides, namespace
+
+
+def _count_covariates(predictors: Predictors, n_formulas: int) -> int:
+    """Return the number of columns that the first formulas take, which must not be zero."""
+    columns = [predictors.formula_columns(formula) for formula in range(n_formulas)]
+    n_columns = int(np.concatenate(columns).max(initial=-1)) + 1
+    if not n_columns:
+        raise SurveyError("The model has no terms. Write '~ 1' for an intercept alone.")
+    return n_columns
+
+
+def _model_matrix(
+    encoded: LazyModelMatrix, source: ModelInput, n_covariates: int, may_be_sparse: bool
+) -> Matrix | LazyModelMatrix:
+    """Return the model matrix in the most compact form that the model can use."""
+    if not may_be_sparse or source.area is not None:
+        return encoded.matrix()
+    # It is built now if the user could change its arrays, or if ``exog`` must be cut from it.
+    is_from_arrays = source.formula is None
+    has_offsets = n_covariates < encoded.shape[1]
+    if is_from_arrays or has_offsets:
+        return encoded.compact()
+    return encoded.for_fitting()
 
 
 def _read_outcome(
     factor: Factor, table: Table, freq: np.ndarray | None, may_be_missing: bool, is_ordered: bool
 ) -> Outcome:
+    """Evaluate the left-hand side in the rows used. A column that may be missing has classes."""
     if may_be_missing and factor.class_column is None:
         return Outcome(factor.name, table.classes(factor.name).observed())
-    seen = np.flatnonzero(~table.missing(factor.name)) if may_be_missing else np.arange(len(table))
-    values = factor.learn(table.select(factor.columns, seen), None if freq is None else freq[seen])
+
+    if may_be_missing:
+        observed = np.flatnonzero(~table.missing(factor.name))
+    else:
+        observed = np.arange(len(table))
+    observed_freq = None if freq is None else freq[observed]
+    values = factor.learn(table.select(factor.columns, observed), observed_freq)
+
     if isinstance(values, Labels):
         codes = np.full(len(table), -1)
-        codes[seen] = values.codes
-        return Outcome(
-            factor.name, _reference_first(Labels(codes, values.levels), factor, is_ordered)
-        )
+        codes[observed] = values.codes
+        classes = _reference_first(Labels(codes, values.levels), factor, is_ordered)
+        return Outcome(factor.name, classes)
     if values.shape[1] != 1:
         raise SurveyError(f"The outcome {factor.code!r} must be one column.")
     return Outcome(factor.name, exact_zeros(values[:, 0]))
 
 
 def _reference_first(classes: Labels, factor: Factor, is_ordered: bool) -> Labels:
-    """Follow ``C(y, Treatment(reference))``: the first class is the one that others are against."""
-    if factor.contrast is None:
+    """Return the classes with the reference of ``C(y, Treatment(reference))`` moved first."""
+    contrast = factor.contrast
+    if contrast is None:
         return classes
-    kind = factor.contrast if isinstance(factor.contrast, type) else type(factor.contrast)
-    if is_ordered or kind.__name__ != "Treatment":
-        message = (
-            f"The contrast in {factor.code!r} means nothing for this outcome, and is not used."
+    contrast_class = contrast if isinstance(contrast, type) else type(contrast)
+    if is_ordered or contrast_class.__name__ != "Treatment":
+        warn(
+            f"The contrast in {factor.code!r} means nothing for this outcome, and is not used. "
+            "To set the order, write C(y, levels=[...]).",
+            DataWarning,
         )
-        warn(f"{message} To set the order, write C(y, levels=[...]).", DataWarning)
         return classes
-    reference = getattr(factor.contrast, "reference", None)
-    is_position = reference not in classes.levels.tolist() and isinstance(reference, int)
-    if reference is None or is_position:  # as patsy reads it
-        first = range(classes.size)[reference or 0]
+
+    reference = getattr(contrast, "reference", None)  # the bare class Treatment has none
+    if reference is None:
+        first = 0
+    elif reference not in classes.levels.tolist() and isinstance(reference, int):
+        first = range(classes.size)[reference]  # patsy reads it as a position, maybe negative
     else:
         first = position_of(reference, classes.levels, "The reference class")
     order = np.r_[first, np.delete(np.arange(classes.size), first)]
     return Labels(recode(classes.codes, np.argsort(order)), classes.levels[order])
+
+
+def _remarks_on_unused_classes(outcome: Outcome, all_rows: Table) -> list[str]:
+    """Return a remark if the outcome's column has classes that no row used has."""
+    if not isinstance(outcome.values, Labels) or outcome.name not in all_rows.frame.columns:
+        return []
+    unused = set(all_rows.labels(outcome.name).levels) - set(outcome.values.levels)
+    if not unused:
+        return []
+    return [f"No row used has {outcome.name!r} = {listing(sorted(unused, key=str))}."]

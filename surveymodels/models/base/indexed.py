@@ -14,21 +14,32 @@ from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.base.frame import ModelFrame
 from surveymodels.models.base.specification import Specification
 
+_LEAST_ROWS_PER_PATTERN = 2  # on average; with fewer, collapsing would save under half the work
+
 
 def collapse_to_patterns(
     likelihood: IndexLikelihood, frame: ModelFrame, outcome: Labels
 ) -> tuple[IndexLikelihood, np.ndarray | None]:
-    """Fit on distinct patterns if every covariate is categorical; return each row's pattern."""
-    patterns = frame.encoded.patterns(outcome) if frame.areas is None else None
-    if patterns is None or 2 * patterns.size > likelihood.n_rows:
+    """Return the likelihood of one row for each pattern, and the pattern of each row used.
+
+    A pattern is a distinct combination of the covariates and the outcome. The likelihood is
+    returned as it is, with None, if there are area effects, numeric covariates or few repeats.
+    """
+    if frame.areas is not None:
+        return likelihood, None
+    patterns = frame.encoded.patterns(outcome)
+    if patterns is None or _LEAST_ROWS_PER_PATTERN * patterns.size > likelihood.n_rows:
         return likelihood, None
     return likelihood.take(patterns.first_rows()), patterns.codes
 
 
 def specify_classes(
-    predictors: LinearPredictors, kernel: ClassModel, frame: ModelFrame, **described: Any
+    predictors: LinearPredictors, kernel: ClassModel, frame: ModelFrame, **other_fields: Any
 ) -> Specification:
-    """Return the specification of a model whose kernel gives the probability of each class."""
+    """Return the specification of a model whose kernel gives the probability of each class.
+
+    See "Linear predictors", docs/formulas.md.
+    """
     classes = frame.outcome.classes()
     predictors = predictors.recentred(frame.x)
     likelihood = IndexLikelihood(predictors, kernel, frame.x, classes.codes)
@@ -38,13 +49,18 @@ def specify_classes(
         equation=equation,
         patterns=patterns,
         build_mean=lambda: IndexFunction(predictors, kernel),
-        **described,
+        **other_fields,
     )
 
 
 def class_places(columns: list[np.ndarray], width: int) -> np.ndarray:
-    """Number the parameters class by class, given the columns that each class has."""
-    present = np.zeros((len(columns), width), dtype=bool)
-    for row, chosen in zip(present, columns, strict=True):
-        row[chosen] = True
-    return np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
+    """Return the position of each coefficient among the parameters, (classes, ``width``).
+
+    ``columns`` lists the columns of the model matrix that each class has. The parameters are
+    numbered class by class, and the position is -1 where a class lacks the column.
+    """
+    has_column = np.zeros((len(columns), width), dtype=bool)
+    for row, class_columns in enumerate(columns):
+        has_column[row, class_columns] = True
+    positions = np.cumsum(has_column).reshape(has_column.shape) - 1
+    return np.where(has_column, positions, -1)

@@ -14,6 +14,7 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_PARAMETERS, check_size
 from surveymodels.errors.messages import listing
 from surveymodels.models.base.frame import ModelFrame
+from surveymodels.typing import Label
 
 INTERCEPT = "Intercept"
 
@@ -28,11 +29,11 @@ class ClassTable(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameters:
-    """``index`` is flat: of terms, or of (class, term) when ``params`` is shown as a table."""
+    """The names and layout of a model's parameters, without their values."""
 
-    index: pd.Index
-    terms: Mapping[str, np.ndarray]
-    table: ClassTable | None = None
+    index: pd.Index  # an entry for each parameter: its name, or (class, name) if there is a table
+    terms: Mapping[str, np.ndarray]  # the positions of each term's parameters
+    table: ClassTable | None = None  # if ``params`` is shown with a column for each class
     extra: tuple[str, ...] = ()  # terms that belong to no covariate, such as a dispersion
 
     def __post_init__(self) -> None:
@@ -41,17 +42,20 @@ class Parameters:
 
     @classmethod
     def of_columns(cls, frame: ModelFrame, extra: Sequence[str] = ()) -> Parameters:
-        """One parameter a column, then the extra ones."""
+        """Lay out a parameter for each covariate column, and then the ``extra`` ones."""
         terms = frame_terms(frame, np.arange(frame.width)[None])
-        terms |= {name: np.array([frame.width + at]) for at, name in enumerate(extra)}
+        for position, name in enumerate(extra, start=frame.width):
+            terms[name] = np.array([position])
         return cls(pd.Index([*frame.names, *extra]), terms, extra=tuple(extra))
 
     @classmethod
     def by_class(cls, frame: ModelFrame, classes: pd.Index, places: np.ndarray) -> Parameters:
-        """``places`` has a row for each class and a column for each term column; -1 is absent."""
-        row, column = np.nonzero(places >= 0)
+        """Lay out a table of parameters; ``places`` is as in :class:`ClassTable`."""
+        class_of, column_of = np.nonzero(places >= 0)
         names = pd.Index(frame.names)
-        index = pd.MultiIndex.from_arrays([classes[row], names[column]], names=[classes.name, None])
+        index = pd.MultiIndex.from_arrays(
+            [classes[class_of], names[column_of]], names=[classes.name, None]
+        )
         return cls(index, frame_terms(frame, places), ClassTable(names, classes, places))
 
     @property
@@ -63,18 +67,26 @@ class Parameters:
         """Return the index with a new name for each parameter, or for each row of the table."""
         table = self.table
         if table is not None and len(names) == len(table.terms):
-            return self.index.map(lambda key: (key[0], names[table.terms.get_loc(key[1])]))
+
+            def rename(key: tuple[Label, str]) -> tuple[Label, str]:
+                class_label, term = key
+                return class_label, names[table.terms.get_loc(term)]
+
+            return self.index.map(rename)
         if len(names) != len(self.index):
             raise SurveyError(f"xname has {len(names)} names for {len(self.index)} parameters.")
         return pd.Index(names)
 
     def shaped(self, values: np.ndarray, absent: float = np.nan) -> pd.Series | pd.DataFrame:
+        """Label a value for each parameter as ``params`` is; gaps in a table hold ``absent``."""
         if self.table is None:
             return pd.Series(values, self.index.copy(), copy=True)  # maketables renames the index
         terms, classes, places = self.table
-        return pd.DataFrame(np.append(values, absent)[places].T, terms, classes)
+        padded = np.append(values, absent)  # a place of -1 picks the last
+        return pd.DataFrame(padded[places].T, index=terms, columns=classes)
 
     def flat(self, params: ArrayLike) -> np.ndarray:
+        """Return a user's parameters, flat or as a table, as a vector in the order of ``index``."""
         values = np.asarray(params, dtype=float)
         if self.table is not None and values.shape == self.table.places.T.shape:
             return values.T[self.table.places >= 0]
@@ -87,16 +99,32 @@ class Parameters:
 
 
 def flat_names(index: pd.Index) -> list[str]:
+    """Return one string for each parameter: its name, or "class:name"."""
     return [f"{name[0]}:{name[1]}" if isinstance(name, tuple) else str(name) for name in index]
 
 
 def frame_terms(frame: ModelFrame, places: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the parameters of each term, over all classes."""
-    columns: dict[str, list[int]] = {}
-    constant = [p.columns.start for p in frame.predictors.blocks if not p.factors]
-    for terms in frame.predictors.terms:
-        for name, found in terms.items():
-            key = INTERCEPT if found.size == 1 and found[0] in constant else name
-            columns.setdefault(key, []).extend(found[found < frame.width])
-    chosen = {name: np.unique(places[:, found]) for name, found in columns.items() if found}
-    return {name: at[at >= 0] for name, at in chosen.items() if (at >= 0).any()}
+    """Return the positions of each term's parameters, over all classes.
+
+    ``places``, (classes, covariate columns), has the position of each coefficient, or -1. A term
+    that has no parameter, such as an offset, is left out.
+    """
+    positions_by_term = {}
+    for name, columns in _term_columns(frame).items():
+        positions = np.unique(places[:, columns])
+        positions = positions[positions >= 0]
+        if positions.size:
+            positions_by_term[name] = positions
+    return positions_by_term
+
+
+def _term_columns(frame: ModelFrame) -> dict[str, list[int]]:
+    """Return the covariate columns of each term, in any formula. A constant is ``INTERCEPT``."""
+    constant = [block.columns.start for block in frame.predictors.blocks if not block.factors]
+    columns_by_term: dict[str, list[int]] = {}
+    for formula_terms in frame.predictors.terms:
+        for name, columns in formula_terms.items():
+            is_intercept = columns.size == 1 and columns[0] in constant
+            term = INTERCEPT if is_intercept else name
+            columns_by_term.setdefault(term, []).extend(columns[columns < frame.width])
+    return columns_by_term

@@ -1,4 +1,4 @@
-"""Taking in what a user's subclass has written."""
+"""Checking the methods of a user's subclass, and wrapping its ``predict``."""
 
 from __future__ import annotations
 
@@ -17,11 +17,16 @@ from surveymodels.models.base.frame import ModelFrame
 
 
 def check_subclass(cls: type, has_kernel: bool) -> None:
-    """Refuse a method that would replace the base's own, or that the fit would ignore."""
+    """Refuse a private name that a base class uses, or a method that the fit would ignore.
+
+    ``has_kernel`` says that the base is fitted with analytic derivatives, not through its methods.
+    """
     reserved = {name for base in cls.__mro__ if is_built_in(base) for name in vars(base)}
-    taken = [name for name in vars(cls) if name in reserved and re.match("_[a-z]", name)]
-    if taken:
-        raise TypeError(f"The base class needs the name {taken[0]!r} itself. Rename yours.")
+    for name in vars(cls):
+        is_private = re.match("_[a-z]", name)
+        if is_private and name in reserved:
+            raise TypeError(f"The base class needs the name {name!r} itself. Rename yours.")
+
     ignored = {"loglikeobs", "predict"} & set(vars(cls))
     if has_kernel and ignored:
         raise TypeError(
@@ -37,9 +42,23 @@ def user_mean(
     weighted: bool,
     columns: slice,
 ) -> RowFunction:
-    """Wrap a model's ``predict``, which is given those columns of the model matrix."""
+    """Return a model's ``predict`` as the mean of a row of ``frame.x``, with numerical slopes.
+
+    ``predict`` is given only these ``columns`` of the row.
+    """
+
+    def predict_rows(params: np.ndarray, x: np.ndarray) -> ArrayLike:
+        return predict(params, x[:, columns])
+
     start = equation.public(equation.start(frame.row_weights(weighted)))
-    width = int(np.size(predict(start, frame.x[:2, columns])) // 2)
-    if width > 1 and width != frame.outcome.classes().size:
+    n_values = values_per_row(predict_rows, start, frame.x)
+    if n_values > 1 and n_values != frame.outcome.classes().size:
         raise SurveyError("predict must return one mean, or a probability for each class.")
-    return UserMean(lambda params, x: predict(params, x[:, columns]), equation.to_public, width)
+    return UserMean(predict_rows, equation.to_public, n_values)
+
+
+def values_per_row(
+    predict: Callable[[np.ndarray, np.ndarray], ArrayLike], params: np.ndarray, x: np.ndarray
+) -> int:
+    """Return the number of values that ``predict`` gives for a row, by trying it on two."""
+    return int(np.size(predict(params, x[:2])) // 2)

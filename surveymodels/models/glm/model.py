@@ -26,16 +26,18 @@ from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.model import ModelWithAreas
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.fit_options import FitOptions
-from surveymodels.models.base.frame import ModelFrame, Outcome, read_with_offsets
+from surveymodels.models.base.frame import OFFSET_ROLES, ModelFrame, Outcome, read_with_offsets
 from surveymodels.models.base.indexed import class_places, collapse_to_patterns
 from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.base.specification import RatioName
 from surveymodels.models.glm.results import AreaGLMResults, GLMResults
 from surveymodels.models.glm.specification import AreaGLMSpecification, GLMSpecification
-from surveymodels.typing import Column
+from surveymodels.typing import Column, Label
 
-_ROLES = "offset", "exposure", "var_weights"
+_Kernel = Family | LinearIndicators
+
+_COLUMN_ROLES = (*OFFSET_ROLES, "var_weights")  # the order of the frame's ``required`` columns
 _RATIO_NAMES: dict[str, RatioName] = {"logit": "odds_ratio", "log": "rate_ratio"}
 _AREA_LINKS = {families.Binomial: ("logit", "probit", "cloglog"), families.Poisson: ("log",)}
 
@@ -88,84 +90,56 @@ class SurveyGLM(ModelWithAreas):
         var_weights: Column = None,
     ) -> None:
         self.family = families.Gaussian() if family is None else family
-        if not isinstance(self.family, families.Family):
-            raise TypeError(
-                f"family must be an instance like sm.families.Binomial(), not {family!r}."
-            )
-        if exposure is not None and link_name(self.family) != "log":
-            raise SurveyError("exposure needs a log link. With another link, use offset=.")
-        if isinstance(self.family, families.Binomial) and np.shape(cast(ArrayLike, endog))[1:] == (
-            2,
-        ):
+        _check_family(self.family, has_exposure=exposure is not None)
+        if isinstance(self.family, families.Binomial) and _has_two_columns(endog):
             endog, var_weights = _proportion_and_trials(endog, var_weights)
+
         self._options = {"offset": offset, "exposure": exposure, "var_weights": var_weights}
         super().__init__(endog, exog, design=design, population=population, weighted=weighted)
-        self.var_weights = np.ones(len(self._frame.rows))
-        if var_weights is not None:
-            table = self._frame.table
-            remedy = "Give positive values."
-            name = self._frame.required[-1]
-            self.var_weights = table.finite(name, "var_weights", remedy)
-            table.refuse(self.var_weights <= 0, name, "not positive", remedy)
+        if var_weights is None:
+            self.var_weights = np.ones(len(self._frame.rows))
+        else:
+            self.var_weights = _read_var_weights(self._frame)
         self._specification = self._specify()
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, Column]) -> ModelFrame:
-        given = {role: options[role] for role in _ROLES if options.get(role) is not None}
-        return read_with_offsets(source, given, equations=_equations, may_be_sparse=True)
+        columns = {role: options[role] for role in _COLUMN_ROLES if options.get(role) is not None}
+        return read_with_offsets(
+            source, columns, count_equations=_count_equations, may_be_sparse=True
+        )
 
     def _specify(self) -> GLMSpecification:
+        """Specify the family's quasi-likelihood, with one linear predictor or one for each class.
+
+        See "Linear predictors", docs/formulas.md.
+        """
         frame = self._frame
-        family = copy.deepcopy(self.family)
-        kernel = _kernel(frame, family)
+        family = copy.deepcopy(self.family)  # out of reach of the user's later changes
         link = link_name(family)
-        takes_areas = isinstance(kernel, LeastSquares) or link in _AREA_LINKS.get(type(family), ())
-        if frame.areas is not None and not takes_areas:
-            raise SurveyError(
-                "An area effect needs a Gaussian family with the identity link, a binomial with "
-                "logit, probit or cloglog, or a Poisson with log. For classes, use SurveyMNLogit."
-            )
-        places = class_places([np.arange(frame.width)] * kernel.width, frame.x.shape[1])
-        offsets = np.zeros(frame.x.shape[1])
-        for formula in range(1, len(frame.predictors.terms)):
-            offsets[frame.predictors.formula_columns(formula)] += 1
-        predictors = replace(LinearPredictors.of(places), constant=np.tile(offsets, kernel.width))
-        predictors = predictors.recentred(frame.x)
+        kernel = _choose_kernel(frame, family)
+        if frame.areas is not None:
+            _check_takes_area_effect(kernel, family)
+
+        parameters, predictors = _parameters_and_predictors(frame, kernel)
         precision = None if self._options["var_weights"] is None else self.var_weights.copy()
-        if kernel.width > 1:
-            classes = frame.outcome.classes()
-            parameters = Parameters.by_class(frame, classes.levels, places[:, : frame.width])
-            likelihood = IndexLikelihood(predictors, kernel, frame.x, classes.codes, precision)
-        else:
-            y = frame.outcome.endog
-            parameters = Parameters.of_columns(frame)
-            likelihood = IndexLikelihood(predictors, kernel, frame.x, y, precision)
-            spread = y.var() / family.variance(np.array([y.mean()]))[0]
-            likelihood.dispersion = (spread if 0 < spread < np.inf else 1) * self.var_weights.mean()
+        likelihood = _likelihood(frame, predictors, kernel, precision)
+        if kernel.width == 1:
+            likelihood.dispersion = _rough_dispersion(frame, family) * self.var_weights.mean()
         patterns = None
-        if precision is None and (kernel.width > 1 or frame.outcome.is_binary):
-            outcome = Labels(likelihood.y.astype(np.intp), pd.RangeIndex(max(kernel.width, 2)))
-            likelihood, patterns = collapse_to_patterns(likelihood, frame, outcome)
+        if precision is None:
+            likelihood, patterns = _collapse_if_categorical(likelihood, frame, kernel)
+
         fixed = GLMSpecification(
             parameters=parameters,
             equation=likelihood,
             patterns=patterns,
             build_mean=lambda: IndexFunction(predictors, kernel),
             facts={"Family, link": f"{type(family).__name__}, {link}"},
-            options={
-                "family": type(family).__name__,
-                "link": (type(family.link).__name__.lower(), getattr(family.link, "power", None)),
-                "variance power": getattr(family, "var_power", None),
-            },
+            options=_family_options(family),
             link=family.link if kernel.width == 1 else None,
             ratio_name=_RATIO_NAMES.get(link),
-            offsets=dict(
-                zip(
-                    [r for r in _ROLES[:2] if self._options[r] is not None],
-                    frame.required,
-                    strict=False,
-                )
-            ),
+            offsets=_offset_columns(frame, self._options),
             is_linear=isinstance(kernel, LeastSquares),
             family=family,
             var_weights=self.var_weights if precision is None else precision,
@@ -182,8 +156,22 @@ class SurveyGLM(ModelWithAreas):
         return cast(GLMResults, super().fit(start_params, **options))
 
 
+# Reading the arguments
+
+
+def _check_family(family: object, has_exposure: bool) -> None:
+    if not isinstance(family, families.Family):
+        raise TypeError(f"family must be an instance like sm.families.Binomial(), not {family!r}.")
+    if has_exposure and link_name(family) != "log":
+        raise SurveyError("exposure needs a log link. With another link, use offset=.")
+
+
+def _has_two_columns(endog: Column) -> bool:
+    return np.shape(cast(ArrayLike, endog))[1:] == (2,)
+
+
 def _proportion_and_trials(counts: Column, var_weights: Column) -> tuple[Column, Column]:
-    """Read two columns, of successes and of failures."""
+    """Turn columns of successes and failures into an outcome and its ``var_weights``."""
     table = pd.DataFrame(counts).astype(float)
     trials = table.sum(axis=1, skipna=False)
     if var_weights is not None or (table < 0).any(axis=None) or (trials == 0).any():
@@ -191,18 +179,39 @@ def _proportion_and_trials(counts: Column, var_weights: Column) -> tuple[Column,
             "Two columns of endog are successes and failures: none may be negative, every row "
             "needs a trial, and var_weights must be left out."
         )
-    share = (table.iloc[:, 0] / trials).rename(table.columns[0] or "y")
+    name = table.columns[0] or "y"  # an array's first column is labelled 0
+    proportion = (table.iloc[:, 0] / trials).rename(name)
     if isinstance(counts, pd.DataFrame):
-        return share, trials
-    return share.to_numpy(), trials.to_numpy()
+        return proportion, trials
+    return proportion.to_numpy(), trials.to_numpy()
 
 
-def _equations(outcome: Outcome) -> int:
+def _read_var_weights(frame: ModelFrame) -> np.ndarray:
+    """Return the ``var_weights`` of the rows used, which must be finite and positive."""
+    name = frame.required[-1]  # the last of _COLUMN_ROLES
+    remedy = "Give positive values."
+    var_weights = frame.table.finite(name, "var_weights", remedy)
+    frame.table.refuse(var_weights <= 0, name, "not positive", remedy)
+    return var_weights
+
+
+def _offset_columns(frame: ModelFrame, options: Mapping[str, Column]) -> dict[str, Label]:
+    """Return the names of the offset and exposure columns that were given, by role."""
+    roles = [role for role in OFFSET_ROLES if options[role] is not None]
+    return dict(zip(roles, frame.required, strict=False))  # var_weights may follow
+
+
+def _count_equations(outcome: Outcome) -> int:
+    """Return the number of classes if each has an equation of its own, else 1."""
     values = outcome.values
     return values.size if isinstance(values, Labels) and values.size > 2 else 1
 
 
-def _kernel(frame: ModelFrame, family: families.Family) -> Family | LinearIndicators:
+# The steps of the specification
+
+
+def _choose_kernel(frame: ModelFrame, family: families.Family) -> _Kernel:
+    """Return the family's kernel, or for three or more classes a linear fit to each indicator."""
     kernel = family_kernel(family)
     values = frame.outcome.values
     if not isinstance(values, Labels) or frame.outcome.classes().size == 2:
@@ -217,17 +226,81 @@ def _kernel(frame: ModelFrame, family: families.Family) -> Family | LinearIndica
 
 
 def _check_range(frame: ModelFrame, family: families.Family) -> None:
+    """Refuse an outcome that is outside the family's range, or at one end of it in every row."""
     y = frame.outcome.endog
     name = frame.outcome.name
-    kind = type(family).__name__
+    family_name = type(family).__name__
     if isinstance(family, families.Gaussian):
         return
     if isinstance(family, families.Binomial):
         remedy = f"Recode it to 0 and 1, or write C({name}) to make its last level the event."
         frame.table.refuse((y < 0) | (y > 1), name, "outside 0 to 1", remedy, y)
     elif isinstance(family, families.Gamma | families.InverseGaussian):
-        frame.table.refuse(y <= 0, name, "not positive", f"{kind} needs positive values.", y)
+        frame.table.refuse(y <= 0, name, "not positive", f"{family_name} needs positive values.", y)
     else:
-        frame.table.refuse(y < 0, name, "negative", f"{kind} takes no negative values.", y)
-    if not y.any() or (isinstance(family, families.Binomial) and (y == 1).all()):
+        frame.table.refuse(y < 0, name, "negative", f"{family_name} takes no negative values.", y)
+
+    is_all_successes = isinstance(family, families.Binomial) and (y == 1).all()
+    if is_all_successes or not y.any():
         raise SurveyError(f"The outcome {name!r} is {y[0]:g} in every row used. Check the subset.")
+
+
+def _check_takes_area_effect(kernel: _Kernel, family: families.Family) -> None:
+    links = _AREA_LINKS.get(type(family), ())
+    if not isinstance(kernel, LeastSquares) and link_name(family) not in links:
+        raise SurveyError(
+            "An area effect needs a Gaussian family with the identity link, a binomial with "
+            "logit, probit or cloglog, or a Poisson with log. For classes, use SurveyMNLogit."
+        )
+
+
+def _parameters_and_predictors(
+    frame: ModelFrame, kernel: _Kernel
+) -> tuple[Parameters, LinearPredictors]:
+    """Give each linear predictor a parameter for each covariate, and its offsets a coefficient."""
+    n_columns = frame.x.shape[1]
+    places = class_places([np.arange(frame.width)] * kernel.width, n_columns)
+    offset_coefficients = np.zeros(n_columns)
+    for formula in range(1, len(frame.predictors.terms)):  # after the first, each is an offset
+        offset_coefficients[frame.predictors.formula_columns(formula)] += 1
+    constant = np.tile(offset_coefficients, kernel.width)
+    predictors = replace(LinearPredictors.of(places), constant=constant).recentred(frame.x)
+
+    if kernel.width == 1:
+        return Parameters.of_columns(frame), predictors
+    classes = frame.outcome.classes().levels
+    return Parameters.by_class(frame, classes, places[:, : frame.width]), predictors
+
+
+def _likelihood(
+    frame: ModelFrame, predictors: LinearPredictors, kernel: _Kernel, precision: np.ndarray | None
+) -> IndexLikelihood:
+    y = frame.outcome.endog if kernel.width == 1 else frame.outcome.classes().codes
+    return IndexLikelihood(predictors, kernel, frame.x, y, precision)
+
+
+def _rough_dispersion(frame: ModelFrame, family: families.Family) -> float:
+    """Return the dispersion with no covariates, or 1: the unit of the solver's tolerances."""
+    y = frame.outcome.endog
+    dispersion = y.var() / family.variance(np.array([y.mean()]))[0]
+    return dispersion if 0 < dispersion < np.inf else 1
+
+
+def _collapse_if_categorical(
+    likelihood: IndexLikelihood, frame: ModelFrame, kernel: _Kernel
+) -> tuple[IndexLikelihood, np.ndarray | None]:
+    """Apply :func:`collapse_to_patterns` if the outcome is binary or has classes."""
+    if kernel.width == 1 and not frame.outcome.is_binary:
+        return likelihood, None
+    n_classes = max(kernel.width, 2)
+    outcome = Labels(likelihood.y.astype(np.intp), pd.RangeIndex(n_classes))
+    return collapse_to_patterns(likelihood, frame, outcome)
+
+
+def _family_options(family: families.Family) -> dict[str, object]:
+    """Return what tells this family and link from others, when results are pooled or combined."""
+    return {
+        "family": type(family).__name__,
+        "link": (link_name(family), getattr(family.link, "power", None)),
+        "variance power": getattr(family, "var_power", None),
+    }

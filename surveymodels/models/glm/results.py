@@ -22,6 +22,9 @@ from surveymodels.models.glm.specification import AreaGLMSpecification, GLMSpeci
 from surveymodels.models.results import SurveyResults
 from surveymodels.models.results.model_choice import MeanLoglikes
 
+_ROUNDING = 1e-9  # residuals whose total is under this share of the outcome's add to zero
+_LEAST_MEAN = 1e-300  # stands in for a mean of 0, whose logarithm a likelihood would take
+
 
 @public_methods
 class GLMResults(SurveyResults):
@@ -40,17 +43,23 @@ class GLMResults(SurveyResults):
     def _weighted_mean(self, values: np.ndarray) -> float:
         return float(np.average(values, weights=self._spec.row_weights))
 
-    @property
-    def _endog_and_means(self) -> tuple[np.ndarray, np.ndarray]:
+    def _check_has_likelihood(self) -> None:
         if self._spec.classes is not None:
             raise NotInModelError("A linear fit to several class indicators has no likelihood.")
+
+    def _endog_and_means(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the outcome and the fitted mean of each row used, if there is one outcome."""
+        self._check_has_likelihood()
         return self._spec.frame.outcome.endog, np.asarray(self.fittedvalues)
+
+    def _deviance_residuals(self) -> np.ndarray:
+        endog, means = self._endog_and_means()
+        return self._spec.family.resid_dev(endog, means, self._spec.var_weights)
 
     @property
     def deviance(self) -> float:
         """The deviance, with the weights scaled to average 1."""
-        residuals = self._spec.family.resid_dev(*self._endog_and_means, self._spec.var_weights)
-        return self.nobs * self._weighted_mean(residuals**2)
+        return self.nobs * self._weighted_mean(self._deviance_residuals() ** 2)
 
     @property
     def scale(self) -> float:
@@ -58,7 +67,7 @@ class GLMResults(SurveyResults):
         spec = self._spec
         if spec.has_fixed_scale or spec.classes is not None:
             return 1.0
-        endog, means = self._endog_and_means
+        endog, means = self._endog_and_means()
         squares = (endog - means) ** 2 / spec.family.variance(means)
         return self._weighted_mean(squares * spec.var_weights)
 
@@ -66,13 +75,14 @@ class GLMResults(SurveyResults):
     def llf(self) -> float:
         """The pseudo-log-likelihood at the estimated dispersion. Not for likelihood-ratio tests."""
         spec = self._spec
-        terms = spec.family.loglike_obs(*self._endog_and_means, spec.var_weights, self.scale)
-        if np.ndim(terms) == 0:  # statsmodels' NaN
+        endog, means = self._endog_and_means()
+        loglikes = spec.family.loglike_obs(endog, means, spec.var_weights, self.scale)
+        if np.ndim(loglikes) == 0:  # statsmodels returns a single NaN
             raise NotInModelError(
                 "statsmodels has no likelihood for this Tweedie power. Use lr_test() to compare "
                 "models, or give the family eql=True."
             )
-        return float(spec.row_weights @ terms)
+        return float(spec.row_weights @ loglikes)
 
     def _lack_of_fit(self) -> float:
         return self.deviance if self._spec.has_fixed_scale else super()._lack_of_fit()
@@ -81,9 +91,9 @@ class GLMResults(SurveyResults):
         spec = self._spec
         if spec.classes is not None:
             return super()._unit_variances()
-        return (self.scale * spec.family.variance(self._endog_and_means[1]) / spec.var_weights)[
-            :, None
-        ]
+        _, means = self._endog_and_means()
+        variances = self.scale * spec.family.variance(means) / spec.var_weights
+        return variances[:, None]
 
     @property
     def family(self) -> families.Family:
@@ -103,23 +113,23 @@ class GLMResults(SurveyResults):
     @property
     def resid_deviance(self) -> pd.Series:
         """The signed roots of the rows' deviances."""
-        residuals = self._spec.family.resid_dev(*self._endog_and_means, self._spec.var_weights)
-        return self._by_row(residuals[:, None])
+        return self._by_row(self._deviance_residuals()[:, None])
 
     resid_dev = resid_deviance
 
     @property
     def resid_working(self) -> pd.Series:
         """The residuals on the scale of the linear predictor."""
-        endog, means = self._endog_and_means
-        return self._by_row(((endog - means) * self._spec.family.link.deriv(means))[:, None])
+        endog, means = self._endog_and_means()
+        residuals = (endog - means) * self._spec.family.link.deriv(means)
+        return self._by_row(residuals[:, None])
 
     @property
     def resid_anscombe(self) -> pd.Series:
         """Anscombe's residuals, over the root of the dispersion."""
-        family = self._spec.family
-        weights = self._spec.var_weights
-        residuals = family.resid_anscombe(*self._endog_and_means, weights, self.scale)
+        spec = self._spec
+        endog, means = self._endog_and_means()
+        residuals = spec.family.resid_anscombe(endog, means, spec.var_weights, self.scale)
         return self._by_row(residuals[:, None])
 
     @property
@@ -128,45 +138,56 @@ class GLMResults(SurveyResults):
         spec = self._spec
         if not spec.is_linear:
             raise NotInModelError("rsquared is for a linear model. Use pseudo_rsquared().")
-        endog, means = self._endog_and_means
+        endog, means = self._endog_and_means()
         weights = spec.row_weights * spec.var_weights
-        has_constant = self.k_constant or abs(weights @ (endog - means)) < 1e-9 * (
-            weights @ np.abs(endog)
-        )
+        residuals = endog - means
+
+        # Columns that span a constant, as in "0 + factor", also make the residuals add to zero.
+        adds_to_zero = abs(weights @ residuals) < _ROUNDING * (weights @ np.abs(endog))
+        has_constant = self.k_constant or adds_to_zero
         centre = np.average(endog, weights=weights) if has_constant else 0
-        return float(1 - weights @ (endog - means) ** 2 / (weights @ (endog - centre) ** 2))
+        return float(1 - weights @ residuals**2 / (weights @ (endog - centre) ** 2))
 
     @property
     def rsquared_adj(self) -> float:
         """``rsquared``, adjusted for the number of coefficients as if units were independent."""
-        left = self.nobs - self._coefficients.count
-        return 1 - (1 - self.rsquared) * (self.nobs - self.k_constant) / left if left else np.nan
+        residual_df = self.nobs - self._coefficients.count
+        if not residual_df:
+            return np.nan
+        return 1 - (1 - self.rsquared) * (self.nobs - self.k_constant) / residual_df
 
     def _measures(self) -> dict[str, str]:
-        own = {"R-squared": f"{self.rsquared:.4f}"} if self._spec.is_linear else {}
-        return own | super()._measures()
+        if not self._spec.is_linear:
+            return super()._measures()
+        return {"R-squared": f"{self.rsquared:.4f}"} | super()._measures()
 
     @property
     def _is_discrete(self) -> bool:
         return self._spec.has_fixed_scale
 
     def _mean_loglikes(self) -> MeanLoglikes:
-        self._endog_and_means  # noqa: B018  (raises for class indicators)
+        self._check_has_likelihood()
         loglikes = super()._mean_loglikes()
         if self._spec.has_fixed_scale:
             return loglikes
-        # Each at its own dispersion, by the deviance.
+        # These are minus half a mean deviance D. At its own dispersion, which is D, each model
+        # has the log-likelihood -log(D) / 2, but for a constant.
         return MeanLoglikes(-np.log(-loglikes.fitted) / 2, -np.log(-loglikes.null) / 2)
 
     def _log_sigma(self) -> Statistic:
-        """Return the error of the log of the residual standard deviation."""
-        endog, means = self._endog_and_means
-        slopes = np.zeros(len(self._fit.sample))
-        slopes[self._fit.rows] = ((endog - means) ** 2 / self.scale - 1) / (
-            2 * self._spec.row_weights.sum()
+        """Return a statistic with the value 0 and the sampling error of log(sigma).
+
+        A row with the residual e has the influence ``(e**2 / sigma**2 - 1) / (2 sum(w))``.
+        """
+        sample = self._fit.sample
+        endog, means = self._endog_and_means()
+        total_weight = self._spec.row_weights.sum()
+        influence = np.zeros(len(sample))
+        influence[self._fit.rows] = ((endog - means) ** 2 / self.scale - 1) / (2 * total_weight)
+        term = InfluenceTerm(
+            sparse.csr_array(influence[:, None]), on_counts=not self._spec.weighted
         )
-        part = InfluenceTerm(sparse.csr_array(slopes[:, None]), on_counts=not self._spec.weighted)
-        return self._fit.sample.linear(np.zeros(1), Influence(part))
+        return sample.linear(np.zeros(1), Influence(term))
 
     def _model_of_function(
         self, model: AssistingModel, function: Callable[[np.ndarray], ArrayLike]
@@ -202,19 +223,24 @@ class AreaGLMResults(AreaResults, GLMResults):
     @property
     def llf(self) -> float:
         """The marginal pseudo-log-likelihood; with equal weights, the log-likelihood."""
-        spec = self._spec
         marginal = self._fit.marginal
-        endog = spec.frame.outcome.endog
-        precision = spec.var_weights
-        # What the kernels leave out, since it does not depend on the parameters.
-        constants = spec.family.loglike_obs(
-            endog, np.clip(endog, 1e-300, None) if spec.has_fixed_scale else endog, precision
-        )
-        if link_name(spec.family) == "logit":
-            constants = constants - precision * (
-                special.xlogy(endog, endog) + special.xlogy(1 - endog, 1 - endog)
-            )
+        constants = _loglike_constants(self._spec)
         return self._fit.solution.loglike + float(marginal.weights @ constants[marginal.order])
 
     def _log_sigma(self) -> Statistic:
         return self._fit.log_sigma()
+
+
+def _loglike_constants(spec: GLMSpecification) -> np.ndarray:
+    """Return what the kernel leaves out of each row's log-likelihood, as free of the parameters.
+
+    A kernel is minus half the deviance, so that is the saturated log-likelihood, whose mean is y.
+    The logistic kernel is ``y log(mean) + (1 - y) log(1 - mean)``, so has that part of it already.
+    """
+    y = spec.frame.outcome.endog
+    saturated_means = np.clip(y, _LEAST_MEAN, None) if spec.has_fixed_scale else y
+    saturated = spec.family.loglike_obs(y, saturated_means, spec.var_weights)
+    if link_name(spec.family) != "logit":
+        return saturated
+    in_kernel = special.xlogy(y, y) + special.xlogy(1 - y, 1 - y)
+    return saturated - spec.var_weights * in_kernel
