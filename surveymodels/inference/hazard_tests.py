@@ -100,7 +100,7 @@ def _checked_design_df(sample: Sample, rows: np.ndarray, groups: Labels) -> int:
     return df
 
 
-def _transformed_times(model: PartialLikelihood, transform: str) -> np.ndarray:
+def _transformed_times(model: PartialLikelihood, transform: TimeTransform) -> np.ndarray:
     """Return, for each event time, the function of time along which a coefficient might drift."""
     check_choice("transform", transform, get_args(TimeTransform))
     times = model.risk_sets.times
@@ -121,7 +121,7 @@ def _transformed_times(model: PartialLikelihood, transform: str) -> np.ndarray:
     return transformed[np.searchsorted(unstratified.times, times)]
 
 
-def _drift_scores(fit: Fit, transform: str) -> tuple[np.ndarray, np.ndarray]:
+def _drift_scores(fit: Fit, transform: TimeTransform) -> tuple[np.ndarray, np.ndarray]:
     """Return the score residuals of each column's product with time, and which can be tested.
 
     They are rows by columns, less their regression on those of the fitted coefficients.
@@ -145,12 +145,12 @@ def _drift_scores(fit: Fit, transform: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def proportional_hazards_test(
-    fit: Fit, terms: Mapping[str, np.ndarray], transform: str
+    fit: Fit, terms: Mapping[str, np.ndarray], transform: TimeTransform
 ) -> WaldTestResults:
     """Test, for each term and for all, that its product with a function of time adds nothing.
 
     This is Grambsch and Therneau's score test. ``terms`` holds the positions of each term's
-    columns, and ``transform`` is a ``TimeTransform``.
+    columns.
 
     See "Checking proportional hazards", docs/models/survival.md.
     """

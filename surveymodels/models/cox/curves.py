@@ -14,35 +14,52 @@ from surveymodels.fitting.survival.cumulative_hazard import CurveGrid, baseline_
 from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
 from surveymodels.linalg.matrices import Matrix, indicator, scale_rows
 
-_ALONG_FLAT = 1e-4  # a slope of the log hazard, where a real one is of the order of 1
+# The log hazard moves along a direction with no information if its slope there is above this.
+# A real slope is of the order of 1.
+_NEGLIGIBLE_SLOPE = 1e-4
+# Lower than the limit for one matrix, since the predictions hold several arrays of this size.
+_MAX_ENTRIES = MAX_MATRIX_ENTRIES // 15
 
 
 def predicted_survival(
     fit: Fit, x: np.ndarray, groups: np.ndarray, times: np.ndarray
 ) -> tuple[Statistic, np.ndarray | None]:
-    """Return ``exp(-H(t) exp(x'b))`` by row and time, and a mark where b is not finite in it."""
-    model = cast(PartialLikelihood, fit.equation)
-    count = len(times)
-    entries = float(len(x)) * count * max(len(fit.stack), model.n_params, count)
+    """Return the survival ``exp(-H(t) exp(x'b))``, and which values have no standard error.
+
+    ``x`` is (curves, parameters), and ``groups`` says whose baseline hazard H each curve has. Both
+    results run over the *points*: the first curve at every time, then the second, and so on. The
+    marks are on the points that depend on an inestimable coefficient, and None if there is none.
+
+    See "Predicted survival", docs/models/survival.md.
+    """
+    likelihood = cast(PartialLikelihood, fit.equation)
+    n_times = len(times)
+    entries = float(len(x)) * n_times * max(len(fit.stack), likelihood.n_params, n_times)
     remedy = "Predict fewer rows, or fewer times with at=."
-    check_size("The terms of the predictions", entries, MAX_MATRIX_ENTRIES // 15, remedy)
-    wanted, position = np.unique(groups, return_inverse=True)
-    baseline, baseline_slopes = baseline_hazard(fit, CurveGrid(model.risk_sets, wanted, times))
-    places = (position[:, None] * count + np.arange(count)).ravel()
-    centred = np.repeat(x - model.centre, count, axis=0)
-    risk = np.exp(fit.stack @ centred.T)
-    hazard = baseline.values[:, places] * risk
-    values = np.exp(-hazard)
+    check_size("The terms of the predictions", entries, _MAX_ENTRIES, remedy)
+
+    distinct_groups, group_of_curve = np.unique(groups, return_inverse=True)
+    grid = CurveGrid(likelihood.risk_sets, distinct_groups, times)
+    baseline, baseline_slopes = baseline_hazard(fit, grid)
+    place_in_grid = (group_of_curve[:, None] * n_times + np.arange(n_times)).ravel()
+
+    centred = np.repeat(x - likelihood.centre, n_times, axis=0)
+    # The next three are (sets of weights, points), with the full sample first.
+    relative_risk = np.exp(fit.stack @ centred.T)
+    hazard = baseline.values[:, place_in_grid] * relative_risk
+    survival = np.exp(-hazard)
 
     def jacobian() -> Matrix:
-        in_baseline = indicator(places, baseline.size, np.nan_to_num(-values[0] * risk[0]))
-        in_params = scale_rows(centred, np.nan_to_num(-values[0] * hazard[0]))
+        slopes_in_hazard = np.nan_to_num(-survival[0] * relative_risk[0])
+        in_baseline = indicator(place_in_grid, baseline.size, slopes_in_hazard)
+        in_params = scale_rows(centred, np.nan_to_num(-survival[0] * hazard[0]))
         return sparse.csr_array(sparse.hstack([in_baseline, sparse.csr_array(in_params)]))
 
-    statistic = stacked([baseline, fit.combinations(np.eye(model.n_params))]).with_jacobian(
-        values, jacobian
-    )
+    params = fit.combinations(np.eye(likelihood.n_params))
+    statistic = stacked([baseline, params]).with_jacobian(survival, jacobian)
     if not fit.inestimable.any():
         return statistic, None
-    log_slopes = centred + (baseline_slopes / baseline.estimate[:, None])[places]
-    return statistic, (np.abs(log_slopes @ fit.solution.flat_directions) > _ALONG_FLAT).any(axis=1)
+
+    log_hazard_slopes = centred + (baseline_slopes / baseline.estimate[:, None])[place_in_grid]
+    flat_slopes = log_hazard_slopes @ fit.solution.flat_directions
+    return statistic, (np.abs(flat_slopes) > _NEGLIGIBLE_SLOPE).any(axis=1)

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.formula import syntax
+from surveymodels.data.formula.predictors import Side
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing, shown
 from surveymodels.fitting.survival.risk_sets import FollowUp
 from surveymodels.inference import follow_up
 from surveymodels.models.base.frame import ModelFrame, read_frame
-from surveymodels.models.base.inputs import ModelInput
+from surveymodels.models.base.inputs import ModelInput, terms_of
 from surveymodels.models.base.recast import recast
-from surveymodels.typing import Column, Columns
+from surveymodels.typing import Column, Columns, Label
 
-_FROM_R = {
+# Functions that R's coxph takes in a formula, and what to do instead.
+_R_FUNCTIONS = {
     "Surv": "Put the time alone left of the ~, and pass status= and entry=.",
     "strata": "Pass baseline= for separate baseline hazards.",
     "cluster": "Name the clusters in the design, as psu=.",
@@ -28,69 +30,106 @@ _FROM_R = {
 
 @dataclass(frozen=True, kw_only=True)
 class CoxFrame(ModelFrame):
+    """A frame whose outcome is a time, and whose model matrix has no intercept."""
+
     follow_up: FollowUp
-    baseline: Labels | None
+    baseline: Labels | None  # the groups that share a baseline hazard, unless all rows do
+    status_name: Label
+    entry_name: Label  # None without delayed entry
 
 
 def read_cox_frame(
     source: ModelInput, status: Column, entry: Column, baseline: Columns
 ) -> CoxFrame:
+    """Read the covariates, the follow-up and the baseline groups of the rows that have them all."""
     _refuse_r_terms(source)
     if status is None:
         raise SurveyError(
             "SurveyCox needs status=: a column of 1 for an event and 0 for censoring."
         )
-    given: dict[str, Column] = {"status": status} | ({} if entry is None else {"entry": entry})
-    strata = source.table.column_list(baseline)
-    roles = ["baseline"] if len(strata) == 1 else [f"baseline{n + 1}" for n in range(len(strata))]
-    table, names = follow_up.named(source.table, given | dict(zip(roles, strata, strict=True)))
-    # Factors are coded as if there were an intercept, whose place the baseline hazard takes.
-    side = source.side
-    if isinstance(side, Mapping):
-        side = {"Intercept": (), **{name: term for name, term in side.items() if term}}
-    else:
-        side = [(), *(term for term in side if term)]
+    columns: dict[str, Column] = {"status": status}
+    if entry is not None:
+        columns["entry"] = entry
+    baseline_columns = _by_baseline_role(source.table.column_list(baseline))
+    table, names = follow_up.named(source.table, columns | baseline_columns)
+
+    side = _with_intercept_first(source.side)
     if len(side) == 1:
         raise SurveyError("The model has no covariates. For the curve alone, use sv.survival().")
-    if (time := syntax.bare_column(source.outcome)) in table.frame.columns:
-        follow_up.check_not_dates(table, time)
+    time_name = syntax.bare_column(source.outcome)
+    if time_name in table.frame.columns:
+        follow_up.check_not_dates(table, time_name)
     frame = read_frame(replace(source, table=table, side=side), required=list(names.values()))
-    name = frame.outcome.name
-    values = frame.outcome.values
-    if isinstance(values, Labels):
-        raise SurveyError(
-            f"The time {shown(name)} must be numeric, but holds {listing(values.levels, 3)}. Put "
-            "the time left of the ~, and pass the event as status=."
-        )
-    observed = follow_up.read_follow_up(
-        frame.table, values, name, names["status"], names.get("entry")
+
+    observed = _read_follow_up(frame, names["status"], names.get("entry"))
+    baseline_names = [names[role] for role in baseline_columns]
+    groups = frame.table.groups(baseline_names, "baseline") if baseline_names else None
+    return recast(
+        _without_intercept(frame),
+        CoxFrame,
+        follow_up=observed,
+        baseline=groups,
+        status_name=names["status"],
+        entry_name=names.get("entry"),
     )
-    if not observed.event.any():
-        raise SurveyError(
-            f"The status {shown(names['status'])} shows no event in the rows used. Check the "
-            "subset, and that an event is 1."
-        )
-    groups = frame.table.groups([names[role] for role in roles], "baseline") if roles else None
-    return recast(_without_intercept(frame), CoxFrame, follow_up=observed, baseline=groups)
 
 
 def _refuse_r_terms(source: ModelInput) -> None:
-    terms = source.side.values() if isinstance(source.side, Mapping) else source.side
-    for code in (source.outcome, *(code for term in terms for code in term)):
-        for called in syntax.names_in(code)[1]:
-            if called in _FROM_R and called not in source.namespace:
-                raise SurveyError(f"The term {code!r} is R's. {_FROM_R[called]}")
+    """Refuse R's ``Surv()``, ``strata()`` and the like, unless the caller has such a function."""
+    codes = [code for term in terms_of(source.side) for code in term]
+    for code in [source.outcome, *codes]:
+        _, functions = syntax.names_in(code)
+        for function in functions:
+            if function in _R_FUNCTIONS and function not in source.namespace:
+                raise SurveyError(f"The term {code!r} is R's. {_R_FUNCTIONS[function]}")
+
+
+def _by_baseline_role(columns: Sequence[Column]) -> dict[str, Column]:
+    """Key the baseline's columns by the names that they take if they are arrays."""
+    if len(columns) == 1:
+        return {"baseline": columns[0]}
+    return {f"baseline{number}": column for number, column in enumerate(columns, start=1)}
+
+
+def _with_intercept_first(side: Side) -> Side:
+    """Have factors coded as beside an intercept, whose place the baseline hazard takes."""
+    if isinstance(side, dict):
+        return {"Intercept": (), **{name: term for name, term in side.items() if term}}
+    return [(), *(term for term in side if term)]
+
+
+def _read_follow_up(frame: ModelFrame, status_name: Label, entry_name: Label) -> FollowUp:
+    """Return the times, events and entries of the rows used, of which some must have an event."""
+    time_name = frame.outcome.name
+    times = frame.outcome.values
+    if isinstance(times, Labels):
+        raise SurveyError(
+            f"The time {shown(time_name)} must be numeric, but holds {listing(times.levels, 3)}. "
+            "Put the time left of the ~, and pass the event as status=."
+        )
+    observed = follow_up.read_follow_up(frame.table, times, time_name, status_name, entry_name)
+    if not observed.event.any():
+        raise SurveyError(
+            f"The status {shown(status_name)} shows no event in the rows used. Check the "
+            "subset, and that an event is 1."
+        )
+    return observed
 
 
 def _without_intercept(frame: ModelFrame) -> ModelFrame:
-    """Take the first column out of a frame that has just been read, and out of its encoder."""
+    """Return the frame less its first column.
+
+    Its ``predictors`` and ``encoded`` are changed in place, so nothing else may hold them yet.
+    """
     predictors = frame.predictors
-    width = frame.width - 1
-    predictors.blocks[:] = [
-        replace(piece, columns=slice(piece.columns.start - 1, piece.columns.stop - 1))
-        for piece in predictors.blocks[1:]
+    predictors.blocks[:] = [  # ``encoded`` holds the same list
+        replace(block, columns=slice(block.columns.start - 1, block.columns.stop - 1))
+        for block in predictors.blocks[1:]
     ]
     predictors.names = predictors.names[1:]
-    predictors.terms = [{name: at - 1 for name, at in predictors.terms[0].items() if at.all()}]
-    frame.encoded.shape = len(frame.rows), width
+    terms = predictors.terms[0]
+    predictors.terms = [{name: columns - 1 for name, columns in terms.items() if 0 not in columns}]
+
+    width = frame.width - 1
+    frame.encoded.shape = (len(frame.rows), width)
     return replace(frame, x=np.ascontiguousarray(frame.x[:, 1:]), width=width)

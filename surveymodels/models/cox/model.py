@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Unpack, cast
+from typing import Literal, Unpack, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,8 @@ from surveymodels.models.cox.frame import CoxFrame, read_cox_frame
 from surveymodels.models.cox.results import CoxResults
 from surveymodels.models.cox.specification import CoxSpecification
 from surveymodels.typing import Column, Columns
+
+Ties = Literal["efron", "breslow"]
 
 
 @public_methods
@@ -75,7 +77,7 @@ class SurveyCox(SurveyEstimatingModel):
         status: Column = None,
         entry: Column = None,
         baseline: Columns = None,
-        ties: str = "efron",
+        ties: Ties = "efron",
     ) -> None:
         self._options = {"status": status, "entry": entry, "baseline": baseline}
         super().__init__(endog, exog, design=design, weighted=weighted)
@@ -84,35 +86,34 @@ class SurveyCox(SurveyEstimatingModel):
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, Columns]) -> CoxFrame:
-        return read_cox_frame(source, *map(options.get, ("status", "entry", "baseline")))
+        return read_cox_frame(
+            source,
+            status=options.get("status"),
+            entry=options.get("entry"),
+            baseline=options.get("baseline"),
+        )
 
     def _specify(self) -> CoxSpecification:
-        check_choice("ties", self.ties, ("efron", "breslow"))
+        """Specify the weighted partial likelihood, with risk sets within each baseline group.
+
+        See "Cox's partial likelihood", docs/formulas.md.
+        """
+        check_choice("ties", self.ties, get_args(Ties))
         frame = self._frame
-        baseline = self._frame.baseline
+        baseline = frame.baseline
         groups = np.zeros(len(frame.rows), dtype=np.intp) if baseline is None else baseline.codes
-        sets = RiskSets(frame.follow_up, groups)
+        risk_sets = RiskSets(frame.follow_up, groups)
         freq = frame.sample.freq[frame.rows]
         weights = frame.row_weights(self.weighted)
-        facts = {"Events": count_figure(freq[sets.event].sum()), "Ties": self.ties.capitalize()}
-        if frame.follow_up.entry is not None:
-            facts["Delayed entry"] = str(frame.required[1])
-        if baseline is not None:
-            by = ", ".join(map(str, baseline.levels.names))
-            facts["Baseline hazards"] = f"{baseline.size:,}, by {by}"
-        options = {
-            "status": Variable(frame.required[0], is_outcome=True),
-            "entry": None if frame.follow_up.entry is None else Variable(frame.required[1]),
-            "baseline": None if baseline is None else Crossed.of(baseline.levels.names),
-            "ties": self.ties,
-        }
+        efron = self.ties == "efron"
+
         predictor = LinearPredictors.of(np.arange(frame.width)[None])
         return CoxSpecification(
             parameters=Parameters.of_columns(frame),
-            equation=PartialLikelihood(frame.x, sets, weights, freq, efron=self.ties == "efron"),
-            build_mean=lambda: IndexFunction(predictor, LinearIndicators(1)),
-            facts=facts,
-            options=options,
+            equation=PartialLikelihood(frame.x, risk_sets, weights, freq, efron=efron),
+            build_mean=lambda: IndexFunction(predictor, LinearIndicators(1)),  # x'b itself
+            facts=_summary_facts(frame, self.ties, n_events=freq[risk_sets.event].sum()),
+            options=_defining_options(frame, self.ties),
             ratio_name="hazard_ratio",
             baseline=baseline,
             **self._identity(),
@@ -127,3 +128,23 @@ class SurveyCox(SurveyEstimatingModel):
     def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> np.ndarray:
         """Return the log hazard ratio ``x'b`` for rows of the model matrix."""
         return super().predict(params, exog)
+
+
+def _summary_facts(frame: CoxFrame, ties: Ties, n_events: float) -> dict[str, str]:
+    facts = {"Events": count_figure(n_events), "Ties": ties.capitalize()}
+    if frame.follow_up.entry is not None:
+        facts["Delayed entry"] = str(frame.entry_name)
+    if frame.baseline is not None:
+        columns = ", ".join(map(str, frame.baseline.levels.names))
+        facts["Baseline hazards"] = f"{frame.baseline.size:,}, by {columns}"
+    return facts
+
+
+def _defining_options(frame: CoxFrame, ties: Ties) -> dict[str, object]:
+    """Return what tells this Cox model from others, when results are pooled or combined."""
+    return {
+        "status": Variable(frame.status_name, is_outcome=True),
+        "entry": None if frame.follow_up.entry is None else Variable(frame.entry_name),
+        "baseline": None if frame.baseline is None else Crossed.of(frame.baseline.levels.names),
+        "ties": ties,
+    }

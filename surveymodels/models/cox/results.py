@@ -19,6 +19,7 @@ from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.fitting.fit import Fit
 from surveymodels.inference import hazard_tests
 from surveymodels.inference.follow_up import warn_of_negative_risk_sets
+from surveymodels.inference.hazard_tests import TimeTransform
 from surveymodels.inference.survival_curves import Curves, SurvivalCurves
 from surveymodels.models.cox.curves import predicted_survival
 from surveymodels.models.cox.specification import CoxSpecification
@@ -69,18 +70,17 @@ class CoxResults(SurveyResults):
 
     def __init__(self, model: Model, spec: CoxSpecification, fit: Fit) -> None:
         super().__init__(model, spec, fit)
-        sets = spec.equation.risk_sets
-        self.n_events = float(fit.sample.freq[fit.rows][sets.event].sum())
-        warned = warn_of_negative_risk_sets(sets, spec.row_weights)
-        self._coefficients = self._coefficients.with_cautions(*warned)
+        risk_sets = spec.equation.risk_sets
+        self.n_events = float(fit.sample.freq[fit.rows][risk_sets.event].sum())
+        cautions = warn_of_negative_risk_sets(risk_sets, spec.row_weights)
+        self._coefficients = self._coefficients.with_cautions(*cautions)
         if not self.converged:
-            self._name_overflow()
+            self._warn_of_overflow()
 
-    def _name_overflow(self) -> None:
-        """More iterations cannot help a fit that has stopped at the range of floating point."""
-        model = self._spec.equation
+    def _warn_of_overflow(self) -> None:
+        """Name the covariate if the fit stopped at the range of floating point, not at maxiter."""
         frame = self._spec.frame
-        log_risks = np.abs(model.x * self._fit.solution.params)
+        log_risks = np.abs(self._spec.equation.x * self._fit.solution.params)  # rows by columns
         if log_risks.max() > _HUGE_LOG_RISK:
             row, column = np.unravel_index(log_risks.argmax(), log_risks.shape)
             self._caution(
@@ -114,7 +114,7 @@ class CoxResults(SurveyResults):
         """
         return self._exponentiated("hazard_ratio", "", alpha)
 
-    def proportional_hazards_test(self, transform: str = "km") -> WaldTestResults:
+    def proportional_hazards_test(self, transform: TimeTransform = "km") -> WaldTestResults:
         """Test that each term's effect, and that of all together, does not drift with time.
 
         It is Grambsch and Therneau's score test, with the design's covariance and the adjusted
@@ -141,12 +141,10 @@ class CoxResults(SurveyResults):
     @property
     def resid_martingale(self) -> pd.Series:
         """Each row's event, less its fitted cumulative hazard; not weighted."""
-        model = self._spec.equation
+        likelihood = self._spec.equation
+        expected = likelihood.hazards_at(self._fit.solution.params).expected_events()
         index = self._spec.frame.table.frame.index
-        residuals = (
-            model.risk_sets.event - model.hazards_at(self._fit.solution.params).expected_events()
-        )
-        return pd.Series(residuals, index, name="martingale")
+        return pd.Series(likelihood.risk_sets.event - expected, index, name="martingale")
 
     def _quantity(self, which: str) -> Quantity:
         if which != "linear":
@@ -210,35 +208,39 @@ class CoxResults(SurveyResults):
         >>> res.predict_survival({"arm": ["a", "b"]}, at=5).estimate.round(2).tolist()
         [0.43, 0.93]
         """
-        new_rows = read_new_rows(self._spec, exog)
-        new_rows.check_any_complete()
-        rows = new_rows.complete
         fit = self._fit
         spec = self._spec
+        new_rows = read_new_rows(spec, exog)
+        new_rows.check_any_complete()
+        rows = new_rows.complete
         x = new_rows.x[: len(rows)]
         if not np.isfinite(x).all():
             raise SurveyError("exog has a value that is missing or infinite. Fill it in.")
-        groups = self._baselines_of(exog, rows)
-        sets = spec.equation.risk_sets
+
+        groups = self._baseline_groups(exog, rows)
+        risk_sets = spec.equation.risk_sets
+        is_event_in_groups = risk_sets.event & np.isin(risk_sets.groups, groups)
         curves = Curves(
-            fit.sample,
-            lambda times: predicted_survival(fit, x, groups, times),
-            new_rows.index[rows],
-            DomainRows.whole(fit.is_used, len(rows)),
-            sets.last_times(spec.row_weights != 0)[groups],
-            sets.follow_up.time[sets.event & np.isin(sets.groups, groups)],
-            spec.frame.outcome.name,
-            Estimator("Predicted survival", model=spec.definition, wording="{method}"),
-            (*spec.frame.remarks, *self._coefficients.cautions),
+            sample=fit.sample,
+            evaluate=partial(predicted_survival, fit, x, groups),
+            labels=new_rows.index[rows],
+            rows=DomainRows.whole(fit.is_used, len(rows)),
+            follow_up_ends=risk_sets.last_times(spec.row_weights != 0)[groups],
+            event_times=risk_sets.follow_up.time[is_event_in_groups],
+            time_name=spec.frame.outcome.name,
+            estimator=Estimator("Predicted survival", model=spec.definition, wording="{method}"),
+            remarks=(*spec.frame.remarks, *self._coefficients.cautions),
         )
         return SurvivalCurves(curves, at)
 
-    def _baselines_of(self, exog: Frame | ArrayLike | None, rows: np.ndarray) -> np.ndarray:
+    def _baseline_groups(self, exog: Frame | ArrayLike | None, rows: np.ndarray) -> np.ndarray:
+        """Return the number of the baseline hazard that each of these rows of ``exog`` has."""
         baseline = self._spec.baseline
         if baseline is None:
             return np.zeros(len(rows), dtype=np.intp)
         if exog is None:
             return baseline.codes
+
         names = list(baseline.levels.names)
         if isinstance(exog, np.ndarray | list):
             raise SurveyError(f"Pass a DataFrame with the baseline column {listing(names)}.")

@@ -14,7 +14,7 @@ class CoxSpecification(Specification):
     """Its ``mean`` is the log hazard ratio ``x'b``, which is no mean of the outcome."""
 
     equation: PartialLikelihood
-    baseline: Labels | None  # the rows that share a baseline hazard, unless all do
+    baseline: Labels | None  # the groups that share a baseline hazard, unless all rows do
 
     @property
     def is_share(self) -> bool:
