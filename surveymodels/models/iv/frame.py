@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,25 +12,27 @@ from numpy.typing import ArrayLike
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.formula import syntax
-from surveymodels.data.formula.predictors import Predictors
+from surveymodels.data.formula.predictors import Predictors, Side
 from surveymodels.data.formula.syntax import Term
 from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted, listing, shown
 from surveymodels.models.base.frame import ModelFrame, read_frame
-from surveymodels.models.base.inputs import ModelInput, array_columns
+from surveymodels.models.base.inputs import ModelInput, array_columns, terms_of
 from surveymodels.models.base.recast import recast
+from surveymodels.typing import Label
 
-_SYNTAX = (
+_SYNTAX_REMEDY = (
     "Write the endogenous terms and their instruments in one pair of brackets that is added to "
     "the rest, as in 'y ~ x + [d1 + d2 ~ z1 + z2]'."
 )
+_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
 
 
 @dataclass(frozen=True)
 class IVInput(ModelInput):
-    """``side`` holds the exogenous terms alone."""
+    """The input of a model with instruments, whose ``side`` holds the exogenous terms alone."""
 
     endogenous: Sequence[Term] = ()
     instruments: Sequence[Term] = ()
@@ -37,146 +40,218 @@ class IVInput(ModelInput):
 
 @dataclass(frozen=True, kw_only=True)
 class IVFrame(ModelFrame):
+    """A frame whose model matrix has the exogenous and the endogenous regressors."""
+
     is_endogenous: np.ndarray  # of each column of x
-    instruments: np.ndarray  # the excluded ones
+    instruments: np.ndarray  # rows used by excluded instruments: those that are not in x
     instrument_names: list[str]
 
+    @property
+    def endogenous_names(self) -> list[str]:
+        return list(itertools.compress(self.names, self.is_endogenous))
 
-def bracket_source(formula: Formula, design: Design) -> IVInput:
-    """Read linearmodels' syntax."""
+
+# From a formula or arrays to the terms of each role
+
+
+def input_of_formula(formula: Formula, design: Design) -> IVInput:
+    """Parse linearmodels' syntax, ``y ~ x + [d ~ z]``."""
     text = str(formula)
-    spans = _brackets(formula)
-    if len(spans) != 1:
-        raise SurveyError(f"{text!r} has {counted(len(spans), 'bracket')} with a ~. {_SYNTAX}")
-    ((start, end),) = spans
-    before = text[:start].rstrip()
-    inside = text[start + 1 : end - 1]
-    after = text[end:].lstrip()
-    if "~" not in before or before[-1] not in "~+" or after[:1] not in ("", "+", "-"):
-        raise SurveyError(f"{text!r} cannot be read. {_SYNTAX}")
-    rest = f"{before[:-1]} {after}" if before[-1] == "+" else f"{before} 1 {after}"
-    source = ModelInput.of_formula(Formula(rest, formula.namespace), design)
+    outside, inside = _cut_out_brackets(text)
+    source = ModelInput.of_formula(Formula(outside, formula.namespace), design)
+
     if inside.rstrip().endswith("~"):
-        inside += " 1"
+        inside += " 1"  # it then parses, and is refused for having too few instruments
     left, right = syntax.parse(inside, list(source.table.frame.columns))
-    endogenous, instruments = ([term for term in side if term] for side in (left, right))
+    endogenous = [term for term in left if term]  # any intercept, (), is that of the outside
+    instruments = [term for term in right if term]
     if not endogenous:
-        raise SurveyError(f"{text!r} has no endogenous term. {_SYNTAX}")
+        raise SurveyError(f"{text!r} has no endogenous term. {_SYNTAX_REMEDY}")
     return recast(source, IVInput, endogenous=endogenous, instruments=instruments)
 
 
-def _brackets(text: str) -> list[tuple[int, int]]:
-    """Find the outermost square brackets that hold a tilde of their own."""
-    masked = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", lambda found: "_" * len(found.group()), text)
+def _cut_out_brackets(text: str) -> tuple[str, str]:
+    """Split ``y ~ x + [d ~ z]`` into the formulas ``y ~ x`` and ``d ~ z``."""
+    spans = _bracket_spans(text)
+    if len(spans) != 1:
+        raise SurveyError(
+            f"{text!r} has {counted(len(spans), 'bracket')} with a ~. {_SYNTAX_REMEDY}"
+        )
+    start, end = spans[0]
+    before = text[:start].rstrip()
+    inside = text[start + 1 : end - 1]
+    after = text[end:].lstrip()
+
+    starts_a_term = "~" in before and before.endswith(("~", "+"))
+    ends_a_term = not after or after.startswith(("+", "-"))
+    if not (starts_a_term and ends_a_term):
+        raise SurveyError(f"{text!r} cannot be read. {_SYNTAX_REMEDY}")
+    if before.endswith("+"):
+        return f"{before[:-1]} {after}", inside
+    return f"{before} 1 {after}", inside
+
+
+def _bracket_spans(text: str) -> list[tuple[int, int]]:
+    """Return the start and end of each outermost pair of square brackets with a ~ of its own."""
+    masked = _QUOTED.sub(lambda match: "_" * len(match.group()), text)
     spans = []
     depth = 0
     start = 0
     has_tilde = False
-    for at, sign in enumerate(masked):
-        if sign in "([{":
-            start, has_tilde = (start, has_tilde) if depth else (at, False)
+    for position, character in enumerate(masked):
+        if character in "([{":
+            if depth == 0:
+                start = position
+                has_tilde = False
             depth += 1
-        elif sign in ")]}":
+        elif character in ")]}":
             depth -= 1
-            if not depth and has_tilde and masked[start] + sign == "[]":
-                spans.append((start, at + 1))
-        elif sign == "~" and depth == 1:
+            is_square = masked[start] == "[" and character == "]"
+            if depth == 0 and has_tilde and is_square:
+                spans.append((start, position + 1))
+        elif character == "~" and depth == 1:
             has_tilde = True
     return spans
 
 
-def with_arrays(source: ModelInput, endogenous: ArrayLike, instruments: ArrayLike) -> IVInput:
-    """Add the endogenous columns and the instruments to a source of arrays."""
-    roles = [array_columns(a, source.design, p) for a, p in ((endogenous, "d"), (instruments, "z"))]
-    names = [str(name) for name in (*source.side, *roles[0], *roles[1])]
-    twice = [n for n in names if names.count(n) > 1 or syntax.quoted(n) == source.outcome]
-    if twice:
-        raise SurveyError(
-            f"The column {shown(twice[0])} is in two of endog, exog, endogenous and instruments. "
-            "Give it once: the columns of exog are their own instruments."
-        )
-    columns = {str(n): source.table.numbers(c) for role in roles for n, c in role.items()}
-    first, second = ([(syntax.quoted(str(name)),) for name in role] for role in roles)
-    source = replace(source, table=source.table.with_columns(columns))
-    return recast(source, IVInput, endogenous=first, instruments=second)
+def input_of_arrays(source: ModelInput, endogenous: ArrayLike, instruments: ArrayLike) -> IVInput:
+    """Add the endogenous columns and the instruments to the input of ``endog`` and ``exog``."""
+    endogenous_columns = array_columns(endogenous, source.design, "d")
+    instrument_columns = array_columns(instruments, source.design, "z")
+    names = [str(name) for name in (*source.side, *endogenous_columns, *instrument_columns)]
+    for name in names:
+        if names.count(name) > 1 or syntax.quoted(name) == source.outcome:
+            raise SurveyError(
+                f"The column {shown(name)} is in two of endog, exog, endogenous and instruments. "
+                "Give it once: the columns of exog are their own instruments."
+            )
 
-
-def read_iv_frame(source: IVInput) -> IVFrame:
-    side = source.side
-    added = source.endogenous
-    if isinstance(side, dict):
-        exogenous = list(side.values())
-        side = side | {syntax.bare_column(term[0]): term for term in added}
-    else:
-        exogenous = side
-        side = [*side, *added]
-    _check_roles(source, exogenous)
-    # The instruments have their own encoder, so that a prediction does not ask for them.
-    terms = [*exogenous, *source.instruments]
-    encoder = Predictors.of_terms(terms, source.table, source.namespace)
-    frame = read_frame(replace(source, side=side), required=encoder.columns)
-    values = frame.outcome.values
-    if isinstance(values, Labels) and frame.outcome.classes().size > 2:
-        raise SurveyError(
-            f"The outcome {shown(frame.outcome.name)} has the classes {listing(values.levels)}. "
-            "SurveyIV needs a number, or two classes."
-        )
-    is_endogenous = _columns_of(frame.predictors, added)
-    z = np.empty((len(frame.rows), 0))
-    names = []
-    if source.instruments:
-        freq = None if frame.sample.repeats is None else frame.sample.freq[frame.rows]
-        z = encoder.learn(frame.table, freq, [terms]).matrix()
-        excluded = np.flatnonzero(_columns_of(encoder, source.instruments))
-        z = z[:, excluded]
-        names = [encoder.names[at] for at in excluded]
-    if isinstance(side, dict):
-        names = [syntax.bare_column(name) for name in names]
-    if len(names) < is_endogenous.sum():
-        raise SurveyError(
-            f"There are too few instruments: {len(names)} ({listing(names) or 'none'}) for "
-            f"{counted(is_endogenous.sum(), 'endogenous column')} "
-            f"({listing(np.array(frame.names)[is_endogenous])}). Give at least one for each."
-        )
+    added = [*endogenous_columns.items(), *instrument_columns.items()]
+    numbers = {str(name): source.table.numbers(column) for name, column in added}
     return recast(
-        frame, IVFrame, is_endogenous=is_endogenous, instruments=z, instrument_names=names
+        source,
+        IVInput,
+        table=source.table.with_columns(numbers),
+        endogenous=[(syntax.quoted(str(name)),) for name in endogenous_columns],
+        instruments=[(syntax.quoted(str(name)),) for name in instrument_columns],
     )
 
 
-def _columns_of(predictors: Predictors, terms: Sequence[Term]) -> np.ndarray:
-    marked = np.zeros(len(predictors.names), dtype=bool)
-    wanted = set(map(frozenset, terms))
-    for piece in predictors.blocks:
-        marked[piece.columns] = frozenset(piece.term) in wanted
-    return marked
+# From the terms to the matrices
 
 
-def _check_roles(source: IVInput, exogenous: Sequence[Term]) -> None:
-    roles = {
-        "exogenous": exogenous,
+def read_iv_frame(source: IVInput) -> IVFrame:
+    """Read the regressors and the excluded instruments, in the rows that have them all."""
+    _check_one_role_each(source)
+    _warn_if_built_from_endogenous(source)
+
+    # The instruments have their own encoder, so that a prediction does not ask for them.
+    z_encoder = Predictors.of_terms(_z_terms(source), source.table, source.namespace)
+    frame = read_frame(replace(source, side=_regressor_side(source)), required=z_encoder.columns)
+    _check_outcome(frame)
+
+    instruments, instrument_names = _excluded_instruments(source, z_encoder, frame)
+    iv_frame = recast(
+        frame,
+        IVFrame,
+        is_endogenous=_is_column_of(frame.predictors, source.endogenous),
+        instruments=instruments,
+        instrument_names=instrument_names,
+    )
+    _check_enough_instruments(iv_frame)
+    return iv_frame
+
+
+def _z_terms(source: IVInput) -> list[Term]:
+    """Return the terms of all the instruments: the exogenous ones, and then the excluded."""
+    return [*terms_of(source.side), *source.instruments]
+
+
+def _regressor_side(source: IVInput) -> Side:
+    """Return the exogenous terms, and then the endogenous."""
+    if isinstance(source.side, dict):
+        return source.side | {syntax.bare_column(term[0]): term for term in source.endogenous}
+    return [*source.side, *source.endogenous]
+
+
+def _excluded_instruments(
+    source: IVInput, z_encoder: Predictors, frame: ModelFrame
+) -> tuple[np.ndarray, list[str]]:
+    """Return the excluded instruments' columns, coded beside the exogenous terms, and names."""
+    if not source.instruments:
+        return np.empty((len(frame.rows), 0)), []
+    freq = None if frame.sample.repeats is None else frame.sample.freq[frame.rows]
+    z = z_encoder.learn(frame.table, freq, [_z_terms(source)]).matrix()
+    excluded = np.flatnonzero(_is_column_of(z_encoder, source.instruments))
+    names = [z_encoder.names[column] for column in excluded]
+    if isinstance(source.side, dict):  # arrays, whose names were quoted to make terms
+        names = [syntax.bare_column(name) for name in names]
+    return z[:, excluded], names
+
+
+def _is_column_of(predictors: Predictors, terms: Sequence[Term]) -> np.ndarray:
+    """Mark the matrix columns that belong to these terms, in whatever order their factors are."""
+    factor_sets = set(map(frozenset, terms))
+    is_marked = np.zeros(len(predictors.names), dtype=bool)
+    for block in predictors.blocks:
+        is_marked[block.columns] = frozenset(block.term) in factor_sets
+    return is_marked
+
+
+def _check_one_role_each(source: IVInput) -> None:
+    """Refuse a term that is two of: the outcome, exogenous, endogenous and an instrument."""
+    terms_by_role = {
+        "exogenous": terms_of(source.side),
         "endogenous": source.endogenous,
         "an instrument": source.instruments,
     }
-    seen = {frozenset([source.outcome]): "the outcome"}
-    for role, terms in roles.items():
+    role_of_term = {frozenset([source.outcome]): "the outcome"}
+    for role, terms in terms_by_role.items():
         for term in terms:
-            other = seen.setdefault(frozenset(term), role)
-            if other != role:
+            first_role = role_of_term.setdefault(frozenset(term), role)
+            if first_role != role:
                 raise SurveyError(
-                    f"The term {':'.join(term)!r} is both {other} and {role}. Give it one role: "
-                    "exogenous terms are their own instruments."
+                    f"The term {':'.join(term)!r} is both {first_role} and {role}. Give it one "
+                    "role: exogenous terms are their own instruments."
                 )
 
-    def columns(term: Term) -> set[object]:
+
+def _warn_if_built_from_endogenous(source: IVInput) -> None:
+    """Warn of an exogenous term or instrument that reads every column of an endogenous term."""
+
+    def data_columns(term: Term) -> set[Label]:
         names = {name for code in term for name in syntax.names_in(code)[0]}
         return names & set(source.table.frame.columns)
 
-    for term in (*exogenous, *source.instruments):
+    for term in _z_terms(source):
         for endogenous in source.endogenous:
-            if columns(endogenous) and columns(endogenous) <= columns(term):
+            endogenous_columns = data_columns(endogenous)
+            if endogenous_columns and endogenous_columns <= data_columns(term):
                 warn(
                     f"The term {':'.join(term)!r} is taken as exogenous, but is built from the "
                     f"endogenous {':'.join(endogenous)!r}. If it is endogenous too, move it left "
                     "of the ~ in the brackets.",
                     DataWarning,
                 )
+
+
+def _check_outcome(frame: ModelFrame) -> None:
+    values = frame.outcome.values
+    if isinstance(values, Labels) and frame.outcome.classes().size > 2:
+        raise SurveyError(
+            f"The outcome {shown(frame.outcome.name)} has the classes {listing(values.levels)}. "
+            "SurveyIV needs a number, or two classes."
+        )
+
+
+def _check_enough_instruments(frame: IVFrame) -> None:
+    """Check the order condition: an excluded instrument for each endogenous column."""
+    instruments = frame.instrument_names
+    endogenous = frame.endogenous_names
+    if len(instruments) < len(endogenous):
+        raise SurveyError(
+            f"There are too few instruments: {len(instruments)} "
+            f"({listing(instruments) or 'none'}) for "
+            f"{counted(len(endogenous), 'endogenous column')} ({listing(endogenous)}). "
+            "Give at least one for each."
+        )

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Unpack, cast
+from typing import ClassVar, TypeGuard, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,15 +28,16 @@ from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.iv.frame import (
     IVFrame,
     IVInput,
-    bracket_source,
+    input_of_arrays,
+    input_of_formula,
     read_iv_frame,
-    with_arrays,
 )
 from surveymodels.models.iv.results import IVResults
 from surveymodels.models.iv.specification import IVSpecification
 from surveymodels.typing import Column
 
 _UNEXPLAINED = 1e-10  # a squared canonical correlation that is zero but for rounding
+_ROWS_FOR_CENTRE = 1000  # any shift near an instrument's middle will do, so few rows are read
 
 
 @public_methods
@@ -68,7 +68,7 @@ class SurveyIV(SurveyEstimatingModel):
 
     _results_class = IVResults
     _has_kernel = True
-    _formula_source: ClassVar[Callable[..., ModelInput]] = staticmethod(bracket_source)
+    _formula_source: ClassVar[Callable[..., ModelInput]] = staticmethod(input_of_formula)
     _frame: IVFrame
 
     @sets_package_attributes
@@ -88,42 +88,37 @@ class SurveyIV(SurveyEstimatingModel):
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, ArrayLike | None]) -> IVFrame:
+        """Read the roles from a formula's brackets, or else from the arrays in ``options``."""
         endogenous = options.get("endogenous")
         instruments = options.get("instruments")
         if isinstance(source, IVInput):
             if endogenous is not None or instruments is not None:
                 raise SurveyError("The brackets name the endogenous terms and the instruments.")
             return read_iv_frame(source)
-        if not (np.ndim(cast(ArrayLike, endogenous)) and np.ndim(cast(ArrayLike, instruments))):
+        if not (_is_array(endogenous) and _is_array(instruments)):
             raise SurveyError(
                 "Without a formula, SurveyIV needs the arrays endogenous= and instruments=. To "
                 "name columns, use from_formula('y ~ x + [d ~ z]', design)."
             )
-        arrays = cast(ArrayLike, endogenous), cast(ArrayLike, instruments)
-        return read_iv_frame(with_arrays(source, *arrays))
+        return read_iv_frame(input_of_arrays(source, endogenous, instruments))
 
     def _specify(self) -> IVSpecification:
+        """Specify the two-stage estimating equation, and check that it has one solution.
+
+        See "Two-stage least squares", docs/formulas.md.
+        """
         frame = self._frame
-        weights = self._frame.row_weights(self.weighted)
         predictor = LinearPredictors.of(np.arange(frame.width)[None]).recentred(frame.x)
         x = predictor.centred(frame.x)
-        excluded = frame.instruments
-        if frame.k_constant:
-            excluded = excluded - np.median(excluded[:: 1 + len(x) // 1000], axis=0)
-        z = np.column_stack([x[:, ~frame.is_endogenous], excluded])
-        equation = TwoStage(frame.outcome.endog, x, z, weights)
+        z = np.column_stack([x[:, ~frame.is_endogenous], _centred_instruments(frame)])
+        equation = TwoStage(frame.outcome.endog, x, z, frame.row_weights(self.weighted))
         equation.to_public = predictor.to_public
-        columns = frame.whole.frame.columns
-        endogenous = itertools.compress(frame.names, frame.is_endogenous)
-        options = {
-            "endogenous": frozenset(map(Expression, endogenous)),
-            "instruments": frozenset(Expression.read(z, columns) for z in frame.instrument_names),
-        }
+
         specification = IVSpecification(
-            options=options,
+            options=_defining_options(frame),
             parameters=Parameters.of_columns(frame),
             equation=equation,
-            build_mean=lambda: IndexFunction(predictor, LinearIndicators(1)),
+            build_mean=lambda: IndexFunction(predictor, LinearIndicators(1)),  # x'b itself
             **self._identity(),
         )
         _check_identified(specification)
@@ -136,23 +131,53 @@ class SurveyIV(SurveyEstimatingModel):
         return cast(IVResults, super().fit(start_params, **options))
 
 
+def _is_array(argument: ArrayLike | None) -> TypeGuard[ArrayLike]:
+    return argument is not None and np.ndim(argument) > 0
+
+
+def _centred_instruments(frame: IVFrame) -> np.ndarray:
+    """Return the excluded instruments, centred for precision if an intercept absorbs the shift."""
+    instruments = frame.instruments
+    if not frame.k_constant:
+        return instruments
+    step = 1 + len(instruments) // _ROWS_FOR_CENTRE
+    return instruments - np.median(instruments[::step], axis=0)
+
+
+def _defining_options(frame: IVFrame) -> dict[str, object]:
+    """Return what tells these roles from others, when results are pooled or combined."""
+    columns = frame.whole.frame.columns
+    return {
+        "endogenous": frozenset(map(Expression, frame.endogenous_names)),
+        "instruments": frozenset(Expression.read(name, columns) for name in frame.instrument_names),
+    }
+
+
 def _check_identified(specification: IVSpecification) -> None:
+    """Refuse collinear regressors or instruments, and a failure of the rank condition.
+
+    That condition is that no canonical correlation between the two sets of columns is zero.
+    """
     frame = specification.frame
     equation = specification.equation
     regressors = specification.weighted_equation.reference  # refuses collinear regressors
+
     weights = np.abs(equation.weights) / np.abs(equation.weights).sum()
-    weighted = scale_rows(equation.z, weights).T
-    squares = weighted @ equation.z
-    instruments = Reference.of(squares)
+    zw = scale_rows(equation.z, weights).T  # Z'W
+    zwz = zw @ equation.z
+    instruments = Reference.of(zwz)
     if instruments.null.size:
-        is_collinear = collinear_columns(instruments, np.diag(squares))
-        names = np.array([*np.array(frame.names)[~frame.is_endogenous], *frame.instrument_names])
+        is_collinear = collinear_columns(instruments, np.diag(zwz))
+        exogenous_names = np.array(frame.names)[~frame.is_endogenous]
+        names = np.array([*exogenous_names, *frame.instrument_names])
         raise SurveyError(
             f"Among the instruments and exogenous terms, {listing(names[is_collinear], 10)} are "
             "collinear or constant in the rows used. Drop an instrument, or merge its levels."
         )
-    cross = instruments.whitening.T @ weighted @ equation.x @ regressors.whitening
-    if np.linalg.svd(cross, compute_uv=False).min() ** 2 < _UNEXPLAINED:
+
+    whitened_cross = instruments.whitening.T @ zw @ equation.x @ regressors.whitening
+    canonical_correlations = np.linalg.svd(whitened_cross, compute_uv=False)
+    if canonical_correlations.min() ** 2 < _UNEXPLAINED:
         raise SurveyError(
             f"Given the exogenous terms, the instruments {listing(frame.instrument_names)} explain "
             f"nothing of {listing(specification.endogenous)}, or of a combination of them, so the "

@@ -21,7 +21,8 @@ from surveymodels.models.iv.specification import IVSpecification
 from surveymodels.models.results import SurveyResults
 from surveymodels.models.results.absent import absent
 
-WEAK_F = 10  # Staiger and Stock's rule of thumb
+_WEAK_F = 10  # Staiger and Stock's rule of thumb
+_MOST_NAMES = 3  # in the head of a summary; more columns than this are only counted
 
 _absent = partial(absent, "Two-stage least squares")
 
@@ -51,39 +52,54 @@ class IVResults(SurveyResults):
 
     def __init__(self, model: Model, spec: IVSpecification, fit: Fit) -> None:
         super().__init__(model, spec, fit)
+        self._warn_if_weak()
+
+    def _warn_if_weak(self) -> None:
+        """Warn if a first-stage F is small, or cannot be computed."""
         try:
-            strength = self._first_stage["F"]
+            first_stage_f = self._first_stage["F"]
         except SurveyError as error:
             self._caution(f"The instruments' strength is not tested. {error}", VarianceWarning)
             return
-        weak = strength[strength < WEAK_F]
+        weak = first_stage_f[first_stage_f < _WEAK_F]
         if len(weak):
-            found = ", ".join(f"{value:.3g} for {name!r}" for name, value in weak.items())
-            use = "interval" if len(strength) == 1 else "test"
+            listed = ", ".join(f"{f:.3g} for {name!r}" for name, f in weak.items())
+            method = "anderson_rubin_interval" if len(first_stage_f) == 1 else "anderson_rubin_test"
             self._caution(
-                f"The instruments are weak: the first-stage F is {found}, under {WEAK_F}. The "
-                f"estimates may be biased and their intervals wrong. Use anderson_rubin_{use}().",
+                f"The instruments are weak: the first-stage F is {listed}, under {_WEAK_F}. The "
+                f"estimates may be biased and their intervals wrong. Use {method}().",
                 IdentificationWarning,
             )
 
     @cached_property
     def _reduced_form(self) -> ReducedForm:
+        """The regressions on the instruments of the outcome, variable 0, and endogenous columns."""
         frame = self._spec.frame
         equation = self._spec.equation
         variables = np.column_stack([equation.y, equation.x[:, frame.is_endogenous]])
         return ReducedForm.of(self._fit, variables, equation.z, frame.instrument_names)
 
+    @property
+    def _endogenous_variables(self) -> list[int]:
+        """The numbers of the endogenous columns among the variables of the reduced form."""
+        return list(range(1, len(self._spec.endogenous) + 1))
+
     @cached_property
     def _first_stage(self) -> pd.DataFrame:
-        form = self._reduced_form
-        names = self._spec.endogenous
-        every = range(1, len(names) + 1)
+        """The test of each endogenous column's instruments, given the other endogenous columns.
+
+        See "Tests of instruments", docs/formulas.md.
+        """
+        reduced_form = self._reduced_form
+        variables = self._endogenous_variables
         rows = []
-        for at in every:
-            test = form.conditional_test(at, [other for other in every if other != at])
-            found = test.statistic, test.df_num, test.df_denom, float(test.pvalue)
-            rows.append([form.partial_rsquared[at], *found])
-        return pd.DataFrame(rows, names, ["partial_rsquared", "F", "df_num", "df_denom", "pvalue"])
+        for variable in variables:
+            others = [other for other in variables if other != variable]
+            test = reduced_form.conditional_test(variable, others)
+            rsquared = reduced_form.partial_rsquared[variable]
+            rows.append([rsquared, test.statistic, test.df_num, test.df_denom, float(test.pvalue)])
+        columns = ["partial_rsquared", "F", "df_num", "df_denom", "pvalue"]
+        return pd.DataFrame(rows, index=self._spec.endogenous, columns=columns)
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -96,7 +112,7 @@ class IVResults(SurveyResults):
 
     def _facts(self) -> dict[str, str]:
         def brief(names: list[str]) -> str:
-            return ", ".join(names) if len(names) <= 3 else f"{len(names)} columns"
+            return ", ".join(names) if len(names) <= _MOST_NAMES else f"{len(names)} columns"
 
         return super()._facts() | {
             "Endogenous": brief(self._spec.endogenous),
@@ -105,11 +121,11 @@ class IVResults(SurveyResults):
 
     def _measures(self) -> dict[str, str]:
         try:
-            strength = self._first_stage["F"]
+            first_stage_f = self._first_stage["F"]
         except SurveyError:  # the cautions say why
             return super()._measures()
-        name = "First-stage F" if len(strength) == 1 else "Least first-stage F"
-        return super()._measures() | {name: number(strength.min())}
+        name = "First-stage F" if len(first_stage_f) == 1 else "Least first-stage F"
+        return super()._measures() | {name: number(first_stage_f.min())}
 
     @property
     def scale(self) -> float:
@@ -135,17 +151,7 @@ class IVResults(SurveyResults):
         >>> bool(res.anderson_rubin_test(0).pvalue < 0.001)
         True
         """
-        names = self._spec.endogenous
-        given = pd.to_numeric(pd.Series(value), errors="coerce")
-        if isinstance(value, Mapping | pd.Series):
-            is_whole = len(given) == len(names) and set(given.index) == set(names)
-            effects = given[names].to_numpy(float) if is_whole else np.empty(0)
-        else:
-            effects = given.to_numpy(float).repeat(1 if np.ndim(value) else len(names))
-        if len(effects) != len(names) or not np.isfinite(effects).all():
-            raise SurveyError(
-                f"value must give a finite coefficient for each of {listing(names)}, not {value!r}."
-            )
+        effects = _hypothesized_effects(value, self._spec.endogenous)
         return self._reduced_form.anderson_rubin(effects)
 
     def anderson_rubin_interval(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -200,11 +206,28 @@ class IVResults(SurveyResults):
         >>> res.overidentification_test().df_num
         1
         """
-        count = len(self._spec.endogenous)
         instruments = self._spec.frame.instrument_names
-        if len(instruments) == count:
+        if len(instruments) == len(self._spec.endogenous):
             raise SurveyError(
                 f"The model is just identified by {listing(instruments)}, so there is nothing to "
                 "test. The test needs more instruments than endogenous columns."
             )
-        return self._reduced_form.conditional_test(0, list(range(1, count + 1)))
+        return self._reduced_form.conditional_test(target=0, others=self._endogenous_variables)
+
+
+def _hypothesized_effects(value: Mapping[str, float] | ArrayLike, names: list[str]) -> np.ndarray:
+    """Return a coefficient for each name, from a dict, a list, or one number for all."""
+    numbers = pd.to_numeric(pd.Series(value), errors="coerce")
+    if isinstance(value, Mapping | pd.Series):
+        has_each_name = len(numbers) == len(names) and set(numbers.index) == set(names)
+        effects = numbers[names].to_numpy(float) if has_each_name else np.empty(0)
+    elif np.ndim(value) == 0:
+        effects = numbers.to_numpy(float).repeat(len(names))
+    else:
+        effects = numbers.to_numpy(float)
+
+    if len(effects) != len(names) or not np.isfinite(effects).all():
+        raise SurveyError(
+            f"value must give a finite coefficient for each of {listing(names)}, not {value!r}."
+        )
+    return effects

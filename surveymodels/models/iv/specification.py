@@ -11,6 +11,8 @@ from surveymodels.models.iv.frame import IVFrame
 
 @dataclass(frozen=True, kw_only=True)
 class IVSpecification(Specification):
+    """Its ``mean`` is ``x'b`` at the observed regressors, the endogenous ones included."""
+
     frame: IVFrame
     equation: TwoStage
 
@@ -21,5 +23,5 @@ class IVSpecification(Specification):
 
     @property
     def endogenous(self) -> list[str]:
-        pairs = zip(self.frame.names, self.frame.is_endogenous, strict=True)
-        return [name for name, is_endogenous in pairs if is_endogenous]
+        """The names of the endogenous columns."""
+        return self.frame.endogenous_names
