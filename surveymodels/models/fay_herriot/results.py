@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 
 _EXACT = Note("no sampling variance: taken as exact")
 _BORROWED = Note("sampling variance pooled")
+_NEGLIGIBLE = 1e-9  # an area variance under this share of the mean sampling variance counts as zero
 
 
 @public_methods
@@ -68,18 +69,22 @@ class FayHerriotResults(CoefficientResults):
         areas: AreaData,
         outcome: str,
     ) -> None:
-        self._y = endog.copy()
-        self._x = exog.copy()
+        has_estimate = ~np.isnan(endog)
+        self._endog = endog.copy()
+        self._exog = exog.copy()
         self._areas = areas
-        self._seen = ~np.isnan(endog)
+        self._has_estimate = has_estimate
         self._title = title
         self._outcome = outcome
-        seen = self._seen
-        self._fit = area_level.restricted_maximum(endog[seen], exog[seen], areas.variances[seen])
+
+        variances = areas.variances[has_estimate]
+        self._fit = area_level.restricted_maximum(
+            endog[has_estimate], exog[has_estimate], variances
+        )
         super().__init__(model, Coefficients.of(parameters, self._fit.params, self._fit.cov))
-        self.nobs = float(seen.sum())
+        self.nobs = float(has_estimate.sum())
         self.converged = True
-        self._is_zero = bool(self._fit.variance <= 1e-9 * areas.variances[seen].mean())
+        self._has_zero_area_variance = bool(self._fit.variance <= _NEGLIGIBLE * variances.mean())
 
     @property
     def df_resid(self) -> int:
@@ -99,7 +104,7 @@ class FayHerriotResults(CoefficientResults):
     @property
     def fittedvalues(self) -> pd.Series:
         """The regression's own, synthetic, estimate for each area."""
-        return pd.Series(self._x @ self._coefficients.values, self._areas.table.frame.index)
+        return pd.Series(self._exog @ self._coefficients.values, self._areas.table.frame.index)
 
     def predict(self, exog: None = None) -> pd.Series:
         """Return ``fittedvalues``; :meth:`eblup` adds the areas' own effects."""
@@ -110,50 +115,66 @@ class FayHerriotResults(CoefficientResults):
     @property
     def random_effects(self) -> dict[Label, pd.Series]:
         """The predicted effect of each area that has a direct estimate."""
-        effects = (self.eblup().estimate - self.fittedvalues)[self._seen]
+        effects = (self.eblup().estimate - self.fittedvalues)[self._has_estimate]
         return dict(effects.to_frame("area").iterrows())
 
     @property
     def resid_pearson(self) -> pd.Series:
         """The direct less the synthetic estimates, over the model's standard deviation."""
-        return (self._y - self.fittedvalues) / np.sqrt(self._fit.variance + self._areas.variances)
+        model_sd = np.sqrt(self._fit.variance + self._areas.variances)
+        return (self._endog - self.fittedvalues) / model_sd
 
     @recorded
     def eblup(self) -> Estimates:
         """Return the empirical best linear unbiased predictor of every area.
 
         ``se`` is the root of the second-order mean squared error.
+        See "The Fay-Herriot model", docs/formulas.md.
         """
         areas = self._areas
-        index = self._areas.table.frame.index
-        estimate, by_coefficients, by_effects = area_level.predict(
-            self._fit, self._y, self._x, areas.variances
+        index = areas.table.frame.index
+        estimate, from_coefficients, from_effects = area_level.predict(
+            self._fit, self._endog, self._exog, areas.variances
         )
+
         # The areas stand in as the sample, which lends only its size and degrees of freedom.
-        units = 1 * self._seen if areas.units is None else areas.units
-        sample = sample_of(SurveyDesign({"estimate": estimate, "units": units}, freq="units"))
+        n_units = self._has_estimate.astype(int) if areas.n_units is None else areas.n_units
+        sample = sample_of(SurveyDesign({"estimate": estimate, "units": n_units}, freq="units"))
+        each_area = DomainRows.of(np.arange(len(index)), len(index), per_cell=1, extra_df=np.inf)
+
         params = np.r_[self._fit.params, self._fit.variance]
-        effects = AreaEffects(sample.origin, params, self._seen, "sampled areas", index)
+        effects = AreaEffects(
+            sample.origin, params, self._has_estimate, part="sampled areas", areas=index
+        )
         extras: Extras = {
-            replace(effects, part="coefficients"): by_coefficients,
-            effects: by_effects,
+            replace(effects, part="coefficients"): from_coefficients,
+            effects: from_effects,
         }
-        marks = {SYNTHETIC: ~self._seen, _EXACT: self._seen & (areas.variances == 0)}
-        if areas.is_pooled is not None:
-            marks[_BORROWED] = areas.is_pooled
         record = Record.of(
             sample,
             Statistic.constant(estimate, 1, extras),
             EstimateIndex(index),
             Estimator("EBLUP", model=self._definition, outcome=self._outcome),
-            support=Support(DomainRows.of(np.arange(len(index)), len(index), 1, np.inf)),
+            support=Support(each_area),
             interval=IntervalRule(is_prediction=True),
-            notes=Notes(marks, self._remarks),
+            notes=self._eblup_notes(),
         )
         return Estimates(record)
 
+    def _eblup_notes(self) -> Notes:
+        """Mark the areas with no estimate, with an exact one, or with a borrowed variance."""
+        areas = self._areas
+        marks = {
+            SYNTHETIC: ~self._has_estimate,
+            _EXACT: self._has_estimate & (areas.variances == 0),
+        }
+        if areas.has_borrowed_variance is not None:
+            marks[_BORROWED] = areas.has_borrowed_variance
+        return Notes(marks, self._remarks)
+
     @property
     def _definition(self) -> ModelDefinition:
+        """What tells this model from others, when estimates are pooled or combined."""
         columns = self._areas.table.frame.columns
         terms = frozenset(
             Expression.read(term, columns) for term in self._coefficients.parameters.terms
@@ -163,11 +184,13 @@ class FayHerriotResults(CoefficientResults):
 
     @property
     def _remarks(self) -> tuple[str, ...]:
+        if not self._has_zero_area_variance:
+            return ()
         remark = (
             "The area variance is estimated as zero, so the estimates are synthetic, and their "
             "intervals may be too narrow for areas with little or no sample."
         )
-        return (remark,) * self._is_zero
+        return (remark,)
 
     def plot_shrinkage(self, ax: Axes | None = None) -> Axes:
         """Draw each direct estimate, and where the model moves it, by its precision.
@@ -176,17 +199,24 @@ class FayHerriotResults(CoefficientResults):
         ----------
         ax : Axes, optional
         """
-        shown = self._seen & (self._areas.variances > 0)
-        precision = pd.Series(1 / self._areas.variances[shown], name="1 / sampling variance")
-        direct = pd.Series(self._y[shown])
-        model = self.eblup().estimate[shown]
-        return plotting.shrinkage_plot(precision, direct, model, self._outcome, ax)
+        is_drawn = self._has_estimate & (self._areas.variances > 0)
+        precision = pd.Series(1 / self._areas.variances[is_drawn], name="1 / sampling variance")
+        direct = pd.Series(self._endog[is_drawn])
+        eblup = self.eblup().estimate[is_drawn]
+        return plotting.shrinkage_plot(precision, direct, eblup, self._outcome, ax)
 
     def _heading(self) -> Heading:
-        facts = {"Outcome": self._outcome, "Method": "REML"}
-        facts["SD of area effects"] = Figure(number(np.sqrt(self._fit.variance)))
-        sizes = {"Areas": count_figure(len(self._y)), "With an estimate": count_figure(self.nobs)}
-        return Heading(self._title, facts, sizes, self._remarks, steps={})
+        """Return the head of the summary, with counts of areas where a design's facts would be."""
+        facts = {
+            "Outcome": self._outcome,
+            "Method": "REML",
+            "SD of area effects": Figure(number(np.sqrt(self._fit.variance))),
+        }
+        sizes = {
+            "Areas": count_figure(len(self._endog)),
+            "With an estimate": count_figure(self.nobs),
+        }
+        return Heading(title=self._title, facts=facts, design=sizes, notes=self._remarks, steps={})
 
     def __repr__(self) -> str:
         return f"<Results of {self._title}; see .summary()>"
