@@ -8,7 +8,10 @@ from surveymodels.errors import NotInModelError
 
 
 def absent(model: str, what: str, instead: str) -> Any:
-    """Return a member, to stand for one of any type, that says why it is not there."""
+    """Return a property that raises "<model> has no <what>. Use <instead>." when it is read.
+
+    Its type is ``Any``, so that it can replace an inherited method or property of any type.
+    """
 
     def refuse(results: object) -> NoReturn:
         raise NotInModelError(f"{model} has no {what}. Use {instead}.")

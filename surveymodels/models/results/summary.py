@@ -23,17 +23,17 @@ class Heading(NamedTuple):
     """What a summary says besides the coefficients."""
 
     title: str
-    facts: dict[str, str]
-    design: Mapping[str, str]
-    notes: Sequence[str]
-    steps: Mapping[str, str]
+    facts: dict[str, str]  # of the model, in the left half of the head
+    design: Mapping[str, str]  # facts of the design, in the right half
+    notes: Sequence[str]  # under the coefficients
+    steps: Mapping[str, str]  # of the design, such as its weighting; too long for the head
 
 
 class SummaryPart(SimpleTable):
     """One of a summary's ``tables``, which exports as the whole summary does."""
 
-    shown: Block
-    exact: Block
+    shown: Block  # rounded, as it is printed
+    exact: Block  # for CSV: coefficients unrounded, and counts without separators
 
     def as_csv(self) -> str:
         return page_csv(Page("", [self.exact]))
@@ -57,23 +57,12 @@ class SurveySummary(Exportable, Summary):
         notes: Sequence[str],
         numbers: pd.DataFrame,
     ) -> None:
-        """``body`` is ``numbers`` as rounded text."""
+        """``head`` has the facts, ``numbers`` the coefficients, and ``body`` those as text."""
         super().__init__()
         self._title = title
         self._notes = list(notes)
-        stubs = [
-            ": ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in body.index
-        ]
-        facts = SummaryPart(head.to_numpy().tolist(), txt_fmt={"data_aligns": "l", "colsep": "  "})
-        facts.shown = Block(head, True)
-        facts.exact = Block(head.map(_ungrouped), True)
-        terms = SummaryPart(
-            body.to_numpy().tolist(), list(body.columns), stubs, txt_fmt={"colsep": "  "}
-        )
-        terms.shown = Block(body)
-        terms.exact = Block(numbers)
-        self.tables = [facts, terms]
-        self._parts = facts, terms
+        self._parts = _facts_table(head), _coefficient_table(body, numbers)
+        self.tables = list(self._parts)
         self.extra_txt = "\n".join(notes) or None
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
@@ -82,12 +71,18 @@ class SurveySummary(Exportable, Summary):
         self.extra_txt = "\n".join(self._notes)
 
     def as_text(self) -> str:
-        head, body = (table.as_text().splitlines()[1:-1] for table in self.tables)
+        """Return the title, the two tables and the notes, ruled and wrapped to one width."""
+        facts, coefficients = self.tables
+        head = _lines_between_rules(facts)
+        body = _lines_between_rules(coefficients)
         width = max(len(line.rstrip()) for line in head + body)
-        notes = [line for note in self._notes for line in textwrap.wrap(note, width)]
+
         title = textwrap.wrap(self._title, width)
+        notes = [line for note in self._notes for line in textwrap.wrap(note, width)]
+        column_names = body[0]
+        rows = body[2:]  # after statsmodels' rule, which is only as wide as its own table
         rule = "=" * width
-        lines = [*title, rule, *head, rule, body[0], "-" * width, *body[2:], rule, *notes]
+        lines = [*title, rule, *head, rule, column_names, "-" * width, *rows, rule, *notes]
         return "\n".join(line.rstrip() for line in lines)
 
     def _page(self) -> Page:
@@ -101,26 +96,28 @@ class SurveySummary(Exportable, Summary):
 
 
 class SecondSummary(Exportable, summary2.Summary):
-    """statsmodels' second layout, whose ``tables`` are DataFrames, with our exports."""
+    """statsmodels' second layout, whose ``tables`` are DataFrames, with the same exports."""
 
-    _ungrouped: Mapping[str, str] = {}
+    _ungrouped: Mapping[str, str] = {}  # each numeric fact, and its text without separators
 
     def add_facts(self, facts: Mapping[str, str]) -> None:
-        # statsmodels keeps plain text, so which facts are numbers is noted here.
+        """Add the table of facts. statsmodels keeps plain text, so note which are numbers."""
         figures = (fact for fact in facts.values() if isinstance(fact, Figure))
         self._ungrouped = {figure: figure.ungrouped for figure in figures}
         self.add_dict({f"{name}:": fact for name, fact in facts.items()})
 
     def _page(self) -> Page:
         pairs = zip(self.tables, self.settings, strict=True)
-        blocks = [Block(table, not settings["header"]) for table, settings in pairs]
+        blocks = [Block(table, is_facts=not settings["header"]) for table, settings in pairs]
         return Page(self.title or "", blocks, self.extra_txt)
 
     def _exact_page(self) -> Page:
+        """Return the page with no separators in its facts; its coefficients are unrounded."""
         page = self._page()
 
         def exact(facts: Block) -> Block:
-            return Block(facts.frame.map(lambda fact: self._ungrouped.get(fact, fact)), True)
+            ungrouped = facts.frame.map(lambda fact: self._ungrouped.get(fact, fact))
+            return Block(ungrouped, is_facts=True)
 
         blocks = [exact(block) if block.is_facts else block for block in page.blocks]
         return Page(page.title, blocks, page.notes)
@@ -129,8 +126,29 @@ class SecondSummary(Exportable, summary2.Summary):
         return page_latex(self._page(), label=label or None)
 
 
-def _ungrouped(fact: object) -> object:
+def _facts_table(head: pd.DataFrame) -> SummaryPart:
+    table = SummaryPart(head.to_numpy().tolist(), txt_fmt={"data_aligns": "l", "colsep": "  "})
+    table.shown = Block(head, is_facts=True)
+    table.exact = Block(head.map(_without_separators), is_facts=True)
+    return table
+
+
+def _coefficient_table(body: pd.DataFrame, numbers: pd.DataFrame) -> SummaryPart:
+    stubs = [": ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in body.index]
+    table = SummaryPart(
+        body.to_numpy().tolist(), headers=list(body.columns), stubs=stubs, txt_fmt={"colsep": "  "}
+    )
+    table.shown = Block(body)
+    table.exact = Block(numbers)
+    return table
+
+
+def _without_separators(fact: object) -> object:
     return fact.ungrouped if isinstance(fact, Figure) else fact
+
+
+def _lines_between_rules(table: SimpleTable) -> list[str]:
+    return table.as_text().splitlines()[1:-1]
 
 
 def first_summary(
@@ -144,7 +162,7 @@ def first_summary(
     numbers = table.set_axis(["coef", "std err", *_test_columns(alpha, use_t)], axis=1)
     formats = number, number, "{:.2f}".format, "{:.3f}".format, number, number
     columns = zip(numbers.items(), formats, strict=True)
-    body = pd.DataFrame({name: column.map(text) for (name, column), text in columns})
+    body = pd.DataFrame({name: column.map(as_text) for (name, column), as_text in columns})
 
     steps = [f"{name}: {step}" for name, step in heading.steps.items()]
     return SurveySummary(heading.title, head, body, [*steps, *heading.notes], numbers)
@@ -165,6 +183,7 @@ def second_summary(
 
 
 def _cells(fact: tuple[str, str] | None) -> tuple[str, str]:
+    """Return a fact's label and value, or blanks where one half of the head has run out."""
     if fact is None:
         return "", ""
     name, value = fact
