@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import functools
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -21,23 +20,18 @@ from surveymodels.fitting.user.equation import UserFunctions
 from surveymodels.fitting.user.likelihood import UserLikelihood
 from surveymodels.fitting.user.mean import UserMean
 from surveymodels.models.base.attributes import sets_package_attributes
-from surveymodels.models.base.frame import ModelFrame, read_with_offsets
+from surveymodels.models.base.frame import OFFSET_ROLES, ModelFrame, read_with_offsets
 from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
-from surveymodels.models.base.parameters import INTERCEPT, Parameters, frame_terms
 from surveymodels.models.base.specification import Specification
-from surveymodels.models.base.subclasses import user_mean
-from surveymodels.models.ordered import warn_if_alphabetical
+from surveymodels.models.base.subclasses import user_mean, values_per_row
 from surveymodels.models.wrapped_model import (
-    _NO_START,
-    _arguments,
-    _check_offsets,
-    _check_rows,
-    _is_a,
-    _is_from_statsmodels,
-    _ordinary_fit,
-    _orthonormal,
-    _ratio_name,
+    DEFAULT_START,
+    WrappedModel,
+    check_takes_offsets,
+    default_names,
+    is_from_statsmodels,
+    is_ordered,
 )
 from surveymodels.typing import Column
 
@@ -93,165 +87,136 @@ class SurveyAdapter(SurveyLikelihoodModel):
             "offset": offset,
             "exposure": exposure,
         }
-        self._offsets, constants = _split_arguments(self._options)
-        self._model_class = model
-        self._named_arguments = {k: v for k, v in constants.items() if np.isscalar(v)}
-        _check_offsets(model, self._offsets)
+        offsets, constants = _offsets_and_constants(self._options)
+        check_takes_offsets(model, offsets)
         super().__init__(
             endog, exog, design=design, population=population, weighted=weighted, formulas=formulas
         )
-        frame = self._frame
-        arguments = ["exog", *(formulas or {})]
-        self._parts = {
-            name: frame.predictors.formula_columns(at) for at, name in enumerate(arguments)
-        }
-        self._offset_columns = {
-            role: frame.predictors.formula_columns(at)[0]
-            for at, role in enumerate(self._offsets, len(arguments))
-        }
-        outcome = pd.Series(self.endog, name=self.endog_names)
-        if _is_a(model, "OrderedModel"):  # whose cut points take the intercept's place
-            warn_if_alphabetical(frame)
-            classes = frame.outcome.classes()
-            columns = self._parts["exog"]
-            outcome = pd.Series(pd.Categorical.from_codes(classes.codes, classes.levels, True))
-            self._parts["exog"] = columns[(frame.x[:, columns] != 1).any(axis=0)]
-        matrices = {
-            name: pd.DataFrame(frame.x[:, columns], columns=self._names_of(name))
-            for name, columns in self._parts.items()
-        }
-        # statsmodels' own models see the columns only through exog @ params, and their fits are
-        # far surer on orthonormal ones. A user's model may treat each column in its own way.
-        self._rotation = np.eye(len(self._parts["exog"]))
-        if _is_from_statsmodels(model):
-            matrices["exog"], self._rotation = _orthonormal(matrices["exog"])
-        self._wrapped = model(outcome, **matrices, **self._by_row(frame.x), **constants)
-        _check_rows(self._wrapped, len(outcome))
-        self._start = _ordinary_fit(self._wrapped)
-        names = list(self._start.index)
-        main = self._names_of("exog")
-        first = next((at for at in range(len(names)) if names[at : at + len(main)] == main), 0)
-        self._columns = slice(first, first + len(main))
-        slopes = self._start.iloc[self._columns]
-        self._start.iloc[self._columns] = np.linalg.solve(self._rotation, slopes)
+        self._wrapped = WrappedModel(
+            model,
+            self._frame,
+            outcome=pd.Series(self.endog, name=self.endog_names),
+            further_matrices=list(formulas or {}),
+            offset_roles=list(offsets),
+            constants=constants,
+        )
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, object]) -> ModelFrame:
-        source = source.ordered() if _is_a(options.get("model"), "OrderedModel") else source
-        formulas = list(cast(Mapping[str, Formula], options.get("formulas") or {}).values())
-        return read_with_offsets(source, _split_arguments(options)[0], formulas=formulas)
-
-    def _names_of(self, argument: str) -> list[str]:
-        return [self._frame.predictors.names[at] for at in self._parts[argument]]
-
-    def _by_row(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        found = {role: x[:, column] for role, column in self._offset_columns.items()}
-        if found and _is_from_statsmodels(self._model_class):
-            # One offset is the same model, and some of its predict methods cannot take an exposure.
-            return {"offset": np.sum(list(found.values()), axis=0)}
-        return {role: np.exp(log) if role == "exposure" else log for role, log in found.items()}
+        if is_ordered(options.get("model")):
+            source = source.ordered()
+        formulas = cast(Mapping[str, Formula], options.get("formulas") or {})
+        offsets, _ = _offsets_and_constants(options)
+        return read_with_offsets(source, offsets, formulas=list(formulas.values()))
 
     def loglikeobs(self, params: ArrayLike) -> np.ndarray:
         """Return the wrapped model's log-likelihood of each row."""
-        rotated = np.array(params, dtype=float)
-        rotated[self._columns] = self._rotation @ rotated[self._columns]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # trial steps may leave its range
-            return self._wrapped.loglikeobs(rotated)
+        return self._wrapped.loglikeobs(params)
 
     def predict(
         self, params: ArrayLike, exog: ArrayLike | None = None, which: str = "mean"
     ) -> np.ndarray:
         """Return the wrapped model's mean, for rows of every formula's columns and any offsets."""
         x = self._frame.x if exog is None else np.asarray(exog, dtype=float)
-        given: dict[str, object] = {name: x[:, columns] for name, columns in self._parts.items()}
-        kind = self._model_class.__name__
-        takes = _arguments(self._wrapped.predict)
-        for name in {"exog_infl", "exog_precision"} & set(takes):
-            given.setdefault(name, np.ones((len(x), 1)))
-        given |= self._by_row(x)
-        if which != "mean":
-            if "which" not in takes:
-                raise SurveyError(f"{kind}.predict takes no which=. Leave it out.")
-            given["which"] = which
-        try:
-            return np.asarray(self._wrapped.predict(np.array(params, dtype=float), **given))
-        except NotImplementedError:
-            message = f"Define {kind}.predict(params, exog) to get predictions."
-            raise NotImplementedError(message) from None
+        return self._wrapped.predict(params, x, which)
 
     def _specify(self) -> Specification:
+        """Specify the likelihood and the predictions as a user's, with numerical derivatives."""
         frame = self._frame
-        start = self._whole_start()
-        exog = self.exog[:, self._parts["exog"]]
-        functions = UserFunctions(self.loglikeobs)
-        guess = start.to_numpy()
-        equation = UserLikelihood(functions, len(start), exog, self._columns, self.endog, guess)
+        wrapped = self._wrapped
+        class_name = wrapped.model_class.__name__
+        start = _start_of_all_parameters(wrapped, frame.width, self.extra_params_names)
+        _check_can_evaluate(self.loglikeobs, start, class_name)
 
-        def other(which: str) -> RowFunction:
+        guess = start.to_numpy()
+        equation = UserLikelihood(
+            UserFunctions(loglikeobs=self.loglikeobs),
+            size=len(start),
+            exog=self.exog[:, wrapped.matrix_columns["exog"]],
+            columns=wrapped.exog_params,
+            endog=self.endog,
+            guess=guess,
+        )
+
+        def build_mean() -> RowFunction:
+            return user_mean(self.predict, frame, equation, self.weighted, columns=slice(None))
+
+        def build_other(which: str) -> RowFunction:
             predict = functools.partial(self.predict, which=which)
-            return UserMean(predict, equation.to_public, predict(guess, frame.x[:2]).size // 2)
+            return UserMean(predict, equation.to_public, values_per_row(predict, guess, frame.x))
 
         return Specification(
-            parameters=self._parameters(start.index),
+            parameters=wrapped.parameters(start.index),
             equation=equation,
-            build_mean=lambda: user_mean(self.predict, frame, equation, self.weighted, slice(None)),
-            build_other=other,
-            facts={"Likelihood": self._model_class.__name__},
+            build_mean=build_mean,
+            build_other=build_other,
+            facts={"Likelihood": class_name},
             options={
-                "likelihood": self._model_class.__qualname__,
-                "arguments": self._named_arguments,
+                "likelihood": wrapped.model_class.__qualname__,
+                "arguments": wrapped.scalar_arguments,
             },
-            ratio_name=_ratio_name(self._wrapped),
-            offsets=dict(zip(self._offsets, frame.required, strict=True)),
+            ratio_name=wrapped.ratio_name,
+            offsets=dict(zip(wrapped.offset_columns, frame.required, strict=True)),
             **self._identity(),
         )
 
-    def _whole_start(self) -> pd.Series:
-        """Return the start, with any parameters that only ``start_params`` has declared."""
-        start = self._start
-        kind = self._model_class.__name__
-        if not _is_from_statsmodels(self._model_class):
-            count = self._frame.width + len(self.extra_params_names) - len(start)
-            unnamed = [f"par{at}" for at in range(count if self.extra_params_names else 0)]
-            start = start.reindex([*start.index, *unnamed], fill_value=_NO_START)
-        try:
-            self.loglikeobs(start)
-        except (AttributeError, NotImplementedError) as error:
-            raise TypeError(
-                f"{kind} gives no likelihood for each row. Write its loglikeobs or nloglikeobs."
-            ) from error
-        except (ValueError, IndexError) as error:
-            raise SurveyError(
-                f"{kind}.loglikeobs fails with {len(start)} parameters ({error}). If it has more, "
-                "pass start_params= to fit()."
-            ) from error
-        return start
 
-    def _parameters(self, names: pd.Index) -> Parameters:
-        places = np.full((1, self._frame.width), -1)
-        places[0, self._parts["exog"]] = np.arange(len(names))[self._columns]
-        terms = frame_terms(self._frame, places)
-        others = np.delete(np.arange(len(names)), self._columns)
-        if _is_a(self._model_class, "OrderedModel"):
-            return Parameters(names, terms | {INTERCEPT: others})
-        extra = {names[at]: np.array([at]) for at in others}
-        return Parameters(names, terms | extra, extra=tuple(extra))
+def _offsets_and_constants(
+    options: Mapping[str, object],
+) -> tuple[dict[str, Column], dict[str, object]]:
+    """Return the offset and exposure, by role, and the wrapped model's other arguments.
 
-
-def _split_arguments(options: Mapping[str, object]) -> tuple[dict[str, Column], dict[str, object]]:
-    """Return the offsets, which vary by row, and the wrapped model's other arguments."""
+    An offset or exposure may also be given in ``model_kwargs``. Nothing else there may vary by row.
+    """
     constants = dict(cast(Mapping[str, object], options.get("model_kwargs") or {}))
     offsets: dict[str, Column] = {}
-    for role in ("offset", "exposure"):
-        given = constants.get(role)
+    for role in OFFSET_ROLES:
+        in_kwargs = constants.get(role)
         if options.get(role) is not None:
             offsets[role] = options[role]
-        elif isinstance(given, str) or np.size(cast(ArrayLike, given)) > 1:
+        elif isinstance(in_kwargs, str) or _varies_by_row(in_kwargs):
             offsets[role] = constants.pop(role)
-    for name, value in constants.items():
-        if np.size(cast(ArrayLike, value)) > 1:
+
+    for name, argument in constants.items():
+        if _varies_by_row(argument):
             raise SurveyError(
                 f"model_kwargs[{name!r}] varies by row. Give a matrix as a formula, in formulas=."
             )
     return offsets, constants
+
+
+def _varies_by_row(argument: object) -> bool:
+    return np.size(cast(ArrayLike, argument)) > 1
+
+
+def _start_of_all_parameters(
+    wrapped: WrappedModel, n_covariates: int, extra_params_names: Sequence[str]
+) -> pd.Series:
+    """Return the ordinary fit's estimates, and a default for any other declared parameters.
+
+    A user's model may have parameters that only the length of ``fit(start_params)`` shows.
+    """
+    start = wrapped.start
+    if is_from_statsmodels(wrapped.model_class):
+        return start
+    names = list(start.index)
+    if extra_params_names:
+        names += default_names(n_covariates + len(extra_params_names) - len(start))
+    return start.reindex(names, fill_value=DEFAULT_START)
+
+
+def _check_can_evaluate(
+    loglikeobs: Callable[[ArrayLike], np.ndarray], start: pd.Series, class_name: str
+) -> None:
+    """Try the likelihood at the start, and say what to do if it fails."""
+    try:
+        loglikeobs(start)
+    except (AttributeError, NotImplementedError) as error:
+        raise TypeError(
+            f"{class_name} gives no likelihood for each row. Write its loglikeobs or nloglikeobs."
+        ) from error
+    except (ValueError, IndexError) as error:
+        raise SurveyError(
+            f"{class_name}.loglikeobs fails with {len(start)} parameters ({error}). If it has "
+            "more, pass start_params= to fit()."
+        ) from error

@@ -4,87 +4,283 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from surveymodels.errors import SurveyError
+from surveymodels.models.base.frame import ModelFrame
+from surveymodels.models.base.parameters import INTERCEPT, Parameters, frame_terms
 from surveymodels.models.base.specification import RatioName
-from surveymodels.typing import Column
+from surveymodels.models.ordered import warn_if_alphabetical
 
-_NO_START = 0.1  # for a parameter that the ordinary fit could not give
-
-
-def _is_a(model: object, *names: str) -> bool:
-    """Tell a statsmodels class by name, which spares importing it."""
-    return any(base.__name__ in names for base in getattr(model, "__mro__", ()))
-
-
-def _is_from_statsmodels(model: type) -> bool:
-    return model.__module__.startswith("statsmodels.")
+DEFAULT_START = 0.1  # for a parameter that the ordinary fit could not give
+_FIT_OPTIONS = {"disp": 0, "maxiter": 200}  # of the ordinary fit, where the model takes them
+_COLLINEAR = 1e-10  # the share of a column's length, beyond the earlier columns, that is rounding
+# The further matrices of zero-inflated and beta models, which are a constant if not given.
+_OPTIONAL_MATRICES = frozenset({"exog_infl", "exog_precision"})
 
 
-def _arguments(function: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
+class WrappedModel:
+    """An instance of a statsmodels class on a frame's rows, with its ordinary, unweighted fit.
+
+    statsmodels' own models see the columns only through ``exog @ params``, and their fits are far
+    surer on orthonormal ones, so they are given those. A user's model may treat each column in
+    its own way, and is given them as they are. ``start`` and the ``params`` of every method here
+    are the coefficients of the frame's columns in either case.
+
+    Parameters
+    ----------
+    model_class : class
+    frame : ModelFrame
+        Its formulas are those of ``exog``, of the ``further_matrices`` and of the offsets.
+    outcome : Series
+    further_matrices : list of str
+        The class's arguments that take a matrix besides ``exog``, such as "exog_infl".
+    offset_roles : list of str
+        Those of "offset" and "exposure" that the model has.
+    constants : dict
+        The class's arguments that do not vary by row.
+
+    Attributes
+    ----------
+    matrix_columns : dict of ndarray
+        The columns of ``frame.x`` that "exog" and each further matrix take.
+    offset_columns : dict of int
+        The column of ``frame.x`` for each offset's role. An exposure's holds its logarithm.
+    start : Series
+        The estimates of the ordinary fit, under the parameters' names.
+    exog_params : slice
+        The parameters that are the coefficients of ``exog``.
+    """
+
+    def __init__(
+        self,
+        model_class: type,
+        frame: ModelFrame,
+        *,
+        outcome: pd.Series,
+        further_matrices: Sequence[str],
+        offset_roles: Sequence[str],
+        constants: Mapping[str, object],
+    ) -> None:
+        self.model_class = model_class
+        self.scalar_arguments = {
+            name: argument for name, argument in constants.items() if np.isscalar(argument)
+        }
+        self._frame = frame
+
+        formula_columns = frame.predictors.formula_columns
+        self.matrix_columns = {
+            name: formula_columns(formula)
+            for formula, name in enumerate(["exog", *further_matrices])
+        }
+        self.offset_columns = {
+            role: formula_columns(formula)[0]
+            for formula, role in enumerate(offset_roles, start=len(self.matrix_columns))
+        }
+        if is_ordered(model_class):  # whose cut points take the intercept's place
+            outcome = _ordered_outcome(frame)
+            self.matrix_columns["exog"] = _without_intercept(frame, self.matrix_columns["exog"])
+
+        matrices = {name: self._matrix(name) for name in self.matrix_columns}
+        exog_names = list(matrices["exog"].columns)
+        self._rotation = np.eye(len(exog_names))  # from the frame's coefficients to the instance's
+        if is_from_statsmodels(model_class):
+            matrices["exog"], self._rotation = _orthonormal(matrices["exog"])
+        self._instance = model_class(outcome, **matrices, **self._offsets(frame.x), **constants)
+        _check_has_row_likelihoods(self._instance, len(outcome))
+
+        self.start = _ordinary_fit(self._instance)
+        self.exog_params = _find_run(exog_names, list(self.start.index))
+        rotated = self.start.iloc[self.exog_params]
+        self.start.iloc[self.exog_params] = np.linalg.solve(self._rotation, rotated)
+
+    def _matrix(self, argument: str) -> pd.DataFrame:
+        """Return the matrix that one argument takes, with named columns."""
+        columns = self.matrix_columns[argument]
+        names = [self._frame.predictors.names[column] for column in columns]
+        return pd.DataFrame(self._frame.x[:, columns], columns=names)
+
+    def _offsets(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the ``offset`` and ``exposure`` arguments for rows of the model matrix."""
+        offsets = {role: x[:, column] for role, column in self.offset_columns.items()}
+        if offsets and is_from_statsmodels(self.model_class):
+            # One offset is the same model, and some of its predict methods cannot take an exposure.
+            return {"offset": np.sum(list(offsets.values()), axis=0)}
+        if "exposure" in offsets:
+            offsets["exposure"] = np.exp(offsets["exposure"])
+        return offsets
+
+    def loglikeobs(self, params: ArrayLike) -> np.ndarray:
+        """Return the log-likelihood of each row used."""
+        rotated = np.array(params, dtype=float)
+        rotated[self.exog_params] = self._rotation @ rotated[self.exog_params]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # trial steps may leave its range
+            return self._instance.loglikeobs(rotated)
+
+    def predict(self, params: ArrayLike, x: np.ndarray, which: str) -> np.ndarray:
+        """Return the model's prediction for rows ``x`` that have the columns of ``frame.x``."""
+        class_name = self.model_class.__name__
+        accepted = _signature_of(self._instance.predict)
+        arguments: dict[str, object] = {
+            name: x[:, columns] for name, columns in self.matrix_columns.items()
+        }
+        for name in _OPTIONAL_MATRICES.intersection(accepted):
+            arguments.setdefault(name, np.ones((len(x), 1)))
+        arguments |= self._offsets(x)
+        if which != "mean":
+            if "which" not in accepted:
+                raise SurveyError(f"{class_name}.predict takes no which=. Leave it out.")
+            arguments["which"] = which
+
+        try:
+            return np.asarray(self._instance.predict(np.array(params, dtype=float), **arguments))
+        except NotImplementedError:
+            message = f"Define {class_name}.predict(params, exog) to get predictions."
+            raise NotImplementedError(message) from None
+
+    def parameters(self, names: pd.Index) -> Parameters:
+        """Group parameters into the terms of ``exog``, and cut points or a term for each other."""
+        positions = np.arange(len(names))
+        places = np.full((1, self._frame.width), -1)
+        places[0, self.matrix_columns["exog"]] = positions[self.exog_params]
+        terms = frame_terms(self._frame, places)
+
+        others = np.delete(positions, self.exog_params)
+        if is_ordered(self.model_class):
+            return Parameters(names, terms | {INTERCEPT: others})
+        extra_terms = {names[position]: np.array([position]) for position in others}
+        return Parameters(names, terms | extra_terms, extra=tuple(extra_terms))
+
+    @property
+    def ratio_name(self) -> RatioName | None:
+        """What the exponential of a slope is, if the model is known to give it a meaning."""
+        model_class = type(self._instance)
+        if not is_from_statsmodels(model_class):
+            return None
+        is_ordered_logit = is_ordered(model_class) and self._instance.distr.name == "logistic"
+        if is_ordered_logit or _inherits_from(model_class, "Logit"):
+            return "odds_ratio"
+        return "rate_ratio" if _inherits_from(model_class, "CountModel") else None
+
+
+# What a class is, and what it takes
+
+
+def _inherits_from(model_class: object, name: str) -> bool:
+    """Tell a statsmodels class by name, which spares importing it. It need not be a class."""
+    return any(base.__name__ == name for base in getattr(model_class, "__mro__", ()))
+
+
+def is_ordered(model_class: object) -> bool:
+    return _inherits_from(model_class, "OrderedModel")
+
+
+def is_from_statsmodels(model_class: type) -> bool:
+    """Tell one of statsmodels' own classes from a user's, even one that inherits from them."""
+    return model_class.__module__.startswith("statsmodels.")
+
+
+def _signature_of(function: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(function).parameters
 
 
-def _ratio_name(wrapped: LikelihoodModel) -> RatioName | None:
-    kind = type(wrapped)
-    if not _is_from_statsmodels(kind):
-        return None
-    if _is_a(kind, "Logit") or (_is_a(kind, "OrderedModel") and wrapped.distr.name == "logistic"):
-        return "odds_ratio"
-    return "rate_ratio" if _is_a(kind, "CountModel") else None
+def check_takes_offsets(model_class: type, roles: Iterable[str]) -> None:
+    """Refuse an offset that a statsmodels constructor, which takes any keyword, would ignore."""
+    if not is_from_statsmodels(model_class):
+        return
+    accepted: set[str] = set()
+    for base in model_class.__mro__[:-1]:  # all but object
+        if "__init__" in vars(base):
+            accepted.update(_signature_of(vars(base)["__init__"]))
+    for role in roles:
+        if role not in accepted:
+            raise SurveyError(f"{model_class.__name__} takes no {role}. Leave it out.")
 
 
-def _orthonormal(columns: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return columns with the same span, and the map from coefficients to theirs."""
-    basis, triangle = np.linalg.qr(columns)
+# Building an instance and fitting it
+
+
+def _ordered_outcome(frame: ModelFrame) -> pd.Series:
+    """Return the outcome as an ordered categorical, with a warning if its order is by default."""
+    warn_if_alphabetical(frame)
+    classes = frame.outcome.classes()
+    return pd.Series(pd.Categorical.from_codes(classes.codes, classes.levels, ordered=True))
+
+
+def _without_intercept(frame: ModelFrame, columns: np.ndarray) -> np.ndarray:
+    """Return those of some columns of ``frame.x`` that are not 1 in every row."""
+    return columns[(frame.x[:, columns] != 1).any(axis=0)]
+
+
+def _orthonormal(exog: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return orthogonal columns Q with a mean square of 1, and R with ``exog = Q R``.
+
+    So coefficients b of ``exog`` are ``R b`` of Q. Collinear columns are returned as they are,
+    for the survey fit to refuse.
+    """
+    basis, triangle = np.linalg.qr(exog)
     pivots = np.diag(triangle)
     norms = np.linalg.norm(triangle, axis=0)
-    if len(pivots) < len(norms) or (np.abs(pivots) <= 1e-10 * norms).any():
-        return columns, np.eye(len(norms))  # collinear, as the fit will say
-    signs = np.sqrt(len(basis)) * np.sign(pivots)
-    return pd.DataFrame(basis * signs, columns=columns.columns), triangle / signs[:, None]
+    has_too_few_rows = len(pivots) < len(norms)
+    if has_too_few_rows or (np.abs(pivots) <= _COLLINEAR * norms).any():
+        return exog, np.eye(len(norms))
+    scales = np.sqrt(len(basis)) * np.sign(pivots)
+    return pd.DataFrame(basis * scales, columns=exog.columns), triangle / scales[:, None]
 
 
-def _check_offsets(model: type, offsets: Mapping[str, Column]) -> None:
-    """statsmodels' constructors take any keyword, and would ignore an offset in silence."""
-    if _is_from_statsmodels(model):
-        inits = [vars(base).get("__init__") for base in model.__mro__[:-1]]
-        takes = {name for init in inits if init for name in _arguments(init)}
-        for role in offsets.keys() - takes:
-            raise SurveyError(f"{model.__name__} takes no {role}. Leave it out.")
-
-
-def _check_rows(wrapped: LikelihoodModel, count: int) -> None:
-    kind = type(wrapped).__name__
-    if not hasattr(wrapped, "loglikeobs"):
+def _check_has_row_likelihoods(instance: LikelihoodModel, n_rows: int) -> None:
+    """Refuse a model that has no ``loglikeobs``, or that has dropped rows, as by truncation."""
+    class_name = type(instance).__name__
+    if not hasattr(instance, "loglikeobs"):
         raise TypeError(
-            f"{kind} has no loglikeobs. Use SurveyGLM, or subclass SurveyLikelihoodModel."
+            f"{class_name} has no loglikeobs. Use SurveyGLM, or subclass SurveyLikelihoodModel."
         )
-    if len(wrapped.endog) != count:
+    if len(instance.endog) != n_rows:
         raise SurveyError(
-            f"{kind} keeps {len(wrapped.endog):,} of the {count:,} rows. Leave the others out "
-            "yourself, with subset=."
+            f"{class_name} keeps {len(instance.endog):,} of the {n_rows:,} rows. Leave the others "
+            "out yourself, with subset=."
         )
 
 
-def _ordinary_fit(wrapped: LikelihoodModel) -> pd.Series:
-    """Return the start. Fitting also switches some models to the parameters they report."""
-    takes = _arguments(wrapped.fit)
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in takes.values())
-    options = {k: v for k, v in {"disp": 0, "maxiter": 200}.items() if takes_any or k in takes}
+def _ordinary_fit(instance: LikelihoodModel) -> pd.Series:
+    """Return the unweighted estimates under their names, with a default for any that fail.
+
+    Fitting also switches some models to the parameters that they report.
+    """
+    accepted = _signature_of(instance.fit)
+    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in accepted.values())
+    options = {name: value for name, value in _FIT_OPTIONS.items() if takes_any or name in accepted}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the survey fit reports for itself
         try:
-            params = wrapped.fit(**options).params
+            params = instance.fit(**options).params
         except (ValueError, IndexError, np.linalg.LinAlgError):
-            params = np.full(len(wrapped.exog_names), np.nan)
+            params = np.full(len(instance.exog_names), np.nan)
     if np.ndim(params) != 1:
-        raise SurveyError(f"{type(wrapped).__name__} has a table of parameters. Use SurveyMNLogit.")
-    names = list(getattr(params, "index", wrapped.exog_names))[: len(params)]
-    names += [f"par{at}" for at in range(len(params) - len(names))]
-    return pd.Series(np.asarray(params, dtype=float), names).fillna(_NO_START)
+        raise SurveyError(
+            f"{type(instance).__name__} has a table of parameters. Use SurveyMNLogit."
+        )
+
+    names = list(getattr(params, "index", instance.exog_names))[: len(params)]
+    names += default_names(len(params) - len(names))
+    return pd.Series(np.asarray(params, dtype=float), names).fillna(DEFAULT_START)
+
+
+def default_names(n_params: int) -> list[str]:
+    """Return statsmodels' names for extra parameters: "par0", "par1", ..."""
+    return [f"par{number}" for number in range(n_params)]
+
+
+def _find_run(run: list[str], names: list[str]) -> slice:
+    """Return where some names first stand together among others; if nowhere, at the front."""
+    for start in range(len(names)):
+        place = slice(start, start + len(run))
+        if names[place] == run:
+            return place
+    return slice(0, len(run))
