@@ -91,6 +91,10 @@ def test_an_array_never_replaces_the_column_of_its_name(role):
 def test_the_contrast_of_an_outcome_sets_the_reference_class():
     res = sv.SurveyMNLogit.from_formula("C(group, Treatment('b')) ~ x", DESIGN).fit()
     assert list(res.params.columns) == ["a", "c"]
+    by_position = sv.SurveyMNLogit.from_formula("C(group, Treatment(-2)) ~ x", DESIGN).fit()
+    assert list(by_position.params.columns) == ["a", "c"]
+    with pytest.raises(SurveyError, match="The reference class 7"):
+        sv.SurveyMNLogit.from_formula("C(group, Treatment(7)) ~ x", DESIGN)
 
 
 def test_a_number_with_one_label_is_not_silently_classes():

@@ -318,10 +318,11 @@ def _reference_first(classes: Labels, factor: Factor, is_ordered: bool) -> Label
         return classes
 
     reference = getattr(contrast, "reference", None)  # the bare class Treatment has none
+    is_position = isinstance(reference, int) and -classes.size <= reference < classes.size
     if reference is None:
         first = 0
-    elif reference not in classes.levels.tolist() and isinstance(reference, int):
-        first = range(classes.size)[reference]  # patsy reads it as a position, maybe negative
+    elif is_position and reference not in classes.levels.tolist():  # as patsy reads it
+        first = reference % classes.size
     else:
         first = position_of(reference, classes.levels, "The reference class")
     order = np.r_[first, np.delete(np.arange(classes.size), first)]
