@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,80 +38,98 @@ class Poststrata(Predictors):
         return self.columns
 
     def encode(self, table: Table) -> np.ndarray:  # type: ignore[override]
-        strata = np.zeros(len(table))
+        poststrata = np.zeros(len(table))
         for factor in self.factors.values():
-            strata = strata * len(factor.levels) + factor.evaluate(table)  # type: ignore[arg-type]
-        return strata[:, None]
+            n_levels = len(factor.levels)  # type: ignore[arg-type]
+            poststrata = poststrata * n_levels + factor.evaluate(table)
+        return poststrata[:, None]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class TableInput(ModelInput):
+    """The variables of a table. They are all columns, so ``outcome`` and ``side`` are empty."""
+
+    outcome: str = ""
+    side: Sequence[syntax.Term] = ()
+    terms: Sequence[tuple[Label, ...]]  # each as the names of its columns
+    given: Sequence[Label] = ()  # the post-stratifiers that came as ``exog``
+
+
+@dataclass(frozen=True, kw_only=True)
 class TableFrame(ModelFrame):
+    """The outcome is the class of the crossed targets, and ``x`` the post-stratum's number."""
+
     structure: TableStructure
-    cells: np.ndarray
+    cells: np.ndarray  # of each row used
 
 
-def formula_source(formula: Formula, design: Design) -> ModelInput:
-    """Return a source whose side is the terms, as tuples of column names."""
+def formula_source(formula: Formula, design: Design) -> TableInput:
+    """Read the terms of a formula such as ``"~ a*b + c"``."""
     table = sample_of(design).table
 
-    def column(code: str) -> Label:
+    def column_name(code: str) -> Label:
         name = syntax.bare_column(code) or syntax.class_column(code)
         if name is None:
             raise SurveyError(f"A log-linear term is a column, not {code!r}. Compute it first.")
         return table.column(name).name
 
-    terms = syntax.right_side(formula, list(table.frame.columns), "A log-linear formula")
-    return ModelInput(
-        design, table, "", ([tuple(map(column, term)) for term in terms], None), {}, formula
-    )
+    side = syntax.right_side(formula, list(table.frame.columns), "A log-linear formula")
+    terms = [tuple(map(column_name, term)) for term in side]
+    return TableInput(design=design, table=table, formula=formula, terms=terms)
 
 
 def array_source(
     endog: pd.DataFrame | np.ndarray, exog: ArrayLike | None, design: Design | None
-) -> ModelInput:
+) -> TableInput:
+    """Read ``endog`` as targets, each with a main effect, and ``exog`` as post-stratifiers."""
     design = design_for(endog) if design is None else design
     targets = array_columns(endog, design, "y")
     given = array_columns(exog, design, "x")
     table = sample_of(design).table.with_columns(targets | given)
-    return ModelInput(design, table, "", ([(name,) for name in targets], list(given)))
+    main_effects = [(name,) for name in targets]
+    return TableInput(design=design, table=table, terms=main_effects, given=list(given))
 
 
 def read_table_frame(
-    source: ModelInput, given: Domain, margins: Sequence[Sequence[Label]] | None
+    source: TableInput, given: Domain, margins: Sequence[Sequence[Label]] | None
 ) -> TableFrame:
-    terms, from_exog = source.side
-    terms = [*terms, *((term,) if np.isscalar(term) else tuple(term) for term in margins or ())]
-    given = list(dict.fromkeys([*(from_exog or ()), *source.table.column_list(given)]))
-    targets = [
-        name for name in dict.fromkeys(n for term in terms for n in term) if name not in given
-    ]
+    """Return the complete rows, each in its cell. ``given`` and ``margins`` add to the source's."""
+    terms = list(source.terms)
+    for margin in margins or ():
+        terms.append((margin,) if np.isscalar(margin) else tuple(margin))
+    poststratifiers = list(dict.fromkeys([*source.given, *source.table.column_list(given)]))
+    in_terms = dict.fromkeys(name for term in terms for name in term)
+    targets = [name for name in in_terms if name not in poststratifiers]
     if not targets:
         raise SurveyError("The formula has no variable outside given=, so nothing to model.")
-    names = [*given, *targets]
+
+    names = [*poststratifiers, *targets]
+    n_given = len(poststratifiers)
     rows, remarks = complete_rows(source, names)
     table = source.table.select(names, rows)
-    labels = [table.classes(name).observed() for name in names]
-    for found in labels[len(given) :]:
-        if found.size < 2:
+    variables = [table.classes(name).observed() for name in names]
+    for target in variables[n_given:]:
+        if target.size < 2:
             raise SurveyError(
-                f"{found.name!r} has the single level {listing(found.levels)} in the rows used. "
+                f"{target.name!r} has the single level {listing(target.levels)} in the rows used. "
                 "Take it out of the formula."
             )
-    structure = TableStructure([found.levels for found in labels], len(given), terms)
-    cells = np.ravel_multi_index([found.codes for found in labels], structure.shape)
-    classes: pd.Index = structure.index(slice(len(given), None))
-    outcome = Outcome(" x ".join(map(str, targets)), Labels(cells % structure.n_classes, classes))
-    x = (cells // structure.n_classes).astype(float)[:, None]
-    encoded: Any = None
-    shared = (
-        source.design,
-        source.table,
-        table,
-        rows,
-        outcome,
-        Poststrata(table, given),
-        encoded,
-        x,
-        1,
+
+    structure = TableStructure([variable.levels for variable in variables], n_given, terms)
+    cells = np.ravel_multi_index([variable.codes for variable in variables], structure.shape)
+    classes = Labels(cells % structure.n_classes, structure.index(slice(n_given, None)))
+    return TableFrame(
+        design=source.design,
+        whole=source.table,
+        table=table,
+        rows=rows,
+        outcome=Outcome(" x ".join(map(str, targets)), classes),
+        predictors=Poststrata(table, poststratifiers),
+        encoded=None,  # type: ignore[arg-type]  # the model matrix is the structure's, by cell
+        x=(cells // structure.n_classes).astype(float)[:, None],
+        width=1,
+        remarks=tuple(remarks),
+        formula=source.formula,
+        structure=structure,
+        cells=cells,
     )
-    return TableFrame(*shared, tuple(remarks), source.formula, structure, cells)

@@ -30,6 +30,7 @@ from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.loglinear.frame import (
     TableFrame,
+    TableInput,
     array_source,
     formula_source,
     read_table_frame,
@@ -94,9 +95,10 @@ class LogLinearIPF(SurveyLikelihoodModel):
         super().__init__(endog, exog, design=design, population=population, weighted=weighted)
         frame = self._frame
         structure = frame.structure
-        impossible = structure.cells_matching([] if structural_zeros is None else structural_zeros)
-        self._possible = ~impossible
-        occupied = np.unique(frame.cells[impossible[frame.cells]])
+        zeros = [] if structural_zeros is None else structural_zeros
+        is_structural_zero = structure.cells_matching(zeros)
+        self._is_possible = ~is_structural_zero
+        occupied = np.unique(frame.cells[is_structural_zero[frame.cells]])
         if occupied.size:
             raise SurveyError(
                 f"The structural zeros {listing(structure.index()[occupied])} of "
@@ -105,33 +107,35 @@ class LogLinearIPF(SurveyLikelihoodModel):
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, Any]) -> TableFrame:
-        return read_table_frame(source, options.get("given"), options.get("margins"))
+        return read_table_frame(
+            cast(TableInput, source), options.get("given"), options.get("margins")
+        )
 
     def _specify(self) -> TableSpecification:
+        """Find the cells that can have a positive fit, and put the likelihood on them."""
         frame = self._frame
-        structure = self._frame.structure
+        structure = frame.structure
         observed = np.bincount(frame.cells, frame.row_weights(self.weighted), structure.size)
         if (observed < 0).any():
             raise SurveyError(
                 f"The cells {listing(structure.index()[observed < 0])} have a negative total "
                 "weight. Calibrate with method='raking' or 'logit'."
             )
-        table = TableLikelihood(structure, ipf.find_support(structure, observed, self._possible))
-        table.to_public = structure.to_effects()
-        given = ", ".join(map(str, structure.names[: structure.n_given]))
+        support = ipf.find_support(structure, observed, self._is_possible)
+        likelihood = TableLikelihood(structure, support)
+        likelihood.to_public = structure.to_effects()
+
         specification: TableSpecification = TableSpecification(
             parameters=_parameters_of(structure),
-            equation=table,
+            equation=likelihood,
             patterns=frame.cells,
             build_mean=lambda: ConditionalProbabilities(
-                table, specification.weighted_equation.reference.null
+                likelihood, specification.weighted_equation.reference.null
             ),
-            facts=({"Given": given} if given else {}) | {"Cells": count_figure(structure.size)},
+            facts=_facts_of(structure),
             allows_aliasing=True,
-            possible=self._possible,
-            possible_classes=None
-            if self._possible.all()
-            else _possible_classes(structure, self._possible),
+            is_possible=self._is_possible,
+            possible_classes=_possible_classes(structure, self._is_possible),
             **self._identity(),
         )
         return specification
@@ -143,21 +147,35 @@ class LogLinearIPF(SurveyLikelihoodModel):
         return cast(LogLinearResults, super().fit(start_params, **options))
 
 
-def _possible_classes(structure: TableStructure, possible: np.ndarray) -> RowFunction:
-    return ConditionalProbabilities(TableLikelihood(structure, possible), np.empty((0, 0)))
+def _facts_of(structure: TableStructure) -> dict[str, str]:
+    """Return the rows of the summary that describe the table."""
+    given = ", ".join(map(str, structure.names[: structure.n_given]))
+    facts = {"Given": given} if given else {}
+    return facts | {"Cells": count_figure(structure.size)}
+
+
+def _possible_classes(structure: TableStructure, is_possible: np.ndarray) -> RowFunction | None:
+    """Return probabilities that are zero only at the structural zeros; None if there are none."""
+    if is_possible.all():
+        return None
+    return ConditionalProbabilities(TableLikelihood(structure, is_possible), np.empty((0, 0)))
 
 
 def _parameters_of(structure: TableStructure) -> Parameters:
+    """Name the effect-coded parameters as patsy would, such as ``a[S.1]:b[S.2]``."""
     names = []
     terms = {}
     for term, columns in structure.columns.items():
-        # Targets first, as they are what the term is about.
-        order = sorted(range(len(term)), key=lambda at: term[at] < structure.n_given)
-        labels = [
-            [f"{structure.names[a]}[S.{level}]" for level in structure.levels[a][:-1]] for a in term
+        variables = [structure.names[axis] for axis in term]
+        coded_levels = [
+            [f"{variable}[S.{level}]" for level in structure.levels[axis][:-1]]
+            for variable, axis in zip(variables, term, strict=True)
         ]
-        names += [":".join(each[at] for at in order) for each in itertools.product(*labels)]
-        terms[":".join(str(structure.names[term[at]]) for at in order)] = columns
+        # Targets are named first, as they are what the term is about.
+        order = sorted(range(len(term)), key=lambda place: term[place] < structure.n_given)
+        for levels in itertools.product(*coded_levels):
+            names.append(":".join(levels[place] for place in order))
+        terms[":".join(str(variables[place]) for place in order)] = columns
     return Parameters(pd.Index(names), terms)
 
 
@@ -182,7 +200,7 @@ def independence_test(design: Design, row: Label, column: Label) -> GoodnessOfFi
     >>> round(sv.independence_test(design, "sch_wide", "stype").pvalue, 4)
     0.0217
     """
-    sample_of(design)
+    sample_of(design)  # refuses what is not a design
     if row == column:
         raise SurveyError(f"row and column are both {row!r}. Name two variables.")
     return LogLinearIPF.from_formula(f"~ {quoted(row)} + {quoted(column)}", design).fit().gof()

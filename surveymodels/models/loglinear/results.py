@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
 from functools import cached_property
 from typing import cast
 
@@ -12,9 +11,8 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
-from surveymodels.design.variance.statistic import Statistic, Transformation
-from surveymodels.errors import SurveyError, VarianceWarning
-from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
+from surveymodels.design.variance.statistic import Statistic
+from surveymodels.errors import VarianceWarning
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.assisted import hybrid
@@ -28,19 +26,20 @@ from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fitted_totals import fitted_total
 from surveymodels.fitting.loglinear.conditional import ConditionalProbabilities
-from surveymodels.fitting.loglinear.likelihood import TableLikelihood
-from surveymodels.fitting.loglinear.structure import TableStructure
-from surveymodels.inference.comparison import check_same_rows, zero_difference_test
 from surveymodels.inference.goodness import CellTable, GoodnessOfFit
-from surveymodels.linalg.matrices import RepeatedRows, dense, diagonal, indicator
+from surveymodels.linalg.matrices import indicator
+from surveymodels.models.loglinear import table_tests
 from surveymodels.models.loglinear.specification import TableSpecification
 from surveymodels.models.results import SurveyResults
-from surveymodels.models.results.survey_results import fit_of
+from surveymodels.models.results.survey_results import fit_of, specification_of
 from surveymodels.persistence.storage import recorded
-from surveymodels.typing import Domain, Label
+from surveymodels.typing import Domain
 
 _NOT_ESTIMABLE = Note("not estimable")
 _POOR_FIT = Note("the model fails its test of fit")
+_POOR_FIT_PVALUE = 0.05  # the usual level; the hybrid is biased if the model is wrong
+# A residual whose standard error is a smaller share of the fitted total is zero but for rounding.
+_LEAST_RELATIVE_SE = 1e-6
 
 
 @public_methods
@@ -73,41 +72,38 @@ class LogLinearResults(SurveyResults):
         return super().summary_frame(alpha).assign(estimate=self.params)
 
     @cached_property
-    def _table(self) -> CellTable:
-        return CellTable(self._fit, self._spec.frame.cells, self._kernel.stratum)
+    def _cell_table(self) -> CellTable:
+        return self._spec.cell_table(self._fit)
 
-    @property
-    def _kernel(self) -> TableLikelihood:
-        return self._spec.equation
-
-    @property
-    def _fitted_shares(self) -> np.ndarray:
-        return self._kernel.fitted(self._fit.solution.params, self._table.observed)
-
-    def _by_cell(
-        self, statistic: Statistic, classes: int, method: str, zeros: AnticipatedVariance | None
+    def _record_by_cell(
+        self, statistic: Statistic, class_axes: int, method: str, zeros: AnticipatedVariance | None
     ) -> Record:
+        """Label proportions by cell. They add to 1 over the table's last ``class_axes``."""
         return Record.of(
             self._fit.sample,
             statistic,
-            EstimateIndex(self._spec.frame.structure.index(), classes),
+            EstimateIndex(self._spec.frame.structure.index(), class_axes),
             Estimator(method, model=self._spec.definition, wording="{method}"),
             kind="proportion",
             interval=IntervalRule(anticipated=zeros),
             notes=Notes(remarks=self._spec.frame.remarks),
         )
 
-    def _sampling_zeros(self, cells: np.ndarray, strata: np.ndarray) -> AnticipatedVariance | None:
-        possible = self._spec.possible.reshape(len(strata), -1)
+    def _sampling_zeros(
+        self, by_cell: np.ndarray, by_poststratum: np.ndarray
+    ) -> AnticipatedVariance | None:
+        """Return a variance for the cells that are fitted as zero only because none was seen."""
+        is_possible = self._spec.is_possible.reshape(len(by_poststratum), -1)
         return self._assisting_model.sampling_zeros(
-            cells.reshape(possible.shape), strata, lambda _: possible
+            by_cell.reshape(is_possible.shape), by_poststratum, lambda _: is_possible
         )
 
-    def _cell_totals(self, on_counts: bool = False) -> Statistic:
+    def _fitted_totals(self, on_counts: bool = False) -> Statistic:
+        """Return ``P(e | f)`` times the sample's total of the post-stratum f, for every cell."""
         spec = self._spec
-        size = self._spec.frame.structure.n_poststrata
+        n_poststrata = spec.frame.structure.n_poststrata
         return fitted_total(
-            self._fit, spec.mean, spec.frame.x, spec.poststrata, size, on_counts=on_counts
+            self._fit, spec.mean, spec.frame.x, spec.poststrata, n_poststrata, on_counts=on_counts
         )
 
     @recorded
@@ -122,23 +118,20 @@ class LogLinearResults(SurveyResults):
         >>> res.cell_proportions().estimate.round(3).tolist()
         [0.523, 0.436, 0.022, 0.019]
         """
-        totals = self._cell_totals()
-        fit = self._fit
-        whole = totals.values.sum(axis=1, keepdims=True)
-        shares = totals.values / whole
-        used = np.full(len(fit.sample), -1)
-        used[fit.rows] = 0
+        totals = self._fitted_totals()
+        grand_totals = totals.values.sum(axis=1, keepdims=True)  # under each set of weights
+        shares = totals.values / grand_totals
+        grand_total = grand_totals[0, 0]
+        used = self._fit.in_design_rows(np.zeros(len(self._fit.rows), dtype=np.intp))
 
         def influence() -> Influence:
-            through_whole = Influence(
-                InfluenceTerm(indicator(used, 1), -shares[:1].T / whole[0, 0])
-            )
-            return totals.scaled(1 / whole[0, 0]).influence() + through_whole
+            through_denominator = InfluenceTerm(indicator(used, 1), -shares[:1].T / grand_total)
+            return totals.scaled(1 / grand_total).influence() + Influence(through_denominator)
 
-        classes = len(self._spec.frame.structure.shape)
-        zeros = self._sampling_zeros(shares[0], self._kernel.stratum_totals(shares[0]))
+        n_axes = len(self._spec.frame.structure.shape)
+        zeros = self._sampling_zeros(shares[0], self._spec.equation.stratum_totals(shares[0]))
         statistic = Statistic(shares, influence)
-        return Estimates(self._by_cell(statistic, classes, "Fitted cell proportions", zeros))
+        return Estimates(self._record_by_cell(statistic, n_axes, "Fitted cell proportions", zeros))
 
     @recorded
     def conditional_probabilities(self) -> Estimates:
@@ -155,33 +148,36 @@ class LogLinearResults(SurveyResults):
         fit = self._fit
         mean = cast(ConditionalProbabilities, self._spec.mean)
         structure = self._spec.frame.structure
-        strata = np.flatnonzero(mean.estimable)
-        ones = np.ones(len(strata))
+
+        # One unit in each post-stratum that can be predicted, summed in a group of its own.
+        poststrata = np.flatnonzero(mean.estimable)
+        ones = np.ones(len(poststrata))
         sums = mean.sums(
-            fit.stack, strata[:, None], strata, structure.n_poststrata, ones, slopes=True
+            fit.stack, poststrata[:, None], poststrata, structure.n_poststrata, ones, slopes=True
         )
-        unknown = np.repeat(~mean.estimable, structure.n_classes)
-        values = np.where(unknown, np.nan, sums.by_set)
-        statistic = Statistic(values, lambda: fit.influence(sums.slopes))
-        classes = len(structure.shape) - structure.n_given
-        zeros = self._sampling_zeros(np.nan_to_num(values[0]), 1.0 * mean.estimable)
-        record = self._by_cell(statistic, classes, "Conditional probabilities", zeros)
-        return Estimates(record.marking(_NOT_ESTIMABLE, unknown))
+        is_inestimable = np.repeat(~mean.estimable, structure.n_classes)
+        probabilities = np.where(is_inestimable, np.nan, sums.by_set)
+        statistic = Statistic(probabilities, lambda: fit.influence(sums.slopes))
+
+        n_targets = len(structure.shape) - structure.n_given
+        zeros = self._sampling_zeros(np.nan_to_num(probabilities[0]), mean.estimable.astype(float))
+        record = self._record_by_cell(statistic, n_targets, "Conditional probabilities", zeros)
+        return Estimates(record.marking(_NOT_ESTIMABLE, is_inestimable))
 
     @recorded
     def hybrid_total(self, domain: Domain = None) -> Estimates:
         """Return :meth:`SurveyResults.hybrid_total`, with a note if the model fails :meth:`gof`."""
-        result = hybrid.hybrid_total(self._assisting_model, domain)
-        if self._fit_pvalue < 0.05:
-            result = result.noting(
+        record = hybrid.hybrid_total(self._assisting_model, domain)
+        if self._gof_pvalue < _POOR_FIT_PVALUE:
+            record = record.noting(
                 _POOR_FIT,
-                f"The model fails its test of fit (p = {self._fit_pvalue:.2g}), so these totals "
+                f"The model fails its test of fit (p = {self._gof_pvalue:.2g}), so these totals "
                 "may be biased by more than their intervals show. Add terms, or use direct_total.",
             )
-        return Estimates(result)
+        return Estimates(record)
 
     @cached_property
-    def _fit_pvalue(self) -> float:
+    def _gof_pvalue(self) -> float:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VarianceWarning)  # the totals report for themselves
             return self.gof().pvalue
@@ -218,10 +214,12 @@ class LogLinearResults(SurveyResults):
         >>> sv.LogLinearIPF.from_formula("~ labor1 + college", design).fit().gof().df
         1
         """
-        fitted = self._fitted_shares
-        strata = np.count_nonzero(self._kernel.stratum_totals(fitted))
-        df = np.count_nonzero(fitted) - strata - self._fit.solution.informed_directions.shape[1]
-        return self._table.against_saturated(fitted, self._kernel.x, int(df))
+        likelihood = self._spec.equation
+        fitted = self._spec.fitted_shares(self._fit, self._cell_table)
+        n_poststrata = np.count_nonzero(likelihood.stratum_totals(fitted))
+        n_estimable = self._fit.solution.informed_directions.shape[1]
+        df = np.count_nonzero(fitted) - n_poststrata - n_estimable
+        return self._cell_table.against_saturated(fitted, likelihood.x, int(df))
 
     def lr_test(self, restricted: LogLinearResults) -> GoodnessOfFit:  # type: ignore[override]
         """Test a nested log-linear model against this one.
@@ -244,40 +242,10 @@ class LogLinearResults(SurveyResults):
         >>> large.lr_test(small).df
         1
         """
-        check_same_rows(self._fit, fit_of(restricted))
-        large = self._spec.frame.structure
-        small = getattr(restricted._spec.frame, "structure", None)
-
-        def named(structure: TableStructure, axes: Iterable[int]) -> frozenset[Label]:
-            return frozenset(structure.names[axis] for axis in axes)
-
-        kept = {named(small, term) for term in small.terms} if small else set()
-        if not (
-            small
-            and set(small.names) == set(large.names)
-            and named(small, range(small.n_given)) == named(large, range(large.n_given))
-            and kept < {named(large, term) for term in large.terms}
-        ):
-            raise SurveyError(
-                "The restricted model must have the same variables and given=, and fewer terms. "
-                "Call lr_test on the larger fit."
-            )
-        order = [small.names.index(name) for name in large.names]
-        smaller, possible = (
-            cells.reshape(small.shape).transpose(order).ravel()
-            for cells in (restricted._fitted_shares, restricted._spec.possible)
+        restricted_fit = fit_of(restricted)
+        return table_tests.nested_model_test(
+            self._spec, self._fit, self._cell_table, specification_of(restricted), restricted_fit
         )
-        if not np.array_equal(possible, self._spec.possible):
-            raise SurveyError("The two models have different structural zeros. Give both the same.")
-        is_kept = np.concatenate(
-            [[named(large, t) in kept] * len(c) for t, c in large.columns.items()]
-        )
-        shared, extra = (self._kernel.x[:, np.flatnonzero(m)] for m in (is_kept, ~is_kept))
-        entries = float(extra.shape[0]) * extra.shape[1]
-        check_size(
-            "Cells times restrictions", entries, MAX_MATRIX_ENTRIES // 6, "Test fewer terms."
-        )
-        return self._table.nested_test(self._fitted_shares, smaller, shared, extra)
 
     def residuals(self) -> pd.DataFrame:
         """Return each cell's ``observed`` and ``fitted`` total, and two residuals.
@@ -294,19 +262,24 @@ class LogLinearResults(SurveyResults):
         """
         fit = self._fit
         spec = self._spec
-        on_counts = not self._spec.weighted
+        on_counts = not spec.weighted
         structure = spec.frame.structure
-        index = spec.frame.structure.index()
+        index = structure.index()
         observed = spec.outcome_total(
             fit, spec.poststrata, structure.n_poststrata, on_counts=on_counts
         )
-        fitted = self._cell_totals(on_counts)
-        gap = observed - fitted
-        se = np.sqrt(np.maximum(fit.sample.variances(gap, index), 0))
-        per_unit = self.nobs / fitted.estimate.sum()
-        columns = {"observed": observed.estimate, "fitted": fitted.estimate}
-        columns["pearson"] = gap.estimate * np.sqrt(per_unit / fitted.estimate)
-        columns["standardized"] = np.where(se > 1e-6 * fitted.estimate, gap.estimate / se, np.nan)
+        fitted = self._fitted_totals(on_counts)
+        residual = observed - fitted
+
+        se = np.sqrt(np.maximum(fit.sample.variances(residual, index), 0))
+        has_error = se > _LEAST_RELATIVE_SE * fitted.estimate
+        units_per_weight = self.nobs / fitted.estimate.sum()
+        columns = {
+            "observed": observed.estimate,
+            "fitted": fitted.estimate,
+            "pearson": residual.estimate * np.sqrt(units_per_weight / fitted.estimate),
+            "standardized": np.where(has_error, residual.estimate / se, np.nan),
+        }
         return pd.DataFrame(columns, index)
 
     def weight_independence_test(self) -> ContrastResults:
@@ -324,27 +297,4 @@ class LogLinearResults(SurveyResults):
         >>> res.weight_independence_test().df_num
         1
         """
-        fit = self._fit
-        kernel = self._kernel
-        sample = self._fit.sample
-        cells = np.full(len(sample), -1)
-        cells[fit.rows] = self._spec.frame.cells
-        members = indicator(cells, kernel.n_rows)
-        weighted, counts = (sample.stack.totals(members, on_counts=on) for on in (False, True))
-        units = np.array([kernel.stratum_totals(row) for row in counts])
-        units[units == 0] = 1
-        mean_weight = (np.array([kernel.stratum_totals(row) for row in weighted]) / units)[
-            :, kernel.stratum
-        ]
-        left, right = kernel.centred(counts[0] / units[0, kernel.stratum])
-        basis = RepeatedRows(left, cells)
-        loadings = diagonal(np.ones(kernel.n_params)) if right is None else dense(right).T
-        own = InfluenceTerm(basis, loadings, scale=1.0 * (cells >= 0))
-        averaged = InfluenceTerm(
-            basis, loadings, scale=-mean_weight[0, cells] * (cells >= 0), on_counts=True
-        )
-        gap = (kernel.x.T @ (weighted - mean_weight * counts).T).T
-        margins = sample.total(members).mapped(Transformation(kernel.x.T))
-        return zero_difference_test(
-            sample, Statistic(gap, lambda: Influence(own, averaged)), margins
-        )
+        return table_tests.weight_independence_test(self._spec, self._fit)
