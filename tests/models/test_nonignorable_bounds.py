@@ -38,17 +38,20 @@ def test_the_worst_case_is_two_direct_totals_even_with_covariates_missing():
     design = design_of(SAMPLE.assign(x=SAMPLE["x"].where(SAMPLE.index % 5 > 0)))
     with pytest.warns(MissingDataWarning):
         model = BUILD("reported ~ x", design, response="~ reported")
-    found = model.bounds(instruments=[]).summary_frame(0.1).loc["worst case", "mid"]
+    worst_case = model.bounds(instruments=[]).summary_frame(0.1).loc["worst case", "mid"]
     is_mid = SAMPLE["reported"] == "mid"
     least, most = (
         sv.total(design, 1.0 * rows).summary_frame(0.1).iloc[0]
         for rows in (is_mid, is_mid | ~SAMPLE["answered"])
     )
-    assert_allclose(found, [least["estimate"], most["estimate"], least["lower"], most["upper"]])
+    assert_allclose(
+        worst_case, [least["estimate"], most["estimate"], least["lower"], most["upper"]]
+    )
 
 
 def test_the_instruments_bounds_on_norway_are_the_saturated_totals_of_table_10(res):
-    for persons in res.model.bounds()._narrowed:  # without the slow search for limits
+    instrument = res.model.bounds()._bounds.instrument  # without the slow search for limits
+    for persons in instrument.bounds:
         assert_allclose(persons / [1, 2, 3, 4, 5.25] / 100, [5839, 5677, 2443, 2593, 1224], atol=1)
 
 
@@ -57,7 +60,9 @@ def test_the_instruments_bounds_on_norway_are_the_saturated_totals_of_table_10(r
 def test_the_bounds_solve_the_linear_program_and_hold_the_truth(tenths):
     rates = np.array(tenths) / 10
     table = of_counts(JOINT, rates).bounds().summary_frame()
-    own, worst, seen = table.loc["instrument"], table.loc["worst case"], JOINT * rates
+    instrument = table.loc["instrument"]
+    worst = table.loc["worst case"]
+    seen = JOINT * rates
     # The unknowns are the inverse rates of response, which must give each level its size.
     for code, costs in enumerate(np.diag(seen.sum(axis=0))):
         ends = [
@@ -65,23 +70,24 @@ def test_the_bounds_solve_the_linear_program_and_hold_the_truth(tenths):
             * optimize.linprog(sign * costs, A_eq=seen, b_eq=JOINT.sum(1), bounds=(1, None)).fun
             for sign in (1, -1)
         ]
-        assert_allclose(own.iloc[code][["least", "most"]], ends, rtol=1e-6)
-    nested = [worst["lower"], own["lower"], own["least"], JOINT.sum(axis=0)]
-    nested += [own["most"], own["upper"], worst["upper"]]
+        assert_allclose(instrument.iloc[code][["least", "most"]], ends, rtol=1e-6)
+    nested = [worst["lower"], instrument["lower"], instrument["least"], JOINT.sum(axis=0)]
+    nested += [instrument["most"], instrument["upper"], worst["upper"]]
     assert (np.diff(nested, axis=0) > -1e-3).all()
 
 
 def test_with_a_strong_instrument_the_limits_are_those_of_the_saturated_fit():
     model = of_counts(10 * JOINT[:, [0, 2]], [0.5, 0.8])
-    found, total = model.bounds().summary_frame().loc["instrument"], model.fit().imputed_total()
-    assert_allclose(found["least"], total.estimate)
-    assert_allclose(found["upper"] - found["lower"], 2 * 1.96 * total.se, rtol=0.005)
+    limits = model.bounds().summary_frame().loc["instrument"]
+    total = model.fit().imputed_total()
+    assert_allclose(limits["least"], total.estimate)
+    assert_allclose(limits["upper"] - limits["lower"], 2 * 1.96 * total.se, rtol=0.005)
 
 
 def test_an_instrument_that_is_noise_or_affects_response_warns():
     with pytest.warns(IdentificationWarning, match="barely differ"):
-        found = of_counts(np.full((2, 3), 500), [0.5, 0.6, 0.7]).bounds()
-    assert found.summary_frame().index.unique("assumption").tolist() == ["worst case"]
+        bounds = of_counts(np.full((2, 3), 500), [0.5, 0.6, 0.7]).bounds()
+    assert bounds.summary_frame().index.unique("assumption").tolist() == ["worst case"]
     with pytest.warns(IdentificationWarning, match="The data reject"):
         of_counts(JOINT, [[0.99], [0.3]]).bounds()
 
@@ -99,14 +105,14 @@ def test_bounds_are_stored_and_bad_input_is_refused():
 
 def test_the_sensitivity_plot_draws_the_bounds():
     model = of_counts(JOINT, [0.5, 0.6, 0.7])
-    found = model.sensitivity([0, 0.4])
-    *panels, _ = found.plot().axes
+    analysis = model.sensitivity([0, 0.4])
+    *panels, _ = analysis.plot().axes
     for code, ax in enumerate(panels):
         total, *levels = (line.get_ydata() for line in ax.get_lines())
-        assert_allclose(total, found.totals["estimate"][code::3])
-        expected = found.bounds[code::3].to_numpy().ravel()
+        assert_allclose(total, analysis.totals["estimate"][code::3])
+        expected = analysis.bounds[code::3].to_numpy().ravel()
         assert_allclose(np.sort(np.array(levels)[:, 0]), np.sort(expected))
-    assert len(found.plot(bounds=False).axes) == 2
+    assert len(analysis.plot(bounds=False).axes) == 2
     assert model.sensitivity([0], total=lambda fit: fit.imputed_total() / 2).bounds is None
 
 

@@ -8,7 +8,8 @@ from scipy import special, stats
 
 import surveymodels as sv
 from surveymodels import simulation
-from surveymodels.models.nonignorable.instrument import instrument_test, is_weak
+from surveymodels.models.nonignorable.cautions import is_weak
+from surveymodels.models.nonignorable.instrument import instrument_test
 from tests.studies.report import SEED, show, show_events
 
 BUILD = sv.NonignorableResponseModel.from_formula
@@ -17,6 +18,7 @@ ACCURACY = {"relative bias": ".2%", "mean se over SD": ".2f", "coverage": ".1%"}
 
 
 def population(size=200_000):
+    """Return clustered units with a class y of 1 to 3, on which their chance of response rises."""
     rng = np.random.RandomState(SEED)
     psu = np.arange(size) // 25
     frame = pd.DataFrame(
@@ -48,6 +50,7 @@ def with_income(frame, error=stats.norm):
 
 
 def sample(frame, hidden, rng, clusters=120):
+    """Draw a design in which the nonrespondents lack the column ``hidden``."""
     design = simulation.cluster_sample(frame, "psu", CLUSTERS[clusters], strata="stratum", rng=rng)
     return simulation.add_nonresponse(design, "chance", hide=hidden, rng=rng)
 
@@ -64,7 +67,9 @@ def accuracy(study):
 
 
 def class_totals(frame, draws):
-    known, bands = sv.Population(frame[["x", "band"]]), frame["band"].value_counts()
+    """Show each estimator's bias and coverage for the class totals."""
+    known = sv.Population(frame[["x", "band"]])
+    bands = frame["band"].value_counts()
 
     def draw(rng):
         return BUILD(
@@ -92,6 +97,7 @@ def class_totals(frame, draws):
 
 
 def income_study(frame, names, draws):
+    """Return repeated estimates of total income, by the estimators named, or by all for None."""
     known = sv.Population(frame[["x", "urban", "band"]])
 
     def draw(rng):
@@ -121,6 +127,7 @@ def income_study(frame, names, draws):
 
 
 def income_totals(frame, draws):
+    """Show the accuracy of total income, and what a skewed error does to it."""
     rows = {}
     for skewness in (0, 0.25, 0.5, -0.5):
         incomes = with_income(frame, stats.pearson3(skewness) if skewness else stats.norm)
@@ -137,16 +144,20 @@ def income_totals(frame, draws):
 
 
 def instrument_tests(frame, draws):
-    """The test needs no fit, which with noise for an instrument would be slow."""
+    """Show how often the instrument test rejects, and how often it warns.
+
+    The test needs no fit, which with noise for an instrument would be slow.
+    """
     kinds = {
         "classes": (frame, "y", "y", "multinomial"),
         "income": (with_income(frame), "income", "np.log(income)", "normal"),
     }
     cases = ("noise", "urban + x", 120), ("noise", "urban + x", 24), ("x", "urban", 24)
-    rows, columns = {}, ["rejects at 5%", "warned as weak"]
+    rows = {}
+    columns = ["rejects at 5%", "warned as weak"]
     for kind, (people, hidden, y, outcome) in kinds.items():
         for instrument, others, clusters in cases:
-            found = []
+            verdicts = []
             for rng in streams(draws):
                 model = BUILD(
                     f"{y} ~ {others} + {instrument}",
@@ -155,13 +166,14 @@ def instrument_tests(frame, draws):
                     outcome=outcome,
                 )
                 test = instrument_test(model._specification)
-                found.append([test.pvalue < 0.05, is_weak(test)])
+                verdicts.append([test.pvalue < 0.05, is_weak(test)])
             name = kind, instrument, f"{clusters} clusters"
-            rows[name] = pd.DataFrame(found, columns=columns).mean()
+            rows[name] = pd.DataFrame(verdicts, columns=columns).mean()
     show("The instrument test", rows, dict.fromkeys(columns, ".1%"))
 
 
 def bounds(frame, draws):
+    """Show the width and coverage of the bounds, as shares of the true totals."""
     frame = frame.assign(high=frame["x"] > 0.3, faint=frame["x"] + 3 * frame["noise"])
     # If one class always responds, the truth is at an end of the bounds.
     on_edge = frame.assign(chance=frame["chance"].where(frame["y"] < 3, 1))
@@ -171,9 +183,11 @@ def bounds(frame, draws):
         "x in two groups, truth at an end": (on_edge, "high", 120),
         "x plus three times noise": (frame, "faint", 120),
     }
-    truth, rows = frame["y"].value_counts().sort_index(), {}
+    truth = frame["y"].value_counts().sort_index()
+    rows = {}
     for name, (people, instrument, clusters) in cases.items():
-        tables, warned = [], 0
+        tables = []
+        warned = 0
         for rng in streams(draws):
             model = BUILD("y ~ x", sample(people, "y", rng, clusters), response="~ y + urban")
             with warnings.catch_warnings(record=True) as caught:
@@ -181,13 +195,13 @@ def bounds(frame, draws):
                 tables.append(model.bounds(instruments=instrument).summary_frame())
             warned += bool(caught)
         table = pd.concat(tables).div(truth, axis=0, level="y")
-        for assumption, own in table.groupby("assumption", sort=False):
-            coverage = ((own["lower"] <= 1) & (own["upper"] >= 1)).groupby("y").mean()
+        for assumption, ratios in table.groupby("assumption", sort=False):
+            coverage = ((ratios["lower"] <= 1) & (ratios["upper"] >= 1)).groupby("y").mean()
             rows[name, assumption] = {
-                "given": len(own) / len(truth) / draws,
+                "given": len(ratios) / len(truth) / draws,
                 "warned": warned / draws if assumption == "instrument" else 0,
-                "width of bounds": (own["most"] - own["least"]).mean(),
-                "width of interval": (own["upper"] - own["lower"]).mean(),
+                "width of bounds": (ratios["most"] - ratios["least"]).mean(),
+                "width of interval": (ratios["upper"] - ratios["lower"]).mean(),
                 "least coverage": coverage.min(),
                 "greatest coverage": coverage.max(),
             }

@@ -1,14 +1,21 @@
-"""Goodness of fit of the response model, on the table of covariate patterns by what was seen."""
+"""Goodness of fit of a model of classes and response, on the table of patterns by status.
+
+A *pattern* is a combination of the covariates of both models. A row's *status* is its class if it
+responded, and otherwise one past the last class. An *entry* is a pattern and a status, and a *cell*
+is one entry, or several of a pattern that have been merged.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from surveymodels.data.columns.labels import combine_codes, position_of
+from surveymodels.data.columns.labels import Labels, combine_codes, position_of
+from surveymodels.data.columns.table import Table
 from surveymodels.data.query.conditions import rows_meeting
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
@@ -16,66 +23,102 @@ from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.selection.likelihood import ClassLikelihood
 from surveymodels.inference.goodness import CellTable, GoodnessOfFit
 from surveymodels.linalg.matrices import indicator
-from surveymodels.models.nonignorable.classes import ClassSpecification
+from surveymodels.models.nonignorable.specification import SelectionSpecification
 from surveymodels.typing import Label
 
 _NONRESPONSE = "nonresponse"
+_ON_BOUNDARY = 1e-8  # a smaller probability is zero, but for where the search stopped
 
 
 def goodness_of_fit(
-    spec: ClassSpecification, fit: Fit, merge: Mapping[str, Sequence[Label]], least: float
+    spec: SelectionSpecification,
+    fit: Fit,
+    patterns: Labels,
+    merge: Mapping[str, Sequence[Label]],
+    min_expected: float,
 ) -> GoodnessOfFit:
+    """Return Rao and Scott's tests against the saturated model, with each cell's residual.
+
+    See "Tests of tables", docs/formulas.md.
+    """
     frame = spec.frame
-    patterns = spec.covariate_patterns
-    classes = spec.classes
-    names = list(dict.fromkeys([*frame.predictors.columns, *spec.response.covariates]))
+    params = fit.solution.params
+    classes = cast(Labels, spec.classes)
+    names = spec.response.joint_covariates(frame)
     units = frame.sample.freq[frame.rows].sum()
-    width = classes.size + 1
-    if patterns.size * width > units:
+    n_statuses = classes.size + 1
+    n_entries = patterns.size * n_statuses
+    if n_entries > units:
         raise SurveyError(
-            f"The covariates {listing(names)} make {patterns.size * width:,} cells for "
+            f"The covariates {listing(names)} make {n_entries:,} cells for "
             f"{units:,.0f} units, too many for a chi-square test. Group continuous covariates, "
             "or call gof(groups=10)."
         )
-    first = patterns.first_rows()
-    keys = frame.table.select(names, first)
-    # One row for each pattern and each thing that could be seen, with nonresponse last.
-    pattern, seen = np.divmod(np.arange(patterns.size * width), width)
-    codes = np.where(seen < classes.size, seen, -1)
-    kernel = ClassLikelihood(
-        spec.equation.predictors, spec.equation.distribution, spec.joint_x[first][pattern], codes
+
+    # The probability of each entry, given its pattern.
+    first_rows = patterns.first_rows()
+    covariates = frame.table.select(names, first_rows)
+    entry_pattern, entry_status = np.divmod(np.arange(n_entries), n_statuses)
+    entry_class = np.where(entry_status < classes.size, entry_status, -1)
+    joint = cast(ClassLikelihood, spec.equation)
+    likelihood = ClassLikelihood(
+        joint.predictors, joint.distribution, spec.joint_x[first_rows][entry_pattern], entry_class
     )
-    chance = np.exp(kernel.terms(fit.solution.params))
-    chance[chance < 1e-8] = 0  # on the boundary
+    entry_probability = np.exp(likelihood.terms(params))
+    entry_probability[entry_probability < _ON_BOUNDARY] = 0
+
     weights = fit.weighted_equation.design_weights[frame.rows]
-    share = np.bincount(patterns.codes, weights) / weights.sum()
+    pattern_share = np.bincount(patterns.codes, weights) / weights.sum()
+    entry_expected = units * pattern_share[entry_pattern] * entry_probability
+    is_small = (entry_expected < min_expected) & (entry_class >= 0)
+    merged_status = _merged_statuses(classes, covariates, merge, is_small.reshape(-1, n_statuses))
+    cells = combine_codes([entry_pattern, merged_status.ravel()], [patterns.size, n_statuses])
+    cell_pattern = entry_pattern[cells.first_rows()]
+    cell_probability = np.bincount(cells.codes, entry_probability)
 
-    target = seen.reshape(-1, width).copy()
-    for condition, listed in merge.items():
-        merged = [position_of(label, classes.levels, "In merge, the class") for label in listed]
-        target[np.ix_(rows_meeting(keys, condition) == 1, merged)] = min(merged)
-    small = ((units * share[pattern] * chance < least) & (codes >= 0)).reshape(-1, width)
-    for row, is_small in zip(target, small, strict=True):
-        if is_small.any():
-            row[np.isin(row, row[is_small])] = row[is_small].min()
-    cells = combine_codes([pattern, target.ravel()], [patterns.size, width])
-
-    stratum = pattern[cells.first_rows()]
-    probability = np.bincount(cells.codes, chance)
-    averaging = indicator(
-        cells.codes, cells.size, chance / np.maximum(probability, 1e-300)[cells.codes]
-    )
-    scores = kernel.scores(fit.solution.params, slice(None)) @ spec.equation.predictors.expansion
+    # The slopes of a cell's log-probability are the mean of its entries' scores.
+    share_of_cell = entry_probability / np.maximum(cell_probability, 1e-300)[cells.codes]
+    averaging = indicator(cells.codes, cells.size, share_of_cell)
+    scores = likelihood.scores(params, slice(None)) @ joint.predictors.expansion
     slopes = averaging.T @ (scores @ fit.solution.informed_directions)
-    table = CellTable(fit, cells.codes[patterns.codes * width + classes.codes % width], stratum)
-    df = np.count_nonzero(probability) - patterns.size - slopes.shape[1]
-    result = table.against_saturated(share[stratum] * probability, slopes, int(df))
 
-    labels = np.array([*map(str, classes.levels), _NONRESPONSE])[seen]
-    index = keys.frame[names].iloc[stratum].reset_index(drop=True)
-    index[classes.name] = pd.Series(labels).groupby(cells.codes).agg("+".join)
-    observed = units * table.observed
-    expected = units * share[stratum] * probability
-    columns = {"observed": observed, "expected": expected}
-    columns["standardized"] = (observed - expected) / np.sqrt(expected * (1 - probability))
-    return replace(result, residuals=pd.DataFrame(columns, pd.MultiIndex.from_frame(index)))
+    row_status = np.where(classes.codes < 0, classes.size, classes.codes)
+    table = CellTable(fit, cells.codes[patterns.codes * n_statuses + row_status], cell_pattern)
+    df = np.count_nonzero(cell_probability) - patterns.size - slopes.shape[1]
+    test = table.against_saturated(pattern_share[cell_pattern] * cell_probability, slopes, int(df))
+
+    entry_labels = np.array([*map(str, classes.levels), _NONRESPONSE])[entry_status]
+    labels = covariates.frame[names].iloc[cell_pattern].reset_index(drop=True)
+    labels[classes.name] = pd.Series(entry_labels).groupby(cells.codes).agg("+".join)
+    expected = units * pattern_share[cell_pattern] * cell_probability
+    residuals = _residuals(units * table.observed, expected, cell_probability, labels)
+    return replace(test, residuals=residuals)
+
+
+def _merged_statuses(
+    classes: Labels, covariates: Table, merge: Mapping[str, Sequence[Label]], is_small: np.ndarray
+) -> np.ndarray:
+    """Return (patterns, statuses), in which the entries that are merged have the same number.
+
+    First the classes in ``merge`` are merged. Then each pattern's small entries are, with any that
+    they were merged with already. ``covariates`` has a row for each pattern.
+    """
+    n_patterns, n_statuses = is_small.shape
+    statuses = np.tile(np.arange(n_statuses), (n_patterns, 1))
+    for condition, labels in merge.items():
+        codes = [position_of(label, classes.levels, "In merge, the class") for label in labels]
+        statuses[np.ix_(rows_meeting(covariates, condition) == 1, codes)] = min(codes)
+    for of_pattern, is_small_in_pattern in zip(statuses, is_small, strict=True):
+        small = of_pattern[is_small_in_pattern]
+        if small.size:
+            of_pattern[np.isin(of_pattern, small)] = small.min()
+    return statuses
+
+
+def _residuals(
+    observed: np.ndarray, expected: np.ndarray, probability: np.ndarray, labels: pd.DataFrame
+) -> pd.DataFrame:
+    """Return each cell's counts, and their difference over its multinomial standard deviation."""
+    standardized = (observed - expected) / np.sqrt(expected * (1 - probability))
+    columns = {"observed": observed, "expected": expected, "standardized": standardized}
+    return pd.DataFrame(columns, pd.MultiIndex.from_frame(labels))

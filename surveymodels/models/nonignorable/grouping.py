@@ -12,28 +12,31 @@ from surveymodels.data.columns.table import Table
 from surveymodels.display.page import number
 from surveymodels.typing import Label
 
-MOST_LEVELS = 10
+MOST_LEVELS = 10  # a numeric column with more distinct values counts as continuous
+_ROUNDING = 1e-10  # a cumulative share this little below a quantile has reached it
 
 
-def quantile_cuts(values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+def quantile_cuts(values: np.ndarray, weights: np.ndarray, n_groups: int) -> np.ndarray:
     """Return distinct values below the largest that cut the weight into about equal parts."""
     order = np.argsort(values)
-    shares = np.cumsum(weights[order]) / weights.sum()
-    cuts = values[order[np.searchsorted(shares, np.arange(1, count) / count - 1e-10)]]
-    return np.unique(np.minimum(cuts, values[values < values.max()].max()))
+    cumulative_shares = np.cumsum(weights[order]) / weights.sum()
+    quantiles = np.arange(1, n_groups) / n_groups
+    cuts = values[order[np.searchsorted(cumulative_shares, quantiles - _ROUNDING)]]
+    second_largest = values[values < values.max()].max()
+    return np.unique(np.minimum(cuts, second_largest))
 
 
 def is_continuous(table: Table, name: Label) -> bool:
     return table.kind(name) == "number" and table.column(name).nunique() > MOST_LEVELS
 
 
-def grouped(table: Table, name: Label, weights: np.ndarray, count: int) -> Labels:
-    """Code a column, cutting it into at most ``count`` groups if it is continuous."""
+def grouped(table: Table, name: Label, weights: np.ndarray, n_groups: int) -> Labels:
+    """Code a column, cutting it into at most ``n_groups`` groups if it is continuous."""
     if not is_continuous(table, name):
         return table.labels(name).observed()
     values = table.numbers(name)
-    known = ~np.isnan(values)
-    cuts = quantile_cuts(values[known], np.abs(weights[known]), count)
-    ends = [number(end) for end in (values[known].min(), *cuts, values[known].max())]
+    is_known = ~np.isnan(values)
+    cuts = quantile_cuts(values[is_known], np.abs(weights[is_known]), n_groups)
+    ends = [number(end) for end in (values[is_known].min(), *cuts, values[is_known].max())]
     levels = pd.Index([f"{low} to {high}" for low, high in itertools.pairwise(ends)], name=name)
-    return Labels(np.where(known, np.searchsorted(cuts, values), -1), levels)
+    return Labels(np.where(is_known, np.searchsorted(cuts, values), -1), levels)

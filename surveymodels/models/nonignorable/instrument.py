@@ -11,68 +11,88 @@ from surveymodels.fitting.indexed.likelihood import Distribution, IndexLikelihoo
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.inference.comparison import score_test
-from surveymodels.inference.significance import RaoScottTest, saddlepoint_pvalue
+from surveymodels.inference.significance import RaoScottTest
 from surveymodels.models.base.indexed import class_places
 from surveymodels.models.nonignorable.specification import SelectionSpecification
 
-_WEAK_PVALUE = 0.001  # for one instrument, about the usual rule of F under 10
+_MAXITER = 100  # of the fit without the instruments, as for any model
+_RANK_TOLERANCE = 1e-9  # columns of length 1 with a smaller singular value are collinear
 
 
 def instrument_test(spec: SelectionSpecification) -> RaoScottTest:
-    """Among respondents, an instrument predicts the outcome only if it does so for everyone."""
-    frame = spec.frame
-    predictors = spec.frame.predictors
-    classes = spec.classes
-    is_tested = np.zeros(frame.width, dtype=bool)
-    for piece in predictors.blocks:
-        read = {name for code in piece.term for name in predictors.factors[code].columns}
-        is_tested[piece.columns] = not read.isdisjoint(spec.excluded)
-    seen = ~spec.absent
-    # The response model's covariates count as others, since responding ties them to the outcome.
-    response = spec.joint_x[seen, frame.width :].T
-    varying = {column.tobytes(): column for column in response if np.ptp(column) > 0}.values()
-    others = np.column_stack([np.ones(seen.sum()), frame.x[seen][:, ~is_tested], *varying])
-    basis, rank = _orthonormal(others, frame.x[seen][:, is_tested])
-    kernel: Distribution
-    if classes is None:
-        y = frame.outcome.endog[seen]
-        y = y - basis[:, :rank] @ (y @ basis[:, :rank]) / len(y)
-        kernel = LeastSquares(Gaussian())
-        y = y / y.std()
-        count = 1
-    else:
-        kernel = Multinomial(classes.size)
-        y = classes.codes[seen]
-        count = classes.size - 1
+    """Return the score test, among respondents, of the instruments given the other covariates.
 
-    def weighted_equation(width: int) -> WeightedEquation:
-        places = class_places([np.arange(width)] * count, width)
-        x = np.ascontiguousarray(basis[:, :width])
-        likelihood = IndexLikelihood(LinearPredictors.of(places), kernel, x, y)
-        names = range(places.size)
+    Among respondents, an instrument predicts the outcome only if it does so for everyone. The
+    working model is least squares for a normal outcome, and otherwise a multinomial logit.
+    See "Working score test", docs/formulas.md.
+    """
+    frame = spec.frame
+    is_respondent = spec.is_respondent
+    basis, n_controls = _orthonormal_basis(*_controls_and_instruments(spec))
+
+    distribution: Distribution
+    if spec.classes is None:
+        distribution = LeastSquares(Gaussian())
+        n_predictors = 1
+        controls = basis[:, :n_controls]
+        y = frame.outcome.endog[is_respondent]
+        residuals = y - controls @ (y @ controls) / len(y)
+        y = residuals / residuals.std()
+    else:
+        distribution = Multinomial(spec.classes.size)
+        n_predictors = spec.classes.size - 1
+        y = spec.classes.codes[is_respondent]
+
+    def regression_on(n_columns: int) -> WeightedEquation:
+        """Return the working model's equation, with so many of the basis's leading columns."""
+        places = class_places([np.arange(n_columns)] * n_predictors, n_columns)
+        x = np.ascontiguousarray(basis[:, :n_columns])
         return WeightedEquation(
-            frame.sample, frame.rows[seen], likelihood, None, spec.weighted, names, True
+            sample=frame.sample,
+            rows=frame.rows[is_respondent],
+            equation=IndexLikelihood(LinearPredictors.of(places), distribution, x, y),
+            patterns=None,
+            weighted=spec.weighted,
+            names=range(places.size),
+            allows_aliasing=True,
         )
 
-    is_kept = np.tile(np.arange(basis.shape[1]) < rank, count)
-    params = np.zeros(len(is_kept))
-    params[is_kept] = weighted_equation(rank).solve(None, 100).params
-    return score_test(weighted_equation(basis.shape[1]), params, ~is_kept)
+    is_control = np.tile(np.arange(basis.shape[1]) < n_controls, n_predictors)
+    null_params = np.zeros(len(is_control))
+    null_params[is_control] = regression_on(n_controls).solve(None, _MAXITER).params
+    return score_test(regression_on(basis.shape[1]), null_params, ~is_control)
 
 
-def is_weak(test: RaoScottTest) -> bool:
-    """Judge strength apart from the design's degrees of freedom, which only the test needs."""
-    strength = saddlepoint_pvalue(test.statistic, test.design_effects, 1e6)
-    return not (test.pvalue < 0.05 and strength < _WEAK_PVALUE)
+def _controls_and_instruments(spec: SelectionSpecification) -> tuple[np.ndarray, np.ndarray]:
+    """Return the respondents' columns that are held fixed, and those that read an instrument."""
+    frame = spec.frame
+    predictors = frame.predictors
+    is_tested = np.zeros(frame.width, dtype=bool)
+    for block in predictors.blocks:
+        names = {name for code in block.term for name in predictors.factors[code].columns}
+        is_tested[block.columns] = not names.isdisjoint(spec.instruments)
+
+    # The response model's covariates are controls too, since responding ties them to the outcome.
+    is_respondent = spec.is_respondent
+    response_columns = spec.joint_x[is_respondent, frame.width :].T
+    distinct = {column.tobytes(): column for column in response_columns if np.ptp(column) > 0}
+    x = frame.x[is_respondent]
+    controls = np.column_stack([np.ones(x.shape[0]), x[:, ~is_tested], *distinct.values()])
+    return controls, x[:, is_tested]
 
 
-def _orthonormal(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return a basis of the first columns and then of what the second add, and the first's rank."""
+def _orthonormal_basis(controls: np.ndarray, instruments: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return a basis of the controls and then of what the instruments add, and the controls' rank.
 
-    def spanning(columns: np.ndarray, size: np.ndarray) -> np.ndarray:
-        vectors, values, _ = np.linalg.svd(columns / (size + 1e-300), full_matrices=False)
-        return vectors[:, values > 1e-9]
+    Its columns are orthogonal, and each has a mean square of 1.
+    """
 
-    own = spanning(first, np.linalg.norm(first, axis=0))
-    added = spanning(second - own @ (own.T @ second), np.linalg.norm(second, axis=0))
-    return np.hstack([own, added]) * np.sqrt(len(own)), own.shape[1]
+    def basis_of(columns: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        scaled = columns / (lengths + 1e-300)
+        vectors, singular_values, _ = np.linalg.svd(scaled, full_matrices=False)
+        return vectors[:, singular_values > _RANK_TOLERANCE]
+
+    of_controls = basis_of(controls, np.linalg.norm(controls, axis=0))
+    unexplained = instruments - of_controls @ (of_controls.T @ instruments)
+    added = basis_of(unexplained, np.linalg.norm(instruments, axis=0))
+    return np.hstack([of_controls, added]) * np.sqrt(len(controls)), of_controls.shape[1]

@@ -6,9 +6,10 @@ import numbers
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Unpack, cast
+from typing import Literal, Unpack, cast, get_args
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api import types
 
@@ -34,6 +35,7 @@ from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.nonignorable import sensitivity
 from surveymodels.models.nonignorable.bounds import TotalBounds
+from surveymodels.models.nonignorable.class_bounds import bound_totals
 from surveymodels.models.nonignorable.classes import ClassSpecification, specify_classes
 from surveymodels.models.nonignorable.continuous import outcome_column, read_continuous
 from surveymodels.models.nonignorable.normal import specify_normal
@@ -41,12 +43,13 @@ from surveymodels.models.nonignorable.profile import profile
 from surveymodels.models.nonignorable.response import ResponseTerms
 from surveymodels.models.nonignorable.results import NonignorableResults, Total, default_total
 from surveymodels.models.nonignorable.sensitivity import Scores, Sensitivity
-from surveymodels.models.nonignorable.specification import Described, SelectionSpecification
+from surveymodels.models.nonignorable.specification import SelectionSpecification, SharedFields
 from surveymodels.models.ordered import warn_if_alphabetical
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Frame, Label
 
-_OUTCOMES = ("multinomial", "ordered", "normal")
+OutcomeModel = Literal["multinomial", "ordered", "normal"]
+
 _IF_CONTINUOUS = "For a continuous outcome or its logarithm, pass outcome='normal'."
 
 
@@ -97,12 +100,12 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         design: Design | None = None,
         population: Population | Frame | None = None,
         weighted: bool = True,
-        outcome: str = "multinomial",
+        outcome: OutcomeModel = "multinomial",
         outcome_effects: Mapping[Label, float] | float | None = None,
     ) -> None:
-        check_choice("outcome", outcome, _OUTCOMES)
+        check_choice("outcome", outcome, get_args(OutcomeModel))
         self._options = {"response": response, "outcome": outcome}
-        self._effects = _checked_effects(outcome_effects, outcome)
+        self._known_effects = _checked_effects(outcome_effects, outcome)
         super().__init__(endog, exog, design=design, population=population, weighted=weighted)
         self.outcome = outcome
         self.response = str(response)
@@ -112,44 +115,36 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         self._specification = self._specify()
 
     def _specify(self) -> SelectionSpecification:
+        """Build the joint likelihood for this kind of outcome."""
         frame = self._frame
-        absent = frame.sample.freq[frame.rows][np.isnan(frame.outcome.endog)].sum()
+        effects = self._known_effects
+        n_nonrespondents = frame.sample.freq[frame.rows][np.isnan(frame.outcome.endog)].sum()
         facts = {
             "Outcome model": self.outcome,
             "Response": self.response,
-            "Nonrespondents": count_figure(absent),
+            "Nonrespondents": count_figure(n_nonrespondents),
         }
-        options = {"outcome": self.outcome, "effects": self._effects}
-        described = cast(Described, {**self._identity(), "facts": facts, "options": options})
+        options = {"outcome": self.outcome, "effects": effects}
+        shared = cast(SharedFields, {**self._identity(), "facts": facts, "options": options})
+
         response = ResponseTerms(self._options["response"], frame.table, _column_of(frame))
-        if isinstance(self._effects, float):
-            return specify_normal(response, self._effects, described)
-        return specify_classes(response, self.outcome == "ordered", self._effects, described)
+        if isinstance(effects, float):  # only a normal outcome has a single effect
+            return specify_normal(response, effects, shared)
+        return specify_classes(response, self.outcome == "ordered", effects, shared)
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, object]) -> ModelFrame:
+        """Return the rows that have the covariates of both models, with or without an outcome."""
         if options.get("response") is None:
             raise TypeError("Give the response model, such as response='~ C(y) + z'.")
         response = cast(Formula, options["response"])
-        kind = options.get("outcome", "multinomial")
-        check_choice("outcome", kind, _OUTCOMES)
-        if kind == "normal":
-            name = outcome_column(source)
-            covariates = ResponseTerms(response, source.table, name).covariates
-            return read_continuous(source, name, covariates)
-        name = syntax.bare_column(source.outcome) or syntax.class_column(source.outcome)
-        if name is None:
-            raise SurveyError(
-                f"The outcome must be a column, not {source.outcome!r}. {_IF_CONTINUOUS}"
-            )
-        covariates = ResponseTerms(response, source.table, name).covariates
-        source = source.ordered() if kind == "ordered" else source
-        frame = read_frame(source, required=covariates, outcome_may_be_missing=True)
-        try:
-            frame.outcome.classes()
-        except SizeLimitError as error:
-            raise SizeLimitError(f"{error} {_IF_CONTINUOUS}") from None
-        return frame
+        outcome = options.get("outcome", "multinomial")
+        check_choice("outcome", outcome, get_args(OutcomeModel))
+        if outcome == "normal":
+            column = outcome_column(source)
+            covariates = ResponseTerms(response, source.table, column).covariates
+            return read_continuous(source, column, covariates)
+        return _read_classes(source.ordered() if outcome == "ordered" else source, response)
 
     def fit(
         self,
@@ -216,26 +211,28 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         (15, 5)
         """
         spec = self._specification
+        total_of = total or default_total
         if not isinstance(spec, ClassSpecification):
             if scores is not None:
                 raise SurveyError("A normal outcome is its own score. Leave scores= out.")
-            return profile(self._fit_with, grid, total or default_total)
+            return profile(self._fit_with, grid, total_of)
+
+        classes = spec.ordered_classes
         if scores is None and self.outcome != "ordered":  # which has warned already
-            ranked = replace(self._frame, outcome=Outcome(spec.classes.name, spec.ranked))
-            warn_if_alphabetical(ranked, "Give scores=, or make")
-        each = sensitivity.class_scores(spec.ranked.levels, scores)
-        found = profile(
-            lambda effect: self._fit_with((effect * each).to_dict()), grid, total or default_total
-        )
-        if total is not None or len(each) > sensitivity.MOST_PANELS:
-            return replace(found, scores=each)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SurveyWarning)  # they were not asked for
-            bounds = TotalBounds(spec, spec.excluded)
-            table = bounds.summary_frame()
-        return replace(found, scores=each, bounds=table[: len(each)] if bounds._cautions else table)
+            in_order = replace(self._frame, outcome=Outcome(spec.classes.name, classes))
+            warn_if_alphabetical(in_order, "Give scores=, or make")
+        class_scores = sensitivity.class_scores(classes.levels, scores)
+
+        def fit_at(effect: float) -> NonignorableResults:
+            return self._fit_with((effect * class_scores).to_dict())
+
+        analysis = replace(profile(fit_at, grid, total_of), scores=class_scores)
+        if total is not None or classes.size > sensitivity.MOST_PANELS:
+            return analysis
+        return replace(analysis, bounds=_trusted_bounds(spec))
 
     def _fit_with(self, effects: Mapping[Label, float] | float) -> NonignorableResults:
+        """Fit on the same rows, with known effects in place of the outcome's response terms."""
         response = self._specification.response.without_outcome()
         changed = {"response": response, "outcome_effects": effects}
         kept = {"population": self.population, "weighted": self.weighted, "outcome": self.outcome}
@@ -273,40 +270,75 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         [692.0, 854.0, 816.0, 888.0, 796.0]
         """
         spec = self._specification
-        table = self._frame.whole
         if not isinstance(spec, ClassSpecification):
             raise SurveyError(
                 "A normal outcome has no largest value, so its total has no bounds. Use "
                 "sensitivity(), or cut the outcome into classes and bound those."
             )
-        names = spec.excluded if instruments is None else table.column_list(instruments)
-        for name in names:
-            if not types.is_scalar(name) or name in (spec.classes.name, *spec.response.covariates):
-                raise SurveyError(
-                    "instruments must name columns that are neither the outcome nor in the "
-                    f"response model, unlike {table.column(name).name!r}."
-                )
-            table.column(name)
-        found = TotalBounds(spec, list(dict.fromkeys(names)))
-        if found._mixture is not None:
+        bounds = bound_totals(spec, _checked_instruments(spec, instruments))
+        if bounds.instrument is not None:
             self._frame.sample.warn_if_fpc_hides_response()
-        for message in found._cautions:
+        for message in bounds.cautions:
             warn(message, IdentificationWarning)
-        return found
+        return TotalBounds(bounds)
+
+
+def _trusted_bounds(spec: ClassSpecification) -> pd.DataFrame:
+    """Return the table of the default bounds, without the instrument's if they draw a caution."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SurveyWarning)  # they were not asked for
+        bounds = bound_totals(spec, spec.instruments)
+        table = TotalBounds(bounds).summary_frame()
+    n_worst_case_rows = len(bounds.classes)
+    return table[:n_worst_case_rows] if bounds.cautions else table
+
+
+def _checked_instruments(
+    spec: ClassSpecification, instruments: Label | Sequence[Label]
+) -> list[Label]:
+    """Return the columns that the user names, each once, or else the model's instruments."""
+    table = spec.frame.whole
+    names = spec.instruments if instruments is None else table.column_list(instruments)
+    for name in names:
+        if not types.is_scalar(name) or name in (spec.classes.name, *spec.response.covariates):
+            raise SurveyError(
+                "instruments must name columns that are neither the outcome nor in the "
+                f"response model, unlike {table.column(name).name!r}."
+            )
+        table.column(name)  # refuses a name that is no column
+    return list(dict.fromkeys(names))
 
 
 def _checked_effects(
-    effects: Mapping[Label, float] | float | None, outcome: str
+    effects: Mapping[Label, float] | float | None, outcome: OutcomeModel
 ) -> dict[Label, float] | float:
     """Return a float for a normal outcome, and a dict for classes."""
+    is_normal = outcome == "normal"
     if effects is None:
-        return 0.0 if outcome == "normal" else {}
-    if isinstance(effects, numbers.Real) == (outcome == "normal"):
-        found = float(effects) if isinstance(effects, numbers.Real) else dict(effects)  # type: ignore[arg-type]
-        if np.isfinite(list(found.values()) if isinstance(found, dict) else found).all():
-            return found
-    wanted = "one finite number" if outcome == "normal" else "a dict of finite numbers by class"
+        return 0.0 if is_normal else {}
+    if isinstance(effects, numbers.Real):
+        if is_normal and np.isfinite(float(effects)):
+            return float(effects)
+    elif not is_normal:
+        by_class = dict(cast(Mapping[Label, float], effects))
+        if np.isfinite(list(by_class.values())).all():
+            return by_class
+    wanted = "one finite number" if is_normal else "a dict of finite numbers by class"
     raise SurveyError(f"With outcome={outcome!r}, outcome_effects is {wanted}, not {effects!r}.")
+
+
+def _read_classes(source: ModelInput, response: Formula) -> ModelFrame:
+    """Return the frame of a categorical outcome, which must be a column."""
+    column = syntax.bare_column(source.outcome) or syntax.class_column(source.outcome)
+    if column is None:
+        raise SurveyError(f"The outcome must be a column, not {source.outcome!r}. {_IF_CONTINUOUS}")
+    covariates = ResponseTerms(response, source.table, column).covariates
+    frame = read_frame(source, required=covariates, outcome_may_be_missing=True)
+    try:
+        frame.outcome.classes()
+    except SizeLimitError as error:
+        raise SizeLimitError(f"{error} {_IF_CONTINUOUS}") from None
+    return frame
 
 
 def _column_of(frame: ModelFrame) -> Label:
@@ -317,18 +349,20 @@ def _column_of(frame: ModelFrame) -> Label:
 
 
 def _check_nonrespondents(frame: ModelFrame) -> None:
+    """Refuse a fit that has no nonrespondent, and say why it has none."""
     if np.isnan(frame.outcome.endog).any():
         return
-    name = _column_of(frame)
-    absent = frame.whole.missing(name) & frame.sample.active
-    if absent.any():
+    table = frame.whole
+    column = _column_of(frame)
+    is_nonrespondent = table.missing(column) & frame.sample.active
+    if is_nonrespondent.any():
         covariates = dict.fromkeys([*frame.predictors.columns, *frame.required])
-        lacked = [each for each in covariates if frame.whole.missing(each)[absent].any()]
+        lacked = [name for name in covariates if table.missing(name)[is_nonrespondent].any()]
         raise SurveyError(
             f"Every nonrespondent lacks a covariate ({listing(lacked)}), so none is left in the "
             "fit. Both models can use only the outcome and what is known without a response."
         )
     raise SurveyError(
-        f"{name!r} is never missing, so there are no nonrespondents. Keep their rows with a "
+        f"{column!r} is never missing, so there are no nonrespondents. Keep their rows with a "
         "missing outcome, or fit SurveyMNLogit or SurveyGLM."
     )

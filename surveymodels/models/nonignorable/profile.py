@@ -21,14 +21,16 @@ _EFFECT = "effect"
 def profile(
     fit_at: Callable[[float], NonignorableResults], grid: ArrayLike, total: Total
 ) -> Sensitivity:
+    """Return the totals and the log-likelihood of ``fit_at(effect)``, for each effect of a grid."""
     effects = np.unique(np.asarray(grid, dtype=float))
     if not effects.size or not np.isfinite(effects).all():
         raise SurveyError(f"grid must be some finite numbers, such as [-1, 0, 1]; it is {grid!r}.")
-    frames = {}
+
+    totals = {}
     loglike = {}
     for effect in progress(effects.tolist(), "Sensitivity"):
         results = fit_at(effect)
-        frames[effect] = total(results).summary_frame()[["estimate", "se", "lower", "upper"]]
+        totals[effect] = total(results).summary_frame()[["estimate", "se", "lower", "upper"]]
         loglike[effect] = results.llf * per_unit(fit_of(results))
-    series = pd.Series(loglike, name="loglike").rename_axis(_EFFECT)
-    return Sensitivity(pd.concat(frames, names=[_EFFECT]), series)
+    profile_loglike = pd.Series(loglike, name="loglike").rename_axis(_EFFECT)
+    return Sensitivity(pd.concat(totals, names=[_EFFECT]), profile_loglike)

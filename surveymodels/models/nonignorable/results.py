@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Self, TypeAlias, cast
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,9 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.data.columns.frames import as_frame
 from surveymodels.data.columns.table import Table
 from surveymodels.errors import (
-    BoundaryWarning,
     DataWarning,
-    IdentificationWarning,
     SurveyError,
     warn,
 )
@@ -30,20 +26,15 @@ from surveymodels.estimation.population.population import Population
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.selection.normal import MOST_STEEPNESS
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.inference.significance import RaoScottTest
 from surveymodels.models.base.specification import Specification
-from surveymodels.models.nonignorable import plots
-from surveymodels.models.nonignorable.classes import ClassSpecification
-from surveymodels.models.nonignorable.goodness import goodness_of_fit
-from surveymodels.models.nonignorable.instrument import instrument_test, is_weak
-from surveymodels.models.nonignorable.normal import NormalSpecification
+from surveymodels.models.nonignorable import cautions, plots, totals
+from surveymodels.models.nonignorable.assisting_model import ResponseAssistingModel
+from surveymodels.models.nonignorable.instrument import instrument_test
 from surveymodels.models.nonignorable.sensitivity import Scores, Sensitivity
 from surveymodels.models.nonignorable.specification import SelectionSpecification
-from surveymodels.models.nonignorable.totals import ResponseAssistingModel
 from surveymodels.models.results import SurveyResults
-from surveymodels.models.results.new_rows import NEW_DATA
 from surveymodels.models.results.predictions import Quantity
 from surveymodels.models.results.survey_results import specification_of
 from surveymodels.persistence.storage import recorded
@@ -51,9 +42,6 @@ from surveymodels.typing import Domain, Frame, Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_WEAK_SE = 1.0  # of a difference in the log-odds of response
-_NOT_NORMAL = 0.01
 
 
 @public_methods
@@ -89,60 +77,20 @@ class NonignorableResults(SurveyResults):
     def __init__(self, model: Model, spec: Specification, fit: Fit) -> None:
         super().__init__(model, spec, fit)
         fit.sample.warn_if_fpc_hides_response()
-        reasons = []
-        test = self._instrument_test
-        largest = self._largest_effect_se()
-        if test is not None and is_weak(test):
-            reasons.append(
-                f"the terms left out of the response model ({listing(self._spec.excluded)}) are "
-                f"weak predictors of the outcome, given the others (p = {test.pvalue:.2g})"
-            )
-        if largest > _WEAK_SE:
-            reasons.append(
-                "the outcome's effect on the log-odds of response has a standard error of "
-                f"{largest:.2g}"
-            )
-        if reasons:
-            self._caution(
-                f"The model is weakly identified: {'; and '.join(reasons)}. Intervals may not hold "
-                "their level. Find a better predictor to leave out of the response model, or "
-                "report sensitivity().",
-                IdentificationWarning,
-            )
-        if isinstance(self._spec, NormalSpecification):
-            self._check_normal(self._spec)
+        for caution in self._find_cautions():
+            self._caution(caution.message, caution.category)
 
-    def _check_normal(self, spec: NormalSpecification) -> None:
-        if (steepness := np.abs(spec.line(self._fit).steepness).max()) > MOST_STEEPNESS:
-            self._caution(
-                f"Response is fitted as a step in the outcome: its log-odds change by "
-                f"{steepness:.3g} over one standard deviation of the error. Estimates and standard "
-                "errors are unreliable. Check whether the outcome was cut off, and report "
-                "sensitivity().",
-                BoundaryWarning,
-            )
-        if spec.is_nonignorable and (outlier := spec.outlier(self._fit)) is not None:
-            self._caution(
-                f"The respondent at index {outlier[0]!r} is {abs(outlier[1]):.1f} standard "
-                "deviations from the fitted mean, which no normal error gives. An outlier inflates "
-                f"sigma and biases every total. Check its {spec.response.outcome!r}, and model "
-                "units with none apart.",
-                IdentificationWarning,
-            )
-        if self._shape_test is not None and self._shape_test.pvalue < _NOT_NORMAL:
-            self._caution(
-                "The respondents' residuals do not have the shape that the model implies "
-                f"(p = {self._shape_test.pvalue:.2g}). A skewed error is mistaken for selection, "
-                "and biases every total. Transform the outcome, or cut it into classes.",
-                IdentificationWarning,
-            )
+    def _find_cautions(self) -> Iterator[cautions.Caution]:
+        spec = self._spec
+        test = self._instrument_test
+        effect_se = spec.largest_effect_se(self._fit, self._coefficients.cov)
+        yield from cautions.about_identification(spec.instruments, test, effect_se)
+        yield from spec.outcome_cautions(self._fit)
+        yield from cautions.about_normality(self._normality_test)
 
     @cached_property
-    def _shape_test(self) -> ContrastResults | None:
-        if isinstance(self._spec, NormalSpecification) and self._spec.is_nonignorable:
-            with contextlib.suppress(SurveyError):  # too few degrees of freedom, as gof() says
-                return self._spec.shape_test(self._fit)
-        return None
+    def _normality_test(self) -> ContrastResults | None:
+        return self._spec.normality_test(self._fit)
 
     @cached_property
     def _assisting_model(self) -> ResponseAssistingModel:
@@ -151,19 +99,17 @@ class NonignorableResults(SurveyResults):
     def _predicted_total(
         self, model: AssistingModel, domain: Domain, population: Population
     ) -> Record:
-        return self._assisting_model.prediction(domain, population)
+        return totals.prediction_total(self._assisting_model, domain, population)
 
     def _quantity(self, which: str) -> Quantity:
-        if which == "linear" and isinstance(self._spec, NormalSpecification):
-            return Quantity(self._spec.build_mean(), None)
-        return super()._quantity(which)
+        linear_mean = self._spec.linear_mean() if which == "linear" else None
+        return super()._quantity(which) if linear_mean is None else Quantity(linear_mean, None)
 
     def _unit_variances(self) -> np.ndarray:
-        if not isinstance(self._spec, NormalSpecification):
+        variance_terms = self._spec.variance_terms(self._fit)
+        if variance_terms is None:
             return super()._unit_variances()
-        return np.polynomial.polynomial.polyval(
-            self._fitted(), self._spec.variance_terms(self._fit)
-        )
+        return np.polynomial.polynomial.polyval(self._fitted(), variance_terms)
 
     def _model_of_function(
         self, model: AssistingModel, function: Callable[[np.ndarray], ArrayLike]
@@ -176,7 +122,7 @@ class NonignorableResults(SurveyResults):
     @cached_property
     def _instrument_test(self) -> RaoScottTest | None:
         spec = self._spec
-        return instrument_test(spec) if spec.is_nonignorable and spec.excluded else None
+        return instrument_test(spec) if spec.is_nonignorable and spec.instruments else None
 
     def instrument_test(self) -> RaoScottTest:
         """Test that the terms left out of the response model predict the outcome, given the others.
@@ -191,28 +137,18 @@ class NonignorableResults(SurveyResults):
         return self._instrument_test
 
     def _facts(self) -> dict[str, str]:
-        test = self._instrument_test
-        shape = self._shape_test
+        """Add the tests of the instruments and of normality, where the model has them."""
         facts = super()._facts()
+        test = self._instrument_test
         if test is not None:
-            ratio = test.statistic / test.design_effects.sum()
-            facts["Instrument test"] = f"F = {ratio:,.1f} on {test.df} df, p = {test.pvalue:.2g}"
-        if shape is not None:
+            f_value = test.statistic / test.design_effects.sum()
+            facts["Instrument test"] = f"F = {f_value:,.1f} on {test.df} df, p = {test.pvalue:.2g}"
+        wald = self._normality_test
+        if wald is not None:
             facts["Normality test"] = (
-                f"F = {shape.statistic:,.1f} on {shape.df_num} df, p = {shape.pvalue:.2g}"
+                f"F = {wald.statistic:,.1f} on {wald.df_num} df, p = {wald.pvalue:.2g}"
             )
         return facts
-
-    def _largest_effect_se(self) -> float:
-        """Return the largest standard error of a difference between two outcomes' mean logits."""
-        columns = self._spec.response.outcome_columns
-        if (self._fit.inestimable[-len(columns) :] & columns).any():
-            return np.inf
-        apart = self._spec.effect_contrasts(
-            self._fit.weighted_equation.design_weights[self._fit.rows]
-        )
-        cov = np.nan_to_num(self._coefficients.cov[-len(columns) :, -len(columns) :])
-        return float(np.sqrt(((apart @ cov) * apart).sum(axis=1).max(initial=0)))
 
     def _boundary_message(self) -> str:
         return (
@@ -249,12 +185,10 @@ class NonignorableResults(SurveyResults):
         >>> res.original_scale().imputed_total().estimate.index.tolist()
         ['pupils']
         """
-        if not isinstance(self._spec, NormalSpecification):
-            raise SurveyError("original_scale() is for a logarithm fitted with outcome='normal'.")
-        twin = copy.copy(self)
-        twin._spec = self._spec.on_original_scale(base)
-        twin.__dict__.pop("_assisting_model", None)
-        return twin
+        rescaled: Self = copy.copy(self)
+        rescaled._spec = self._spec.on_original_scale(base)
+        rescaled.__dict__.pop("_assisting_model", None)  # cached on the other scale
+        return rescaled
 
     def response_probabilities(self, frame: Frame | None = None) -> pd.DataFrame | pd.Series:
         """Return the probability of response, with a column for each class that a row might have.
@@ -267,7 +201,7 @@ class NonignorableResults(SurveyResults):
             The response model's covariates, and a normal outcome's column. The default is the rows
             used in the fit, where a nonrespondent to a normal outcome has NaN.
         """
-        return self._spec.response_probabilities(self._fit, _new_table(frame))
+        return self._spec.response_probabilities(self._fit, frame)
 
     def posterior_probabilities(self, frame: Frame | None = None) -> pd.DataFrame:
         """Return P(y given x, no response), with a column for each class.
@@ -277,9 +211,7 @@ class NonignorableResults(SurveyResults):
         frame : DataFrame, optional
             The covariates of both models. The default is the rows used in the fit.
         """
-        if not isinstance(self._spec, ClassSpecification):
-            raise SurveyError("A normal outcome has no classes. impute() gives its distribution.")
-        return self._spec.posterior_probabilities(self._fit, _new_table(frame))
+        return self._spec.posterior_probabilities(self._fit, frame)
 
     def impute(self) -> pd.DataFrame:
         """Return the completed sample, in which each nonrespondent has a row for every class.
@@ -293,22 +225,22 @@ class NonignorableResults(SurveyResults):
             The design's columns, and ``imputed``, ``fraction`` (the posterior probability, or 1),
             ``units`` (times the row's frequency) and ``imputed_weight`` (times its weight too).
         """
-        fit = self._fit
         spec = self._spec
-        row, values, fraction = spec.completed(fit)
-        rows = fit.rows[row]
-        data = fit.sample.table.frame
+        sample = self._fit.sample
+        completed = spec.completed(self._fit)
+        rows = self._fit.rows[completed.rows]
         added = {
-            "imputed": spec.absent[row],
-            "fraction": fraction,
-            "units": fraction * fit.sample.freq[rows],
+            "imputed": ~spec.is_respondent[completed.rows],
+            "fraction": completed.fractions,
+            "units": completed.fractions * sample.freq[rows],
+            "imputed_weight": completed.fractions * sample.weights[rows],
         }
-        added["imputed_weight"] = fraction * fit.sample.weights[rows]
+        data = sample.table.frame
         taken = [name for name in added if name in data.columns]
         if taken:
             raise SurveyError(f"The data already have {listing(taken)}. Rename it before fitting.")
-        completed = Table(data.iloc[rows]).with_columns({spec.response.outcome: values} | added)
-        return completed.frame[[*data.columns, *added]]
+        outcome = {spec.response.outcome: completed.outcomes}
+        return Table(data.iloc[rows]).with_columns(outcome | added).frame[[*data.columns, *added]]
 
     @recorded
     def imputed_total(
@@ -329,11 +261,12 @@ class NonignorableResults(SurveyResults):
             The default is the model's.
         """
         if poststrata is not None:
-            known = self._population(population)
-            return Estimates(self._assisting_model.poststratified(domain, poststrata, known))
+            units = self._population(population)
+            model = self._assisting_model
+            return Estimates(totals.poststratified_total(model, domain, poststrata, units))
         if population is not None:
             warn("population= is not used without poststrata=. Give that too.", DataWarning)
-        return Estimates(self._assisting_model.imputed(domain))
+        return Estimates(totals.imputed_total(self._assisting_model, domain))
 
     @recorded
     def response_weighted_total(self, domain: Domain = None) -> Estimates:
@@ -344,19 +277,18 @@ class NonignorableResults(SurveyResults):
         domain : column or list of columns, optional
             It need be known for respondents only.
         """
-        total = partial(self._spec.response_weighted_total, self._fit)
-        count = partial(self._spec.response_weighted_count, self._fit)
-        return Estimates(self._assisting_model.response_weighted(domain, total, count))
+        return Estimates(totals.response_weighted_total(self._assisting_model, domain))
 
     def ignorability_test(self) -> ContrastResults:
         """Return the Wald test that response does not depend on the outcome.
 
         It rests on the covariates left out of the response model truly having no effect on it.
         """
-        columns = self._spec.response.outcome_columns
-        if not columns.any():
+        has_outcome = self._spec.response.outcome_columns
+        if not has_outcome.any():
             raise SurveyError("The response model does not hold the outcome, so it is ignorable.")
-        return self.wald_test(np.eye(self._coefficients.count)[-len(columns) :][columns])
+        of_response = np.eye(self._coefficients.count)[-len(has_outcome) :]
+        return self.wald_test(of_response[has_outcome])
 
     def gof(
         self,
@@ -385,27 +317,23 @@ class NonignorableResults(SurveyResults):
         GoodnessOfFit, or ContrastResults with ``groups`` or a normal outcome
             The ``residuals`` of classes are standardized by the multinomial variance of each count.
         """
-        if not isinstance(self._spec, ClassSpecification):
-            if merge or min_expected or groups is not None:
-                raise SurveyError("A normal outcome has no classes or groups. Call gof() alone.")
-            return cast(NormalSpecification, self._spec).shape_test(self._fit)
-        if groups is None:
-            return goodness_of_fit(self._spec, self._fit, merge or {}, min_expected)
-        if merge or min_expected:
-            raise SurveyError("The test by groups= merges no classes. Give one or the other.")
-        return super().gof(groups=groups)
+        self._spec.check_gof_options(
+            merges_classes=bool(merge or min_expected), has_groups=groups is not None
+        )
+        if groups is not None:
+            return super().gof(groups=groups)
+        return self._spec.gof(self._fit, merge or {}, min_expected)
 
     def sensitivity(
         self, grid: ArrayLike, *, scores: Scores = None, total: Total | None = None
     ) -> Sensitivity:
         """Return :meth:`NonignorableResponseModel.sensitivity`, on the scale of these results."""
-        spec = self._spec
-        if not isinstance(spec, NormalSpecification) or spec.original is None:
+        if not self._spec.is_on_original_scale:
             return self.model.sensitivity(grid, scores=scores, total=total)
-        base = None if spec.inverse else np.exp(spec.original.rate)
-        chosen = total or default_total
+        base = self._spec.logarithm_base
+        total_of = total or default_total
         return self.model.sensitivity(
-            grid, scores=scores, total=lambda results: chosen(results.original_scale(base))
+            grid, scores=scores, total=lambda results: total_of(results.original_scale(base))
         )
 
     def plot_cumulative_logits(self, x: Label = None, *, ax: Axes | None = None) -> Axes:
@@ -465,10 +393,6 @@ class NonignorableResults(SurveyResults):
         'urban'
         """
         return plots.response_logits(self._spec, self._fit, x, by, alpha, ax)
-
-
-def _new_table(frame: Frame | None) -> Table | None:
-    return None if frame is None else Table(as_frame(frame, NEW_DATA), NEW_DATA)
 
 
 Total: TypeAlias = Callable[[NonignorableResults], Estimates]

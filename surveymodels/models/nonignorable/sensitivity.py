@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 Scores: TypeAlias = Mapping[Label, float] | pd.Series | None
 
-MOST_PANELS = 12
+MOST_PANELS = 12  # with more classes, the plot has no room for bounds, so none are computed
+_LEAST_LOGLIKE_RANGE = 2  # of its axis, so that a flat profile looks flat
 
 
 @public_methods
@@ -68,46 +69,59 @@ class Sensitivity(Tabular):
             By default, the attribute ``bounds`` is drawn if there is one. For totals of your own,
             pass bounds on their scale, such as ``model.bounds().scale(factors)``.
         """
-        table = self.bounds if bounds is True else bounds and bounds.summary_frame()
+        table = None
+        if bounds is True:
+            table = self.bounds
+        elif bounds:
+            table = bounds.summary_frame()
         if isinstance(table, pd.DataFrame):
-            figure, bottom = self._panels(table)
+            figure, profile_ax = self._draw_by_class(table)
         else:
-            figure, (top, bottom) = plotting.pyplot().subplots(
-                2, sharex=True, figsize=(7, 5.5), height_ratios=(2, 1), layout="constrained"
-            )
-            levels = list(range(1, self.totals.index.nlevels))
-            wide = {name: each.unstack(levels, sort=False) for name, each in self.totals.items()}
-            plotting.line_plot(wide["estimate"], "estimate", top, (wide["lower"], wide["upper"]))
-            top.set_xlabel("")
-        drop = self.loglike - self.loglike.max()
-        plotting.axes(bottom).plot(drop.index, drop, "k-o", markersize=3)
-        bottom.set(
-            ylabel="log-likelihood\nless its maximum",
-            ylim=(min(1.05 * drop.min(), -2), 0.1 * max(-drop.min(), 2)),
-        )
+            figure, profile_ax = self._draw_together()
+
+        from_maximum = self.loglike - self.loglike.max()
+        plotting.axes(profile_ax).plot(from_maximum.index, from_maximum, "k-o", markersize=3)
+        depth = -from_maximum.min()
+        bottom = min(-1.05 * depth, -_LEAST_LOGLIKE_RANGE)
+        top = 0.1 * max(depth, _LEAST_LOGLIKE_RANGE)
+        profile_ax.set(ylabel="log-likelihood\nless its maximum", ylim=(bottom, top))
         figure.supxlabel("change in the log-odds of response per unit of outcome", size="medium")
         return figure
 
-    def _panels(self, bounds: pd.DataFrame) -> tuple[Figure, Axes]:
-        """Draw each class's total over its bounds; return a last panel that is still empty."""
+    def _draw_together(self) -> tuple[Figure, Axes]:
+        """Draw all the totals in one panel; return the figure, and an empty panel below."""
+        figure, (top, bottom) = plotting.pyplot().subplots(
+            2, sharex=True, figsize=(7, 5.5), height_ratios=(2, 1), layout="constrained"
+        )
+        levels = list(range(1, self.totals.index.nlevels))
+        wide = {name: column.unstack(levels, sort=False) for name, column in self.totals.items()}
+        plotting.line_plot(wide["estimate"], "estimate", top, (wide["lower"], wide["upper"]))
+        top.set_xlabel("")
+        return figure, bottom
+
+    def _draw_by_class(self, bounds: pd.DataFrame) -> tuple[Figure, Axes]:
+        """Draw each class's total over its bounds; return the figure, and an empty last panel."""
         classes = bounds.loc[WORST_CASE].index
-        own = self.totals.loc[self.loglike.index[0]].index
-        if own.tolist() != classes.tolist():
+        total_labels = self.totals.loc[self.loglike.index[0]].index
+        if total_labels.tolist() != classes.tolist():
             raise SurveyError(
-                f"The bounds are for {listing(classes)}, and the totals for {listing(own)}. They "
-                "can be drawn only with one total for each class."
+                f"The bounds are for {listing(classes)}, and the totals for "
+                f"{listing(total_labels)}. They can be drawn only with one total for each class."
             )
-        columns = 2 if len(classes) == 3 else min(len(classes) + 1, 3)
-        rows = len(classes) // columns + 1
-        size = 3.4 * columns, 2.5 * rows + 0.9
-        figure = plotting.pyplot().figure(figsize=size, layout="constrained")
-        for at, label in enumerate(classes):
-            ax = plotting.axes(figure.add_subplot(rows, columns, at + 1))
-            totals = self.totals.iloc[at :: len(classes)].set_axis(self.loglike.index)
-            handles = _draw_class(ax, totals, bounds.iloc[at :: len(classes)].droplevel(1))
+
+        n_classes = len(classes)
+        n_panels = n_classes + 1
+        columns = 2 if n_classes == 3 else min(n_panels, 3)  # four panels make a square
+        rows = n_classes // columns + 1
+        inches = 3.4 * columns, 2.5 * rows + 0.9
+        figure = plotting.pyplot().figure(figsize=inches, layout="constrained")
+        for code, label in enumerate(classes):
+            ax = plotting.axes(figure.add_subplot(rows, columns, code + 1))
+            totals = self.totals.iloc[code::n_classes].set_axis(self.loglike.index)
+            handles = _draw_class(ax, totals, bounds.iloc[code::n_classes].droplevel(1))
             ax.set_title(plotting.text(f"{classes.name} = {label}"), size="medium")
         figure.legend(handles.values(), handles, loc="outside upper center", ncols=3, frameon=False)
-        return figure, figure.add_subplot(rows, columns, len(classes) + 1)
+        return figure, figure.add_subplot(rows, columns, n_panels)
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
         notes = []
@@ -118,23 +132,26 @@ class Sensitivity(Tabular):
 
 
 def _draw_class(ax: Axes, totals: pd.DataFrame, bounds: pd.DataFrame) -> dict[str, object]:
-    """Return what was drawn, by its name in the legend."""
+    """Draw one class's total and bounds; return what was drawn, by its name in the legend."""
     (line,) = ax.plot(totals.index, totals["estimate"], "-o", color="C0", markersize=3, zorder=3)
     band = ax.fill_between(totals.index, totals["lower"], totals["upper"], alpha=0.25, linewidth=0)
     handles: dict[str, object] = {"total": line, "95% interval": band}
-    for name, row in bounds.iterrows():
-        colour = "C1" if name == INSTRUMENT else "0.35"
-        for end, limit in (("least", "lower"), ("most", "upper")):
-            handles[f"{name} bounds"] = ax.axhline(row[end], color=colour, linewidth=1.2)
+    for assumption, row in bounds.iterrows():
+        colour = "C1" if assumption == INSTRUMENT else "0.35"
+        for bound, limit in (("least", "lower"), ("most", "upper")):
+            handles[f"{assumption} bounds"] = ax.axhline(row[bound], color=colour, linewidth=1.2)
             dotted = ax.axhline(row[limit], color=colour, linewidth=1, linestyle=":")
-            handles[f"{name}, 95% limits"] = dotted
+            handles[f"{assumption}, 95% limits"] = dotted
     plotting.format_ticks(ax.yaxis)
     return handles
 
 
 def class_scores(classes: pd.Index, scores: Scores) -> pd.Series:
+    """Return the user's scores; by default numeric classes themselves, and else 0, 1, 2, ..."""
     if scores is not None:
         values = EstimateIndex(classes).factors(scores)
+    elif classes.dtype.kind in "iuf":
+        values = classes.to_numpy()
     else:
-        values = classes.to_numpy() if classes.dtype.kind in "iuf" else np.arange(len(classes))
+        values = np.arange(len(classes))
     return pd.Series(values, classes, dtype=float, name="score")
