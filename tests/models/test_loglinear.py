@@ -53,7 +53,8 @@ def test_the_papers_models(formula, deviance, df, count):
 
 
 def test_the_unemployment_rates_of_table_4():
-    fit, domain = sipp(MODEL_1), ["labor1", "college"]
+    fit = sipp(MODEL_1)
+    domain = ["labor1", "college"]
     hybrid, direct = (
         totals.sum(over="cover2").ratio("unemployed", ["employed", "unemployed"])
         for totals in (fit.hybrid_total(domain), fit.direct_total(domain))
@@ -78,17 +79,17 @@ def test_the_hybrid_is_conditional_probabilities_times_weighted_totals():
 
 
 def test_one_target_is_a_multinomial_logit():
-    ours = loglinear(design_of(), population=POPULATION).fit()
-    theirs = sv.SurveyMNLogit.from_formula(
+    table = loglinear(design_of(), population=POPULATION).fit()
+    logit = sv.SurveyMNLogit.from_formula(
         "status ~ group + sex", design_of(), population=POPULATION
     ).fit()
-    assert_same(ours.greg_total("area"), theirs.greg_total("area"))
-    assert_allclose(ours.greg_total("area").conf_int(), theirs.greg_total("area").conf_int())
-    assert_allclose(ours.predict(POPULATION), theirs.predict(POPULATION))
-    assert_same(ours.get_margeff(), theirs.get_margeff())
+    assert_same(table.greg_total("area"), logit.greg_total("area"))
+    assert_allclose(table.greg_total("area").conf_int(), logit.greg_total("area").conf_int())
+    assert_allclose(table.predict(POPULATION), logit.predict(POPULATION))
+    assert_same(table.get_margeff(), logit.get_margeff())
     frames = SAMPLE[["status"]], SAMPLE[["group", "sex"]]
     margins = [("status", "group"), ("status", "sex")]
-    assert_same(sv.LogLinearIPF(*frames, design=design_of(), margins=margins).fit(), ours)
+    assert_same(sv.LogLinearIPF(*frames, design=design_of(), margins=margins).fit(), table)
 
 
 def test_table_estimates_match_numerical_differentiation():
@@ -109,18 +110,18 @@ def test_table_estimates_match_numerical_differentiation():
 def test_many_post_strata_take_another_route_to_the_same_answer(monkeypatch):
     expected = loglinear(design_of()).fit()
     monkeypatch.setattr(likelihood, "_MOST_STRATUM_COLUMNS", 0)
-    found = loglinear(design_of()).fit()
-    assert_same(found, expected)
-    assert_same(found.cell_proportions(), expected.cell_proportions())
+    fit = loglinear(design_of()).fit()
+    assert_same(fit, expected)
+    assert_same(fit.cell_proportions(), expected.cell_proportions())
     assert_allclose(
-        found.weight_independence_test().statistic, expected.weight_independence_test().statistic
+        fit.weight_independence_test().statistic, expected.weight_independence_test().statistic
     )
 
 
 def test_fay_and_linearization_are_close():
     design = sv.SurveyDesign(SAMPLE, weights="w", strata=SAMPLE.index // 20, psu=SAMPLE.index % 2)
-    found = [loglinear(d).fit().hybrid_total("sex") for d in (design, design.to_replicates("fay"))]
-    assert_allclose(found[0].se, found[1].se, rtol=0.02)
+    totals = [loglinear(d).fit().hybrid_total("sex") for d in (design, design.to_replicates("fay"))]
+    assert_allclose(totals[0].se, totals[1].se, rtol=0.02)
 
 
 def test_coefficients_and_tests_match_r(nhanes):
@@ -156,14 +157,14 @@ def test_independence_tests_match_r(name, design, variables, request):
     test = sv.independence_test(
         design.to_replicates("jk1") if "jackknife" in name else design, *variables
     )
-    found = [
+    figures = [
         test.pearson,
         test.pvalues.loc["first-order", "pearson"],
         test.pvalue,
         test.df_effective,
         test.df_denom,
     ]
-    assert_allclose(found, np.concatenate(list(R[name].values())), rtol=1e-5)
+    assert_allclose(figures, np.concatenate(list(R[name].values())), rtol=1e-5)
 
 
 def test_random_projections_are_near_the_exact_corrections(monkeypatch):
@@ -212,7 +213,8 @@ def test_sparse_tables_are_zero_only_where_their_margins_force_it(seed):
     counts = rng.poisson(0.6, (3, 3, 4))
     counts[[0, 1, 2, 0], [0, 1, 2, 1], [0, 1, 2, 3]] += 1  # so that every level occurs
     fit = table_fit(counts, "~ (a + b + c)**2", given=["a", "b"][: seed % 3])
-    fitted, cells = fit.residuals()["fitted"].to_numpy(), np.eye(36).reshape(36, 3, 3, 4)
+    fitted = fit.residuals()["fitted"].to_numpy()
+    cells = np.eye(36).reshape(36, 3, 3, 4)
     margins = np.hstack([cells.sum(axis=axis).reshape(36, -1) for axis in (1, 2, 3)]).T
     totals = margins @ counts.ravel()
     assert_allclose(margins @ fitted, totals, atol=1e-8)
@@ -239,9 +241,9 @@ def test_an_empty_post_stratum_is_predicted_if_the_model_can():
     assert_allclose(additive.conditional_probabilities().estimate[1, 1, 1], odds / (1 + odds))
     with pytest.warns(BoundaryWarning):
         saturated = table_fit(counts, "~ c*a*b", given=["a", "b"])
-    found = saturated.conditional_probabilities()
-    assert_allclose(found.estimate, [5 / 8, 3 / 8, 2 / 8, 6 / 8, 0.5, 0.5, np.nan, np.nan])
-    assert "not estimable" in found.notes[1, 1, 0]
+    probabilities = saturated.conditional_probabilities()
+    assert_allclose(probabilities.estimate, [5 / 8, 3 / 8, 2 / 8, 6 / 8, 0.5, 0.5, np.nan, np.nan])
+    assert "not estimable" in probabilities.notes[1, 1, 0]
     with pytest.raises(SurveyError, match=r"\(1, 1\).*no sample"):
         saturated.synthetic_total(population=pd.DataFrame({"a": [0, 1], "b": [0, 1]}))
 

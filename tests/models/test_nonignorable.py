@@ -101,12 +101,13 @@ def test_table_8_with_its_ignorable_comparators():
 
 
 def test_the_cumulative_logit_totals_of_section_5_1():
-    found = fit("clm").synthetic_total().scale(PER_PERSON).estimate
-    assert_allclose(found, [591_330, 501_316, 265_264, 266_841, 128_525], atol=1)
+    households = fit("clm").synthetic_total().scale(PER_PERSON).estimate
+    assert_allclose(households, [591_330, 501_316, 265_264, 266_841, 128_525], atol=1)
 
 
 def test_the_prediction_estimator_is_eq_4_2():
-    res, seen = fit("rm1"), NORWAY.sample.dropna()
+    res = fit("rm1")
+    seen = NORWAY.sample.dropna()
     gap = seen.groupby("size")["n"].sum().to_numpy() - seen["n"] @ res.predict(seen)
     assert_allclose(
         res.prediction_total().estimate - res.synthetic_total().estimate, gap, atol=1e-6
@@ -231,7 +232,7 @@ def test_weak_identification_warns():
 
 def test_starts_that_disagree_warn():
     # With a covariate that is pure noise, the likelihood often has a maximum on each side.
-    found = []
+    disagreements = []
     for seed in range(12):
         rng = np.random.RandomState(seed)
         data = pd.DataFrame({"x": rng.normal(size=300), "y": rng.randint(0, 2, 300)})
@@ -239,24 +240,25 @@ def test_starts_that_disagree_warn():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             built = sv.NonignorableResponseModel.from_formula("y ~ x", data, response="~ y")
-            best, single = built.fit(), built.fit(starts=1)
-        found += [str(each.message).startswith("The starts disagree") for each in caught]
+            best = built.fit()
+            single = built.fit(starts=1)
+        disagreements += [str(each.message).startswith("The starts disagree") for each in caught]
         assert best.llf >= single.llf - 1e-8
-    assert any(found)
+    assert any(disagreements)
 
 
 def test_the_profile_passes_through_the_free_fit():
     res = fit("rm1")
     effect = res.params["response:size"]
-    found = res.sensitivity([0, effect, 1])
-    assert found.loglike.idxmax() == effect
-    assert_allclose(found.loglike[effect], -2000.3866, atol=1e-4)
-    assert_allclose(found.totals.loc[effect, "estimate"], res.greg_total().estimate, rtol=1e-7)
-    assert (found.totals.loc[effect, "se"] <= res.greg_total().se).all()
+    analysis = res.sensitivity([0, effect, 1])
+    assert analysis.loglike.idxmax() == effect
+    assert_allclose(analysis.loglike[effect], -2000.3866, atol=1e-4)
+    assert_allclose(analysis.totals.loc[effect, "estimate"], res.greg_total().estimate, rtol=1e-7)
+    assert (analysis.totals.loc[effect, "se"] <= res.greg_total().se).all()
 
 
 def test_sensitivity_works_where_the_model_is_not_identified():
-    found = model("size ~ C(family)", "~ size + C(family)").sensitivity([-0.5, 0, 0.5])
-    assert_allclose(found.loglike, found.loglike[0])
-    assert found.totals["estimate"].xs(1, level="size").is_monotonic_increasing
-    assert_allclose(found.totals.loc[(0, 1), "estimate"] / 100, 4860, atol=1)
+    analysis = model("size ~ C(family)", "~ size + C(family)").sensitivity([-0.5, 0, 0.5])
+    assert_allclose(analysis.loglike, analysis.loglike[0])
+    assert analysis.totals["estimate"].xs(1, level="size").is_monotonic_increasing
+    assert_allclose(analysis.totals.loc[(0, 1), "estimate"] / 100, 4860, atol=1)

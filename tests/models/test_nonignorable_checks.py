@@ -31,12 +31,12 @@ def res():
 def slopes_in_weights(estimator, data, step=1e-4):
     """Return results with the slopes in the weights that, with two PSUs, are their errors."""
     data = data.assign(stratum=0, psu=data["psu"] % 2)
-    found, ups, downs = (
+    results, ups, downs = (
         estimator(design_of(data.assign(w=data["w"] * (1 + change * (2 * data["psu"] - 1)))))
         for change in (0, step, -step)
     )
     slopes = (values_of(up) - values_of(down) for up, down in zip(ups, downs, strict=True))
-    return zip(found, (np.abs(slope) / (2 * step) for slope in slopes), strict=True)
+    return zip(results, (np.abs(slope) / (2 * step) for slope in slopes), strict=True)
 
 
 def test_the_instrument_test_of_a_table_is_pearsons_among_respondents():
@@ -52,8 +52,11 @@ def test_the_instrument_test_of_a_table_is_pearsons_among_respondents():
 def test_noise_is_a_weak_instrument_however_small_the_standard_errors():
     levels = [range(-2, 3), [0, 1], [0, 1], [0, 1]]
     cells = pd.MultiIndex.from_product(levels, names=["x", "noise", "y", "r"]).to_frame(index=False)
-    x, y, r = cells["x"], cells["y"], cells["r"]
-    event, response = special.expit(x - 1.5), special.expit(0.3 + 0.3 * x - 0.05 * x**2)
+    x = cells["x"]
+    y = cells["y"]
+    r = cells["r"]
+    event = special.expit(x - 1.5)
+    response = special.expit(0.3 + 0.3 * x - 0.05 * x**2)
     n = 1000 * np.where(y, event, 1 - event) * np.where(r, response, 1 - response)
     design = sv.SurveyDesign(cells.assign(n=n.round(), y=y.where(r == 1)), freq="n")
     with pytest.warns(IdentificationWarning, match=r"\('noise'\) are weak predictors"):
@@ -68,16 +71,16 @@ def test_sensitivity_scores_text_classes_in_their_order_or_warns():
     expected = norway().sensitivity([0.4], total=lambda fit: fit.imputed_total()).totals.loc[0.4]
     text = NORWAY.sample["size"].map(WORDS)
 
-    def found(size, **keywords):
+    def analyse(size, **keywords):
         model = norway(NORWAY.sample.assign(size=size))
         analysis = model.sensitivity([0.4], total=lambda fit: fit.imputed_total(), **keywords)
         return analysis, analysis.totals.loc[0.4].loc[list(WORDS.values())]
 
     ordered = text.astype(pd.CategoricalDtype(WORDS.values(), ordered=True))
-    assert_allclose(found(ordered)[1], expected, rtol=1e-6)
-    assert_allclose(found(text, scores={v: k for k, v in WORDS.items()})[1], expected, rtol=1e-6)
+    assert_allclose(analyse(ordered)[1], expected, rtol=1e-6)
+    assert_allclose(analyse(text, scores={v: k for k, v in WORDS.items()})[1], expected, rtol=1e-6)
     with pytest.warns(DataWarning, match="Give scores="):
-        assert "five = 0, four = 1" in str(found(text)[0])
+        assert "five = 0, four = 1" in str(analyse(text)[0])
 
 
 @with_two_psus
@@ -124,15 +127,15 @@ def test_the_carrying_counts_in_the_standard_errors():
 
     def totals(design):
         fit = BUILD("reported ~ x", design, response="~ I(reported == 'low')").fit(starts=1)
-        found = [
+        estimates = [
             fit.imputed_total(),
             fit.imputed_total("sex"),
             fit.imputed_total("sex", poststrata="area", population=POPULATION),
             fit.response_weighted_total("sex"),
         ]
         size = design.data["w"].sum()
-        assert_allclose([total.estimate.sum() for total in found[:3]], [size, size, 4000])
-        return found
+        assert_allclose([total.estimate.sum() for total in estimates[:3]], [size, size, 4000])
+        return estimates
 
     for total, slopes in slopes_in_weights(totals, data):
         assert_allclose(errors_of(total), slopes, rtol=2e-5)

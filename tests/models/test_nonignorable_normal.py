@@ -51,7 +51,8 @@ def res():
 
 def absent_integral(params, row, function=lambda y: 1):
     """Integrate a function of the outcome over the chance that this row does not respond."""
-    mean, sigma = params[:3] @ [1, row["x"], row["z"]], np.exp(params[3])
+    mean = params[:3] @ [1, row["x"], row["z"]]
+    sigma = np.exp(params[3])
 
     def joint(t):
         y = mean + sigma * t
@@ -62,7 +63,9 @@ def absent_integral(params, row, function=lambda y: 1):
 
 
 def test_the_likelihood_and_imputations_match_adaptive_quadrature(res):
-    params, seen, absent = res.params.to_numpy(), DATA[SEEN], DATA[~SEEN][:5]
+    params = res.params.to_numpy()
+    seen = DATA[SEEN]
+    absent = DATA[~SEEN][:5]
     terms = pd.Series(res.model.loglikeobs(params), DATA.index)
     mean = params[0] + seen[["x", "z"]] @ params[1:3]
     logit = params[4] + seen[["logarithm", "z"]] @ params[5:]
@@ -107,7 +110,8 @@ def estimates(fit):
 @pytest.mark.filterwarnings("ignore:The model is weakly identified")  # by one df
 def test_standard_errors_match_numerical_differentiation_in_the_weights(res):
     # With two PSUs, the standard error is the slope in one direction.
-    data, step = DATA.assign(stratum=0, psu=DATA["psu"] % 2), 1e-4
+    data = DATA.assign(stratum=0, psu=DATA["psu"] % 2)
+    step = 1e-4
     direction = 2 * data["psu"] - 1
 
     def at(change):
@@ -128,7 +132,8 @@ def test_replicates_refit_the_model(res):
 
 
 def test_totals_on_the_original_scale_are_lognormal_means(res):
-    income, sigma = res.original_scale(), np.exp(res.params["log_sigma"])
+    income = res.original_scale()
+    sigma = np.exp(res.params["log_sigma"])
     means = np.exp(res.predict(PEOPLE) + sigma**2 / 2)
     assert_allclose(income.predict(PEOPLE), means)
     assert_allclose(income.predict(PEOPLE, which="linear"), res.predict(PEOPLE))
@@ -152,26 +157,27 @@ def test_the_prediction_total_of_a_census_is_the_completed_total(res):
 @given(base=st.floats(1.5, 20), unit=st.floats(1e-3, 1e3))
 def test_neither_the_base_nor_the_currency_matters(res, base, unit):
     design = design_of(DATA.assign(own=np.log(unit * DATA["income"]) / np.log(base)))
-    found = model(design, "own").fit(starts=1).original_scale(base).greg_total()
-    assert_same(found / unit, res.original_scale().greg_total(), rtol=1e-6)
+    total = model(design, "own").fit(starts=1).original_scale(base).greg_total()
+    assert_same(total / unit, res.original_scale().greg_total(), rtol=1e-6)
 
 
 def test_a_formula_may_shift_the_logarithm(res):
     design = design_of(DATA.assign(net=DATA["income"] - 500))
-    found = model(design, "np.log10(net + 500)").fit(starts=1).original_scale().greg_total()
-    assert_same(found + 500 * 4000, res.original_scale().greg_total(), rtol=1e-6)
+    total = model(design, "np.log10(net + 500)").fit(starts=1).original_scale().greg_total()
+    assert_same(total + 500 * 4000, res.original_scale().greg_total(), rtol=1e-6)
 
 
 def test_the_profile_passes_through_the_fit_and_through_least_squares(res):
-    effect, income = res.params["response:np.log(income)"], res.original_scale()
-    found = income.sensitivity([effect, 0])
-    assert found.loglike.idxmax() == effect
-    assert_allclose(found.totals.loc[effect, "estimate"], income.greg_total().estimate)
+    effect = res.params["response:np.log(income)"]
+    income = res.original_scale()
+    analysis = income.sensitivity([effect, 0])
+    assert analysis.loglike.idxmax() == effect
+    assert_allclose(analysis.totals.loc[effect, "estimate"], income.greg_total().estimate)
     linear = sv.SurveyGLM.from_formula("logarithm ~ x + z", design_of(DATA).subset(SEEN)).fit()
     ignorable = model(response="~ z").fit()
     assert_same(ignorable.synthetic_total(), linear.synthetic_total(population=FRAME))
-    assert_allclose(found.totals.loc[0, "se"], ignorable.original_scale().greg_total().se)
-    assert len(found.plot().axes) == 2
+    assert_allclose(analysis.totals.loc[0, "se"], ignorable.original_scale().greg_total().se)
+    assert len(analysis.plot().axes) == 2
 
 
 def test_sigma_is_no_slope(res):
