@@ -125,7 +125,7 @@ class SurveyAdapter(SurveyLikelihoodModel):
         frame = self._frame
         wrapped = self._wrapped
         class_name = wrapped.model_class.__name__
-        start = _start_of_all_parameters(wrapped, frame.width, self.extra_params_names)
+        start = _start_of_all_parameters(wrapped, frame.n_covariates, self.extra_params_names)
         _check_can_evaluate(self.loglikeobs, start, class_name)
 
         guess = start.to_numpy()
@@ -156,7 +156,7 @@ class SurveyAdapter(SurveyLikelihoodModel):
                 "arguments": wrapped.scalar_arguments,
             },
             ratio_name=wrapped.ratio_name,
-            offsets=dict(zip(wrapped.offset_columns, frame.required, strict=True)),
+            offsets=dict(zip(wrapped.offset_columns, frame.other_columns, strict=True)),
             **self._identity(),
         )
 

@@ -93,7 +93,7 @@ class SurveyMNLogit(ModelWithAreas):
 
         formula_of_logit = np.delete(formula_of_class, base)
         columns = [frame.predictors.formula_columns(formula) for formula in formula_of_logit]
-        places = class_places(columns, frame.width)
+        places = class_places(columns, frame.n_covariates)
         fixed = specify_classes(
             LinearPredictors.of(places),
             Multinomial(len(classes), base),

@@ -23,7 +23,7 @@ from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.frame import ModelFrame, read_frame
 from surveymodels.models.base.indexed import specify_classes
 from surveymodels.models.base.inputs import ModelInput
-from surveymodels.models.base.parameters import INTERCEPT, Parameters, frame_terms
+from surveymodels.models.base.parameters import INTERCEPT, Parameters, term_positions
 from surveymodels.models.base.specification import Specification
 from surveymodels.typing import Column
 
@@ -72,7 +72,7 @@ class SurveyOrdered(ModelWithAreas):
     def _specify(self) -> Specification:
         """Specify a linear predictor ``cut_j - x'b`` for each cut point."""
         levels = self._frame.outcome.classes().levels
-        parameters, predictors = ordered_indices(self._frame)
+        parameters, predictors = ordered_parameters_and_predictors(self._frame)
         fixed = specify_classes(
             predictors,
             Cumulative(len(levels), self.distr),
@@ -92,7 +92,7 @@ class SurveyOrdered(ModelWithAreas):
         return read_frame(source.ordered(), may_be_sparse=True)
 
 
-def ordered_indices(frame: ModelFrame) -> tuple[Parameters, LinearPredictors]:
+def ordered_parameters_and_predictors(frame: ModelFrame) -> tuple[Parameters, LinearPredictors]:
     """Return an ordered model's parameters, and its linear predictors ``cut_j - x'b``.
 
     The parameters are the slopes b, then a cut point between each two adjacent classes. In each
@@ -103,7 +103,7 @@ def ordered_indices(frame: ModelFrame) -> tuple[Parameters, LinearPredictors]:
     levels = frame.outcome.classes().levels
     cut_names = [f"{low}/{high}" for low, high in itertools.pairwise(levels)]
     intercept = next(block.columns for block in frame.predictors.blocks if not block.factors)
-    is_slope = np.ones(frame.width, dtype=bool)
+    is_slope = np.ones(frame.n_covariates, dtype=bool)
     is_slope[intercept] = False
 
     slope_places = np.cumsum(is_slope) - 1
@@ -111,8 +111,8 @@ def ordered_indices(frame: ModelFrame) -> tuple[Parameters, LinearPredictors]:
     places = np.where(is_slope, slope_places, cut_places[:, None])  # (cuts, columns)
     signs = np.where(is_slope, -1.0, 1.0)
 
-    names = pd.Index([*itertools.compress(frame.names, is_slope), *cut_names])
-    terms = frame_terms(frame, places)
+    names = pd.Index([*itertools.compress(frame.exog_names, is_slope), *cut_names])
+    terms = term_positions(frame, places)
     terms[INTERCEPT] = terms.pop(INTERCEPT)  # last, as the cut points are
     return Parameters(names, terms), LinearPredictors.of(places, signs)
 

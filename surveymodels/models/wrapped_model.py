@@ -13,7 +13,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from surveymodels.errors import SurveyError
 from surveymodels.models.base.frame import ModelFrame
-from surveymodels.models.base.parameters import INTERCEPT, Parameters, frame_terms
+from surveymodels.models.base.parameters import INTERCEPT, Parameters, term_positions
 from surveymodels.models.base.specification import RatioName
 from surveymodels.models.ordered import warn_if_alphabetical
 
@@ -147,9 +147,9 @@ class WrappedModel:
     def parameters(self, names: pd.Index) -> Parameters:
         """Group parameters into the terms of ``exog``, and cut points or a term for each other."""
         positions = np.arange(len(names))
-        places = np.full((1, self._frame.width), -1)
+        places = np.full((1, self._frame.n_covariates), -1)
         places[0, self.matrix_columns["exog"]] = positions[self.exog_params]
-        terms = frame_terms(self._frame, places)
+        terms = term_positions(self._frame, places)
 
         others = np.delete(positions, self.exog_params)
         if is_ordered(self.model_class):

@@ -15,7 +15,7 @@ from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.estimation.records.record import Record
 
 
-def side_by_side(records: Sequence[Record], names: pd.Index) -> Record:
+def formulas_are_separate(records: Sequence[Record], names: pd.Index) -> Record:
     """Join estimates with the same domains, under a level that names each, ahead of any classes."""
     entries, order = _joined_index([record.entries for record in records], names)
     end_to_end = EstimateIndex(pd.RangeIndex(len(order)))

@@ -16,7 +16,7 @@ from surveymodels.design.variance.statistic import Statistic, stacked
 from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public
-from surveymodels.estimation.algebra.joining import side_by_side
+from surveymodels.estimation.algebra.joining import formulas_are_separate
 from surveymodels.estimation.direct.totals_and_means import for_each
 from surveymodels.estimation.direct.variables import (
     Analysis,
@@ -116,7 +116,7 @@ def correlation(
 
     names = variable_level([f"{first.name}, {second.name}" for first, second in pairs])
     records = [_correlation(sample, first, second, domain) for first, second in pairs]
-    return Estimates(records[0] if len(records) == 1 else side_by_side(records, names))
+    return Estimates(records[0] if len(records) == 1 else formulas_are_separate(records, names))
 
 
 def _named_columns(sample: Sample, columns: Columns, role: str) -> list[pd.Series]:

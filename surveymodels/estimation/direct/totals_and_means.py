@@ -18,7 +18,7 @@ from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_TABLE_CELLS, check_size
 from surveymodels.errors.public_calls import public
-from surveymodels.estimation.algebra.joining import side_by_side
+from surveymodels.estimation.algebra.joining import formulas_are_separate
 from surveymodels.estimation.direct.variables import (
     Analysis,
     listed_columns,
@@ -145,7 +145,7 @@ def for_each(sample: Sample, columns: Columns, estimator: Callable[[Column], Rec
     names = variable_level(
         [sample.table.column(column, f"y{number}").name for number, column in enumerate(listed, 1)]
     )
-    return Estimates(side_by_side([estimator(column) for column in listed], names))
+    return Estimates(formulas_are_separate([estimator(column) for column in listed], names))
 
 
 def domain_ratio(

@@ -20,7 +20,7 @@ class ConditionalProbabilities(RowFunction):
     """``P(e | f)``, for rows whose single column is their post-stratum f.
 
     ``null``, (parameters, directions), holds the directions that the data leave free, and
-    ``estimable`` marks the post-strata whose probabilities do not depend on them.
+    ``is_estimable`` marks the post-strata whose probabilities do not depend on them.
 
     See "Log-linear conditional probabilities", docs/formulas.md.
     """
@@ -31,12 +31,12 @@ class ConditionalProbabilities(RowFunction):
         self._likelihood = likelihood
         self._structure = likelihood.structure
         self.width = self._structure.n_classes
-        self.estimable = _estimable_strata(likelihood, null)
+        self.is_estimable = _estimable_strata(likelihood, null)
 
     def values(self, params: np.ndarray, x: Matrix) -> np.ndarray:
         """Return (rows, classes), with NaN in a post-stratum that is not estimable."""
         probabilities = self._likelihood.probabilities(params)
-        return np.where(self.estimable[:, None], probabilities, np.nan)[_strata_of(x)]
+        return np.where(self.is_estimable[:, None], probabilities, np.nan)[_strata_of(x)]
 
     def sums(
         self,
@@ -123,7 +123,7 @@ class ConditionalProbabilities(RowFunction):
         return sparse.csr_array((values.ravel(), positions), shape=shape)
 
     def _check_estimable(self, strata: np.ndarray) -> None:
-        inestimable = np.unique(strata[~self.estimable[strata]])
+        inestimable = np.unique(strata[~self.is_estimable[strata]])
         if inestimable.size:
             index = self._structure.index(slice(self._structure.n_given))
             raise SurveyError(

@@ -60,11 +60,11 @@ def parameters_of(
     """
     weights = likelihood.fitted(np.zeros(likelihood.n_params), np.abs(observed))
     logs = np.log(np.where(fitted > 0, fitted, 1))
-    stratum_weights = likelihood.stratum_totals(weights)
-    stratum_means = likelihood.stratum_totals(weights * logs) / np.where(
+    stratum_weights = likelihood.poststratum_totals(weights)
+    stratum_means = likelihood.poststratum_totals(weights * logs) / np.where(
         stratum_weights != 0, stratum_weights, 1
     )
-    logs -= stratum_means[likelihood.stratum]
+    logs -= stratum_means[likelihood.poststratum]
 
     whitening = reference.whitening
     cross_products = likelihood.x.T @ (weights * logs)
@@ -100,7 +100,7 @@ def _hidden_zeros(likelihood: TableLikelihood, is_positive: np.ndarray) -> np.nd
     They are those lowered by some direction that leaves the positive cells in proportion and
     raises no cell: the likelihood rises along it for ever.
     """
-    positive_in_stratum = likelihood.stratum_totals(is_positive)[likelihood.stratum]
+    positive_in_stratum = likelihood.poststratum_totals(is_positive)[likelihood.poststratum]
     is_candidate = likelihood.support & (positive_in_stratum > 0)
     empty = np.flatnonzero(is_candidate & ~is_positive)
     if not empty.size:
@@ -114,7 +114,7 @@ def _hidden_zeros(likelihood: TableLikelihood, is_positive: np.ndarray) -> np.nd
 
     # (empty cells, free directions): each log probability's move against the positive cells'.
     positive_means = likelihood.column_means(is_positive / np.maximum(positive_in_stratum, 1))
-    moves = likelihood.x[empty] @ free - (positive_means @ free)[likelihood.stratum[empty]]
+    moves = likelihood.x[empty] @ free - (positive_means @ free)[likelihood.poststratum[empty]]
     is_moved = np.abs(moves).max(axis=1, initial=0) > _UNMOVED_CELL
     empty = empty[is_moved]
     if not empty.size:

@@ -39,8 +39,8 @@ class TableLikelihood(Likelihood):
         self.support = support
         self.x = structure.matrix
         self.n_rows, self.n_params = self.x.shape
-        self.stratum = np.arange(self.n_rows) // structure.n_classes  # of each cell
-        self._stratum_indicators = indicator(self.stratum, structure.n_poststrata)
+        self.poststratum = np.arange(self.n_rows) // structure.n_classes  # of each cell
+        self._stratum_indicators = indicator(self.poststratum, structure.n_poststrata)
         self._last_centred: tuple[bytes, CentredColumns] | None = None
 
     def probabilities(self, params: np.ndarray) -> np.ndarray:
@@ -52,13 +52,13 @@ class TableLikelihood(Likelihood):
         odds = np.exp(eta - highest)
         return odds / np.maximum(odds.sum(axis=1, keepdims=True), 1e-300)
 
-    def stratum_totals(self, weights: np.ndarray) -> np.ndarray:
+    def poststratum_totals(self, weights: np.ndarray) -> np.ndarray:
         """Add (cells,) into (post-strata,)."""
         return weights.reshape(self.structure.n_poststrata, -1).sum(axis=1)
 
     def fitted(self, params: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the fitted totals ``P(e | f) y_+f``, (cells,)."""
-        return (self.probabilities(params) * self.stratum_totals(weights)[:, None]).ravel()
+        return (self.probabilities(params) * self.poststratum_totals(weights)[:, None]).ravel()
 
     def column_means(self, probabilities: np.ndarray) -> Matrix:
         """Return the mean of the model's columns under ``P(e | f)``, (post-strata, parameters)."""
@@ -70,8 +70,8 @@ class TableLikelihood(Likelihood):
 
         With the fitted totals as weights, that is the information, (parameters, parameters).
         """
-        totals = self.stratum_totals(cell_weights)
-        means = self.column_means(cell_weights / np.where(totals == 0, 1, totals)[self.stratum])
+        totals = self.poststratum_totals(cell_weights)
+        means = self.column_means(cell_weights / np.where(totals == 0, 1, totals)[self.poststratum])
         uncentred = crossprod(self.x, scale_rows(self.x, cell_weights))
         information = uncentred - crossprod(means, scale_rows(means, totals))
 
@@ -85,7 +85,7 @@ class TableLikelihood(Likelihood):
         """Return the columns less their means under these probabilities: the cells' scores."""
         means = self.column_means(probabilities)
         if self.structure.n_poststrata > _MOST_STRATUM_COLUMNS:
-            return CentredColumns(sparse.csr_array(self.x - means[self.stratum]), None)
+            return CentredColumns(sparse.csr_array(self.x - means[self.poststratum]), None)
         basis = sparse.hstack([self.x, self._stratum_indicators], format="csr")
         to_params = sparse.vstack([sparse.identity(self.n_params), -means])
         return CentredColumns(sparse.csr_array(basis), sparse.csr_array(to_params))

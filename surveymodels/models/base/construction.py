@@ -144,7 +144,7 @@ class FormulaModel(Stored):
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, Any]) -> ModelFrame:
         formulas = list((options.get("formulas") or {}).values())
-        return read_frame(source, formulas=formulas, side_by_side=True)
+        return read_frame(source, formulas=formulas, formulas_are_separate=True)
 
     @classmethod
     def _on_frame(cls, frame: ModelFrame, recipe: Recipe, keywords: Mapping[str, object]) -> Self:

@@ -129,7 +129,7 @@ class SurveyEstimatingModel(FormulaModel, Model):
             del self.exog
         self.k_constant = frame.k_constant
         self.data = ModelArrays(frame.outcome.endog, exog, hasconst=False)
-        self.data.xnames = frame.names
+        self.data.xnames = frame.exog_names
         self.data.ynames = frame.outcome.name
 
     @cached_property
@@ -153,7 +153,7 @@ class SurveyEstimatingModel(FormulaModel, Model):
         """Return the specification of a model that a user's methods define."""
         frame = self._frame
         parameters = Parameters.of_columns(frame, self.extra_params_names)
-        columns = slice(0, frame.width)
+        columns = slice(0, frame.n_covariates)
         equation = kind(functions, len(parameters.index), self.exog, columns, self.endog)
 
         def mean() -> RowFunction:
@@ -240,7 +240,7 @@ class SurveyEstimatingModel(FormulaModel, Model):
 
     def _prepared(self, start_params: ArrayLike | None) -> tuple[Self, Specification]:
         """Return the model frozen as it is now, and its specification."""
-        extra = 0 if start_params is None else np.size(start_params) - self._frame.width
+        extra = 0 if start_params is None else np.size(start_params) - self._frame.n_covariates
         if extra > 0 and not (self.extra_params_names or self._has_kernel):
             # As in statsmodels, starting values beyond the columns declare extra parameters.
             self.extra_params_names = [f"par{number}" for number in range(extra)]

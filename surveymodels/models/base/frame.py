@@ -69,25 +69,25 @@ class ModelFrame:
     """A model's data, once read: the rows used, their outcome and their model matrix.
 
     The *rows used* are those of the design that have weight and every value that the model needs.
-    The model matrix ``x`` starts with ``width`` columns of covariates, which are statsmodels'
-    ``exog``. Any columns after those are offsets, or the further matrices of a user's model.
+    The model matrix ``x`` starts with ``n_covariates`` columns, which are statsmodels' ``exog``.
+    Any columns after those are offsets, or the further matrices of a user's model.
     """
 
     design: Design
-    whole: Table  # every row of the design, with any columns that were given as arrays
+    all_rows: Table  # every row of the design, with any columns that were given as arrays
     table: Table  # the rows used, and only the columns that the model reads
-    rows: np.ndarray  # the positions of the rows used, in ``whole``
+    rows: np.ndarray  # the positions of the rows used, in ``all_rows``
     outcome: Outcome
     predictors: Predictors  # names the columns of x, and builds them for other rows
-    encoded: LazyModelMatrix  # x as its factors' codes and numbers, which show repeated rows
+    lazy_x: LazyModelMatrix  # x as its factors' codes and numbers, which show repeated rows
     x: Matrix  # rows used by columns: dense, sparse, or built a block of rows at a time
-    width: int  # the number of leading columns of x that are covariates
+    n_covariates: int  # the number of leading columns of x that are covariates
     remarks: tuple[str, ...]  # for the summary: the rows left out, and classes with no row
     formula: Formula | None  # None for a model built from arrays
     areas: Labels | None = field(default=None, kw_only=True)  # of the rows used, with (1 | area)
     # The other data columns that every row used has, such as an offset or a status. They are in
     # the order in which the model named them to ``read_frame``.
-    required: Sequence[Label] = field(default=(), kw_only=True)
+    other_columns: Sequence[Label] = field(default=(), kw_only=True)
 
     @property
     def sample(self) -> Sample:
@@ -106,17 +106,17 @@ class ModelFrame:
     @property
     def covariates(self) -> list[Label]:
         """The data columns from which ``exog`` is built."""
-        return self.predictors.variables(self.width)
+        return self.predictors.variables(self.n_covariates)
 
     @cached_property
     def exog(self) -> Matrix:
         """The columns of ``x`` that are covariates."""
-        return columns_of(self.x, slice(0, self.width))
+        return columns_of(self.x, slice(0, self.n_covariates))
 
     @property
-    def names(self) -> list[str]:
+    def exog_names(self) -> list[str]:
         """The names of the columns of ``exog``."""
-        return self.predictors.names[: self.width]
+        return self.predictors.names[: self.n_covariates]
 
 
 def complete_rows(source: ModelInput, columns: Sequence[Label]) -> tuple[np.ndarray, list[str]]:
@@ -140,10 +140,10 @@ def read_frame(
     *,
     formulas: Sequence[Formula] = (),
     offsets: Sequence[str] = (),
-    required: Sequence[Label] = (),
+    other_columns: Sequence[Label] = (),
     outcome_may_be_missing: bool = False,
     count_equations: Callable[[Outcome], int] | None = None,
-    side_by_side: bool = False,
+    formulas_are_separate: bool = False,
     may_be_sparse: bool = False,
 ) -> ModelFrame:
     """Choose the rows that a model can use, and read their outcome and model matrix.
@@ -157,7 +157,7 @@ def read_frame(
         Further right-hand sides. A column that an earlier one has is not repeated.
     offsets : list of str
         The code of each offset, such as ``"np.log(enroll)"``.
-    required : list of labels
+    other_columns : list of labels
         Other data columns that a row must have to be used.
     outcome_may_be_missing : bool
         Keep the rows that have no outcome, as a model of nonresponse does.
@@ -175,7 +175,7 @@ def read_frame(
     outcome_factor = Factor(source.outcome, source.table, namespace)
 
     needed = [] if outcome_may_be_missing else list(outcome_factor.columns)
-    needed += [*predictors.columns, *required]
+    needed += [*predictors.columns, *other_columns]
     if source.area is not None:
         needed.append(source.area)
     rows, remarks = complete_rows(source, _distinct(needed))
@@ -183,8 +183,10 @@ def read_frame(
 
     sample = sample_of(source.design)
     freq = None if sample.repeats is None else sample.freq[rows]
-    encoded = predictors.learn(table, freq, sides)
-    width = _count_covariates(predictors, n_formulas=1 if side_by_side else 1 + len(formulas))
+    lazy_x = predictors.learn(table, freq, sides)
+    n_covariates = _count_covariates(
+        predictors, n_formulas=1 if formulas_are_separate else 1 + len(formulas)
+    )
 
     outcome = _read_outcome(outcome_factor, table, freq, outcome_may_be_missing, source.is_ordered)
     remarks += _remarks_on_unused_classes(outcome, source.table)
@@ -194,18 +196,18 @@ def read_frame(
 
     return ModelFrame(
         design=source.design,
-        whole=source.table,
+        all_rows=source.table,
         table=table,
         rows=rows,
         outcome=outcome,
         predictors=predictors,
-        encoded=encoded,
-        x=_model_matrix(encoded, source, width, may_be_sparse),
-        width=width,
+        lazy_x=lazy_x,
+        x=_model_matrix(lazy_x, source, n_covariates, may_be_sparse),
+        n_covariates=n_covariates,
         remarks=tuple(remarks),
         formula=source.formula,
         areas=None if source.area is None else table.groups(source.area, "area"),
-        required=required,
+        other_columns=other_columns,
     )
 
 
@@ -214,8 +216,8 @@ def read_with_offsets(
 ) -> ModelFrame:
     """Read a frame with further numeric columns, which ``columns`` gives by their roles.
 
-    An offset and an exposure join the model matrix. All are listed in the frame's ``required``,
-    in the order of ``columns``. The ``options`` are those of :func:`read_frame`.
+    An offset and an exposure join the model matrix. The frame lists them all in
+    ``other_columns``, in the order given. The ``options`` are those of :func:`read_frame`.
     """
     table = source.table
     names = {role: _column_name(column, role, table) for role, column in columns.items()}
@@ -228,7 +230,7 @@ def read_with_offsets(
         for role, code in OFFSET_ROLES.items()
         if role in names
     ]
-    return read_frame(source, offsets=offsets, required=list(names.values()), **options)
+    return read_frame(source, offsets=offsets, other_columns=list(names.values()), **options)
 
 
 def _column_name(column: Column, role: str, table: Table) -> str:
@@ -246,7 +248,7 @@ def _right_sides(
     source: ModelInput, formulas: Sequence[Formula], offsets: Sequence[str]
 ) -> tuple[list[Side], dict[str, object]]:
     """Return the terms of the source, of each formula and of each offset, and their namespace."""
-    sides = [source.side]
+    sides = [source.right_side]
     namespace = dict(source.namespace)
     for formula in formulas:
         sides.append(syntax.right_side(formula, list(source.table.frame.columns), "This formula"))
@@ -266,17 +268,17 @@ def _count_covariates(predictors: Predictors, n_formulas: int) -> int:
 
 
 def _model_matrix(
-    encoded: LazyModelMatrix, source: ModelInput, n_covariates: int, may_be_sparse: bool
+    lazy_x: LazyModelMatrix, source: ModelInput, n_covariates: int, may_be_sparse: bool
 ) -> Matrix | LazyModelMatrix:
     """Return the model matrix in the most compact form that the model can use."""
     if not may_be_sparse or source.area is not None:
-        return encoded.matrix()
+        return lazy_x.matrix()
     # It is built now if the user could change its arrays, or if ``exog`` must be cut from it.
     is_from_arrays = source.formula is None
-    has_offsets = n_covariates < encoded.shape[1]
+    has_offsets = n_covariates < lazy_x.shape[1]
     if is_from_arrays or has_offsets:
-        return encoded.compact()
-    return encoded.for_fitting()
+        return lazy_x.compact()
+    return lazy_x.for_fitting()
 
 
 def _read_outcome(

@@ -27,7 +27,7 @@ def collapse_to_patterns(
     """
     if frame.areas is not None:
         return likelihood, None
-    patterns = frame.encoded.patterns(outcome)
+    patterns = frame.lazy_x.patterns(outcome)
     if patterns is None or _LEAST_ROWS_PER_PATTERN * patterns.size > likelihood.n_rows:
         return likelihood, None
     return likelihood.take(patterns.first_rows()), patterns.codes

@@ -31,7 +31,7 @@ MissingRule = Literal["warn", "drop", "raise", "none"]
 class ModelInput:
     """What a model is asked to read, before any term is evaluated or any row left out.
 
-    ``side`` is the right-hand side. A term is a tuple with the code of each of its factors, and
+    A term of ``right_side`` is a tuple with the code of each of its factors, and
     the empty tuple is the intercept. A formula gives a list of terms: ``y ~ a + a:b`` gives
     ``[(), ("a",), ("a", "b")]``. Arrays give a dict from each column's name to its term, such as
     ``{"const": (), "x1": ("Q('x1')",)}``, and those columns are used as they are.
@@ -40,7 +40,7 @@ class ModelInput:
     design: Design
     table: Table  # every row of the design, with any arrays added as columns
     outcome: str  # the code of the left-hand side
-    side: Any
+    right_side: Side
     namespace: dict[str, object] = field(default_factory=dict)  # the caller's names in the terms
     formula: Formula | None = None
     area: Label = None  # the column in (1 | area)
@@ -61,7 +61,7 @@ class ModelInput:
             design=design,
             table=table,
             outcome=left[0][0],
-            side=right,
+            right_side=right,
             namespace=formula.namespace,
             formula=formula,
         )
@@ -72,7 +72,7 @@ class ModelInput:
     ) -> ModelInput:
         """Add statsmodels' arrays to the design's table. With no ``exog``, fit a constant."""
         if design is None:
-            design = design_for(endog)
+            design = default_design(endog)
         table = sample_of(design).table
         columns: dict[Label, ArrayLike] = array_columns(exog, design, "x")
         if np.ndim(endog) == 2 and np.shape(endog)[1] == 1:
@@ -92,15 +92,15 @@ class ModelInput:
             design=design,
             table=table.with_columns(columns | {outcome.name: outcome}),
             outcome=syntax.quoted(outcome.name),
-            side=side or {"const": ()},
+            right_side=side or {"const": ()},
         )
 
     def ordered(self) -> ModelInput:
         """Return the input of an ordered model: with an intercept, for cut points to replace."""
-        side = self.side
+        side = self.right_side
         if () not in terms_of(side):
             side = {"Intercept": (), **side} if isinstance(side, dict) else [(), *side]
-        return replace(self, side=side, is_ordered=True)
+        return replace(self, right_side=side, is_ordered=True)
 
 
 def terms_of(side: Side) -> list[Term]:
@@ -108,7 +108,7 @@ def terms_of(side: Side) -> list[Term]:
     return list(side.values() if isinstance(side, dict) else side)
 
 
-def design_for(endog: Sized) -> Design:
+def default_design(endog: Sized) -> Design:
     """Return the design that arrays have by default: independent rows of weight 1."""
     index = endog.index if isinstance(endog, pd.Series | pd.DataFrame) else range(len(endog))
     return SurveyDesign(pd.DataFrame(index=index))

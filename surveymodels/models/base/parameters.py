@@ -43,20 +43,20 @@ class Parameters:
     @classmethod
     def of_columns(cls, frame: ModelFrame, extra: Sequence[str] = ()) -> Parameters:
         """Lay out a parameter for each covariate column, and then the ``extra`` ones."""
-        terms = frame_terms(frame, np.arange(frame.width)[None])
-        for position, name in enumerate(extra, start=frame.width):
+        terms = term_positions(frame, np.arange(frame.n_covariates)[None])
+        for position, name in enumerate(extra, start=frame.n_covariates):
             terms[name] = np.array([position])
-        return cls(pd.Index([*frame.names, *extra]), terms, extra=tuple(extra))
+        return cls(pd.Index([*frame.exog_names, *extra]), terms, extra=tuple(extra))
 
     @classmethod
     def by_class(cls, frame: ModelFrame, classes: pd.Index, places: np.ndarray) -> Parameters:
         """Lay out a table of parameters; ``places`` is as in :class:`ClassTable`."""
         class_of, column_of = np.nonzero(places >= 0)
-        names = pd.Index(frame.names)
+        names = pd.Index(frame.exog_names)
         index = pd.MultiIndex.from_arrays(
             [classes[class_of], names[column_of]], names=[classes.name, None]
         )
-        return cls(index, frame_terms(frame, places), ClassTable(names, classes, places))
+        return cls(index, term_positions(frame, places), ClassTable(names, classes, places))
 
     @property
     def names(self) -> list[str]:
@@ -77,7 +77,7 @@ class Parameters:
             raise SurveyError(f"xname has {len(names)} names for {len(self.index)} parameters.")
         return pd.Index(names)
 
-    def shaped(self, values: np.ndarray, absent: float = np.nan) -> pd.Series | pd.DataFrame:
+    def labelled(self, values: np.ndarray, absent: float = np.nan) -> pd.Series | pd.DataFrame:
         """Label a value for each parameter as ``params`` is; gaps in a table hold ``absent``."""
         if self.table is None:
             return pd.Series(values, self.index.copy(), copy=True)  # maketables renames the index
@@ -103,7 +103,7 @@ def flat_names(index: pd.Index) -> list[str]:
     return [f"{name[0]}:{name[1]}" if isinstance(name, tuple) else str(name) for name in index]
 
 
-def frame_terms(frame: ModelFrame, places: np.ndarray) -> dict[str, np.ndarray]:
+def term_positions(frame: ModelFrame, places: np.ndarray) -> dict[str, np.ndarray]:
     """Return the positions of each term's parameters, over all classes.
 
     ``places``, (classes, covariate columns), has the position of each coefficient, or -1. A term
@@ -126,5 +126,5 @@ def _term_columns(frame: ModelFrame) -> dict[str, list[int]]:
         for name, columns in formula_terms.items():
             is_intercept = columns.size == 1 and columns[0] in constant
             term = INTERCEPT if is_intercept else name
-            columns_by_term.setdefault(term, []).extend(columns[columns < frame.width])
+            columns_by_term.setdefault(term, []).extend(columns[columns < frame.n_covariates])
     return columns_by_term

@@ -68,9 +68,9 @@ class Specification:
         options["event"] = self._event_level
         return ModelDefinition(
             self.kind,
-            Expression.of_outcome(frame.outcome.name, frame.whole.frame.columns),
+            Expression.of_outcome(frame.outcome.name, frame.all_rows.frame.columns),
             frozenset(map(Expression, self.parameters.terms)),
-            frozenset(map(Variable, [*frame.predictors.columns, *frame.required])),
+            frozenset(map(Variable, [*frame.predictors.columns, *frame.other_columns])),
             self.weighted,
             options,
         )
@@ -194,7 +194,7 @@ class Specification:
             mean=self.mean,
             x=frame.x,
             encoder=frame.predictors,
-            table=frame.whole,
+            table=frame.all_rows,
             outcome_total=partial(self.outcome_total, fit),
             endog=frame.outcome.endog,
             outcome=self.event,

@@ -53,13 +53,15 @@ def read_cox_frame(
     baseline_columns = _by_baseline_role(source.table.column_list(baseline))
     table, names = follow_up.named(source.table, columns | baseline_columns)
 
-    side = _with_intercept_first(source.side)
+    side = _with_intercept_first(source.right_side)
     if len(side) == 1:
         raise SurveyError("The model has no covariates. For the curve alone, use sv.survival().")
     time_name = syntax.bare_column(source.outcome)
     if time_name in table.frame.columns:
         follow_up.check_not_dates(table, time_name)
-    frame = read_frame(replace(source, table=table, side=side), required=list(names.values()))
+    frame = read_frame(
+        replace(source, table=table, right_side=side), other_columns=list(names.values())
+    )
 
     observed = _read_follow_up(frame, names["status"], names.get("entry"))
     baseline_names = [names[role] for role in baseline_columns]
@@ -76,7 +78,7 @@ def read_cox_frame(
 
 def _refuse_r_terms(source: ModelInput) -> None:
     """Refuse R's ``Surv()``, ``strata()`` and the like, unless the caller has such a function."""
-    codes = [code for term in terms_of(source.side) for code in term]
+    codes = [code for term in terms_of(source.right_side) for code in term]
     for code in [source.outcome, *codes]:
         _, functions = syntax.names_in(code)
         for function in functions:
@@ -119,10 +121,10 @@ def _read_follow_up(frame: ModelFrame, status_name: Label, entry_name: Label) ->
 def _without_intercept(frame: ModelFrame) -> ModelFrame:
     """Return the frame less its first column.
 
-    Its ``predictors`` and ``encoded`` are changed in place, so nothing else may hold them yet.
+    Its ``predictors`` and ``lazy_x`` are changed in place, so nothing else may hold them yet.
     """
     predictors = frame.predictors
-    predictors.blocks[:] = [  # ``encoded`` holds the same list
+    predictors.blocks[:] = [  # ``lazy_x`` holds the same list
         replace(block, columns=slice(block.columns.start - 1, block.columns.stop - 1))
         for block in predictors.blocks[1:]
     ]
@@ -130,6 +132,6 @@ def _without_intercept(frame: ModelFrame) -> ModelFrame:
     terms = predictors.terms[0]
     predictors.terms = [{name: columns - 1 for name, columns in terms.items() if 0 not in columns}]
 
-    width = frame.width - 1
-    frame.encoded.shape = (len(frame.rows), width)
-    return replace(frame, x=np.ascontiguousarray(frame.x[:, 1:]), width=width)
+    n_covariates = frame.n_covariates - 1
+    frame.lazy_x.shape = (len(frame.rows), n_covariates)
+    return replace(frame, x=np.ascontiguousarray(frame.x[:, 1:]), n_covariates=n_covariates)

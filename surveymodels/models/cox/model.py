@@ -107,7 +107,7 @@ class SurveyCox(SurveyEstimatingModel):
         weights = frame.row_weights(self.weighted)
         efron = self.ties == "efron"
 
-        predictor = LinearPredictors.of(np.arange(frame.width)[None])
+        predictor = LinearPredictors.of(np.arange(frame.n_covariates)[None])
         return CoxSpecification(
             parameters=Parameters.of_columns(frame),
             equation=PartialLikelihood(frame.x, risk_sets, weights, freq, efron=efron),

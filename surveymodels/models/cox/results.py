@@ -84,8 +84,8 @@ class CoxResults(SurveyResults):
         if log_risks.max() > _HUGE_LOG_RISK:
             row, column = np.unravel_index(log_risks.argmax(), log_risks.shape)
             self._caution(
-                f"The hazard ratio of {frame.names[column]!r} is too extreme to compute at its "
-                f"value {frame.x[row, column]:g}. Check for a missing-value code, or for a "
+                f"The hazard ratio of {frame.exog_names[column]!r} is too extreme to compute at "
+                f"its value {frame.x[row, column]:g}. Check for a missing-value code, or for a "
                 "covariate that is derived from the time.",
                 DataWarning,
             )

@@ -37,7 +37,7 @@ from surveymodels.typing import Column, Label
 
 _Kernel = Family | LinearIndicators
 
-_COLUMN_ROLES = (*OFFSET_ROLES, "var_weights")  # the order of the frame's ``required`` columns
+_COLUMN_ROLES = (*OFFSET_ROLES, "var_weights")  # the order of the frame's ``other_columns`` columns
 _RATIO_NAMES: dict[str, RatioName] = {"logit": "odds_ratio", "log": "rate_ratio"}
 _AREA_LINKS = {families.Binomial: ("logit", "probit", "cloglog"), families.Poisson: ("log",)}
 
@@ -188,7 +188,7 @@ def _proportion_and_trials(counts: Column, var_weights: Column) -> tuple[Column,
 
 def _read_var_weights(frame: ModelFrame) -> np.ndarray:
     """Return the ``var_weights`` of the rows used, which must be finite and positive."""
-    name = frame.required[-1]  # the last of _COLUMN_ROLES
+    name = frame.other_columns[-1]  # the last of _COLUMN_ROLES
     remedy = "Give positive values."
     var_weights = frame.table.finite(name, "var_weights", remedy)
     frame.table.refuse(var_weights <= 0, name, "not positive", remedy)
@@ -198,7 +198,7 @@ def _read_var_weights(frame: ModelFrame) -> np.ndarray:
 def _offset_columns(frame: ModelFrame, options: Mapping[str, Column]) -> dict[str, Label]:
     """Return the names of the offset and exposure columns that were given, by role."""
     roles = [role for role in OFFSET_ROLES if options[role] is not None]
-    return dict(zip(roles, frame.required, strict=False))  # var_weights may follow
+    return dict(zip(roles, frame.other_columns, strict=False))  # var_weights may follow
 
 
 def _count_equations(outcome: Outcome) -> int:
@@ -259,7 +259,7 @@ def _parameters_and_predictors(
 ) -> tuple[Parameters, LinearPredictors]:
     """Give each linear predictor a parameter for each covariate, and its offsets a coefficient."""
     n_columns = frame.x.shape[1]
-    places = class_places([np.arange(frame.width)] * kernel.width, n_columns)
+    places = class_places([np.arange(frame.n_covariates)] * kernel.width, n_columns)
     offset_coefficients = np.zeros(n_columns)
     for formula in range(1, len(frame.predictors.terms)):  # after the first, each is an offset
         offset_coefficients[frame.predictors.formula_columns(formula)] += 1
@@ -269,7 +269,7 @@ def _parameters_and_predictors(
     if kernel.width == 1:
         return Parameters.of_columns(frame), predictors
     classes = frame.outcome.classes().levels
-    return Parameters.by_class(frame, classes, places[:, : frame.width]), predictors
+    return Parameters.by_class(frame, classes, places[:, : frame.n_covariates]), predictors
 
 
 def _likelihood(

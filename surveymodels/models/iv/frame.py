@@ -32,7 +32,7 @@ _QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
 
 @dataclass(frozen=True)
 class IVInput(ModelInput):
-    """The input of a model with instruments, whose ``side`` holds the exogenous terms alone."""
+    """The input of a model with instruments. ``right_side`` holds only the exogenous terms."""
 
     endogenous: Sequence[Term] = ()
     instruments: Sequence[Term] = ()
@@ -48,7 +48,7 @@ class IVFrame(ModelFrame):
 
     @property
     def endogenous_names(self) -> list[str]:
-        return list(itertools.compress(self.names, self.is_endogenous))
+        return list(itertools.compress(self.exog_names, self.is_endogenous))
 
 
 # From a formula or arrays to the terms of each role
@@ -118,7 +118,7 @@ def input_of_arrays(source: ModelInput, endogenous: ArrayLike, instruments: Arra
     """Add the endogenous columns and the instruments to the input of ``endog`` and ``exog``."""
     endogenous_columns = array_columns(endogenous, source.design, "d")
     instrument_columns = array_columns(instruments, source.design, "z")
-    names = [str(name) for name in (*source.side, *endogenous_columns, *instrument_columns)]
+    names = [str(name) for name in (*source.right_side, *endogenous_columns, *instrument_columns)]
     for name in names:
         if names.count(name) > 1 or syntax.quoted(name) == source.outcome:
             raise SurveyError(
@@ -147,7 +147,9 @@ def read_iv_frame(source: IVInput) -> IVFrame:
 
     # The instruments have their own encoder, so that a prediction does not ask for them.
     z_encoder = Predictors.of_terms(_z_terms(source), source.table, source.namespace)
-    frame = read_frame(replace(source, side=_regressor_side(source)), required=z_encoder.columns)
+    frame = read_frame(
+        replace(source, right_side=_regressor_side(source)), other_columns=z_encoder.columns
+    )
     _check_outcome(frame)
 
     instruments, instrument_names = _excluded_instruments(source, z_encoder, frame)
@@ -164,14 +166,14 @@ def read_iv_frame(source: IVInput) -> IVFrame:
 
 def _z_terms(source: IVInput) -> list[Term]:
     """Return the terms of all the instruments: the exogenous ones, and then the excluded."""
-    return [*terms_of(source.side), *source.instruments]
+    return [*terms_of(source.right_side), *source.instruments]
 
 
 def _regressor_side(source: IVInput) -> Side:
     """Return the exogenous terms, and then the endogenous."""
-    if isinstance(source.side, dict):
-        return source.side | {syntax.bare_column(term[0]): term for term in source.endogenous}
-    return [*source.side, *source.endogenous]
+    if isinstance(source.right_side, dict):
+        return source.right_side | {syntax.bare_column(term[0]): term for term in source.endogenous}
+    return [*source.right_side, *source.endogenous]
 
 
 def _excluded_instruments(
@@ -184,7 +186,7 @@ def _excluded_instruments(
     z = z_encoder.learn(frame.table, freq, [_z_terms(source)]).matrix()
     excluded = np.flatnonzero(_is_column_of(z_encoder, source.instruments))
     names = [z_encoder.names[column] for column in excluded]
-    if isinstance(source.side, dict):  # arrays, whose names were quoted to make terms
+    if isinstance(source.right_side, dict):  # arrays, whose names were quoted to make terms
         names = [syntax.bare_column(name) for name in names]
     return z[:, excluded], names
 
@@ -201,7 +203,7 @@ def _is_column_of(predictors: Predictors, terms: Sequence[Term]) -> np.ndarray:
 def _check_one_role_each(source: IVInput) -> None:
     """Refuse a term that is two of: the outcome, exogenous, endogenous and an instrument."""
     terms_by_role = {
-        "exogenous": terms_of(source.side),
+        "exogenous": terms_of(source.right_side),
         "endogenous": source.endogenous,
         "an instrument": source.instruments,
     }

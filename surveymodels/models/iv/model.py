@@ -108,7 +108,7 @@ class SurveyIV(SurveyEstimatingModel):
         See "Two-stage least squares", docs/formulas.md.
         """
         frame = self._frame
-        predictor = LinearPredictors.of(np.arange(frame.width)[None]).recentred(frame.x)
+        predictor = LinearPredictors.of(np.arange(frame.n_covariates)[None]).recentred(frame.x)
         x = predictor.centred(frame.x)
         z = np.column_stack([x[:, ~frame.is_endogenous], _centred_instruments(frame)])
         equation = TwoStage(frame.outcome.endog, x, z, frame.row_weights(self.weighted))
@@ -146,7 +146,7 @@ def _centred_instruments(frame: IVFrame) -> np.ndarray:
 
 def _defining_options(frame: IVFrame) -> dict[str, object]:
     """Return what tells these roles from others, when results are pooled or combined."""
-    columns = frame.whole.frame.columns
+    columns = frame.all_rows.frame.columns
     return {
         "endogenous": frozenset(map(Expression, frame.endogenous_names)),
         "instruments": frozenset(Expression.read(name, columns) for name in frame.instrument_names),
@@ -168,7 +168,7 @@ def _check_identified(specification: IVSpecification) -> None:
     instruments = Reference.of(zwz)
     if instruments.null.size:
         is_collinear = collinear_columns(instruments, np.diag(zwz))
-        exogenous_names = np.array(frame.names)[~frame.is_endogenous]
+        exogenous_names = np.array(frame.exog_names)[~frame.is_endogenous]
         names = np.array([*exogenous_names, *frame.instrument_names])
         raise SurveyError(
             f"Among the instruments and exogenous terms, {listing(names[is_collinear], 10)} are "

@@ -20,7 +20,7 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.fitting.loglinear.structure import TableStructure
 from surveymodels.models.base.frame import ModelFrame, Outcome, complete_rows
-from surveymodels.models.base.inputs import ModelInput, array_columns, design_for
+from surveymodels.models.base.inputs import ModelInput, array_columns, default_design
 from surveymodels.typing import Domain, Label
 
 
@@ -47,10 +47,10 @@ class Poststrata(Predictors):
 
 @dataclass(frozen=True, kw_only=True)
 class TableInput(ModelInput):
-    """The variables of a table. They are all columns, so ``outcome`` and ``side`` are empty."""
+    """The variables of a table, all of them columns. ``outcome`` and ``right_side`` are empty."""
 
     outcome: str = ""
-    side: Sequence[syntax.Term] = ()
+    right_side: Sequence[syntax.Term] = ()
     terms: Sequence[tuple[Label, ...]]  # each as the names of its columns
     given: Sequence[Label] = ()  # the post-stratifiers that came as ``exog``
 
@@ -82,7 +82,7 @@ def array_source(
     endog: pd.DataFrame | np.ndarray, exog: ArrayLike | None, design: Design | None
 ) -> TableInput:
     """Read ``endog`` as targets, each with a main effect, and ``exog`` as post-stratifiers."""
-    design = design_for(endog) if design is None else design
+    design = default_design(endog) if design is None else design
     targets = array_columns(endog, design, "y")
     given = array_columns(exog, design, "x")
     table = sample_of(design).table.with_columns(targets | given)
@@ -120,14 +120,14 @@ def read_table_frame(
     classes = Labels(cells % structure.n_classes, structure.index(slice(n_given, None)))
     return TableFrame(
         design=source.design,
-        whole=source.table,
+        all_rows=source.table,
         table=table,
         rows=rows,
         outcome=Outcome(" x ".join(map(str, targets)), classes),
         predictors=Poststrata(table, poststratifiers),
-        encoded=None,  # type: ignore[arg-type]  # the model matrix is the structure's, by cell
+        lazy_x=None,  # type: ignore[arg-type]  # the model matrix is the structure's, by cell
         x=(cells // structure.n_classes).astype(float)[:, None],
-        width=1,
+        n_covariates=1,
         remarks=tuple(remarks),
         formula=source.formula,
         structure=structure,

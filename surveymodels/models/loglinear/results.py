@@ -129,7 +129,7 @@ class LogLinearResults(SurveyResults):
             return totals.scaled(1 / grand_total).influence() + Influence(through_denominator)
 
         n_axes = len(self._spec.frame.structure.shape)
-        zeros = self._sampling_zeros(shares[0], self._spec.equation.stratum_totals(shares[0]))
+        zeros = self._sampling_zeros(shares[0], self._spec.equation.poststratum_totals(shares[0]))
         statistic = Statistic(shares, influence)
         return Estimates(self._record_by_cell(statistic, n_axes, "Fitted cell proportions", zeros))
 
@@ -150,17 +150,19 @@ class LogLinearResults(SurveyResults):
         structure = self._spec.frame.structure
 
         # One unit in each post-stratum that can be predicted, summed in a group of its own.
-        poststrata = np.flatnonzero(mean.estimable)
+        poststrata = np.flatnonzero(mean.is_estimable)
         ones = np.ones(len(poststrata))
         sums = mean.sums(
             fit.stack, poststrata[:, None], poststrata, structure.n_poststrata, ones, slopes=True
         )
-        is_inestimable = np.repeat(~mean.estimable, structure.n_classes)
+        is_inestimable = np.repeat(~mean.is_estimable, structure.n_classes)
         probabilities = np.where(is_inestimable, np.nan, sums.by_set)
         statistic = Statistic(probabilities, lambda: fit.influence(sums.slopes))
 
         n_targets = len(structure.shape) - structure.n_given
-        zeros = self._sampling_zeros(np.nan_to_num(probabilities[0]), mean.estimable.astype(float))
+        zeros = self._sampling_zeros(
+            np.nan_to_num(probabilities[0]), mean.is_estimable.astype(float)
+        )
         record = self._record_by_cell(statistic, n_targets, "Conditional probabilities", zeros)
         return Estimates(record.marking(_NOT_ESTIMABLE, is_inestimable))
 
@@ -216,7 +218,7 @@ class LogLinearResults(SurveyResults):
         """
         likelihood = self._spec.equation
         fitted = self._spec.fitted_shares(self._fit, self._cell_table)
-        n_poststrata = np.count_nonzero(likelihood.stratum_totals(fitted))
+        n_poststrata = np.count_nonzero(likelihood.poststratum_totals(fitted))
         n_estimable = self._fit.solution.informed_directions.shape[1]
         df = np.count_nonzero(fitted) - n_poststrata - n_estimable
         return self._cell_table.against_saturated(fitted, likelihood.x, int(df))

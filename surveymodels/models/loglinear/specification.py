@@ -72,7 +72,7 @@ class TableSpecification(Specification):
 
     def cell_table(self, fit: Fit) -> CellTable:
         """Return the cells' observed shares, on which the tests of fit rest."""
-        return CellTable(fit, self.frame.cells, self.equation.stratum)
+        return CellTable(fit, self.frame.cells, self.equation.poststratum)
 
     def fitted_shares(self, fit: Fit, table: CellTable) -> np.ndarray:
         """Return ``P(e | f)`` times the observed share of the post-stratum f, (cells,)."""

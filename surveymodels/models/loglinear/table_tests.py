@@ -97,15 +97,15 @@ def weight_independence_test(spec: TableSpecification, fit: Fit) -> ContrastResu
     See "Weights and targets of a log-linear model", docs/formulas.md.
     """
     likelihood = spec.equation
-    poststratum = likelihood.stratum  # of each cell
+    poststratum = likelihood.poststratum  # of each cell
     sample = fit.sample
     cells = fit.in_design_rows(spec.frame.cells)
     cell_indicators = indicator(cells, likelihood.n_rows)
 
     totals = sample.stack.totals(cell_indicators, on_counts=False)
     counts = sample.stack.totals(cell_indicators, on_counts=True)
-    poststratum_totals = np.array([likelihood.stratum_totals(by_cell) for by_cell in totals])
-    poststratum_counts = np.array([likelihood.stratum_totals(by_cell) for by_cell in counts])
+    poststratum_totals = np.array([likelihood.poststratum_totals(by_cell) for by_cell in totals])
+    poststratum_counts = np.array([likelihood.poststratum_totals(by_cell) for by_cell in counts])
     poststratum_counts[poststratum_counts == 0] = 1
     mean_weight = (poststratum_totals / poststratum_counts)[:, poststratum]
     difference = (likelihood.x.T @ (totals - mean_weight * counts).T).T

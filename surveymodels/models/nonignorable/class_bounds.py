@@ -127,7 +127,7 @@ def _statuses(spec: ClassSpecification) -> np.ndarray:
     Every row with weight counts, whatever its covariates, so that nothing is assumed.
     """
     classes = spec.classes.levels
-    outcome = spec.frame.whole.labels(classes.name)
+    outcome = spec.frame.all_rows.labels(classes.name)
     codes = recode(outcome.codes, locate(outcome.levels, classes))
     statuses = np.where(outcome.codes < 0, len(classes), codes)
     statuses[~spec.frame.sample.active] = -1

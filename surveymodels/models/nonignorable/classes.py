@@ -42,7 +42,7 @@ from surveymodels.models.nonignorable.specification import (
     outcome_predictors,
     table_of,
 )
-from surveymodels.models.ordered import ordered_indices
+from surveymodels.models.ordered import ordered_parameters_and_predictors
 from surveymodels.typing import Frame, Label
 
 _LEAST_ROWS_PER_PATTERN = 2  # like rows share a row of the likelihood if that at least halves them
@@ -99,7 +99,7 @@ class ClassSpecification(SelectionSpecification):
         if reads_outcome_model:
             outcome_x = frame.predictors.encode(table).matrix()
         else:
-            outcome_x = np.zeros((len(table), frame.width))
+            outcome_x = np.zeros((len(table), frame.n_covariates))
         response_x = self.response.encode(table, self.classes.levels)
         return np.hstack([outcome_x, response_x]), table.frame.index
 
@@ -176,7 +176,7 @@ class ClassSpecification(SelectionSpecification):
     def effect_contrasts(self, weights: np.ndarray) -> np.ndarray:
         """Compare every class with every other."""
         n_classes = self.classes.size
-        means = weights @ self.joint_x[:, self.frame.width :] / weights.sum()
+        means = weights @ self.joint_x[:, self.frame.n_covariates :] / weights.sum()
         by_class = means.reshape(n_classes, -1)
         differences = (by_class[:, None] - by_class).reshape(n_classes**2, -1)
         return np.where(self.response.outcome_columns, differences, 0)
@@ -191,7 +191,7 @@ class ClassSpecification(SelectionSpecification):
         return goodness_of_fit(self, fit, self.covariate_patterns, merge, min_expected)
 
 
-def specify_classes(
+def specify_class_selection(
     response: ResponseTerms, is_ordered: bool, effects: Mapping[Label, float], shared: SharedFields
 ) -> ClassSpecification:
     """Build the joint model. ``effects`` are known additions to the classes' logits of response."""
@@ -235,9 +235,9 @@ def _population_model(
 ) -> tuple[Parameters, LinearPredictors, ClassModel]:
     """Return ``P(y | x)`` as a cumulative logit, or a multinomial logit against the first class."""
     if is_ordered:
-        parameters, predictors = ordered_indices(frame)
+        parameters, predictors = ordered_parameters_and_predictors(frame)
         return parameters, predictors, Cumulative(classes.size, "logit")
-    places = class_places([np.arange(frame.width)] * (classes.size - 1), frame.width)
+    places = class_places([np.arange(frame.n_covariates)] * (classes.size - 1), frame.n_covariates)
     parameters = Parameters.by_class(frame, classes.levels[1:], places)
     return parameters, LinearPredictors.of(places), Multinomial(classes.size)
 

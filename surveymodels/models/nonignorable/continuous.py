@@ -35,22 +35,24 @@ def outcome_column(source: ModelInput) -> Label:
     return columns[0]
 
 
-def read_continuous(source: ModelInput, column: Label, required: Sequence[Label]) -> ModelFrame:
+def read_continuous(
+    source: ModelInput, column: Label, other_columns: Sequence[Label]
+) -> ModelFrame:
     """Return the rows with all their covariates; the outcome is NaN for a nonrespondent.
 
-    ``column`` is the one that the outcome reads, and ``required`` the response model's covariates.
+    The outcome reads ``column``, and the response model reads ``other_columns``.
     """
     # read_frame would code the outcome as classes, so it is shown a constant in its place.
     with_constant = source.table.with_columns({column: np.zeros(len(source.table))})
     stand_in = replace(source, table=with_constant, outcome=syntax.quoted(column))
-    frame = read_frame(stand_in, required=required, outcome_may_be_missing=True)
+    frame = read_frame(stand_in, other_columns=other_columns, outcome_may_be_missing=True)
     if column in frame.predictors.columns:
         raise SurveyError(f"The outcome {column!r} is among its own covariates. Take it out.")
 
-    names = dict.fromkeys([column, *frame.predictors.columns, *required])
+    names = dict.fromkeys([column, *frame.predictors.columns, *other_columns])
     table = source.table.select(list(names), frame.rows)
     outcome = _read_outcome(source, column, table)
-    return replace(frame, whole=source.table, table=table, outcome=outcome)
+    return replace(frame, all_rows=source.table, table=table, outcome=outcome)
 
 
 def _read_outcome(source: ModelInput, column: Label, table: Table) -> Outcome:

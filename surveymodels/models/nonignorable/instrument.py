@@ -67,14 +67,14 @@ def _controls_and_instruments(spec: SelectionSpecification) -> tuple[np.ndarray,
     """Return the respondents' columns that are held fixed, and those that read an instrument."""
     frame = spec.frame
     predictors = frame.predictors
-    is_tested = np.zeros(frame.width, dtype=bool)
+    is_tested = np.zeros(frame.n_covariates, dtype=bool)
     for block in predictors.blocks:
         names = {name for code in block.term for name in predictors.factors[code].columns}
         is_tested[block.columns] = not names.isdisjoint(spec.instruments)
 
     # The response model's covariates are controls too, since responding ties them to the outcome.
     is_respondent = spec.is_respondent
-    response_columns = spec.joint_x[is_respondent, frame.width :].T
+    response_columns = spec.joint_x[is_respondent, frame.n_covariates :].T
     distinct = {column.tobytes(): column for column in response_columns if np.ptp(column) > 0}
     x = frame.x[is_respondent]
     controls = np.column_stack([np.ones(x.shape[0]), x[:, ~is_tested], *distinct.values()])

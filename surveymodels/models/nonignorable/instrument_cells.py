@@ -147,7 +147,7 @@ def _association_pvalue(mixture: Mixture, effective_sizes: np.ndarray) -> float:
 def _instrument_levels(spec: ClassSpecification, instruments: Sequence[Label]) -> list[Labels]:
     """Return the instruments' levels in every design row: crossed if few, else one by one."""
     frame = spec.frame
-    table = frame.whole.select(instruments, frame.rows)
+    table = frame.all_rows.select(instruments, frame.rows)
     n_groups = max(_QUANTILE_GROUPS, spec.classes.size)
     variables = []
     for name in instruments:

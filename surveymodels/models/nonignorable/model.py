@@ -36,7 +36,7 @@ from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.nonignorable import sensitivity
 from surveymodels.models.nonignorable.bounds import TotalBounds
 from surveymodels.models.nonignorable.class_bounds import bound_totals
-from surveymodels.models.nonignorable.classes import ClassSpecification, specify_classes
+from surveymodels.models.nonignorable.classes import ClassSpecification, specify_class_selection
 from surveymodels.models.nonignorable.continuous import outcome_column, read_continuous
 from surveymodels.models.nonignorable.normal import specify_normal
 from surveymodels.models.nonignorable.profile import profile
@@ -130,7 +130,7 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         response = ResponseTerms(self._options["response"], frame.table, _column_of(frame))
         if isinstance(effects, float):  # only a normal outcome has a single effect
             return specify_normal(response, effects, shared)
-        return specify_classes(response, self.outcome == "ordered", effects, shared)
+        return specify_class_selection(response, self.outcome == "ordered", effects, shared)
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, object]) -> ModelFrame:
@@ -297,7 +297,7 @@ def _checked_instruments(
     spec: ClassSpecification, instruments: Label | Sequence[Label]
 ) -> list[Label]:
     """Return the columns that the user names, each once, or else the model's instruments."""
-    table = spec.frame.whole
+    table = spec.frame.all_rows
     names = spec.instruments if instruments is None else table.column_list(instruments)
     for name in names:
         if not types.is_scalar(name) or name in (spec.classes.name, *spec.response.covariates):
@@ -333,7 +333,7 @@ def _read_classes(source: ModelInput, response: Formula) -> ModelFrame:
     if column is None:
         raise SurveyError(f"The outcome must be a column, not {source.outcome!r}. {_IF_CONTINUOUS}")
     covariates = ResponseTerms(response, source.table, column).covariates
-    frame = read_frame(source, required=covariates, outcome_may_be_missing=True)
+    frame = read_frame(source, other_columns=covariates, outcome_may_be_missing=True)
     try:
         frame.outcome.classes()
     except SizeLimitError as error:
@@ -352,11 +352,11 @@ def _check_nonrespondents(frame: ModelFrame) -> None:
     """Refuse a fit that has no nonrespondent, and say why it has none."""
     if np.isnan(frame.outcome.endog).any():
         return
-    table = frame.whole
+    table = frame.all_rows
     column = _column_of(frame)
     is_nonrespondent = table.missing(column) & frame.sample.active
     if is_nonrespondent.any():
-        covariates = dict.fromkeys([*frame.predictors.columns, *frame.required])
+        covariates = dict.fromkeys([*frame.predictors.columns, *frame.other_columns])
         lacked = [name for name in covariates if table.missing(name)[is_nonrespondent].any()]
         raise SurveyError(
             f"Every nonrespondent lacks a covariate ({listing(lacked)}), so none is left in the "

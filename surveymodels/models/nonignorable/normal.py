@@ -136,7 +136,7 @@ class NormalSpecification(SelectionSpecification):
 
         That is ``(exp((rate * sigma)**2) - 1) * (mean - shift)**2``.
         """
-        log_sigma = fit.solution.params[self.frame.width]
+        log_sigma = fit.solution.params[self.frame.n_covariates]
         variance = np.exp(2 * log_sigma)
         if self.to_original is None:
             return np.array([variance, 0, 0])
@@ -167,7 +167,7 @@ class NormalSpecification(SelectionSpecification):
     def _response_logits(self, fit: Fit, table: Table) -> np.ndarray:
         """Return the logit of response of new rows, with any known effect of their outcomes."""
         response_x = self.response.predictors.encode(table).matrix()
-        response_params = self.equation.public(fit.solution.params)[self.frame.width + 1 :]
+        response_params = self.equation.public(fit.solution.params)[self.frame.n_covariates + 1 :]
         logits = response_x @ response_params
         known_effect = self.equation.distribution.effect
         if known_effect:
@@ -347,7 +347,7 @@ def specify_normal(
     at_centre, slopes = response.learn_line(frame.table, frame.outcome, centre, to_column, freq)
     ones = np.ones(len(y))
     joint_x = np.column_stack([frame.x, ones, at_centre, ones, slopes])
-    joint = _joint_predictors(frame.width, response.outcome_columns).recentred(joint_x)
+    joint = _joint_predictors(frame.n_covariates, response.outcome_columns).recentred(joint_x)
     likelihood = NormalLikelihood(joint, NormalSelection(centre, effect), joint_x, y)
 
     log_sigma = likelihood.regression(frame.row_weights(shared["weighted"]))[-1]
@@ -394,7 +394,7 @@ def _check_sigma(sigma: float, effect: float, name: Label, outcome_sd: float) ->
 def _outcome_parameters(frame: ModelFrame) -> Parameters:
     """Name the coefficients and log sigma, which is no slope and so goes with the intercept."""
     coefficients = Parameters.of_columns(frame)
-    constants = np.r_[coefficients.terms.get(INTERCEPT, []), frame.width].astype(np.intp)
+    constants = np.r_[coefficients.terms.get(INTERCEPT, []), frame.n_covariates].astype(np.intp)
     names = pd.Index([*coefficients.names, "log_sigma"])
     return Parameters(names, {**coefficients.terms, INTERCEPT: constants})
 

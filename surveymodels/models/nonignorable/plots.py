@@ -44,15 +44,15 @@ class _HorizontalAxis:
         if name is None:
             raise SurveyError("The outcome model has no covariate to draw against. Give x=.")
         self.name = name
-        self._table = frame.whole
+        self._table = frame.all_rows
         self._weights = frame.sample.weights[frame.rows]
 
         self.groups = _covariate_groups(spec, name, _GROUPS_ON_AXIS)
         if self.groups.size > _MOST_POINTS:
             raise SurveyError(f"{name!r} has {self.groups.size:,} levels. Merge them, or give x=.")
-        self._is_numeric = frame.whole.kind(name) == "number"
+        self._is_numeric = frame.all_rows.kind(name) == "number"
         if self._is_numeric:
-            self.positions = self.means(frame.whole.numbers(name)[frame.rows][:, None])[0]
+            self.positions = self.means(frame.all_rows.numbers(name)[frame.rows][:, None])[0]
         else:
             self.positions = np.arange(self.groups.size, dtype=float)
 
@@ -83,8 +83,8 @@ def _covariate_groups(spec: SelectionSpecification, name: Label, n_groups: int) 
     frame = spec.frame
     if name == spec.response.outcome:
         raise SurveyError(f"Nonrespondents have no {name!r} to be drawn by. Use a covariate.")
-    frame.whole.column(name)  # refuses a name that is no column
-    table = frame.whole.select([name], frame.rows)
+    frame.all_rows.column(name)  # refuses a name that is no column
+    table = frame.all_rows.select([name], frame.rows)
     table.refuse(table.missing(name), name, "missing", "Fill it in, or draw by another column.")
     return grouped(table, name, frame.sample.weights[frame.rows], n_groups)
 
@@ -171,7 +171,7 @@ def _observed_logits(
 
 def _line_groups(spec: SelectionSpecification, x: Label, by: Label | Sequence[Label]) -> Labels:
     """Cross the columns ``by``; by default, the response model's covariates while they are few."""
-    names = spec.frame.whole.column_list(by)
+    names = spec.frame.all_rows.column_list(by)
     variables = [_covariate_groups(spec, name, _GROUPS_AS_LINES) for name in names]
     if by is None:
         for name in spec.response.covariates:

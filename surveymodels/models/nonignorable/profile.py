@@ -12,7 +12,7 @@ from surveymodels.display.progress import progress
 from surveymodels.errors import SurveyError
 from surveymodels.models.nonignorable.results import NonignorableResults, Total
 from surveymodels.models.nonignorable.sensitivity import Sensitivity
-from surveymodels.models.results.model_choice import per_unit
+from surveymodels.models.results.model_choice import units_per_weight
 from surveymodels.models.results.survey_results import fit_of
 
 _EFFECT = "effect"
@@ -31,6 +31,6 @@ def profile(
     for effect in progress(effects.tolist(), "Sensitivity"):
         results = fit_at(effect)
         totals[effect] = total(results).summary_frame()[["estimate", "se", "lower", "upper"]]
-        loglike[effect] = results.llf * per_unit(fit_of(results))
+        loglike[effect] = results.llf * units_per_weight(fit_of(results))
     profile_loglike = pd.Series(loglike, name="loglike").rename_axis(_EFFECT)
     return Sensitivity(pd.concat(totals, names=[_EFFECT]), profile_loglike)

@@ -67,12 +67,12 @@ class CoefficientResults(Stored, LikelihoodModelResults):
     # Coefficients
 
     def _shaped(self, values: np.ndarray) -> pd.Series | pd.DataFrame:
-        return self._coefficients.parameters.shaped(values)
+        return self._coefficients.parameters.labelled(values)
 
     @property
     def params(self) -> pd.Series | pd.DataFrame:
         """The coefficients."""
-        return self._coefficients.parameters.shaped(self._coefficients.values, absent=0.0)
+        return self._coefficients.parameters.labelled(self._coefficients.values, absent=0.0)
 
     @property
     def bse(self) -> pd.Series | pd.DataFrame:

@@ -24,8 +24,8 @@ def fixed_values(frame: ModelFrame, fixed: Mapping[Label, object] | None) -> Set
 
     def name_of(key: Label) -> Label:
         # statsmodels' atexog is by the position of a column.
-        if isinstance(key, int) and key not in frame.covariates and key < frame.width:
-            return frame.names[key]
+        if isinstance(key, int) and key not in frame.covariates and key < frame.n_covariates:
+            return frame.exog_names[key]
         return key
 
     setting = {name_of(key): value for key, value in (fixed or {}).items()}

@@ -18,7 +18,7 @@ from surveymodels.models.results.coefficients import Coefficients
 RSquaredKind = Literal["cs", "nagelkerke", "mcf"]
 
 
-def per_unit(fit: Fit) -> float:
+def units_per_weight(fit: Fit) -> float:
     """Return the factor that scales the fit's weights to average 1."""
     return float(fit.sample.freq[fit.rows].sum() / fit.weighted_equation.weights.sum())
 
@@ -30,7 +30,7 @@ def effective_parameters(fit: Fit, coefficients: Coefficients, dispersion: float
     """
     to_public = fit.likelihood.public
     inverse_information = to_public(to_public(dense(fit.solution.bread)).T)
-    naive_cov = inverse_information / per_unit(fit) * dispersion
+    naive_cov = inverse_information / units_per_weight(fit) * dispersion
     slopes = np.ix_(coefficients.slopes, coefficients.slopes)
     return float(generalized_design_effects(coefficients.cov[slopes], naive_cov[slopes]).sum())
 

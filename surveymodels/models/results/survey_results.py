@@ -585,7 +585,7 @@ class SurveyResults(CoefficientResults):
 
     def _lack_of_fit(self) -> float:
         """Return minus twice the log-likelihood, with the weights scaled to average 1."""
-        return -2 * self.llf * model_choice.per_unit(self._fit)
+        return -2 * self.llf * model_choice.units_per_weight(self._fit)
 
     def pseudo_rsquared(self, kind: RSquaredKind = "cs") -> float:
         """Return Lumley's design-based pseudo R-squared, against the model with intercepts alone.
