@@ -20,11 +20,11 @@ from surveymodels.fitting.user.equation import UserFunctions
 from surveymodels.fitting.user.likelihood import UserLikelihood
 from surveymodels.fitting.user.mean import UserMean
 from surveymodels.models.base.attributes import sets_package_attributes
-from surveymodels.models.base.frame import OFFSET_ROLES, ModelFrame, read_with_offsets
-from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.base.subclasses import user_mean, values_per_row
+from surveymodels.models.specification.frame import OFFSET_ROLES, ModelFrame, read_with_offsets
+from surveymodels.models.specification.inputs import ModelInput
+from surveymodels.models.specification.specification import Specification
 from surveymodels.models.wrapped_model import (
     DEFAULT_START,
     WrappedModel,

@@ -19,11 +19,11 @@ from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.model import ModelWithAreas
 from surveymodels.models.areas.specification import AreaSpecification
 from surveymodels.models.base.attributes import sets_package_attributes
-from surveymodels.models.base.frame import ModelFrame, Outcome, read_frame
-from surveymodels.models.base.indexed import class_places, specify_classes
-from surveymodels.models.base.inputs import ModelInput
-from surveymodels.models.base.parameters import Parameters
-from surveymodels.models.base.specification import Specification
+from surveymodels.models.specification.frame import ModelFrame, Outcome, read_frame
+from surveymodels.models.specification.indexed import class_places, specify_classes
+from surveymodels.models.specification.inputs import ModelInput
+from surveymodels.models.specification.parameters import Parameters
+from surveymodels.models.specification.specification import Specification
 from surveymodels.typing import Column, Label
 
 _MAIN_FORMULA = 0  # its number in the frame, where the ``class_formulas`` follow it

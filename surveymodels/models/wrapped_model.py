@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from surveymodels.errors import SurveyError
-from surveymodels.models.base.frame import ModelFrame
-from surveymodels.models.base.parameters import INTERCEPT, Parameters, term_positions
-from surveymodels.models.base.specification import RatioName
 from surveymodels.models.ordered import warn_if_alphabetical
+from surveymodels.models.specification.frame import ModelFrame
+from surveymodels.models.specification.parameters import INTERCEPT, Parameters, term_positions
+from surveymodels.models.specification.specification import RatioName
 
 DEFAULT_START = 0.1  # for a parameter that the ordinary fit could not give
 _FIT_OPTIONS = {"disp": 0, "maxiter": 200}  # of the ordinary fit, where the model takes them

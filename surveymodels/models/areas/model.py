@@ -9,8 +9,8 @@ from surveymodels.fitting.fit import Fit
 from surveymodels.models.areas.results import AreaResults
 from surveymodels.models.areas.specification import AreaSpecification
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.results import SurveyResults
+from surveymodels.models.specification.specification import Specification
 
 
 class ModelWithAreas(SurveyLikelihoodModel):

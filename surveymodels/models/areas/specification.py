@@ -25,8 +25,8 @@ from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.linalg.matrices import RowSource
 from surveymodels.models.areas.assisting_model import AreaAssistingModel
 from surveymodels.models.areas.predictors import AreaPredictors, UnknownAreaPredictors
-from surveymodels.models.base.recast import recast
-from surveymodels.models.base.specification import Specification
+from surveymodels.models.specification.recast import recast
+from surveymodels.models.specification.specification import Specification
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,1 +1,1 @@
-"""The classes that every model extends, and how a model reads its data."""
+"""The classes that every model extends."""

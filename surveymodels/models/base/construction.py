@@ -25,9 +25,9 @@ from surveymodels.errors.public_calls import check_keywords, public_methods
 from surveymodels.estimation.population.population import PopulationLike, as_population
 from surveymodels.linalg.matrices import Matrix, dense
 from surveymodels.models.base.attributes import is_built_in, user_attributes
-from surveymodels.models.base.frame import ModelFrame, read_frame
-from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.compat import mice
+from surveymodels.models.specification.frame import ModelFrame, read_frame
+from surveymodels.models.specification.inputs import ModelInput
 from surveymodels.persistence.freezing import frozen
 from surveymodels.persistence.portable import Attributes
 from surveymodels.persistence.storage import Recipe, Stored

@@ -24,12 +24,12 @@ from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.attributes import is_built_in, sets_package_attributes
 from surveymodels.models.base.construction import FormulaModel
 from surveymodels.models.base.fit_options import FitOptions, check_fit_options
-from surveymodels.models.base.frame import ModelFrame
-from surveymodels.models.base.parameters import Parameters
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.base.subclasses import check_subclass, user_mean
 from surveymodels.models.compat.model_data import ModelArrays
 from surveymodels.models.results import SurveyResults
+from surveymodels.models.specification.frame import ModelFrame
+from surveymodels.models.specification.parameters import Parameters
+from surveymodels.models.specification.specification import Specification
 from surveymodels.persistence.storage import Recipe, with_recipe
 from surveymodels.typing import Column
 

@@ -10,7 +10,7 @@ from surveymodels.errors.public_calls import public_methods
 from surveymodels.fitting.user.equation import UserFunctions
 from surveymodels.fitting.user.likelihood import UserLikelihood
 from surveymodels.models.base.estimating import SurveyEstimatingModel
-from surveymodels.models.base.specification import Specification
+from surveymodels.models.specification.specification import Specification
 
 
 @public_methods

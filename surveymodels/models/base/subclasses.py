@@ -13,7 +13,7 @@ from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserEquation
 from surveymodels.fitting.user.mean import UserMean
 from surveymodels.models.base.attributes import is_built_in
-from surveymodels.models.base.frame import ModelFrame
+from surveymodels.models.specification.frame import ModelFrame
 
 
 def check_subclass(cls: type, has_kernel: bool) -> None:

@@ -14,9 +14,9 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing, shown
 from surveymodels.fitting.survival.risk_sets import FollowUp
 from surveymodels.inference import follow_up
-from surveymodels.models.base.frame import ModelFrame, read_frame
-from surveymodels.models.base.inputs import ModelInput, terms_of
-from surveymodels.models.base.recast import recast
+from surveymodels.models.specification.frame import ModelFrame, read_frame
+from surveymodels.models.specification.inputs import ModelInput, terms_of
+from surveymodels.models.specification.recast import recast
 from surveymodels.typing import Column, Columns, Label
 
 # Functions that R's coxph takes in a formula, and what to do instead.

@@ -21,11 +21,11 @@ from surveymodels.fitting.survival.risk_sets import RiskSets
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.estimating import SurveyEstimatingModel
 from surveymodels.models.base.fit_options import FitOptions
-from surveymodels.models.base.inputs import ModelInput
-from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.cox.frame import CoxFrame, read_cox_frame
 from surveymodels.models.cox.results import CoxResults
 from surveymodels.models.cox.specification import CoxSpecification
+from surveymodels.models.specification.inputs import ModelInput
+from surveymodels.models.specification.parameters import Parameters
 from surveymodels.typing import Column, Columns
 
 Ties = Literal["efron", "breslow"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.fitting.survival.partial_likelihood import PartialLikelihood
-from surveymodels.models.base.specification import Specification
+from surveymodels.models.specification.specification import Specification
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,9 +17,9 @@ from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.matrices import dense
-from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.fay_herriot import areas
 from surveymodels.models.fay_herriot.results import FayHerriotResults
+from surveymodels.models.specification.parameters import Parameters
 from surveymodels.persistence.storage import Recipe, Stored, recorded, with_recipe
 from surveymodels.typing import Column, Frame, Label
 

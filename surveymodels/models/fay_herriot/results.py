@@ -27,11 +27,11 @@ from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.records.support import Support
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.areas import area_level
-from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.fay_herriot.areas import AreaData
 from surveymodels.models.results.coefficient_results import CoefficientResults
 from surveymodels.models.results.coefficients import Coefficients
 from surveymodels.models.results.summary import Heading
+from surveymodels.models.specification.parameters import Parameters
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Label
 

@@ -17,7 +17,7 @@ from surveymodels.fitting.fitted_values import Sums
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.normal_expectation import ExpectedFunction, NormalGrid
 from surveymodels.linalg.matrices import Matrix, diagonal, indicator
-from surveymodels.models.base.recast import recast
+from surveymodels.models.specification.recast import recast
 
 # A function counts as an indicator if it gives only 0 and 1 at these many points, which reach
 # this many standard deviations beyond the range of the outcomes.

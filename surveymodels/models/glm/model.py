@@ -26,13 +26,18 @@ from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.model import ModelWithAreas
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.fit_options import FitOptions
-from surveymodels.models.base.frame import OFFSET_ROLES, ModelFrame, Outcome, read_with_offsets
-from surveymodels.models.base.indexed import class_places, collapse_to_patterns
-from surveymodels.models.base.inputs import ModelInput
-from surveymodels.models.base.parameters import Parameters
-from surveymodels.models.base.specification import RatioName
 from surveymodels.models.glm.results import AreaGLMResults, GLMResults
 from surveymodels.models.glm.specification import AreaGLMSpecification, GLMSpecification
+from surveymodels.models.specification.frame import (
+    OFFSET_ROLES,
+    ModelFrame,
+    Outcome,
+    read_with_offsets,
+)
+from surveymodels.models.specification.indexed import class_places, collapse_to_patterns
+from surveymodels.models.specification.inputs import ModelInput
+from surveymodels.models.specification.parameters import Parameters
+from surveymodels.models.specification.specification import RatioName
 from surveymodels.typing import Column, Label
 
 _Kernel = Family | LinearIndicators

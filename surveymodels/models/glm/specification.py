@@ -13,7 +13,7 @@ from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.fit import Fit
 from surveymodels.models.areas.assisting_model import AreaAssistingModel
 from surveymodels.models.areas.specification import AreaSpecification
-from surveymodels.models.base.specification import Specification
+from surveymodels.models.specification.specification import Specification
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,9 +18,9 @@ from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted, listing, shown
-from surveymodels.models.base.frame import ModelFrame, read_frame
-from surveymodels.models.base.inputs import ModelInput, array_columns, terms_of
-from surveymodels.models.base.recast import recast
+from surveymodels.models.specification.frame import ModelFrame, read_frame
+from surveymodels.models.specification.inputs import ModelInput, array_columns, terms_of
+from surveymodels.models.specification.recast import recast
 from surveymodels.typing import Label
 
 _SYNTAX_REMEDY = (

@@ -23,8 +23,6 @@ from surveymodels.linalg.matrices import scale_rows
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.estimating import SurveyEstimatingModel
 from surveymodels.models.base.fit_options import FitOptions
-from surveymodels.models.base.inputs import ModelInput
-from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.iv.frame import (
     IVFrame,
     IVInput,
@@ -34,6 +32,8 @@ from surveymodels.models.iv.frame import (
 )
 from surveymodels.models.iv.results import IVResults
 from surveymodels.models.iv.specification import IVSpecification
+from surveymodels.models.specification.inputs import ModelInput
+from surveymodels.models.specification.parameters import Parameters
 from surveymodels.typing import Column
 
 _UNEXPLAINED = 1e-10  # a squared canonical correlation that is zero but for rounding

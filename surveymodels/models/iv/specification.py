@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from surveymodels.fitting.instruments.two_stage import TwoStage
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.iv.frame import IVFrame
+from surveymodels.models.specification.specification import Specification
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,8 +19,8 @@ from surveymodels.design.base import Design, sample_of
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.fitting.loglinear.structure import TableStructure
-from surveymodels.models.base.frame import ModelFrame, Outcome, complete_rows
-from surveymodels.models.base.inputs import ModelInput, array_columns, default_design
+from surveymodels.models.specification.frame import ModelFrame, Outcome, complete_rows
+from surveymodels.models.specification.inputs import ModelInput, array_columns, default_design
 from surveymodels.typing import Domain, Label
 
 

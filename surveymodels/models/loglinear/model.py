@@ -25,9 +25,7 @@ from surveymodels.fitting.loglinear.structure import TableStructure
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.fit_options import FitOptions
-from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
-from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.loglinear.frame import (
     TableFrame,
     TableInput,
@@ -37,6 +35,8 @@ from surveymodels.models.loglinear.frame import (
 )
 from surveymodels.models.loglinear.results import LogLinearResults
 from surveymodels.models.loglinear.specification import TableSpecification
+from surveymodels.models.specification.inputs import ModelInput
+from surveymodels.models.specification.parameters import Parameters
 from surveymodels.typing import Column, Label
 
 

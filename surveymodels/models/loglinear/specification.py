@@ -15,8 +15,8 @@ from surveymodels.fitting.loglinear import ipf
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.inference.goodness import CellTable
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.loglinear.frame import TableFrame
+from surveymodels.models.specification.specification import Specification
 
 
 @dataclass(frozen=True, kw_only=True)

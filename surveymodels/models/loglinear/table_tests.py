@@ -17,8 +17,8 @@ from surveymodels.fitting.loglinear.structure import TableStructure
 from surveymodels.inference.comparison import check_same_rows, zero_difference_test
 from surveymodels.inference.goodness import CellTable, GoodnessOfFit
 from surveymodels.linalg.matrices import RepeatedRows, dense, diagonal, indicator
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.loglinear.specification import TableSpecification
+from surveymodels.models.specification.specification import Specification
 from surveymodels.typing import Label
 
 _MOST_CONTRAST_ENTRIES = MAX_MATRIX_ENTRIES // 6  # the test holds a few dense arrays this large

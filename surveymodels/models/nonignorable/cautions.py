@@ -18,7 +18,7 @@ from surveymodels.errors import BoundaryWarning, IdentificationWarning, SurveyWa
 from surveymodels.errors.messages import listing
 from surveymodels.fitting.selection.normal import MOST_STEEPNESS, ResponseLine
 from surveymodels.inference.significance import RaoScottTest, saddlepoint_pvalue
-from surveymodels.models.base.frame import ModelFrame
+from surveymodels.models.specification.frame import ModelFrame
 from surveymodels.typing import Label
 
 _SIGNIFICANT_PVALUE = 0.05  # instruments must at least pass their test at the usual level

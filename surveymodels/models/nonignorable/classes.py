@@ -27,10 +27,6 @@ from surveymodels.fitting.selection.likelihood import (
 )
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.linalg.matrices import indicator
-from surveymodels.models.base.frame import ModelFrame
-from surveymodels.models.base.indexed import class_places
-from surveymodels.models.base.inputs import ModelInput
-from surveymodels.models.base.parameters import Parameters
 from surveymodels.models.nonignorable.goodness import goodness_of_fit
 from surveymodels.models.nonignorable.response import ResponseTerms
 from surveymodels.models.nonignorable.specification import (
@@ -43,6 +39,10 @@ from surveymodels.models.nonignorable.specification import (
     table_of,
 )
 from surveymodels.models.ordered import ordered_parameters_and_predictors
+from surveymodels.models.specification.frame import ModelFrame
+from surveymodels.models.specification.indexed import class_places
+from surveymodels.models.specification.inputs import ModelInput
+from surveymodels.models.specification.parameters import Parameters
 from surveymodels.typing import Frame, Label
 
 _LEAST_ROWS_PER_PATTERN = 2  # like rows share a row of the likelihood if that at least halves them

@@ -14,8 +14,8 @@ from surveymodels.data.formula.factors import Factor
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.fitting.selection.normal_rows import Exponential
-from surveymodels.models.base.frame import ModelFrame, Outcome, read_frame
-from surveymodels.models.base.inputs import ModelInput
+from surveymodels.models.specification.frame import ModelFrame, Outcome, read_frame
+from surveymodels.models.specification.inputs import ModelInput
 from surveymodels.typing import Label
 
 _FOR_CLASSES = "For classes, use outcome='multinomial' or 'ordered'."

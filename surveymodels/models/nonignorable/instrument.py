@@ -12,8 +12,8 @@ from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.inference.comparison import score_test
 from surveymodels.inference.significance import RaoScottTest
-from surveymodels.models.base.indexed import class_places
 from surveymodels.models.nonignorable.specification import SelectionSpecification
+from surveymodels.models.specification.indexed import class_places
 
 _MAXITER = 100  # of the fit without the instruments, as for any model
 _RANK_TOLERANCE = 1e-9  # columns of length 1 with a smaller singular value are collinear

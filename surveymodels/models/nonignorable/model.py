@@ -30,8 +30,6 @@ from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.population.population import Population
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.fit_options import FitOptions
-from surveymodels.models.base.frame import ModelFrame, Outcome, read_frame
-from surveymodels.models.base.inputs import ModelInput
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.nonignorable import sensitivity
 from surveymodels.models.nonignorable.bounds import TotalBounds
@@ -45,6 +43,8 @@ from surveymodels.models.nonignorable.results import NonignorableResults, Total,
 from surveymodels.models.nonignorable.sensitivity import Scores, Sensitivity
 from surveymodels.models.nonignorable.specification import SelectionSpecification, SharedFields
 from surveymodels.models.ordered import warn_if_alphabetical
+from surveymodels.models.specification.frame import ModelFrame, Outcome, read_frame
+from surveymodels.models.specification.inputs import ModelInput
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Frame, Label
 

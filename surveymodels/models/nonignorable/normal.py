@@ -29,8 +29,6 @@ from surveymodels.fitting.selection import normal, normal_rows
 from surveymodels.fitting.selection.normal import NormalLikelihood, NormalSelection, ResponseLine
 from surveymodels.fitting.selection.normal_rows import Exponential
 from surveymodels.linalg.matrices import blocks, indicator
-from surveymodels.models.base.frame import ModelFrame
-from surveymodels.models.base.parameters import INTERCEPT, Parameters
 from surveymodels.models.nonignorable import cautions
 from surveymodels.models.nonignorable.assisting_model import ResponseAssistingModel
 from surveymodels.models.nonignorable.continuous import outcome_to_column
@@ -45,6 +43,8 @@ from surveymodels.models.nonignorable.specification import (
     outcome_predictors,
     table_of,
 )
+from surveymodels.models.specification.frame import ModelFrame
+from surveymodels.models.specification.parameters import INTERCEPT, Parameters
 from surveymodels.typing import Frame, Label
 
 _LARGEST_LOG = 60  # natural; nothing that a survey measures is past 1e26

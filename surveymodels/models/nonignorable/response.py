@@ -14,7 +14,7 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.messages import listing
 from surveymodels.fitting.selection.normal_rows import Exponential
-from surveymodels.models.base.frame import ModelFrame, Outcome
+from surveymodels.models.specification.frame import ModelFrame, Outcome
 from surveymodels.typing import Label
 
 # A column is linear in the outcome if it departs from a line by no more than rounding would:

@@ -28,7 +28,6 @@ from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fit import Fit
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.inference.significance import RaoScottTest
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.nonignorable import cautions, plots, totals
 from surveymodels.models.nonignorable.assisting_model import ResponseAssistingModel
 from surveymodels.models.nonignorable.instrument import instrument_test
@@ -37,6 +36,7 @@ from surveymodels.models.nonignorable.specification import SelectionSpecificatio
 from surveymodels.models.results import SurveyResults
 from surveymodels.models.results.predictions import Quantity
 from surveymodels.models.results.survey_results import specification_of
+from surveymodels.models.specification.specification import Specification
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Domain, Frame, Label
 

@@ -25,14 +25,14 @@ from surveymodels.fitting.selection import search
 from surveymodels.fitting.selection.likelihood import JointLikelihood
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.inference.goodness import GoodnessOfFit
-from surveymodels.models.base.frame import ModelFrame
-from surveymodels.models.base.parameters import INTERCEPT, Parameters
-from surveymodels.models.base.recast import recast
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.nonignorable.assisting_model import ResponseAssistingModel
 from surveymodels.models.nonignorable.cautions import Caution
 from surveymodels.models.nonignorable.response import ResponseTerms
 from surveymodels.models.results.new_rows import NEW_DATA
+from surveymodels.models.specification.frame import ModelFrame
+from surveymodels.models.specification.parameters import INTERCEPT, Parameters
+from surveymodels.models.specification.recast import recast
+from surveymodels.models.specification.specification import Specification
 from surveymodels.typing import Frame, Label
 
 

@@ -20,7 +20,6 @@ from surveymodels.errors.hints import RESULTS_MEMBERS, missing_attribute
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.intervals import confidence
 from surveymodels.estimation.intervals.wald_test import wald_f
-from surveymodels.models.base.specification import RatioName
 from surveymodels.models.compat.mice import BareResults
 from surveymodels.models.compat.regression_tables import ClassCoefficients, ClassLimits
 from surveymodels.models.results.coefficients import Coefficients
@@ -37,6 +36,7 @@ from surveymodels.models.results.summary import (
     first_summary,
     second_summary,
 )
+from surveymodels.models.specification.specification import RatioName
 from surveymodels.persistence.storage import Stored
 
 _NORMAL_DF = 1e15  # at which Student's t is the normal distribution, to rounding

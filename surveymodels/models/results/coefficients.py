@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from surveymodels.design.samples.sample import standard_errors
-from surveymodels.models.base.parameters import INTERCEPT, Parameters
-from surveymodels.models.base.specification import RatioName
+from surveymodels.models.specification.parameters import INTERCEPT, Parameters
+from surveymodels.models.specification.specification import RatioName
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from surveymodels.data.columns.labels import position_of
 from surveymodels.display import plotting
 from surveymodels.errors import SurveyError
-from surveymodels.models.base.specification import Specification
+from surveymodels.models.specification.specification import Specification
 from surveymodels.typing import Label
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from statsmodels.stats.contrast import ContrastResults
 from surveymodels.data.formula.syntax import linear_constraints
 from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.errors.messages import listing
-from surveymodels.models.base.parameters import INTERCEPT, Parameters
 from surveymodels.models.results.coefficients import Coefficients
+from surveymodels.models.specification.parameters import INTERCEPT, Parameters
 
 Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from surveymodels.errors import SurveyError
 from surveymodels.inference.covariates import Covariates, Setting
-from surveymodels.models.base.frame import ModelFrame
+from surveymodels.models.specification.frame import ModelFrame
 from surveymodels.typing import Label
 
 

@@ -11,9 +11,9 @@ from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.solving.solver import maximize_within
 from surveymodels.inference.comparison import generalized_design_effects
 from surveymodels.linalg.matrices import dense
-from surveymodels.models.base.parameters import INTERCEPT
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.results.coefficients import Coefficients
+from surveymodels.models.specification.parameters import INTERCEPT
+from surveymodels.models.specification.specification import Specification
 
 RSquaredKind = Literal["cs", "nagelkerke", "mcf"]
 

@@ -15,7 +15,7 @@ from surveymodels.data.columns.table import Table
 from surveymodels.errors import MissingDataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted, listing
 from surveymodels.linalg.matrices import RowSource
-from surveymodels.models.base.specification import Specification
+from surveymodels.models.specification.specification import Specification
 from surveymodels.typing import Column, Frame
 
 NEW_DATA = "the new data"

@@ -23,8 +23,8 @@ from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.indexed.categorical import Cumulative, LinearIndicators
 from surveymodels.fitting.indexed.function import IndexFunction
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.results.new_rows import NewRows
+from surveymodels.models.specification.specification import Specification
 
 
 class PredictedMeans(Estimates):

@@ -16,8 +16,8 @@ from surveymodels.errors.public_calls import public_methods
 from surveymodels.fitting.fit import Fit
 from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.products import quadratic_diagonal
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.results.coefficients import Coefficients
+from surveymodels.models.specification.specification import Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

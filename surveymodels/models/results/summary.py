@@ -16,7 +16,7 @@ from surveymodels.display.export import Exportable
 from surveymodels.display.export_csv import page_csv
 from surveymodels.display.export_latex import block_latex, page_latex
 from surveymodels.display.page import Block, Figure, Page, number, page_html
-from surveymodels.models.base.parameters import flat_names
+from surveymodels.models.specification.parameters import flat_names
 
 
 class Heading(NamedTuple):

@@ -43,7 +43,6 @@ from surveymodels.inference.margins import (
     predictive_margins,
 )
 from surveymodels.inference.significance import RaoScottTest
-from surveymodels.models.base.specification import Specification
 from surveymodels.models.results import covariance, diagnostics, margins, model_choice, predictions
 from surveymodels.models.results.coefficient_results import CoefficientResults
 from surveymodels.models.results.coefficients import Coefficients
@@ -52,6 +51,7 @@ from surveymodels.models.results.new_rows import read_new_rows
 from surveymodels.models.results.predictions import PredictedMeans, Quantity
 from surveymodels.models.results.row_influence import RowInfluence, row_influence
 from surveymodels.models.results.summary import Heading
+from surveymodels.models.specification.specification import Specification
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Domain, Frame, Label
 

@@ -11,8 +11,8 @@ from surveymodels.fitting.indexed.categorical import ClassModel
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.likelihood import IndexLikelihood
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
-from surveymodels.models.base.frame import ModelFrame
-from surveymodels.models.base.specification import Specification
+from surveymodels.models.specification.frame import ModelFrame
+from surveymodels.models.specification.specification import Specification
 
 _LEAST_ROWS_PER_PATTERN = 2  # on average; with fewer, collapsing would save under half the work
 

@@ -26,8 +26,8 @@ from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.linalg.matrices import RowSource, indicator
-from surveymodels.models.base.frame import ModelFrame
-from surveymodels.models.base.parameters import Parameters
+from surveymodels.models.specification.frame import ModelFrame
+from surveymodels.models.specification.parameters import Parameters
 from surveymodels.typing import Label
 
 RatioName = Literal["odds_ratio", "rate_ratio", "hazard_ratio"]

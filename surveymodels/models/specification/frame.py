@@ -23,7 +23,7 @@ from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.limits import MAX_CLASSES, MAX_PARAMETERS, check_size
 from surveymodels.errors.messages import listing
 from surveymodels.linalg.matrices import Matrix, columns_of
-from surveymodels.models.base.inputs import ModelInput, terms_of
+from surveymodels.models.specification.inputs import ModelInput, terms_of
 from surveymodels.typing import Column, Label
 
 # The roles of the columns that are added to the linear predictor, and the formula of each.

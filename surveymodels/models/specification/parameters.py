@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_PARAMETERS, check_size
 from surveymodels.errors.messages import listing
-from surveymodels.models.base.frame import ModelFrame
+from surveymodels.models.specification.frame import ModelFrame
 from surveymodels.typing import Label
 
 INTERCEPT = "Intercept"

@@ -1,0 +1,1 @@
+"""From a formula or arrays to a specification: the data, the parameters and the equation."""
