@@ -77,6 +77,7 @@ class Fit:
 
     @cached_property
     def _refits(self) -> Refits:
+        """The solution in each replicate, with a warning if some did not converge."""
         weights = self.weighted_equation.replicate_weights
         refits = refit(self.equation, weights, self.solution, self.weighted_equation.reference)
         failed = np.flatnonzero(np.isnan(refits.params).any(axis=1)) + 1

@@ -169,6 +169,7 @@ class WeightedEquation:
         maxiter: int,
         tol: float | None,
     ) -> Solution:
+        """Maximize a likelihood, with looser tolerances if it has many rows."""
         tolerance = max(likelihood.tolerance, (tol or 0) ** 2)
         final_decrement = 0.0
         if likelihood.has_many_rows:

@@ -58,6 +58,7 @@ class Distance:
         return integral, factors, np.where(index == clipped, slopes, 0)
 
     def _logit(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the integral, value and slope of Deville and Särndal's bounded logit factor."""
         lower = self.lower
         upper = self.upper
         width = upper - lower

@@ -146,6 +146,7 @@ class PredictedPopulation:
         return sums.shifted_to(np.zeros(self.sums.full_sample.size))
 
     def _sums_from_estimated_totals(self) -> Statistic:
+        """Return a linear model's predicted total, from estimated totals of its columns."""
         model = self._model
         params = model.fit.stack[0]
         totals = contents_of(self._population).estimated_column_totals(
@@ -157,6 +158,7 @@ class PredictedPopulation:
         return totals.mapped(Transformation(at_unit_rows.T - at_origin.T))  # the mean is linear
 
     def _sums_from_survey(self) -> Statistic:
+        """Return the predictions' totals by domain, as another survey estimates them."""
         model = self._model
 
         def predictions(table: Table) -> tuple[np.ndarray, np.ndarray, int]:

@@ -294,6 +294,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return arithmetic.known_numbers(other, beside=self._record)
 
     def _combined(self, sign: Sign, other: object, is_reflected: bool = False) -> Estimates:
+        """Apply an arithmetic operator; ``is_reflected`` puts these estimates on its right."""
         if isinstance(other, np.ndarray | list | tuple):
             raise TypeError(
                 "Estimates are aligned by label, not by position. Give a dict, or "

@@ -150,6 +150,7 @@ class AreaFitter:
 
     @cached_property
     def _unit_scale(self) -> _UnitScale:
+        """The dispersion, and one unit's information about the effects, in the fit without them."""
         likelihood = self._likelihood
         predictors = likelihood.predictors
         eta = predictors.eta(predictors.coefficients(self._without_areas.params), likelihood.x)
@@ -176,6 +177,7 @@ class AreaFitter:
         return Reference(whitening, np.zeros((len(whitening), 0)))
 
     def _solve(self, start: np.ndarray, maxiter: int, tol: float | None = None) -> Solution:
+        """Maximize the marginal likelihood, in which every area has weight 1."""
         likelihood = self._likelihood
         reference = self._reference()
         tolerance = max(likelihood.tolerance, (tol or 0) ** 2)
@@ -188,6 +190,7 @@ class AreaFitter:
             ) from None
 
     def _fit_of(self, solution: Solution) -> AreaFit:
+        """Return the fit at a solution of the marginal likelihood."""
         fixed = replace(
             self._without_areas,
             params=self._likelihood.split(solution.params)[0],

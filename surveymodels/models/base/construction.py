@@ -131,6 +131,7 @@ class FormulaModel(Stored):
 
     @classmethod
     def _formula_input(cls, formula: Formula, design: Design) -> ModelInput:
+        """Parse a formula, with any ``(1 | area)`` set apart from its fixed terms."""
         columns = list(sample_of(design).table.frame.columns)
         fixed, area = syntax.split_area_effect(formula, columns)
         if area is not None and not cls._takes_area_effect:

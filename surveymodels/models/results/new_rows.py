@@ -81,6 +81,7 @@ def _from_matrix(x: np.ndarray, offsets: Mapping[str, Column], width: int) -> Ne
 
 
 def _from_table(spec: Specification, table: Table, offsets: Mapping[str, Column]) -> NewRows:
+    """Encode the complete rows of new data, with any offsets added as columns."""
     for role, column in offsets.items():
         if isinstance(column, numbers.Real):
             values = np.full(len(table), column)

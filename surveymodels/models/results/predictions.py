@@ -63,6 +63,7 @@ def choose_quantity(spec: Specification, which: str) -> Quantity:
 
 
 def _linear_predictors(spec: Specification) -> Quantity:
+    """Return the model's linear predictors, labelled by class if there are several."""
     mean = spec.mean
     if not isinstance(mean, IndexFunction):
         raise SurveyError("This model has no linear predictor. Use exog @ params, or which='mean'.")
