@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 from statsmodels.genmod.families import Binomial
 
@@ -11,12 +13,13 @@ from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import AnyDesign, after_step, columns_named, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.extra_variance import Extras
+from surveymodels.design.variance.formulas import Clusters
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.cell_scaled import cell_totals, scaled_by_cell
 from surveymodels.design.weights.stack import Weights
-from surveymodels.design.weights.steps import AppliedStep, Step, in_replicate
+from surveymodels.design.weights.steps import AppliedStep, PoissonSelection, Step, in_replicate
 from surveymodels.display.progress import progress
-from surveymodels.errors import SurveyError
+from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public
 from surveymodels.fitting.indexed.families import Logistic
@@ -33,6 +36,7 @@ from surveymodels.weighting.margins import NEEDED
 
 _MAX_ITERATIONS = 100  # of the response model; far more than a logit needs if it has a fit
 _NO_CHANCE = 1e-6  # a probability of response that only separation gives: no respondent is alike
+_LEAST_CHANCE = 1e-4  # below this, it is no accident that each nonrespondent cluster is one row
 
 
 class WeightingClasses(Step):
@@ -194,6 +198,33 @@ def read_response(
     return np.array([*values, 0], dtype=float)[labels.codes]  # code -1 takes the last
 
 
+def _warn_if_nonrespondents_lack_rows(
+    sample: Sample, responded: np.ndarray, clusters: Clusters
+) -> None:
+    """Warn if a cluster that did not respond has one row's weight where the others have several."""
+    counts = np.where(sample.active, sample.freq, 0)
+    n_rows = np.bincount(clusters.codes, counts)
+    weights = np.bincount(clusters.codes, sample.weights)
+    has_responded = np.bincount(clusters.codes, counts * responded) > 0
+    is_absent = (n_rows > 0) & ~has_responded
+    if n_rows[is_absent].max() > 1:
+        return
+    chance = np.mean(n_rows[n_rows > 0] == 1) ** is_absent.sum()
+
+    # Weights that were divided among a cluster's rows are sound.
+    of_cluster = weights[has_responded].mean()
+    of_row = of_cluster / n_rows[has_responded].mean()
+    is_one_rows_weight = weights[is_absent].mean() < (of_cluster + of_row) / 2
+    if chance < _LEAST_CHANCE and is_one_rows_weight:
+        warn(
+            f"Whole clusters respond, with {n_rows[has_responded].mean():.2f} rows on average, but "
+            f"each of the {is_absent.sum():,} that did not has one row. The adjustment adds the "
+            "weights of rows, so it makes up for too little. To count clusters, use "
+            "sv.two_phase(design, responded, strata=classes).",
+            DataWarning,
+        )
+
+
 @public
 def adjust_nonresponse(
     design: AnyDesign, responded: Column, *, classes: Columns = None, formula: str | None = None
@@ -238,6 +269,9 @@ def adjust_nonresponse(
     else:
         formula = capture(formula, sample.table.frame.columns)
         step = Propensity(sample, formula, status)
+    clusters = cast(PoissonSelection, step.selection).clusters
+    if clusters is not None:
+        _warn_if_nonrespondents_lack_rows(sample, status, clusters)
     named = columns_named(sample.table, responded=responded, classes=classes)
     step.columns = [*step.columns, *named]
     recipe = Recipe(None, "adjust_nonresponse", design, responded, classes=classes, formula=formula)

@@ -1,13 +1,23 @@
+import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
 from surveymodels.errors import DataWarning, SurveyError
 from tests.design.reference import assert_matches_r
-from tests.helpers import SAMPLE, assert_matches_replication, assert_same, design_of
+from tests.helpers import (
+    SAMPLE,
+    assert_matches_replication,
+    assert_same,
+    design_of,
+    infinitesimal_jackknife,
+)
 
 CHANCE = np.where(SAMPLE["group"] == "a", 0.7, 0.3)
 DATA = SAMPLE.assign(p=CHANCE, second=np.random.RandomState(0).rand(600) < CHANCE)
@@ -42,6 +52,104 @@ def test_two_samples_of_clusters_make_one():
     second = sv.two_phase(sv.SurveyDesign(data, psu="block", fpc=125), taken)
     direct = sv.SurveyDesign(data[taken], psu="block", fpc=125)
     assert_same(sv.total(second, "y"), sv.total(direct, "y"), rtol=5e-3)
+
+
+def test_a_second_phase_of_unequal_clusters_matches_r(api):
+    among = json.loads((Path(__file__).parents[1] / "reference" / "two_phase.json").read_text())
+    schools = api.population.query("dnum % 2 == 0")
+    is_large = schools.groupby("dnum")["dnum"].transform("size") > 5
+    first = sv.SurveyDesign(schools, psu="dnum", fpc=757)
+    second = sv.two_phase(first, (schools["dnum"] % 3 > 0) == is_large, strata=is_large)
+    assert_matches_r(sv.total(second, "api00"), "total", rtol=1e-5, among=among)
+    assert_matches_r(sv.mean(second, "api00"), "mean", rtol=1e-5, among=among)
+
+
+PEOPLE = DATA.iloc[:90].assign(person=np.arange(90), case=lambda d: d["x"] > 1.5)
+PEOPLE = PEOPLE.assign(second=PEOPLE["second"] | PEOPLE["case"])
+
+
+def in_spells(n_spells):
+    """Give each person that many rows, among which z is divided; a case ends in the last."""
+    spells = PEOPLE.assign(z=PEOPLE["z"] / n_spells).loc[PEOPLE.index.repeat(n_spells)]
+    return spells.assign(died=spells["case"] & ~spells["person"].duplicated(keep="last"))
+
+
+def with_supplied_replicates(rows):
+    jackknife = sv.SurveyDesign(rows, weights="w", psu="person").to_replicates("jk1")
+    replicates = jackknife.weights_frame().to_numpy()[:, 1:]
+    return sv.ReplicateDesign(rows, weights="w", repweights=replicates, method="jk1")
+
+
+FIRST_PHASES = {
+    "people": lambda rows: sv.SurveyDesign(rows, psu="person", fpc=120),
+    "two stages": lambda rows: sv.SurveyDesign(rows, psu=["psu", "person"], fpc=[6, 40]),
+    "subset": lambda rows: sv.SurveyDesign(rows, psu="person", fpc=120).subset("area > 1"),
+    "jackknife": lambda rows: sv.SurveyDesign(rows, psu="person", fpc=120).to_replicates("jk1"),
+    "supplied": with_supplied_replicates,
+}
+
+
+@pytest.mark.parametrize("first", FIRST_PHASES.values(), ids=FIRST_PHASES)
+@settings(max_examples=3, derandomize=True, deadline=None, database=None)
+@given(seed=st.integers(0, 1000), splits_everyone=st.booleans())
+def test_splitting_people_into_spells_changes_no_total(first, seed, splits_everyone):
+    n_spells = np.random.default_rng(seed).integers(1, 6, len(PEOPLE))
+    n_spells = np.where(PEOPLE["second"] | splits_everyone, n_spells, 1)
+    designs = (
+        sv.two_phase(first(rows), "second", strata="case") for rows in (PEOPLE, in_spells(n_spells))
+    )
+    assert_same(*(sv.total(design, "z", domain="sex") for design in designs))
+
+
+def test_a_count_of_whole_clusters_gets_no_variance_from_their_later_stage():
+    spells = in_spells(2 + PEOPLE["area"]).reset_index(drop=True)
+    spells["part"] = spells["person"].duplicated()  # one row, and all the others
+    spells["z"] = 1 / spells.groupby(["person", "part"])["z"].transform("size")
+    first = sv.SurveyDesign(spells, psu=["person", "part"], fpc=[120, 5])
+    count = sv.total(sv.two_phase(first, "second"), "z")
+    assert_allclose(count.estimate, 120 * 5)
+    assert count.cv.iloc[0] < 1e-7
+
+
+def test_strata_that_cross_whole_clusters_match_numerical_differentiation():
+    data = SAMPLE.assign(psu=SAMPLE.index // 3 % 10)
+    taken = (data["psu"] + data["stratum"]) % 3 > 0
+    second = sv.two_phase(design_of(data), taken, strata="sex")
+    assert_allclose((second.weights / data["w"])[taken], 30 / 20)
+    replicated = sv.two_phase(infinitesimal_jackknife(data), taken, strata="sex")
+    # Linearization adds a term in one over the number of clusters selected.
+    assert_same(sv.mean(second, "y"), sv.mean(replicated, "y"), rtol=0.02)
+
+
+@pytest.mark.parametrize("argument", ["strata", "probs"])
+def test_chances_that_vary_within_a_whole_cluster_are_reported(argument):
+    first = sv.SurveyDesign(in_spells(3), psu="person")
+    with pytest.warns(DataWarning, match=f"{argument} gives the rows of"):
+        sv.two_phase(first, "second", **{argument: np.where(first.data["died"], 1, 0.5)})
+
+
+def test_one_selected_cluster_is_too_few_whatever_its_rows():
+    first = sv.SurveyDesign(in_spells(3), psu="person")
+    with pytest.raises(SurveyError, match="under two selected clusters"):
+        sv.two_phase(first, first.data["person"] == 0)
+
+
+def test_probabilities_are_held_against_the_number_of_clusters():
+    spells = in_spells(np.where(PEOPLE["second"], 9, 1))
+    chance = PEOPLE["second"].mean()
+    second = sv.two_phase(sv.SurveyDesign(spells, psu="person"), "second", probs=chance)
+    assert f"{PEOPLE['second'].sum()} clusters" in str(second.summary())
+
+
+def test_nonrespondent_clusters_of_one_row_are_reported_unless_weights_are_divided():
+    n_spells = np.where(PEOPLE["second"], 4, 1)
+    spells = in_spells(n_spells)
+    with pytest.warns(DataWarning, match="that did not has one row"):
+        sv.adjust_nonresponse(sv.SurveyDesign(spells, psu="person"), "second")
+
+    divided = sv.SurveyDesign(spells, psu="person", weights=2 / n_spells.repeat(n_spells), fpc=180)
+    whole = sv.SurveyDesign(PEOPLE, fpc=180)
+    assert_same(*(sv.mean(sv.adjust_nonresponse(d, "second"), "x") for d in (divided, whole)))
 
 
 def test_independent_selection_from_a_census_has_the_poisson_variance():

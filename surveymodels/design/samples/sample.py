@@ -16,7 +16,7 @@ from surveymodels.data.columns.table import Table
 from surveymodels.design.samples.stages import Stage
 from surveymodels.design.variance.degrees import CovarianceComponents, degrees_of
 from surveymodels.design.variance.extra_variance import Extras, add_extras
-from surveymodels.design.variance.formulas import CentredSquares
+from surveymodels.design.variance.formulas import CentredSquares, Clusters
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.origin import Origin
 from surveymodels.design.variance.selection_variance import SelectionVariance
@@ -100,6 +100,10 @@ class Sample:
         """The frequencies, unless they are all 1."""
         return self.freq if (self.freq != 1).any() else None
 
+    def repeats_in(self, rows: np.ndarray) -> np.ndarray | None:
+        """Return some rows' frequencies, unless the sample's are all 1."""
+        return None if self.repeats is None else self.freq[rows]
+
     def per_unit(self, weights: np.ndarray) -> np.ndarray:
         """Turn the weights of whole rows into those of one unit in each."""
         return weights / np.maximum(self.freq, 1)
@@ -140,6 +144,17 @@ class Sample:
                 units = np.where(is_drawn, units.max() + 1 + stage.cluster, units)
         codes, _ = pd.factorize(units)
         return codes
+
+    def psu_copies(self) -> np.ndarray:
+        """Return how many identical PSUs each row stands for; 1 if it is a part of a cluster.
+
+        Where no cluster was drawn, :meth:`psus` gives one code to all the units of a row.
+        """
+        is_in_cluster = np.zeros(len(self), dtype=bool)
+        for stage in self.stages:
+            if stage.cluster is not None:
+                is_in_cluster |= stage.by_row(stage.cluster_fraction < 1)
+        return np.where(is_in_cluster, 1, self.freq)
 
     def with_table(self, table: Table) -> Self:
         """Return the same sample, with other columns for its rows."""
@@ -199,23 +214,26 @@ class Sample:
     def selection_of(self, chosen: np.ndarray) -> PoissonSelection:
         """Return the units in which rows were ``chosen`` (1) or not (0), as the data show them.
 
-        They are the largest clusters that the choice never splits, and of which it leaves out one
-        with several members. If there are none, they are the rows.
+        They are the largest clusters that were chosen whole. If there are none, they are the rows.
         """
-        counts = np.where(self.active, self.freq, 0)
         later_fraction = np.ones(len(self))
         selection = PoissonSelection(None, later_fraction)
         for stage in reversed(self.stages):
-            if stage.cluster is not None:
-                n_members = np.bincount(stage.cluster, counts)
-                n_chosen = np.bincount(stage.cluster, counts * chosen)
-                is_split = (n_chosen > 0) & (n_chosen < n_members)
-                if is_split.any():
-                    break
-                if (n_members[n_chosen == 0] > 1).any():
-                    selection = PoissonSelection(stage.clusters, later_fraction)
+            if stage.clusters is not None and self.chooses_whole(stage.clusters, chosen):
+                selection = PoissonSelection(stage.clusters, later_fraction)
             later_fraction = later_fraction * stage.by_row(stage.cluster_fraction)
         return selection
+
+    def chooses_whole(self, clusters: Clusters, chosen: np.ndarray) -> bool:
+        """Tell whether a choice of rows leaves out some clusters and splits none, though it could.
+
+        Those left out may have one row each, as when only the chosen people's spells are known.
+        """
+        counts = np.where(self.active, self.freq, 0)
+        n_members = np.bincount(clusters.codes, counts)
+        n_chosen = np.bincount(clusters.codes, counts * chosen)
+        is_short = n_chosen < n_members
+        return bool(is_short.any() and not n_chosen[is_short].any() and n_members.max() > 1)
 
     @property
     def has_variance_beyond_weights(self) -> bool:
