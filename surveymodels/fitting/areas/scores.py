@@ -104,7 +104,9 @@ class UnitScores:
         residuals = without_effects.T @ marginal.loadings
         freq = self.sample.freq[self.rows]
         psus = self.sample.psus()[self.rows]
-        return clustering_effects(residuals, marginal.weights / freq, freq, marginal.area, psus)
+        copies = self.sample.psu_copies()[self.rows]
+        unit_weights = marginal.weights / freq
+        return clustering_effects(residuals, unit_weights, freq, marginal.area, psus, copies)
 
     def influence_term(self, basis: RowSource) -> InfluenceTerm:
         """Return influence values from scores that were weighted on the areas' scales."""
