@@ -56,9 +56,9 @@ def fitted_total(
     def totals_of(sets: slice) -> np.ndarray:
         if sets.start == 0:
             return summed(stack[sets], weights_of(sets)).by_set
-        # The full sample leads every batch, with no weight, since some functions work from it.
+        # The full sample leads every batch, since some functions move its totals along its slopes.
         params = np.vstack([stack[:1], stack[sets]])
-        weights = np.vstack([np.zeros(len(rows)), weights_of(sets)])
+        weights = np.vstack([weights_of(slice(0, 1)), weights_of(sets)])
         return summed(params, weights).by_set[1:]
 
     def influence() -> Influence:
