@@ -42,6 +42,7 @@ class WeightReport(Exportable):
     margins: pd.DataFrame
     weights: pd.DataFrame
     _short_names: tuple[str, ...] = ()  # of the stages, for the plot
+    _freq: np.ndarray | None = None  # of the rows, unless all are 1
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the spread of the weights, over their mean, at each stage; return the axes.
@@ -52,10 +53,11 @@ class WeightReport(Exportable):
         """
         ax = plotting.axes(ax, height=1.4 + 0.55 * len(self.steps))
         names = self._short_names or self.weights.columns
+        freq = np.ones(len(self.weights)) if self._freq is None else self._freq
         labels = []
         for stage, (_, facts) in enumerate(self.steps.iterrows()):
-            weights = self.weights.iloc[:, stage]
-            quartiles = np.percentile(weights[weights != 0], [0, 25, 50, 75, 100])
+            weights = self.weights.iloc[:, stage].to_numpy()
+            quartiles = _quartiles(weights[weights != 0], freq[weights != 0])
             lowest, first, median, third, highest = quartiles * facts["units"] / facts["sum"]
             height = [stage, stage]
             ax.plot([lowest, highest], height, "|-", color="C0", linewidth=1)
@@ -82,6 +84,14 @@ class WeightReport(Exportable):
 
     def _repr_html_(self) -> str:
         return page_html(self._page(), REPR_ROWS)
+
+
+def _quartiles(weights: np.ndarray, freq: np.ndarray) -> np.ndarray:
+    """Return the least, the quartiles and the greatest of the units, interpolated as by NumPy."""
+    order = np.argsort(weights)
+    ends = np.cumsum(freq[order])
+    ranks = np.column_stack([ends - freq[order], ends - 1])  # of a row's first and last unit
+    return np.interp(np.linspace(0, ends[-1] - 1, 5), ranks.ravel(), weights[order].repeat(2))
 
 
 def _describe(weights: np.ndarray, freq: np.ndarray) -> dict[str, float]:
@@ -165,4 +175,4 @@ def weight_report(design: Design) -> WeightReport:
     steps = pd.DataFrame(rows, weights.columns)
     methods = ["base", *(applied.step.definition.method for applied in sample.history)]
     short_names = tuple(f"{number} {method}" for number, method in enumerate(methods))
-    return WeightReport(steps, _margins_by_step(sample), weights, short_names)
+    return WeightReport(steps, _margins_by_step(sample), weights, short_names, sample.repeats)

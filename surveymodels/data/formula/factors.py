@@ -20,10 +20,11 @@ from surveymodels.data.columns.numbers import (
 )
 from surveymodels.data.columns.table import Table, no_such_column
 from surveymodels.data.formula import syntax
-from surveymodels.data.formula.row_probe import FactorValues, RowProbe, same_values
+from surveymodels.data.formula.row_probe import FactorValues, RowProbe, same_values, take_rows
 from surveymodels.data.formula.term_inputs import TermInputs
 from surveymodels.data.formula.transforms import Categorized, LearnedTransforms, builtin_names
-from surveymodels.errors import SurveyError
+from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors.limits import MAX_TABLE_CELLS
 from surveymodels.errors.messages import listing, nearest
 from surveymodels.typing import Label
 
@@ -127,6 +128,8 @@ class Factor:
         values = self._as_values(output, table)
         if self.class_column is None:
             self._probe = RowProbe(table, self.columns, values)
+            if freq is not None and self._needs_units(table, freq):
+                values = self._of_units(table, freq, values)
 
         if isinstance(output, Categorized):
             self.contrast = output.contrast
@@ -135,6 +138,38 @@ class Factor:
                 codes = match(values, self.levels, table.source, "levels=", "Add it to levels=.")
                 return Labels(codes, self.levels)
         return self._learn_levels(values, table)
+
+    def _needs_units(self, table: Table, freq: np.ndarray) -> bool:
+        """Tell whether the term summarizes the rows, as ``x.mean()`` does, without their counts."""
+        numbers = [table.numbers(name) for name in self.columns if table.kind(name) == "number"]
+        if any(np.array_equal(column, freq) for column in numbers):
+            return False  # it has the frequencies, and is written for the table
+        if any(np.shape(value)[:1] == freq.shape for value in self._outside_arrays()):
+            return False
+        return cast(RowProbe, self._probe).dependence(self._replay) == "other rows"
+
+    def _outside_arrays(self) -> list[np.ndarray | pd.Series | pd.DataFrame]:
+        kinds = np.ndarray, pd.Series, pd.DataFrame
+        return [value for value in self._namespace.values() if isinstance(value, kinds)]
+
+    def _of_units(self, table: Table, freq: np.ndarray, of_rows: FactorValues) -> FactorValues:
+        """Return each row's value among the expanded rows; failing that, warn and keep its own."""
+        if freq.sum() <= MAX_TABLE_CELLS:
+            rows = np.repeat(np.arange(len(table)), freq.astype(np.intp))
+            units = table.select(self.columns, rows)
+            with contextlib.suppress(SurveyError):
+                output = self._attempt(units, None, self._inputs.keeps_types).output
+                of_units = self._as_values(output, units)
+                values = take_rows(of_units, np.searchsorted(rows, np.arange(len(table))))
+                if same_values(take_rows(values, rows), of_units):  # the copies of a row agree
+                    return values
+        warn(
+            f"The term {self.code!r} depends on the other rows, and counts each of them once "
+            "whatever its freq=. Use center(), standardize() or fixed constants, or compute the "
+            "column beforehand.",
+            DataWarning,
+        )
+        return of_rows
 
     def _best_attempt(self, table: Table, freq: np.ndarray | None) -> _Attempt:
         """Evaluate with doubles, which do not overflow, unless the columns' own types matter."""

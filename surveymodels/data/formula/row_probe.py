@@ -78,7 +78,7 @@ class RowProbe:
         del self._table, self._values  # so that a Dask worker is not sent the whole sample
 
     def _trial(self, rows: np.ndarray) -> _Trial:
-        return _Trial(self._table.select(self._columns, rows), _take(self._values, rows))
+        return _Trial(self._table.select(self._columns, rows), take_rows(self._values, rows))
 
     def _passes(self, evaluator: Evaluator, trials: Sequence[_Trial], anchored: bool) -> bool:
         """Tell whether the term gives each trial's rows the values that they had in the sample."""
@@ -87,7 +87,7 @@ class RowProbe:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 for table, expected in trials:
-                    values = _take(evaluator(*anchors, table), slice(-len(table), None))
+                    values = take_rows(evaluator(*anchors, table), slice(-len(table), None))
                     if not same_values(values, expected):
                         return False
         except SurveyError:
@@ -101,6 +101,14 @@ class RowProbe:
             return "anchors"
         return "other rows"
 
+    def dependence(self, evaluator: Evaluator) -> Dependence:
+        """Return what a row's value depends on; the trials are run only once."""
+        with _LOCK:
+            if not self._trials:
+                self._choose_trials()
+                self._dependence = self._find_dependence(evaluator)
+        return self._dependence
+
     def evaluate(
         self, table: Table, evaluator: Evaluator, code: str, can_change: bool
     ) -> FactorValues:
@@ -108,17 +116,13 @@ class RowProbe:
 
         ``can_change`` says that the term reads outside names, so that one trial is run each time.
         """
-        with _LOCK:
-            if not self._trials:
-                self._choose_trials()
-                self._dependence = self._find_dependence(evaluator)
-
-        if self._dependence == "anchors":
+        dependence = self.dependence(evaluator)
+        if dependence == "anchors":
             anchors, expected = self._anchors
             values = evaluator(anchors, table)
-            if same_values(_take(values, slice(len(anchors))), expected):
-                return _take(values, slice(len(anchors), None))
-        elif self._dependence == "nothing":
+            if same_values(take_rows(values, slice(len(anchors))), expected):
+                return take_rows(values, slice(len(anchors), None))
+        elif dependence == "nothing":
             rechecked = self._trials[:1] if can_change else []
             if not rechecked or self._passes(evaluator, rechecked, anchored=False):
                 return evaluator(table)
@@ -130,7 +134,7 @@ class RowProbe:
         )
 
 
-def _take(values: FactorValues, rows: slice | np.ndarray) -> FactorValues:
+def take_rows(values: FactorValues, rows: slice | np.ndarray) -> FactorValues:
     return values.take(rows) if isinstance(values, Labels) else values[rows]
 
 

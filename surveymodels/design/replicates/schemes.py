@@ -25,6 +25,7 @@ DEFAULT_RHO = 0.5  # Fay's coefficient, where the user gives none
 _MOST_LATER_REPLICATES = 1000  # bounds the size for later stages; past it, strata share replicates
 _ROUNDING = 1e-12  # a step so near the one asked for is that one, so that BRR keeps its name
 _TINY = 1e-300  # keeps a quotient finite where nothing moves down
+_MOST_PAIRED = 0.1  # of the PSUs; past it, what cancels takes over 5% off a standard error
 # A kernel's eigenvalues, over its largest:
 _NEGATIVE_EIGENVALUE = -1e-6  # one below this is not due to rounding in the probabilities
 _ZERO_EIGENVALUE = 1e-12  # one below this gets no replicate
@@ -255,6 +256,7 @@ def _moves_of_halves(varying: VaryingStage) -> tuple[np.ndarray, float]:
     Return each cluster's move when the first half gains, and the largest move of any half.
     """
     stage = varying.stage
+    _warn_if_copies_cancel(varying)
     by_stratum = np.argsort(stage.stratum, kind="stable")
     n_before = np.empty(len(by_stratum))  # the sampled clusters before each one in its stratum
     n_before[by_stratum] = np.cumsum(stage.copies[by_stratum]) - stage.copies[by_stratum]
@@ -274,6 +276,19 @@ def _moves_of_halves(varying: VaryingStage) -> tuple[np.ndarray, float]:
         centred = _centred(stage, moves)
         moves = centred * _restoring_factor(stage, moves**2, centred**2)
     return moves, float((root_fpc / gain).max())
+
+
+def _warn_if_copies_cancel(varying: VaryingStage) -> None:
+    """Warn if many PSUs have an identical copy in the other half, so that neither moves a total."""
+    copies = varying.stage.copies[varying.has_variance[varying.stage.stratum]]
+    n_paired = (copies - copies % 2).sum()
+    if n_paired > _MOST_PAIRED * copies.sum():
+        warn(
+            f"Half-samples put the identical units of a row with freq= in opposite halves, where "
+            f"{n_paired:,.0f} of the {copies.sum():,.0f} units cancel, so standard errors are too "
+            "small. Use the jackknife or the bootstrap.",
+            VarianceWarning,
+        )
 
 
 def paired_jackknife(stages: Sequence[VaryingStage]) -> Scheme:

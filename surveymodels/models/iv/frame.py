@@ -182,7 +182,7 @@ def _excluded_instruments(
     """Return the excluded instruments' columns, coded beside the exogenous terms, and names."""
     if not source.instruments:
         return np.empty((len(frame.rows), 0)), []
-    freq = None if frame.sample.repeats is None else frame.sample.freq[frame.rows]
+    freq = frame.sample.repeats_in(frame.rows)
     z = z_encoder.learn(frame.table, freq, [_z_terms(source)]).matrix()
     excluded = np.flatnonzero(_is_column_of(z_encoder, source.instruments))
     names = [z_encoder.names[column] for column in excluded]

@@ -199,7 +199,7 @@ def specify_class_selection(
     classes = frame.outcome.classes()
     parameters, predictors, class_model = _population_model(frame, classes, is_ordered)
 
-    freq = None if frame.sample.repeats is None else frame.sample.freq[frame.rows]
+    freq = frame.sample.repeats_in(frame.rows)
     joint_x = np.hstack([frame.x, response.learn(frame.table, classes.levels, freq)])
     joint = _joint_predictors(predictors, classes.size, joint_x.shape[1]).recentred(joint_x)
     known_effects = np.zeros(classes.size)

@@ -34,10 +34,13 @@ def instrument_test(spec: SelectionSpecification) -> RaoScottTest:
     if spec.classes is None:
         distribution = LeastSquares(Gaussian())
         n_predictors = 1
+        freq = frame.sample.freq[frame.rows[is_respondent]]
         controls = basis[:, :n_controls]
         y = frame.outcome.endog[is_respondent]
-        residuals = y - controls @ (y @ controls) / len(y)
-        y = residuals / residuals.std()
+        counted_controls = controls.T * freq
+        slopes = np.linalg.solve(counted_controls @ controls, counted_controls @ y)
+        residuals = y - controls @ slopes
+        y = residuals / np.sqrt(np.average(residuals**2, weights=freq))
     else:
         distribution = Multinomial(spec.classes.size)
         n_predictors = spec.classes.size - 1

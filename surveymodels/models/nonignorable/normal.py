@@ -343,7 +343,7 @@ def specify_normal(
     is_respondent = ~np.isnan(y)
     centre = float(np.average(y[is_respondent], weights=units[is_respondent]))
 
-    freq = None if frame.sample.repeats is None else units
+    freq = frame.sample.repeats_in(frame.rows)
     at_centre, slopes = response.learn_line(frame.table, frame.outcome, centre, to_column, freq)
     ones = np.ones(len(y))
     joint_x = np.column_stack([frame.x, ones, at_centre, ones, slopes])

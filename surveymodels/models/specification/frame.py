@@ -182,7 +182,7 @@ def read_frame(
     table = source.table.select(_distinct([*outcome_factor.columns, *needed]), rows)
 
     sample = sample_of(source.design)
-    freq = None if sample.repeats is None else sample.freq[rows]
+    freq = sample.repeats_in(rows)
     lazy_x = predictors.learn(table, freq, sides)
     n_covariates = _count_covariates(
         predictors, n_formulas=1 if formulas_are_separate else 1 + len(formulas)
