@@ -5,6 +5,7 @@ from surveymodels import typing as typing
 from surveymodels.design.base import Design
 from surveymodels.design.replicate import ReplicateDesign
 from surveymodels.design.survey import SurveyDesign
+from surveymodels.errors import SurveyError
 from surveymodels.estimation.direct.moments import correlation, variance
 from surveymodels.estimation.direct.quantiles import quantile
 from surveymodels.estimation.direct.totals_and_means import mean, ratio, total
@@ -74,6 +75,7 @@ __all__ = [
     "SurveyAdapter",
     "SurveyCox",
     "SurveyDesign",
+    "SurveyError",
     "SurveyEstimatingModel",
     "SurveyGLM",
     "SurveyIV",

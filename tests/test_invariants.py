@@ -88,6 +88,7 @@ def test_greg_classes_add_to_the_domain_size_whatever_the_fit(frame):
     assert totals.conf_int().notna().all(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore:The sample has more units", "ignore:The cells")
 @quick
 @given(samples())
 def test_poststratified_counts_have_no_variance(frame):

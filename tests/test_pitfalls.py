@@ -267,6 +267,7 @@ def test_complete_separation_is_named():
 IN_ONE_PSU = (SAMPLE["stratum"] == 1) & (SAMPLE["psu"] == 0)
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on a single PSU")
 @pytest.mark.parametrize("name", ["mnlogit", "ordered", "logit", "linear", "tobit", "loglinear"])
 def test_a_level_absent_from_one_replicate_is_named(name):
     data = SAMPLE.assign(group=SAMPLE["group"].mask(IN_ONE_PSU, "rare"))

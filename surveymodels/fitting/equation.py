@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surveymodels.linalg.matrices import Matrix, Rows, dense
+from surveymodels.linalg.products import weighted_grams
 
 _MANY_ROWS = 50_000  # above this, one more pass over the rows is a noticeable part of a fit
 
@@ -74,6 +75,20 @@ class EstimatingEquation:
         The solver measures curvature against it, so that its rules hold in any units.
         """
         raise NotImplementedError
+
+    def gram_matrices(
+        self, params: np.ndarray, rows: np.ndarray, weights: np.ndarray
+    ) -> list[Matrix]:
+        """Return ``sum_k w_k v_k v_k'`` over some rows, for each set of ``weights``, (sets, rows).
+
+        ``v_k`` is zero in just the directions that row k does not inform. Its first entries are
+        the parameters'. The scores serve, unless a model has something surer.
+        """
+        grams = weighted_grams(lambda block: self.scores(params, rows[block]), weights)
+        score_map = self.score_map(params)
+        if score_map is None:
+            return [dense(gram) for gram in grams]
+        return [dense(score_map.T @ (gram @ score_map)) for gram in grams]
 
     def public(self, params: np.ndarray) -> np.ndarray:
         """Return the user's parameters for working ones, or for a stack of them."""

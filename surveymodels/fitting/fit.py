@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
@@ -12,6 +14,7 @@ from surveymodels.design.weights.stack import SETS_AT_ONCE
 from surveymodels.errors import ConvergenceWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
 from surveymodels.fitting.equation import Likelihood
+from surveymodels.fitting.lone_psus import LoneDirections
 from surveymodels.fitting.solving.refit import Refits, refit
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.fitting.weighted_equation import WeightedEquation
@@ -135,6 +138,25 @@ class Fit:
             bread = score_map @ bread
         return bread if width == bread.shape[1] else (score_map @ bread.T).T
 
+    @cached_property
+    def lone_directions(self) -> LoneDirections:
+        """The combinations of the parameters that rest on one PSU."""
+        return LoneDirections(self.weighted_equation, self.solution)
+
+    def rests_on_one_psu(self, statistic: Statistic) -> np.ndarray:
+        """Mark the entries of a statistic whose error is too small through those combinations."""
+        if not self.lone_directions:  # a replicate design then needs no influence values
+            return np.zeros(statistic.size, dtype=bool)
+        n_params = self.equation.n_params
+        slopes = sparse.csr_array((statistic.size, n_params))
+        for term in statistic.influence().terms:
+            if not any(term.bread is bread for bread in self._breads.values()):
+                continue  # it is not through the parameters
+            loadings = cast(Matrix, term.loadings)
+            is_by_score = loadings.shape[1] != n_params
+            slopes = slopes + (loadings @ self._score_map if is_by_score else loadings)
+        return self.lone_directions.affect(slopes)
+
     def statistic(self, values: np.ndarray, slopes: Matrix) -> Statistic:
         """Return functions of the parameters alone, given their values in each row of ``stack``."""
         return Statistic(values, lambda: self.influence(slopes))
@@ -155,9 +177,13 @@ class Fit:
             values = self.equation.public(self.stack).copy()
             values[1:][self._refits.inestimable] = np.nan
         values[:, self.inestimable] = np.nan
+        return self.statistic(values, self.public_slopes)
+
+    @property
+    def public_slopes(self) -> Matrix:
+        """The slopes of the public parameters in the working ones."""
         to_public = self.equation.to_public
-        slopes = diagonal(np.ones(len(self.inestimable))) if to_public is None else to_public
-        return self.statistic(values, slopes)
+        return diagonal(np.ones(len(self.inestimable))) if to_public is None else to_public
 
     def _one_step_stack(self) -> np.ndarray:
         """Return ``stack`` with one Newton step in place of each refit."""

@@ -1,4 +1,4 @@
-"""The inverse of a symmetric matrix that may be singular."""
+"""The inverse, and the null space, of a symmetric matrix that may be singular."""
 
 from __future__ import annotations
 
@@ -29,6 +29,24 @@ def generalized_inverse(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndar
     is_nonzero = np.abs(eigenvalues) > tolerance * np.abs(eigenvalues).max(initial=0)
     directions = eigenvectors[:, is_nonzero] / scale[:, None]
     return (directions / eigenvalues[is_nonzero]) @ directions.T
+
+
+def null_space(gram: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
+    """Return a basis, (columns, any), of the combinations of columns whose sum of squares is zero.
+
+    The matrix of products is scaled to a unit diagonal. A pivot under ``tolerance`` counts as zero.
+    """
+    scale = np.sqrt(np.abs(np.diag(gram)))
+    scale[scale == 0] = 1
+    root, pivots, rank, _ = linalg.lapack.dpstrf(gram / np.outer(scale, scale), tol=tolerance)
+    independent = pivots[:rank] - 1  # LAPACK counts from 1
+    dependent = pivots[rank:] - 1
+
+    basis = np.zeros((len(gram), len(dependent)))
+    basis[dependent] = np.eye(len(dependent))
+    if rank and len(dependent):
+        basis[independent] = -linalg.solve_triangular(root[:rank, :rank], root[:rank, rank:])
+    return basis / scale[:, None]
 
 
 def _cholesky_inverse(scaled: np.ndarray, tolerance: float) -> np.ndarray | None:

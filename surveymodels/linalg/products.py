@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
-from surveymodels.linalg.matrices import (
-    Matrix,
-    dense,
-    scale_rows,
-)
+from surveymodels.linalg.matrices import Matrix, blocks, dense, scale_rows
 
 SLAB_ROWS = 128  # in each of the small products into which ``crossprod`` cuts a narrow one
 _UNSPLIT_PRODUCT = 2**18  # multiplications, up to which OpenBLAS uses one thread
+_GRAM_ROWS = 16_384  # built at a time, which bounds the memory
 
 
 def crossprod(left: Matrix, right: Matrix) -> np.ndarray:
@@ -39,6 +38,18 @@ def weighted_crossprod(left: Matrix, weights: np.ndarray, right: Matrix) -> Matr
     if sparse.issparse(left) and sparse.issparse(right):
         return scaled.T @ right
     return crossprod(scaled, right)
+
+
+def weighted_grams(take: Callable[[slice], Matrix], weights: np.ndarray) -> list[Matrix]:
+    """Return ``X' diag(w) X`` for each row w of ``weights``; ``take`` gives a block of X's rows."""
+    grams: list[Matrix] = [0] * len(weights)
+    for rows in blocks(weights.shape[1], _GRAM_ROWS):
+        x = take(rows)
+        grams = [
+            gram + weighted_crossprod(x, set_weights[rows], x)
+            for gram, set_weights in zip(grams, weights, strict=True)
+        ]
+    return grams
 
 
 def row_products(outer: Matrix, within: Matrix) -> Matrix:

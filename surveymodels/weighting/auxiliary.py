@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
+import pandas as pd
 
+from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Expression, Variable
 from surveymodels.data.formula import syntax
 from surveymodels.data.formula.predictors import learn_matrix
@@ -46,6 +49,7 @@ class Auxiliary:
         )
         self.x = encoded.compact()
         self.names = self.predictors.names
+        self._level_codes = encoded.level_codes
 
         self.shift = np.zeros(len(self.names))
         if () in terms:  # the intercept, which is then the first column
@@ -68,6 +72,15 @@ class Auxiliary:
         positions = np.full(self._n_design_rows, -1, dtype=np.intp)
         positions[self.rows] = np.arange(len(self.rows))
         return positions
+
+    def classes(self) -> list[Labels]:
+        """Return each categorical factor's level in each row of the design; -1 if it has none."""
+        positions = self.positions
+        classes = []
+        for code, codes in self._level_codes.items():
+            levels = cast(pd.Index, self.predictors.factors[code].levels)
+            classes.append(Labels(np.append(codes, -1)[positions], levels.rename(code)))
+        return classes
 
     @cached_property
     def basis(self) -> LazyRows:

@@ -44,6 +44,7 @@ from surveymodels.linalg.products import crossprod
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Columns
 from surveymodels.weighting.auxiliary import Auxiliary
+from surveymodels.weighting.cautions import warn_of_lone_cells, warn_of_population
 from surveymodels.weighting.distance import (
     TOLERANCE,
     Attempt,
@@ -360,8 +361,9 @@ def calibrate(
     population = as_population(population)
     formula = capture(formula, sample.table.frame.columns)
     auxiliary = Auxiliary(sample, formula)
-    totals = contents_of(population).column_totals(auxiliary.predictors)
-    estimated = contents_of(population).estimated_column_totals(sample, auxiliary.predictors)
+    contents = contents_of(population)
+    totals, size = contents.column_totals(auxiliary.predictors)
+    estimated = contents.estimated_column_totals(sample, auxiliary.predictors)
     distance = Distance(method, *(bounds or ()))
     if instruments is not None:
         instruments = capture(instruments, sample.table.frame.columns)
@@ -391,6 +393,9 @@ def calibrate(
     )
     calibrated = after_step(design, step, recipe)
 
+    is_for_response = instruments is not None
+    warn_of_population(sample, auxiliary, contents, totals, size, is_for_response=is_for_response)
+    warn_of_lone_cells(sample_of(calibrated), auxiliary.classes())
     n_negative = sample.freq[(sample_of(calibrated).weights < 0) & (sample.weights > 0)].sum()
     if n_negative:
         message = f"Calibration gave {counted(n_negative, 'negative weight')}."

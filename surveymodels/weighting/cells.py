@@ -24,6 +24,7 @@ from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.matrices import group_totals, indicator
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column
+from surveymodels.weighting import cautions
 from surveymodels.weighting.margins import NEEDED, Margin, whole_sample
 
 
@@ -96,6 +97,19 @@ class Poststratification(Step):
     def margins(self, weights: np.ndarray) -> pd.DataFrame:
         return self._margin.report(weights * self._x)
 
+    def warn_of_totals(self, sample: Sample) -> None:
+        """Warn if the totals cannot be those of this sample's population."""
+        if isinstance(self._x, np.ndarray):
+            name = cast(Variable, self.definition.arguments["x"]).name
+            cautions.warn_of_amounts(sample, self._margin, self._x, name)
+        else:
+            cautions.warn_of_counts(sample, [self._margin])
+
+    def warn_of_lone_cells(self, weighted: Sample) -> None:
+        """Warn if the step has left ``weighted`` without much of its variance."""
+        if self._margin.cells.size > 1:
+            cautions.warn_of_lone_cells(weighted, [self._margin.cells])
+
 
 def poststratification(
     sample: Sample, totals: pd.Series | Estimates | float, x: Column
@@ -159,7 +173,10 @@ def poststratify(
     [4421.0, 755.0, 1018.0]
     """
     step = poststratification(sample_of(design), totals, x)
-    return after_step(design, step, Recipe(None, "poststratify", design, totals, x=x))
+    weighted = after_step(design, step, Recipe(None, "poststratify", design, totals, x=x))
+    step.warn_of_totals(sample_of(design))
+    step.warn_of_lone_cells(sample_of(weighted))
+    return weighted
 
 
 @public

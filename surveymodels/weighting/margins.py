@@ -14,6 +14,7 @@ from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.errors import SurveyError
 from surveymodels.estimation.algebra.known_margins import align_margin, read_margin
+from surveymodels.estimation.population import checks
 from surveymodels.estimation.population.estimated_totals import as_controls, warn_unless_counts
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.matrices import group_totals, indicator
@@ -69,6 +70,12 @@ class Margin:
         if self.estimated is not None:
             return None
         return Constants(tuple(self.cells.levels), tuple(self.targets), is_signed=False)
+
+    def se_of_sum(self, sample: Sample) -> float:
+        """Return the standard error of the targets' sum."""
+        if self.estimated is None:
+            return 0.0
+        return checks.se_of_sum(sample.without_steps(), self.estimated)
 
     def report(self, weights: np.ndarray) -> pd.DataFrame:
         """Return each cell's target, and the total that one set of ``weights`` achieves."""

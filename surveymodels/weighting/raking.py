@@ -22,6 +22,7 @@ from surveymodels.linalg.matrices import indicator
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Label
 from surveymodels.weighting.calibration import Calibration
+from surveymodels.weighting.cautions import warn_of_counts, warn_of_lone_cells
 from surveymodels.weighting.distance import EXACT, Attempt, Distance
 from surveymodels.weighting.margins import Margin
 
@@ -148,4 +149,7 @@ def rake(
         for number, margin in enumerate(aligned, 1)
     }
     check_equal_sums(sums)
-    return after_step(design, Raking(aligned), Recipe(None, "rake", design, totals))
+    raked = after_step(design, Raking(aligned), Recipe(None, "rake", design, totals))
+    warn_of_counts(sample, aligned)
+    warn_of_lone_cells(sample_of(raked), [margin.cells for margin in aligned])
+    return raked

@@ -64,10 +64,13 @@ def ratio_total(
     """
     sample = sample_of(design)
     analysis = read_analysis(sample, {"y": y, "x": x}, None)
-    sample = sample.after_step(
+    complete = sample.after_step(
         Rescaling(analysis.is_used.astype(float), StepDefinition("complete rows"))
     )
-    sample = sample.after_step(poststratification(sample, totals, x))
+    step = poststratification(complete, totals, x)
+    sample = complete.after_step(step)
+    step.warn_of_totals(complete)
+    step.warn_of_lone_cells(sample)
 
     record = direct_record(sample, "Total", {"y": y}, domain)
     estimator = Estimator(
@@ -155,7 +158,9 @@ def sequential_ratio(
         final = adjusted.after_step(Rescaling(shares, StepDefinition("population shares")))
     else:
         auxiliary = x if totals_of == "x" else None
-        final = adjusted.after_step(poststratification(adjusted, totals, auxiliary))
+        step = poststratification(adjusted, totals, auxiliary)
+        final = adjusted.after_step(step)
+        step.warn_of_lone_cells(final)  # the totals' scale is no matter to a ratio
 
     estimator = Estimator(
         "Sequentially weighted",

@@ -56,6 +56,7 @@ def test_factors_kept_by_cell_give_the_answers_of_whole_weights(monkeypatch, met
     assert_allclose(by_cell._sample.stack.values, whole._sample.stack.values)
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on a single PSU")
 def test_a_replicate_that_deletes_a_levels_only_row_is_noticed_among_many_rows():
     rng, rows = np.random.default_rng(0), np.arange(4000)
     data = {"y": rng.normal(size=4000), "x": rng.normal(size=4000), "psu": rows // 100}
@@ -138,7 +139,7 @@ def test_multipliers_kept_by_replicate_give_the_answers_of_whole_weights(monkeyp
         ("~ x", {"instruments": "~ y"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Calibration gave")
+@pytest.mark.filterwarnings("ignore:Calibration gave", "ignore:.* total of .outlier")
 def test_what_totals_alone_cannot_calibrate_is_solved_set_by_set(monkeypatch, formula, options):
     people = PEOPLE.assign(outlier=PEOPLE["z"].mask(PEOPLE.index == 0, 99_999_999), extinct=0.0)
     data = people[:600].assign(w=SAMPLE["w"], extinct=1.0 * (np.arange(600) < 24))

@@ -207,6 +207,7 @@ def test_zeros_without_an_empty_margin_can_still_lose_parameters():
 
 
 @pytest.mark.filterwarnings("ignore::surveymodels.errors.BoundaryWarning")
+@pytest.mark.filterwarnings("ignore:.*or on empty cells")
 @pytest.mark.parametrize("seed", range(25))
 def test_sparse_tables_are_zero_only_where_their_margins_force_it(seed):
     rng = np.random.RandomState(seed)

@@ -148,6 +148,11 @@ class LazyModelMatrix(TallMatrix):
             return weights @ self.compact()
         return np.sum([weights[rows] @ self[rows] for rows in blocks(len(weights))], axis=0)
 
+    @property
+    def level_codes(self) -> dict[str, np.ndarray]:
+        """Each row's level, for the code of each categorical factor."""
+        return {code: values for code, values in self._values.items() if values.ndim == 1}
+
     def patterns(self, *others: Labels) -> Labels | None:
         """Number the distinct rows, crossed with ``others``, if every factor is categorical."""
         if any(values.ndim > 1 for values in self._values.values()):
@@ -190,6 +195,11 @@ class Predictors:
     def columns(self) -> list[Label]:
         """The data columns that are read."""
         return _columns_read(self.factors.values())
+
+    @property
+    def numeric_columns(self) -> list[Label]:
+        """The data columns that are read by a factor without levels."""
+        return _columns_read(factor for factor in self.factors.values() if factor.levels is None)
 
     def variables(self, width: int) -> list[Label]:
         """Return the data columns behind the first ``width`` matrix columns."""

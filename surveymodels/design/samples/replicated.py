@@ -55,14 +55,22 @@ class ReplicatedSample(Sample):
         return deviations.T @ deviations
 
     def psus(self) -> np.ndarray:
-        """Without stages, take the rows that the same replicates leave out as one PSU."""
+        """Without stages, take the rows that the same replicates leave out as one PSU.
+
+        Rows that none leaves out go by the replicates that raise them, as a paired jackknife does.
+        """
         if self.stages:
             return super().psus()
         counts = self.stack.counts[1:]
         is_left_out = counts < (1 + counts.min(axis=0)) / 2  # nearer to its lowest count than to 1
         # A sum of random keys tells one set of replicates from another.
         replicate_keys = np.random.default_rng(0).integers(2**40, size=len(counts))
-        codes, _ = pd.factorize(replicate_keys @ is_left_out)
+        keys = replicate_keys @ is_left_out
+        never_out = np.flatnonzero(keys == 0)
+        is_raised = counts[:, never_out] > (1 + counts[:, never_out].max(axis=0)) / 2
+        # A row that no replicate moves was certain to be drawn, and shares a PSU with no other.
+        keys[never_out] = -np.where(is_raised.any(axis=0), replicate_keys @ is_raised, never_out)
+        codes, _ = pd.factorize(keys)
         return codes
 
     def _signature(self) -> np.ndarray:

@@ -189,25 +189,25 @@ class Subset(Rescaling):
 
     def __init__(self, keep: np.ndarray, condition: str | None, frame: pd.DataFrame) -> None:
         self._frame = frame
-        self._variables: list[Label] = []
+        self.variables: list[Label] = []  # the columns that the condition reads
         if condition is None:
             definition = StepDefinition("subset", "a mask")
         else:
             expression = Expression.read(condition, frame.columns)
-            self._variables = [variable.name for variable in expression.variables]
+            self.variables = [variable.name for variable in expression.variables]
             definition = StepDefinition("subset", "{condition}", {"condition": expression})
         super().__init__(keep.astype(float), definition)
 
     def condition_data(self) -> pd.DataFrame:
         """Return the columns that the condition reads."""
-        return self._frame[self._variables]
+        return self._frame[self.variables]
 
     def contradicts(self, applied: AppliedStep, other: AppliedStep) -> bool:
         """Tell whether two subsets keep other rows than imputed values could explain."""
         other_subset = cast(Subset, other.step)
         if np.array_equal(self.factors, other_subset.factors):
             return False
-        if self._variables and self.condition_data().equals(other_subset.condition_data()):
+        if self.variables and self.condition_data().equals(other_subset.condition_data()):
             return True  # the same data gave other rows
         overlap = self.factors @ other_subset.factors
         by_chance = self.factors.sum() * other_subset.factors.mean()

@@ -20,12 +20,14 @@ from surveymodels.estimation.population.contents import SurveyRows
 from surveymodels.estimation.population.groups import population_groups
 from surveymodels.estimation.population.population import Population, contents_of
 from surveymodels.estimation.population.sums import population_sums
+from surveymodels.estimation.population.variable_checks import SampledVariables
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
-from surveymodels.estimation.records.notes import POPULATION_DISAGREES, SYNTHETIC, Note
+from surveymodels.estimation.records.notes import ONE_PSU, POPULATION_DISAGREES, SYNTHETIC, Note
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.records.support import Support
 from surveymodels.fitting.fitted_values import RowFunction
+from surveymodels.linalg.matrices import column_of
 from surveymodels.typing import Domain, Label
 
 FOR_THE_MEAN = Note("the interval is for the model's mean")
@@ -97,6 +99,8 @@ class PredictedPopulation:
         model = self._model
         support = Support(rows, np.repeat(self.sizes, model.mean.width))
         record = record_of_totals(model, statistic, self._by_domain.index, estimator, support)
+        predictions = Statistic(self.sums.by_set, lambda: model.fit.influence(self.sums.slopes))
+        record = record.marking(ONE_PSU, model.fit.rests_on_one_psu(predictions))
         if self._sampling_error is None:
             return record
         sample = model.fit.sample
@@ -126,16 +130,38 @@ class PredictedPopulation:
         record = record.marking(_OVERSAMPLED, np.repeat(is_oversampled, width))
         record = noting_missing_values(model, record)
 
-        oversampling = checks.oversampling_message(sampled, self.sizes, self._by_domain.domains)
+        oversampling = checks.oversampling_message(sampled, self.sizes, self._by_domain.index)
         if oversampling:
             warn(oversampling, DataWarning)
             record = record.revised(notes=record.notes.remarking(oversampling))
-        if weights and not self.is_estimated:
-            disagreement = checks.size_mismatch_message(sample, self.sizes.sum())
-            if disagreement:
-                warn(disagreement, DataWarning)
-                record = record.noting(POPULATION_DISAGREES, disagreement)
-        return record
+        disagreement = None
+        if weights:
+            size_se = contents_of(self._population).size_se
+            disagreement = checks.size_mismatch_message(sample, self.sizes.sum(), size_se)
+        if not disagreement:
+            disagreement = self.variable_mismatch_message(holds_sample=not oversampling)
+        return noting_disagreement(record, disagreement)
+
+    def variable_mismatch_message(self, *, holds_sample: bool) -> str | None:
+        """Return a message if the total of a numeric variable cannot be the population's."""
+        model = self._model
+        sample = model.fit.sample
+        rows = model.fit.rows
+        given = self._by_domain.variable_totals
+        variables = [name for name in model.encoder.numeric_columns if name in given]
+        names = [name for name in variables if model.table.kind(name) != "label"]
+        columns = [model.table.numbers(name)[rows] for name in names]
+        for position, name in enumerate(model.encoder.names):
+            if name in given and name not in variables:  # known totals may be by matrix column
+                names.append(name)
+                columns.append(column_of(model.x, position))
+        if not names:
+            return None
+
+        x = np.array(columns).T
+        sampled = SampledVariables.of(names, x, sample.weights[rows], sample.freq[rows])
+        totals = np.array([given[name] for name in names])
+        return sampled.mismatch_message(totals, self.sizes.sum(), holds_sample=holds_sample)
 
     def _error_of_sums(self) -> Statistic:
         """Return the sampling error of an estimated population's sums, at known parameters."""
@@ -169,6 +195,14 @@ class PredictedPopulation:
         columns = [*model.encoder.columns, *self._names]
         survey = cast(SurveyRows, contents_of(self._population))
         return survey.estimated_totals(model.fit.sample, columns, predictions)
+
+
+def noting_disagreement(record: Record, message: str | None) -> Record:
+    """Warn, and note on every entry, if there is a message that the population does not suit."""
+    if not message:
+        return record
+    warn(message, DataWarning)
+    return record.noting(POPULATION_DISAGREES, message)
 
 
 def _column_names(domain: Domain) -> list[Label]:

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from surveymodels.estimation.assisted.model import AssistingModel
-from surveymodels.estimation.assisted.population_totals import FOR_THE_MEAN, PredictedPopulation
+from surveymodels.estimation.assisted.population_totals import (
+    FOR_THE_MEAN,
+    PredictedPopulation,
+    noting_disagreement,
+)
 from surveymodels.estimation.intervals.rule import IntervalRule
-from surveymodels.estimation.population.population import Population
+from surveymodels.estimation.population.population import Population, contents_of
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.record import Record
 from surveymodels.typing import Domain
@@ -28,4 +32,8 @@ def synthetic_total(model: AssistingModel, domain: Domain, population: Populatio
 
     rows = DomainRows.whole(model.fit.is_used, statistic.size)
     record = predicted.record(statistic, model.estimator("Synthetic total"), rows)
+    # Rows may be those of another population, or be set to chosen values on purpose.
+    if contents_of(population).known_totals is not None:
+        mismatch = predicted.variable_mismatch_message(holds_sample=False)
+        record = noting_disagreement(record, mismatch)
     return record.revised(interval=IntervalRule(anticipated=zeros)).noting(FOR_THE_MEAN, _REMARK)

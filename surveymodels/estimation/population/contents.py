@@ -20,7 +20,7 @@ from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import MissingDataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted
 from surveymodels.estimation.algebra.other_samples import seen_from, warn_if_nested
-from surveymodels.estimation.population import streaming
+from surveymodels.estimation.population import checks, streaming
 from surveymodels.estimation.population.estimated_totals import EstimatedTotals
 from surveymodels.estimation.population.groups import group_keys, merged_keys, population_groups
 from surveymodels.estimation.population.known_totals import KnownTotals
@@ -48,6 +48,19 @@ class PopulationContents(ABC):
     @property
     def is_estimated(self) -> bool:
         """Whether it comes from a survey, so that its sums have a sampling variance."""
+        return False
+
+    def size_se(self) -> float:
+        """Return the standard error of its number of units."""
+        return 0.0
+
+    @property
+    def unit_columns(self) -> Sequence[Label]:
+        """The columns that are known for the population itself, by unit or by cell."""
+        return ()
+
+    @property
+    def has_row_for_each_unit(self) -> bool:
         return False
 
     @abstractmethod
@@ -87,13 +100,14 @@ class PopulationContents(ABC):
         cells = crossed([table.labels(name) for name in columns])
         return pd.Series(np.bincount(cells.codes, counts), cells.levels)
 
-    def column_totals(self, predictors: Predictors) -> np.ndarray:
-        """Return the population total of each column of a model matrix."""
+    def column_totals(self, predictors: Predictors) -> tuple[np.ndarray, float]:
+        """Return the total of each column of a model matrix, and the number of units, or NaN."""
 
         def summarise(table: Table, counts: np.ndarray) -> np.ndarray:
-            return predictors.encode(table).weighted_sum(counts)
+            return np.append(predictors.encode(table).weighted_sum(counts), counts.sum())
 
-        return self.reduce(predictors.columns, summarise, np.add)
+        sums: np.ndarray = self.reduce(predictors.columns, summarise, np.add)
+        return sums[:-1], float(sums[-1])
 
     def estimated_column_totals(self, host: Sample, predictors: Predictors) -> Statistic | None:
         """Return :meth:`column_totals` as a statistic of the host; None if they are exact."""
@@ -111,6 +125,14 @@ class PopulationRows(PopulationContents):
     @property
     def is_streamed(self) -> bool:
         return not isinstance(self.data, pd.DataFrame)
+
+    @property
+    def unit_columns(self) -> Sequence[Label]:
+        return streaming.column_names(self.data)
+
+    @property
+    def has_row_for_each_unit(self) -> bool:
+        return self.count_column is None
 
     def describe(self) -> str:
         if isinstance(self.data, pd.DataFrame):
@@ -204,6 +226,13 @@ class SurveyRows(PopulationRows):
     def is_estimated(self) -> bool:
         return True
 
+    def size_se(self) -> float:
+        return checks.se_of_weight_sum(self.sample)
+
+    @property
+    def unit_columns(self) -> Sequence[Label]:
+        return ()
+
     def estimated_totals(
         self, host: Sample, columns: Sequence[Label], values_of: GroupedValues
     ) -> Statistic:
@@ -257,8 +286,11 @@ class TotalsOnly(PopulationContents):
             "for each unit, or cell counts."
         )
 
-    def column_totals(self, predictors: Predictors) -> np.ndarray:
-        return self._totals.of_columns(predictors).sum(axis=0)
+    def size_se(self) -> float:
+        return self._totals.size_se()
+
+    def column_totals(self, predictors: Predictors) -> tuple[np.ndarray, float]:
+        return self._totals.of_columns(predictors).sum(axis=0), self._totals.size
 
     def estimated_column_totals(self, host: Sample, predictors: Predictors) -> Statistic | None:
         if isinstance(self._totals, EstimatedTotals):

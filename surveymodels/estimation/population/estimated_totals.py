@@ -21,6 +21,7 @@ from surveymodels.estimation.algebra.other_samples import (
     seen_from,
     warn_if_nested,
 )
+from surveymodels.estimation.population import checks
 from surveymodels.estimation.population.known_totals import KnownTotals
 from surveymodels.estimation.results.estimate_table import record_of
 from surveymodels.estimation.results.estimates import Estimates
@@ -85,6 +86,13 @@ class EstimatedTotals(KnownTotals):
                 warn_unless_counts(estimates, "For its totals by level, use poststratify with x=.")
             self._numbers[name] = _point_estimates(estimates)
         super().__init__(self._numbers, size)
+
+    def size_se(self) -> float:
+        for name, estimates in self._estimates.items():
+            if name == "Intercept" or name in self._level_counts:
+                record = record_of(estimates)
+                return checks.se_of_sum(record.sample, record.statistic)
+        return 0.0
 
     def statistic(self, host: Sample, predictors: Predictors) -> Statistic:
         """Return the totals of the model matrix, as a function of the host's base weights.

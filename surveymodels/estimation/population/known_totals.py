@@ -65,6 +65,15 @@ class KnownTotals:
             sizes["'Intercept'"] = self.frame["Intercept"].iloc[0]
         return sizes
 
+    @property
+    def size(self) -> float:
+        """The number of units; NaN if it was not given."""
+        return float(self.frame["Intercept"].sum()) if "Intercept" in self.frame else np.nan
+
+    def size_se(self) -> float:
+        """Return the standard error of ``size``."""
+        return 0.0
+
     def of_columns(self, predictors: Predictors) -> np.ndarray:
         """Return the totals of the model matrix, a row for each domain."""
         totals = np.empty((len(self.frame), len(predictors.names)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,6 +30,8 @@ class PopulationSums:
     keys: pd.DataFrame  # the domain variables of each domain
     sizes: np.ndarray  # NaN if known totals do not give them
     sums: Sums
+    # Over all the domains: of each numeric variable that was read, or that has a known total.
+    variable_totals: Mapping[Label, float]
 
     @property
     def index(self) -> pd.Index | None:
@@ -62,6 +64,8 @@ def population_sums(
         groups = domains.codes
         keys = group_keys(table, domain, domains)
         sizes = np.bincount(groups, counts)
+        numeric = [name for name in encoder.numeric_columns if table.kind(name) == "number"]
+        variable_totals = {name: float(table.numbers(name) @ counts) for name in numeric}
         patterns = x.patterns(domains) if isinstance(x, LazyModelMatrix) else None
         if patterns is not None:
             rows = patterns.first_rows()
@@ -72,7 +76,7 @@ def population_sums(
             sums = function.sums(
                 stack, x, groups, len(sizes), counts, slopes=True, shares=shares, bounded=bounded
             )
-        return PopulationSums(keys, sizes, sums)
+        return PopulationSums(keys, sizes, sums, variable_totals)
 
     known = contents_of(population).known_totals
     if known is not None and function.is_linear:
@@ -99,7 +103,11 @@ def _merged(first: PopulationSums, second: PopulationSums) -> PopulationSums:
         return (adding @ both.reshape(len(places), -1)).reshape(-1, *both.shape[1:])
 
     sizes = added(first.sizes, second.sizes)
-    return PopulationSums(keys, sizes, first.sums.combined(second.sums, added))
+    variable_totals = {
+        name: total + second.variable_totals.get(name, np.nan)
+        for name, total in first.variable_totals.items()
+    }
+    return PopulationSums(keys, sizes, first.sums.combined(second.sums, added), variable_totals)
 
 
 def _from_totals(
@@ -138,4 +146,4 @@ def _from_totals(
         bounded=bounded,
     )
     sizes = np.bincount(domains.codes, counts) if has_size else np.full(domains.size, np.nan)
-    return PopulationSums(group_keys(table, domain, domains), sizes, sums)
+    return PopulationSums(group_keys(table, domain, domains), sizes, sums, frame.sum().to_dict())

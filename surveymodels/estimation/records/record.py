@@ -21,8 +21,6 @@ from surveymodels.estimation.records.notes import NO_VARIANCE, Note, Notes
 from surveymodels.estimation.records.support import Support
 from surveymodels.linalg.matrices import Matrix, indicator
 
-_ROUNDING = 1e-10  # a standard error that is no larger, relative to its estimate, is zero
-
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -142,15 +140,12 @@ class Record:
     def marking_zero_df(self) -> Record:
         """Note the means and ratios whose domain has a single PSU.
 
-        Their standard error is zero only because no variance can be estimated there. Without the
-        note, a difference with such an estimate would look more precise than it is.
+        Their standard error is zero, or has only what later stages and weighting steps add. Without
+        the note, a difference with such an estimate would look more precise than it is.
         """
         if self.estimand.is_total:
             return self
-        has_zero_se = self.se <= _ROUNDING * np.abs(self.values)
-        if not has_zero_se.any():  # spares computing the degrees of freedom
-            return self
-        return self.marking(NO_VARIANCE, has_zero_se & ~(self.df > 0))  # df may be NaN
+        return self.marking(NO_VARIANCE, ~(self.df > 0))  # df may be NaN
 
     def selected(self, positions: np.ndarray, entries: EstimateIndex) -> Record:
         """Return some entries, or all in another order, with the same intervals and notes."""

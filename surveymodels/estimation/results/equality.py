@@ -9,6 +9,7 @@ from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.intervals.confidence import SHARE_ROUNDING, is_zero_or_one
 from surveymodels.estimation.intervals.wald_test import wald_f
+from surveymodels.estimation.records.notes import NO_VARIANCE, ONE_PSU
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.interval_choice import IntervalChoice
 from surveymodels.linalg.matrices import dense, indicator
@@ -35,13 +36,23 @@ def domain_differences(record: Record, level: Label) -> np.ndarray:
 
 
 def _check_variances(record: Record) -> None:
-    """Raise if an entry has no variance, and warn if a proportion of 0 or 1 has one of zero."""
+    """Raise if an entry has no variance, and warn if one has too little."""
     index = record.entries.index
     has_no_variance = np.isnan(record.se) | ~(record.df > 0)
     if has_no_variance.any():
         raise SurveyError(
             "The test needs a standard error and degrees of freedom for each domain, which "
             f"{listing(index[has_no_variance])} lack. Select the others first, or merge domains."
+        )
+
+    marks = record.notes.marks
+    is_understated = np.zeros(record.size, bool) | marks.get(ONE_PSU, False)
+    is_understated |= marks.get(NO_VARIANCE, False)
+    if is_understated.any():
+        warn(
+            f"The standard errors of {listing(index[is_understated])} leave out the variance of a "
+            "single PSU, so the p-value may be too small. Select the others first.",
+            VarianceWarning,
         )
 
     has_zero_se = IntervalChoice(record).interval_se < SHARE_ROUNDING

@@ -174,6 +174,18 @@ class IndexLikelihood(Likelihood):
 
         return self.accumulate(params, weights, curvature_only).information
 
+    def gram_matrices(
+        self, params: np.ndarray, rows: np.ndarray, weights: np.ndarray
+    ) -> list[Matrix]:
+        """Take the covariates themselves, since a score is zero too where a row fits exactly."""
+        identity = np.eye(len(self.predictors.spans))[:, :, None]
+
+        def unit_curvature(eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
+            return RowDerivatives(eta[0], eta, np.repeat(identity, len(y), axis=2))
+
+        subset = self if len(rows) == self.n_rows else self.take(rows)
+        return [subset.accumulate(params, counts, unit_curvature).information for counts in weights]
+
     def accumulate(
         self,
         params: np.ndarray,

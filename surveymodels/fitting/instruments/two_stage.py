@@ -8,7 +8,8 @@ import numpy as np
 
 from surveymodels.fitting.coupled import CoupledEquation
 from surveymodels.linalg.inverses import generalized_inverse
-from surveymodels.linalg.matrices import Rows, scale_rows
+from surveymodels.linalg.matrices import Matrix, Rows, scale_rows
+from surveymodels.linalg.products import weighted_grams
 
 _CACHED_STAGES = 2  # a refit asks in turn for a replicate's first stage and the full sample's
 
@@ -108,6 +109,13 @@ class TwoStage(CoupledEquation):
     def sensitivity(self, params: np.ndarray, weights: np.ndarray) -> np.ndarray:
         stage = self.first_stage(weights)
         return stage.coefficients.T @ stage.cross
+
+    def gram_matrices(
+        self, params: np.ndarray, rows: np.ndarray, weights: np.ndarray
+    ) -> list[Matrix]:
+        """Take the fitted regressors, since a score is zero too where a row fits exactly."""
+        coefficients = self.first_stage(self.weights).coefficients
+        return weighted_grams(lambda block: self.z[rows[block]] @ coefficients, weights)
 
     def reference(self, weights: np.ndarray) -> np.ndarray:
         return scale_rows(self.x, np.abs(weights)).T @ self.x

@@ -10,7 +10,8 @@ from surveymodels.errors.limits import MAX_TABLE_CELLS, check_size
 from surveymodels.fitting.coupled import CoupledEquation
 from surveymodels.fitting.equation import Derivatives, Likelihood
 from surveymodels.fitting.survival.risk_sets import RiskSets, divide_or_zero
-from surveymodels.linalg.matrices import Rows, blocks, scale_rows
+from surveymodels.linalg.matrices import Matrix, Rows, blocks, scale_rows
+from surveymodels.linalg.products import weighted_grams
 
 _BATCH_ENTRIES = 4_000_000  # sets of weights times rows, which bounds the memory of a batch
 _ROUNDING = 1e-11  # the share of a sum of squares that rounding leaves when it cancels
@@ -76,6 +77,17 @@ class PartialLikelihood(CoupledEquation, Likelihood):
     def score_totals(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
         batches = blocks(len(stack), self.sets_per_batch)
         return np.vstack([Hazards(self, stack[batch], weights[batch]).score for batch in batches])
+
+    def gram_matrices(
+        self, params: np.ndarray, rows: np.ndarray, weights: np.ndarray
+    ) -> list[Matrix]:
+        """Take the covariates and a constant, since every score has a share of the others'."""
+
+        def with_constant(block: slice) -> np.ndarray:
+            x = self.x[rows[block]]
+            return np.column_stack([x, np.ones(len(x))])
+
+        return weighted_grams(with_constant, weights)
 
     @property
     def sets_per_batch(self) -> int:

@@ -8,12 +8,17 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymodels.errors import SurveyError
+from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.fitting.fitted_values import RowFunction
+from surveymodels.fitting.row_by_row import acts_row_by_row
 from surveymodels.fitting.user.equation import UserEquation
 from surveymodels.fitting.user.mean import UserMean
+from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.attributes import is_built_in
 from surveymodels.models.specification.frame import ModelFrame
+
+_TRIAL_ROWS = 200  # about, on which a user's predict is tried
+_NUDGE = 0.1  # the most that a parameter adds to a linear predictor, in place of zero
 
 
 def check_subclass(cls: type, has_kernel: bool) -> None:
@@ -54,7 +59,24 @@ def user_mean(
     n_values = values_per_row(predict_rows, start, frame.x)
     if n_values > 1 and n_values != frame.outcome.classes().size:
         raise SurveyError("predict must return one mean, or a probability for each class.")
+    _warn_unless_row_by_row(predict_rows, start, frame)
     return UserMean(predict_rows, equation.to_public, n_values)
+
+
+def _warn_unless_row_by_row(
+    predict: Callable[[np.ndarray, np.ndarray], ArrayLike], start: np.ndarray, frame: ModelFrame
+) -> None:
+    """Try ``predict`` on some rows, at parameters that are not zero and so hide nothing."""
+    n_rows = frame.x.shape[0]
+    x = dense(frame.x[:: max(n_rows // _TRIAL_ROWS, 1)])
+    params = np.where(start == 0, _NUDGE / max(np.abs(x).max(), 1), start)
+    if not acts_row_by_row(lambda rows: predict(params, rows), x):
+        warn(
+            "predict gives a row a value that depends on the other rows, as through their mean. "
+            "It is called on a few rows at a time, so predictions, margins and totals may be "
+            "wrong. Use center() or standardize() in the formula, or fixed constants.",
+            DataWarning,
+        )
 
 
 def values_per_row(

@@ -16,11 +16,13 @@ from surveymodels.estimation.assisted.model import AssistingModel
 from surveymodels.fitting.fitted_values import Sums
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.normal_expectation import ExpectedFunction, NormalGrid
+from surveymodels.fitting.row_by_row import acts_row_by_row
 from surveymodels.linalg.matrices import Matrix, diagonal, indicator
 from surveymodels.models.specification.recast import recast
+from surveymodels.persistence.later_refusals import refuse_unless_loading
 
-# A function counts as an indicator if it gives only 0 and 1 at these many points, which reach
-# this many standard deviations beyond the range of the outcomes.
+# A function is tried at these many points, which reach this many standard deviations beyond the
+# range of the outcomes. It counts as an indicator if it gives only 0 and 1 there.
 _PROBE_POINTS = 999
 _PROBE_REACH = 8
 
@@ -59,7 +61,14 @@ def model_of_function(
     grid = NormalGrid(function, sigma)
     observed = grid.outcomes(linear.endog)
     reach = np.ptp(linear.endog) + _PROBE_REACH * sigma
-    probed = grid.outcomes(np.linspace(-1, 1, _PROBE_POINTS) * reach + linear.endog.mean())
+    probe = np.linspace(-1, 1, _PROBE_POINTS) * reach + linear.endog.mean()
+    probed = grid.outcomes(probe)
+    if not acts_row_by_row(grid.outcomes, probe):
+        refuse_unless_loading(
+            "of= gives an outcome a value that depends on the other outcomes, as through their "
+            "median, but it is integrated over one outcome at a time. Work out such a number "
+            "first, as with sv.quantile(design, y, 0.5).estimate.item(), and use that in of=."
+        )
 
     def outcome_total(groups: np.ndarray, size: int, *, on_counts: bool = False) -> Statistic:
         values = np.zeros(len(fit.sample))

@@ -21,7 +21,7 @@ from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVa
 from surveymodels.estimation.intervals.rule import IntervalRule
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.estimate_index import EstimateIndex
-from surveymodels.estimation.records.notes import Note, Notes
+from surveymodels.estimation.records.notes import ONE_PSU, Note, Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fitted_totals import fitted_total
@@ -56,6 +56,13 @@ class LogLinearResults(SurveyResults):
 
     _spec: TableSpecification
 
+    def _lone_psu_message(self, names: list[str]) -> str:
+        return (
+            f"The standard errors and p-values of {listing(names)} are too small: each rests on "
+            "a single PSU or on empty cells, where the design shows no variance. Merge sparse "
+            "levels, or report these estimates without tests."
+        )
+
     def _boundary_message(self) -> str:
         return (
             f"Empty cells leave no finite estimate of {listing(self.lost_params)}. The fitted "
@@ -79,15 +86,16 @@ class LogLinearResults(SurveyResults):
         self, statistic: Statistic, class_axes: int, method: str, zeros: AnticipatedVariance | None
     ) -> Record:
         """Label proportions by cell. They add to 1 over the table's last ``class_axes``."""
-        return Record.of(
+        record = Record.of(
             self._fit.sample,
             statistic,
             EstimateIndex(self._spec.frame.structure.index(), class_axes),
             Estimator(method, model=self._spec.definition, wording="{method}"),
             kind="proportion",
             interval=IntervalRule(anticipated=zeros),
-            notes=Notes(remarks=self._spec.frame.remarks),
+            notes=Notes(remarks=self._assisting_model.remarks),
         )
+        return record.marking(ONE_PSU, self._fit.rests_on_one_psu(statistic))
 
     def _sampling_zeros(
         self, by_cell: np.ndarray, by_poststratum: np.ndarray

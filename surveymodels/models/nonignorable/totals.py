@@ -15,15 +15,16 @@ from surveymodels.data.columns.labels import Labels, combine_codes, locate, reco
 from surveymodels.data.definitions import Crossed
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.statistic import Statistic, Transformation, stacked
-from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.algebra.known_margins import align_margin
 from surveymodels.estimation.assisted import item_nonresponse, prediction
+from surveymodels.estimation.assisted.population_totals import noting_disagreement
 from surveymodels.estimation.assisted.sample_totals import sample_total
 from surveymodels.estimation.population import checks
 from surveymodels.estimation.population.population import Population, contents_of
 from surveymodels.estimation.records.estimate_index import EstimateIndex
-from surveymodels.estimation.records.notes import POPULATION_DISAGREES, Note, Notes
+from surveymodels.estimation.records.notes import Note, Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_values import RowFunction
@@ -34,7 +35,6 @@ from surveymodels.typing import Domain, Label
 _BIASED = Note("biased by the nonrespondents")
 _TOLERABLE_BIAS = 0.4  # in standard errors, at which a 95% interval covers 93%
 _NEGLIGIBLE_BIAS = 1e-6  # in units; keeps rounding from counting where the standard error is zero
-_NEAR_ONE = 0.05  # weights whose mean is this near 1 are relative, and estimate no population size
 
 
 def prediction_total(
@@ -133,9 +133,9 @@ def poststratified_total(
     method = "Post-stratified imputed total"
     record = sample_total(model, domain, method, total, is_scaled=True)
     record = record.estimated_by(model.estimator(method, cells=Crossed.of(poststrata.levels.names)))
-    for message in _disagreements(fit.sample, poststrata, known_sizes):
-        warn(message, DataWarning)
-        record = record.noting(POPULATION_DISAGREES, message)
+    size_se = contents_of(population).size_se
+    for message in _disagreements(fit.sample, poststrata, known_sizes, size_se):
+        record = noting_disagreement(record, message)
     return record
 
 
@@ -209,17 +209,17 @@ def _divided(numerators: Statistic, denominators: Statistic, positions: np.ndarr
     return stacked([numerators, denominators]).mapped(ratios)
 
 
-def _disagreements(sample: Sample, poststrata: Labels, known_sizes: np.ndarray) -> list[str]:
+def _disagreements(
+    sample: Sample, poststrata: Labels, known_sizes: np.ndarray, size_se: checks.SizeError
+) -> list[str]:
     """Return a message for each way in which the sample and the population disagree.
 
     Post-stratifying mends the scale of the weights, but would hide a subset or a short frame.
     """
     sampled = group_totals(sample.freq[None], poststrata.codes, poststrata.size)[0]
     messages = [checks.oversampling_message(sampled, known_sizes, poststrata.levels)]
-    mean_weight = sample.origin.weights.sum() / sample.freq.sum()
-    has_relative_weights = abs(mean_weight - 1) < _NEAR_ONE
-    if checks.is_subset(sample) or not has_relative_weights:
-        messages.append(checks.size_mismatch_message(sample, known_sizes.sum()))
+    if checks.is_subset(sample) or not checks.has_relative_weights(sample):
+        messages.append(checks.size_mismatch_message(sample, known_sizes.sum(), size_se))
     return [message for message in messages if message]
 
 

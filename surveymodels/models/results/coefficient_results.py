@@ -15,7 +15,7 @@ from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from surveymodels.design.variance.degrees import CovarianceComponents
-from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, warn
+from surveymodels.errors import DataWarning, IdentificationWarning, SurveyError, SurveyWarning, warn
 from surveymodels.errors.hints import RESULTS_MEMBERS, missing_attribute
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.intervals import confidence
@@ -55,9 +55,12 @@ class CoefficientResults(Stored, LikelihoodModelResults):
         self.model = model
         self._coefficients = coefficients
         self._use_t = True
+        self._doubts: tuple[str, ...] = ()  # the cautions that hold for all that the fit gives
 
     def _caution(self, message: str, category: type[SurveyWarning]) -> None:
         """Warn now, and again in every summary."""
+        if category is IdentificationWarning:
+            self._doubts += (message,)
         self._coefficients = self._coefficients.with_cautions(message)
         warn(message, category)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Literal, cast, get_args
 
@@ -20,6 +22,7 @@ from surveymodels.errors import (
     ConvergenceWarning,
     NotInModelError,
     SurveyError,
+    VarianceWarning,
     warn,
 )
 from surveymodels.errors.messages import check_choice, listing
@@ -108,6 +111,7 @@ class SurveyResults(CoefficientResults):
             cautions=cautions,
         )
         super().__init__(model, coefficients)
+        self._warn_of_lone_psus()
 
     def _warn_of_failures(self) -> tuple[str, ...]:
         """Warn if the fit did not converge or has infinite parameters; return what was said."""
@@ -122,6 +126,21 @@ class SurveyResults(CoefficientResults):
             messages.append(self._boundary_message())
             warn(messages[-1], BoundaryWarning)
         return tuple(messages)
+
+    def _warn_of_lone_psus(self) -> None:
+        """Name the coefficients that a single PSU informs, whose variance no design can show."""
+        fit = self._fit
+        is_lone = fit.lone_directions.affect(fit.public_slopes) & ~fit.inestimable
+        if is_lone.any():
+            names = list(itertools.compress(self._spec.parameters.names, is_lone))
+            self._caution(self._lone_psu_message(names), VarianceWarning)
+
+    def _lone_psu_message(self, names: list[str]) -> str:
+        return (
+            f"The standard errors and p-values of {listing(names)} are too small: each rests on "
+            "a single PSU, whose own variance the design cannot show. Merge the levels that lie "
+            "in one PSU with others, or report these estimates without tests."
+        )
 
     def _boundary_message(self) -> str:
         return (
@@ -294,7 +313,8 @@ class SurveyResults(CoefficientResults):
 
     @cached_property
     def _assisting_model(self) -> AssistingModel:
-        return self._spec.assisting_model(self._fit)
+        model = self._spec.assisting_model(self._fit)
+        return replace(model, remarks=(*model.remarks, *self._doubts))
 
     def _population(self, population: PopulationLike | None) -> Population:
         default = self._spec.population or getattr(self.model, "population", None)
