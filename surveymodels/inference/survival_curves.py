@@ -25,7 +25,7 @@ from surveymodels.estimation.intervals.rule import (
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.estimate_index import EstimateIndex
-from surveymodels.estimation.records.notes import Note, Notes
+from surveymodels.estimation.records.notes import ONE_PSU, Note, Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.records.support import Support
 from surveymodels.estimation.results.estimates import Estimates
@@ -64,6 +64,8 @@ class Curves:
     time_name: Label
     estimator: Estimator
     remarks: tuple[str, ...]
+    # For a model's curves: marks the points, by curve and then time, that rest on one PSU.
+    rests_on_one_psu: Callable[[Statistic], np.ndarray] | None = None
 
     def default_times(self) -> np.ndarray:
         """Return the event times, thinned if many; with no event, the ends of follow-up."""
@@ -116,6 +118,8 @@ def _survival_record(curves: Curves, times: np.ndarray, at: ArrayLike | None) ->
     }
     if has_unknown_se is not None:
         marks[_NO_RATIO] = has_unknown_se
+    if curves.rests_on_one_psu is not None:
+        marks[ONE_PSU] = curves.rests_on_one_psu(survival)
     remarks = curves.remarks
     if at is None:
         n_event_times = len(np.unique(curves.event_times))

@@ -28,8 +28,9 @@ from surveymodels.estimation.records.notes import Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.inference.goodness import GoodnessOfFit
+from surveymodels.inference.sparse_tables import cell_codes, cell_counts
 from surveymodels.persistence.storage import recorded
-from surveymodels.tables.association import association_test, cell_codes, cell_counts, f_statistic
+from surveymodels.tables.association import association_test, f_statistic
 from surveymodels.tables.cells import as_column, ignoring, read_classes, with_logit_intervals
 from surveymodels.tables.number_format import (
     LEAST_PRINTED_PVALUE,

@@ -152,6 +152,7 @@ def test_coefficients_and_tests_match_r(nhanes):
         ("chisq_jackknife", "clus", ("sch_wide", "stype")),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.* is too sparse for the Rao-Scott test")
 def test_independence_tests_match_r(name, design, variables, request):
     design = request.getfixturevalue(design)
     test = sv.independence_test(

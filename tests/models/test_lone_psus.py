@@ -124,6 +124,24 @@ def test_what_is_derived_from_such_a_coefficient_has_a_note():
         fit.predictive_margins("treated").equality_test()
 
 
+def test_a_predicted_curve_has_a_note_for_a_coefficient_or_a_baseline_of_one_psu():
+    rows = {"x": [0, 0], "treated": [False, True]}
+    with pytest.warns(VarianceWarning, match=LONE):
+        by_term = ALL_MODELS["cox"](design_of(DATA), "x + treated").fit()
+    model = sv.SurveyCox.from_formula(
+        "z ~ x", design_of(DATA), status="answered", baseline="treated"
+    )
+    assert "one PSU" in by_term.predict_survival(rows, at=2).notes[1]
+    notes = model.fit().predict_survival(rows, at=[2.5, 2]).notes
+    assert notes.str.contains("one PSU").tolist() == [False, False, True, True]
+
+
+def test_a_test_of_independence_is_cautioned_as_a_crosstab_is():
+    with pytest.warns(VarianceWarning, match="no degrees of freedom within True"):
+        sv.independence_test(design_of(DATA), "sex", "treated")
+    sv.independence_test(design_of(DATA), "sex", "pair")
+
+
 def test_a_log_linear_model_notes_a_post_stratum_in_one_psu():
     model = sv.LogLinearIPF.from_formula("~ event * treated", design_of(DATA), given="treated")
     with pytest.warns(VarianceWarning, match="rests on a single PSU"):

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import WaldTestResults
 
-from surveymodels.data.columns.labels import match
+from surveymodels.data.columns.labels import Labels, match
+from surveymodels.design.samples.lone_psus import lies_in_one_psu
+from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import DataWarning, SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
@@ -230,8 +232,20 @@ class CoxResults(SurveyResults):
             time_name=spec.frame.outcome.name,
             estimator=Estimator("Predicted survival", model=spec.definition, wording="{method}"),
             remarks=(*spec.frame.remarks, *self._coefficients.cautions),
+            rests_on_one_psu=partial(self._points_on_one_psu, groups),
         )
         return SurvivalCurves(curves, at)
+
+    def _points_on_one_psu(self, groups: np.ndarray, survival: Statistic) -> np.ndarray:
+        """Mark the points of curves whose coefficients, or baseline hazard, one PSU informs."""
+        fit = self._fit
+        is_marked = fit.rests_on_one_psu(survival)
+        baseline = self._spec.baseline
+        if baseline is None:
+            return is_marked
+        by_design_row = Labels(fit.in_design_rows(baseline.codes), baseline.levels)
+        is_lone = lies_in_one_psu(fit.sample, by_design_row)[groups]
+        return is_marked | np.repeat(is_lone, survival.size // len(groups))
 
     def _baseline_groups(self, exog: Frame | ArrayLike | None, rows: np.ndarray) -> np.ndarray:
         """Return the number of the baseline hazard that each of these rows of ``exog`` has."""

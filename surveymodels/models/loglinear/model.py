@@ -23,6 +23,7 @@ from surveymodels.fitting.loglinear.conditional import ConditionalProbabilities
 from surveymodels.fitting.loglinear.likelihood import TableLikelihood
 from surveymodels.fitting.loglinear.structure import TableStructure
 from surveymodels.inference.goodness import GoodnessOfFit
+from surveymodels.inference.sparse_tables import warn_if_sparse
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.fit_options import FitOptions
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
@@ -191,16 +192,23 @@ def independence_test(design: Design, row: Label, column: Label) -> GoodnessOfFi
     Returns
     -------
     GoodnessOfFit
-        Its ``pvalue`` is the second-order one, as in R's ``svychisq``.
+        Its ``pvalue`` is the second-order one, as in R's ``svychisq``. A table that is too sparse
+        for it gets a warning, as in :func:`crosstab`.
 
     Examples
     --------
     >>> import surveymodels as sv
     >>> design = sv.SurveyDesign(sv.datasets.load_api().cluster, psu="dnum", fpc="fpc")
-    >>> round(sv.independence_test(design, "sch_wide", "stype").pvalue, 4)
-    0.0217
+    >>> round(sv.independence_test(design, "awards", "band").pvalue, 4)
+    0.4294
     """
-    sample_of(design)  # refuses what is not a design
+    sample = sample_of(design)
     if row == column:
         raise SurveyError(f"row and column are both {row!r}. Name two variables.")
-    return LogLinearIPF.from_formula(f"~ {quoted(row)} + {quoted(column)}", design).fit().gof()
+    test = LogLinearIPF.from_formula(f"~ {quoted(row)} + {quoted(column)}", design).fit().gof()
+
+    rows = sample.table.labels(row)
+    columns = sample.table.labels(column)
+    is_used = sample.active & (rows.codes >= 0) & (columns.codes >= 0)
+    warn_if_sparse(sample, rows.where(is_used).observed(), columns.where(is_used).observed())
+    return test
