@@ -139,6 +139,7 @@ def replicate_sample(sample: LinearizedSample, scheme: Scheme, mse: bool) -> Rep
         declared_table, sample.freq, stack, scheme.coefficients, mse, degrees, sample.stages
     )
     replicated = replicated.with_table(sample.table)
+    replicated.copies = scheme.multiplicities
     replicated.sampled_fraction = sample.declared_fraction
     for applied in sample.history:
         replicated = replicated.after_step(applied.step)

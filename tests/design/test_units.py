@@ -179,3 +179,8 @@ def test_half_samples_in_which_identical_units_cancel_are_reported(method):
     design = sv.SurveyDesign(pd.DataFrame({"y": [0, 1], "n": [60, 41]}), freq="n")
     with pytest.warns(VarianceWarning, match="100 of the 101 units cancel"):
         design.to_replicates(method)
+
+
+def test_a_jackknife_is_centred_on_the_mean_of_every_units_replicate():
+    designs = (design.to_replicates("jkn", mse=False) for design in PAIRS["frequencies"])
+    assert_same(*(sv.ratio(design, "y", "z") for design in designs))

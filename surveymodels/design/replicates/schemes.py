@@ -39,6 +39,11 @@ class Scheme:
     coefficients: np.ndarray  # of each replicate's squared deviation
     df: float  # the most degrees of freedom that they can give
     name: str
+    copies: np.ndarray | None = None  # how many identical replicates each stands for, if not 1
+
+    @property
+    def multiplicities(self) -> np.ndarray:
+        return np.ones(len(self.coefficients)) if self.copies is None else self.copies
 
     @property
     def description(self) -> str:
@@ -49,7 +54,8 @@ class Scheme:
         moves = [_padded(move, 0, len(other.coefficients)) for move in self.moves]
         moves += [_padded(move, len(self.coefficients), 0) for move in other.moves]
         coefficients = np.r_[self.coefficients, other.coefficients]
-        return Scheme(moves, coefficients, self.df + other.df, self.name)
+        copies = np.r_[self.multiplicities, other.multiplicities]
+        return Scheme(moves, coefficients, self.df + other.df, self.name, copies)
 
 
 def _padded(move: Move, n_before: int, n_after: int) -> Move:
@@ -191,7 +197,7 @@ def _delete_one(varying: VaryingStage, name: str) -> Scheme:
     )
     removing = varying.move(indicator(deleted, len(stage.stratum), -size / (size - 1) / copies))
     coefficients = copies * stage.fpc_factor[deleted] * (size - 1) / size * varying.inflation
-    scheme = Scheme([raising, removing], coefficients, df=np.inf, name=name)
+    scheme = Scheme([raising, removing], coefficients, df=np.inf, name=name, copies=copies)
 
     n_lonely = len(varying.lonely_moves)
     if n_lonely:

@@ -40,6 +40,7 @@ class ReplicatedSample(Sample):
     ) -> None:
         super().__init__(table, freq, stack, stages)
         self.coefficients = coefficients
+        self.copies = np.ones(len(coefficients))  # the identical replicates that each stands for
         self.mse = mse
         self._degrees = degrees
 
@@ -90,7 +91,8 @@ class ReplicatedSample(Sample):
         if self.mse:
             centre = statistic.estimate
         else:
-            centre = values.sum(axis=0, where=is_defined) / is_defined.sum(axis=0)
+            copies = self.copies[is_used]
+            centre = copies @ np.where(is_defined, values, 0) / (copies @ is_defined)
 
         deviations = np.asarray(values, dtype=float)  # a large copy already, so work in place
         deviations -= centre
