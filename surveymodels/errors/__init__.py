@@ -1,8 +1,16 @@
-"""Exceptions and warnings."""
+"""Exceptions and warnings.
+
+Inside a public call a warning is a value, a ``Caution``. Python's filters belong to the whole
+process, so the package never changes them: it collects and drops cautions for one thread alone.
+"""
 
 import sys
 import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+from typing import NamedTuple
 
 from statsmodels.tools import sm_exceptions
 
@@ -78,6 +86,62 @@ def _is_internal(frame: FrameType) -> bool:
     return is_from_file and package in ("surveymodels", "functools")
 
 
+class Caution(NamedTuple):
+    """A warning that has not been given yet."""
+
+    message: str
+    category: type[SurveyWarning]
+
+
+_collected: ContextVar[list[Caution] | None] = ContextVar("collected", default=None)
+
+
 def warn(message: str, category: type[SurveyWarning]) -> None:
-    """Warn, pointing at the user's line."""
-    warnings.warn(message, category, stacklevel=outside_frame()[1])
+    """Warn at the user's line, once the public call is over."""
+    give([Caution(message, category)])
+
+
+def give(cautions: Iterable[Caution]) -> None:
+    """Pass cautions to the block that is collecting them, or else warn of each distinct one."""
+    collected = _collected.get()
+    if collected is not None:
+        collected.extend(cautions)
+        return
+    for caution in dict.fromkeys(cautions):
+        warnings.warn(caution.message, caution.category, stacklevel=outside_frame()[1])
+
+
+@contextmanager
+def collecting() -> Iterator[list[Caution]]:
+    """Put the block's cautions in a list. None reaches the user unless it is passed to ``give``."""
+    cautions: list[Caution] = []
+    token = _collected.set(cautions)
+    try:
+        yield cautions
+    finally:
+        _collected.reset(token)
+
+
+class HeldCautions:
+    """A block whose cautions are given when it ends, but for those of the ``ignored`` categories.
+
+    It is a class since a generator would put a frame of contextlib between it and the user's line.
+    """
+
+    def __init__(self, ignored: tuple[type[SurveyWarning], ...] = ()) -> None:
+        self._ignored = ignored
+        self._cautions: list[Caution] = []
+
+    def __enter__(self) -> None:
+        self._token = _collected.set(self._cautions)
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        _collected.reset(self._token)
+        # They often explain an error. But one that a filter raises must not replace an interrupt.
+        if self._cautions and (kind is None or issubclass(kind, Exception)):
+            give(each for each in self._cautions if not issubclass(each.category, self._ignored))
+
+
+def ignoring(*categories: type[SurveyWarning]) -> HeldCautions:
+    """Drop the block's cautions of some categories, with their subclasses."""
+    return HeldCautions(categories)

@@ -1,4 +1,4 @@
-"""What every public call does first: check its keywords and mute NumPy."""
+"""What every public call does: check its keywords, mute NumPy, and give each caution once."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from surveymodels.errors import HeldCautions
 from surveymodels.errors.hints import keyword_advice
 from surveymodels.errors.messages import nearest
 
@@ -29,7 +30,10 @@ def check_keywords(owner: str, method: str, given: Iterable[str], known: Iterabl
 
 
 def public(function: Function) -> Function:
-    """Check keywords, and mute NumPy: undefined results are reported in our own words."""
+    """Check keywords, and mute NumPy: undefined results are reported in our own words.
+
+    The call's cautions are given when it ends, each distinct one once.
+    """
     parameters = inspect.signature(function).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     owner = function.__qualname__.removesuffix(".__init__")
@@ -40,7 +44,7 @@ def public(function: Function) -> Function:
     def call(*args: object, **kwargs: object) -> object:
         if kwargs and not takes_any:
             check_keywords(owner, method, kwargs, parameters)
-        with np.errstate(all="ignore"):
+        with HeldCautions(), np.errstate(all="ignore"):
             return function(*args, **kwargs)
 
     return cast(Function, call)
