@@ -37,13 +37,21 @@ def snapshot(value: Value) -> Value:
     elif isinstance(value, np.ndarray | set):
         copied = value.copy()
     elif isinstance(value, families.Family):
-        copied = copy.deepcopy(value)
+        copied = copy.copy(value)
+        vars(copied).update(_family_parts(value, copied))
     elif type(value) in (list, tuple):
         items = [snapshot(item) for item in cast(list[object], value)]
         copied = items if isinstance(value, list) else tuple(items)
     elif isinstance(value, Mapping):
         copied = {key: snapshot(item) for key, item in value.items()}
     return cast(Value, copied)
+
+
+def _family_parts(family: families.Family, twin: object) -> dict[str, object]:
+    """Copy a family's attributes, with the values that a user's link or variance function reads."""
+    freezer = _Freezer(copies_classes=True)
+    freezer.register(family, twin)  # for a variance function that is a method of the family
+    return freezer.freeze(vars(family))
 
 
 def frozen(value: Value, classes: bool = False) -> Value:
@@ -71,10 +79,10 @@ class _Freezer:
         if type(value) in (int, float, str, bool):
             return value
         if id(value) not in self._copies:
-            self._register(value, self._copy(value))
+            self.register(value, self._copy(value))
         return cast(Value, self._copies[id(value)][1])
 
-    def _register(self, original: object, copied: Value) -> Value:
+    def register(self, original: object, copied: Value) -> Value:
         """Register a copy before it is filled, since what it holds may refer to it."""
         self._copies[id(original)] = original, copied
         return copied
@@ -102,7 +110,7 @@ class _Freezer:
             return functools.partial(function, *args, **self.freeze(value.keywords))
 
         if type(value) is dict:
-            copied: dict[object, object] = self._register(value, {})
+            copied: dict[object, object] = self.register(value, {})
             copied.update({key: self.freeze(item) for key, item in value.items()})
             return copied
         if type(value) is list or type(value) is tuple:
@@ -121,7 +129,7 @@ class _Freezer:
         kind = self.freeze(type(value))
         if kind is type(value) and not isinstance(value, _WRAPPERS):
             return copy.deepcopy(value)
-        copied = self._register(value, kind.__new__(kind))
+        copied = self.register(value, kind.__new__(kind))
         vars(copied).update(self.freeze(vars(value)))
         return copied
 
@@ -131,7 +139,7 @@ class _Freezer:
         bases = self.freeze(kind.__bases__)
         if id(kind) in self._copies:  # a method of a base names it
             return self.freeze(kind)
-        copied = self._register(kind, type(kind.__name__, bases, names))
+        copied = self.register(kind, type(kind.__name__, bases, names))
         for name, member in members_of(kind).items():
             setattr(copied, name, member if name == "frozen_from" else self.freeze(member))
         return copied
@@ -147,7 +155,7 @@ class _Freezer:
         }
         cells = {name: CellType() for name in code.co_freevars}
         copied = FunctionType(code, scope, function.__name__, None, tuple(cells.values()))
-        self._register(function, copied)
+        self.register(function, copied)
 
         copied.__defaults__ = self.freeze(function.__defaults__)
         copied.__kwdefaults__ = self.freeze(function.__kwdefaults__)

@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Literal
 
@@ -19,7 +20,7 @@ CumulativeLink = Literal["logit", "probit"]
 
 _LEAST_SHARE = 1e-3  # keeps a variance p (1 - p) above zero where a linear fit leaves the range
 _LEAST_STARTING_SHARE = 1e-9  # gives a class that has no weight a finite starting value
-_LEAST_DIVISOR = 1e-150  # a probability whose square is still not zero
+TINY_PROBABILITY = 1e-140  # a smaller one is near underflow, so its logarithm is worked with
 
 
 def diagonal_stack(diagonals: np.ndarray) -> np.ndarray:
@@ -37,6 +38,19 @@ def linear_shares(mean: np.ndarray) -> np.ndarray:
     """
     clipped = np.clip(mean, _LEAST_SHARE, 1 - _LEAST_SHARE)
     return clipped if len(clipped) == 1 else clipped / clipped.sum(axis=0)
+
+
+def log_probability_between(
+    lower: np.ndarray,
+    upper: np.ndarray,
+    log_cdf: Callable[[np.ndarray], np.ndarray],
+    log_sf: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Return the logarithm of an interval's probability, as a difference of the smaller tails."""
+    is_high = lower > 0
+    wider = np.where(is_high, log_sf(lower), log_cdf(upper))
+    narrower = np.where(is_high, log_sf(upper), log_cdf(lower))
+    return wider + np.log(-np.expm1(narrower - wider))
 
 
 class ClassModel(MeanFunction, Distribution):
@@ -65,28 +79,37 @@ class ClassModel(MeanFunction, Distribution):
         """Return the (predictors,) at which the classes have these probabilities: the link."""
         raise NotImplementedError
 
+    def log_mean(self, eta: np.ndarray) -> np.ndarray:
+        """Return the logarithms of the probabilities, which hold where those underflow."""
+        raise NotImplementedError
+
+    def _log_observed(self, eta: np.ndarray, mean: np.ndarray, y: np.ndarray) -> np.ndarray:
+        observed = mean[y, np.arange(len(y))]
+        loglike = np.log(observed)
+        far = np.flatnonzero(observed < TINY_PROBABILITY)
+        if len(far):
+            loglike[far] = self.log_mean(eta[:, far])[y[far], np.arange(len(far))]
+            # A class between equal cuts, in a row with no weight, must not make the total NaN.
+            loglike[np.isneginf(loglike)] = np.log(np.finfo(float).tiny)
+        return loglike
+
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.class_gradient(eta, self.mean(eta), self.indicators(y, eta))
 
     def loglike(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return _log_observed_probability(self.mean(eta), y)
+        return self._log_observed(eta, self.mean(eta), y)
 
     def derivatives(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
         mean = self.mean(eta)
         z = self.indicators(y, eta)
         gradient = self.class_gradient(eta, mean, z)
         curvature = self.class_curvature(eta, mean, z)
-        return RowDerivatives(_log_observed_probability(mean, y), gradient, curvature)
+        return RowDerivatives(self._log_observed(eta, mean, y), gradient, curvature)
 
     def null_predictors(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         shares = np.bincount(y, weights, self.width) / weights.sum()
         shares = np.maximum(shares, _LEAST_STARTING_SHARE)
         return self.predictors_for(shares / shares.sum())
-
-
-def _log_observed_probability(mean: np.ndarray, y: np.ndarray) -> np.ndarray:
-    # The floor keeps a row with no weight in a replicate from turning the total into NaN.
-    return np.log(mean[y, np.arange(len(y))] + 1e-300)
 
 
 class Multinomial(ClassModel):
@@ -112,6 +135,9 @@ class Multinomial(ClassModel):
         np.exp(mean, out=mean)
         mean /= mean.sum(axis=0)
         return mean
+
+    def log_mean(self, eta: np.ndarray) -> np.ndarray:
+        return special.log_softmax(np.insert(eta, self._base, 0, axis=0), axis=0)
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Return ``p_a p_b`` for each pair of classes a < b, (pairs, rows).
@@ -164,6 +190,14 @@ class Cumulative(ClassModel):
             return special.expit(eta) * special.expit(-eta)
         return np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
 
+    def _log_cdf(self, eta: np.ndarray) -> np.ndarray:
+        return special.log_expit(eta) if self._is_logit else special.log_ndtr(eta)
+
+    def _log_density(self, eta: np.ndarray) -> np.ndarray:
+        if self._is_logit:
+            return special.log_expit(eta) + special.log_expit(-eta)
+        return -(eta**2 + np.log(2 * np.pi)) / 2
+
     def _log_density_slope(self, eta: np.ndarray) -> np.ndarray:
         return -np.tanh(eta / 2) if self._is_logit else -eta
 
@@ -173,6 +207,13 @@ class Cumulative(ClassModel):
         # Difference the smaller tail, which keeps its precision.
         between = np.where(eta[:-1] > 0, above[:-1] - above[1:], below[1:] - below[:-1])
         return np.concatenate([below[:1], between, above[-1:]])
+
+    def log_mean(self, eta: np.ndarray) -> np.ndarray:
+        endless = np.full(eta[:1].shape, np.inf)
+        cuts = np.concatenate([-endless, eta, endless])
+        return log_probability_between(
+            cuts[:-1], cuts[1:], self._log_cdf, lambda cut: self._log_cdf(-cut)
+        )
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Return the density at each cut, (cuts, rows)."""
@@ -184,9 +225,27 @@ class Cumulative(ClassModel):
         signs = np.eye(self.width, cuts) - np.eye(self.width, cuts, -1)
         return (signs[:, :, None] * np.eye(cuts)).reshape(-1, cuts)
 
+    def _density_ratios(
+        self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each cut's density over the probability of the class below it, and above it."""
+        density = self._density(eta)
+        divisor = np.maximum(mean, TINY_PROBABILITY)
+        below = density / divisor[:-1]
+        above = density / divisor[1:]
+        is_far = mean < TINY_PROBABILITY
+        if is_far.any() and (is_far & (z > 0)).any():
+            log_density = self._log_density(eta)
+            log_mean = self.log_mean(eta)
+            is_far &= np.isfinite(log_mean)
+            below = np.where(is_far[:-1], np.exp(log_density - log_mean[:-1]), below)
+            above = np.where(is_far[1:], np.exp(log_density - log_mean[1:]), above)
+        return below, above
+
     def class_gradient(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return ``g_j = f_j (z_j / p_j - z_(j+1) / p_(j+1))``, with f the density at cut j."""
-        return -self._density(eta) * np.diff(z / np.maximum(mean, _LEAST_DIVISOR), axis=0)
+        below, above = self._density_ratios(eta, mean, z)
+        return z[:-1] * below - z[1:] * above
 
     def class_curvature(self, eta: np.ndarray, mean: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return a tridiagonal matrix for each row: only adjacent cuts share a class.
@@ -194,11 +253,13 @@ class Cumulative(ClassModel):
         With ``q = z / p**2``, the diagonal is ``f_j**2 (q_j + q_(j+1)) - g_j f'_j / f_j``, and
         the entries beside it are ``-f_j f_(j+1) q_(j+1)``.
         """
-        density = self._density(eta)
-        q = z / np.maximum(mean, _LEAST_DIVISOR) ** 2
-        gradient = self.class_gradient(eta, mean, z)
-        on_diagonal = density**2 * (q[:-1] + q[1:]) - self._log_density_slope(eta) * gradient
-        off_diagonal = -density[:-1] * density[1:] * q[1:-1]
+        below, above = self._density_ratios(eta, mean, z)
+        from_below = z[:-1] * below
+        from_above = z[1:] * above
+        gradient = from_below - from_above
+        squares = from_below * below + from_above * above
+        on_diagonal = squares - self._log_density_slope(eta) * gradient
+        off_diagonal = -from_above[:-1] * below[1:]
 
         curvature = diagonal_stack(on_diagonal)
         cuts = np.arange(len(eta) - 1)

@@ -32,6 +32,7 @@ MOST_STEEPNESS = 8.0  # there that error has grown to about 5e-5
 _MASSES_TIMES_POWERS = MASSES * NODES ** np.arange(3)[:, None]
 
 _LARGEST_EXPONENT = 700  # exp overflows at about 710
+_FAR_LOGIT = 300  # a probability of nonresponse is then nothing, but its square is not yet zero
 _LEAST_RELATIVE_SIGMA = 1e-8  # keeps log sigma finite if the covariates give the outcome exactly
 _STARTING_STEEPNESSES = 0, 1, -1, 2, -2  # ignorable response, then mild and strong selection
 _RANDOM_STEEPNESS_SD = 2  # of any further starts
@@ -72,13 +73,17 @@ class Nonresponse:
     """
 
     def __init__(self, line: ResponseLine) -> None:
+        # Far in the tail q is exp(-logit), so a factor is taken out before it can underflow.
+        least_logit = line.logit_at_mean - NODES[-1] * np.abs(line.steepness)
+        self._log_factor = np.minimum(_FAR_LOGIT - least_logit, 0)
+        logits = line._replace(logit_at_mean=line.logit_at_mean + self._log_factor).at_nodes()
         # q, (nodes, rows). This is faster than expit.
-        self.at_nodes = 1 / (1 + np.exp(np.minimum(line.at_nodes(), _LARGEST_EXPONENT)))
-        self.probability = _moments(self.at_nodes, 1)[0] + 1e-300
+        self.at_nodes = 1 / (1 + np.exp(np.minimum(logits, _LARGEST_EXPONENT)))
+        self.probability = _moments(self.at_nodes, 1)[0]
 
     @property
     def log_probability(self) -> np.ndarray:
-        return np.log(self.probability)
+        return np.log(self.probability) + self._log_factor
 
     @cached_property
     def _bernoulli_variance(self) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Unpack, cast
+from typing import Self, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,14 @@ from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.population.population import PopulationLike
 from surveymodels.fitting.indexed.categorical import LinearIndicators
-from surveymodels.fitting.indexed.families import Family, LeastSquares, family_kernel, link_name
+from surveymodels.fitting.indexed.families import Family, LeastSquares, family_kernel
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.likelihood import IndexLikelihood
 from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.model import ModelWithAreas
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.fit_options import FitOptions
+from surveymodels.models.glm.family import FittedFamily
 from surveymodels.models.glm.results import AreaGLMResults, GLMResults
 from surveymodels.models.glm.specification import AreaGLMSpecification, GLMSpecification
 from surveymodels.models.specification.frame import (
@@ -38,13 +39,21 @@ from surveymodels.models.specification.indexed import class_places, collapse_to_
 from surveymodels.models.specification.inputs import ModelInput
 from surveymodels.models.specification.parameters import Parameters
 from surveymodels.models.specification.specification import RatioName
+from surveymodels.persistence.freezing import snapshot
+from surveymodels.persistence.later_refusals import refuse_unless_loading
+from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Label
 
 _Kernel = Family | LinearIndicators
 
 _COLUMN_ROLES = (*OFFSET_ROLES, "var_weights")  # the order of the frame's ``other_columns`` columns
 _RATIO_NAMES: dict[str, RatioName] = {"logit": "odds_ratio", "log": "rate_ratio"}
-_AREA_LINKS = {families.Binomial: ("logit", "probit", "cloglog"), families.Poisson: ("log",)}
+_AREA_LINKS = {
+    families.Gaussian: ("identity",),
+    families.Binomial: ("logit", "probit", "cloglog"),
+    families.Poisson: ("log",),
+}
+_NOT_NEGATIVE = families.Poisson | families.NegativeBinomial | families.Tweedie
 
 
 @public_methods
@@ -60,7 +69,8 @@ class SurveyGLM(ModelWithAreas):
     endog, exog, design, population, weighted
         As in :class:`SurveyLikelihoodModel`.
     family : statsmodels family, optional
-        The default is Gaussian. No quasi-family is needed: variances come from the design.
+        The default is Gaussian. No quasi-family is needed: variances come from the design. The
+        model keeps a copy, and follows its link and its ``variance``, which may be your own.
     offset, exposure : column, optional
         Added to the linear predictor; exposure as its logarithm, with a log link. Give a
         column name to predict for other rows or a population.
@@ -94,9 +104,10 @@ class SurveyGLM(ModelWithAreas):
         exposure: Column = None,
         var_weights: Column = None,
     ) -> None:
-        self.family = families.Gaussian() if family is None else family
-        _check_family(self.family, has_exposure=exposure is not None)
-        if isinstance(self.family, families.Binomial) and _has_two_columns(endog):
+        self.family = families.Gaussian() if family is None else snapshot(family)
+        _check_is_family(self.family)
+        self._has_trials = isinstance(self.family, families.Binomial) and _has_two_columns(endog)
+        if self._has_trials:
             endog, var_weights = _proportion_and_trials(endog, var_weights)
 
         self._options = {"offset": offset, "exposure": exposure, "var_weights": var_weights}
@@ -120,11 +131,13 @@ class SurveyGLM(ModelWithAreas):
         See "Linear predictors", docs/formulas.md.
         """
         frame = self._frame
-        family = copy.deepcopy(self.family)  # out of reach of the user's later changes
-        link = link_name(family)
+        family = FittedFamily.of(self.family)
+        family.warn_if_inconsistent()
+        if self._options["exposure"] is not None and family.link.name != "log":
+            refuse_unless_loading("exposure needs a log link. With another link, use offset=.")
         kernel = _choose_kernel(frame, family)
         if frame.areas is not None:
-            _check_takes_area_effect(kernel, family)
+            _check_takes_area_effect(family)
 
         parameters, predictors = _parameters_and_predictors(frame, kernel)
         precision = None if self._options["var_weights"] is None else self.var_weights.copy()
@@ -140,19 +153,36 @@ class SurveyGLM(ModelWithAreas):
             equation=likelihood,
             patterns=patterns,
             build_mean=lambda: IndexFunction(predictors, kernel),
-            facts={"Family, link": f"{type(family).__name__}, {link}"},
-            options=_family_options(family),
+            facts={"Family, link": family.description},
+            options=family.options,
             link=family.link if kernel.width == 1 else None,
-            ratio_name=_RATIO_NAMES.get(link),
+            ratio_name=_RATIO_NAMES.get(family.link.name),
             offsets=_offset_columns(frame, self._options),
             is_linear=isinstance(kernel, LeastSquares),
             family=family,
+            kernel=kernel if isinstance(kernel, Family) else None,
+            has_trials=self._has_trials,
             var_weights=self.var_weights if precision is None else precision,
             **self._identity(),
         )
         if frame.areas is None:
             return fixed
         return AreaGLMSpecification.of(fixed, np.ones((1, 1)), has_dispersion=fixed.is_linear)
+
+    def _with_edited_family(self) -> Self:
+        """Return the model; if its ``family`` was edited in place, a twin given it anew."""
+        specified = cast(GLMSpecification, self._specification).family
+        if FittedFamily.of(self.family).settings == specified.settings:
+            return self
+        twin = copy.copy(self)
+        twin.family = snapshot(self.family)
+        return twin
+
+    def _frozen(self) -> Self:
+        return super(SurveyGLM, self._with_edited_family())._frozen()
+
+    def _stored_as(self) -> Recipe:
+        return super(SurveyGLM, self._with_edited_family())._stored_as()
 
     def fit(
         self, start_params: ArrayLike | None = None, **options: Unpack[FitOptions]
@@ -164,11 +194,9 @@ class SurveyGLM(ModelWithAreas):
 # Reading the arguments
 
 
-def _check_family(family: object, has_exposure: bool) -> None:
+def _check_is_family(family: object) -> None:
     if not isinstance(family, families.Family):
         raise TypeError(f"family must be an instance like sm.families.Binomial(), not {family!r}.")
-    if has_exposure and link_name(family) != "log":
-        raise SurveyError("exposure needs a log link. With another link, use offset=.")
 
 
 def _has_two_columns(endog: Column) -> bool:
@@ -215,12 +243,12 @@ def _count_equations(outcome: Outcome) -> int:
 # The steps of the specification
 
 
-def _choose_kernel(frame: ModelFrame, family: families.Family) -> _Kernel:
+def _choose_kernel(frame: ModelFrame, family: FittedFamily) -> _Kernel:
     """Return the family's kernel, or for three or more classes a linear fit to each indicator."""
-    kernel = family_kernel(family)
+    kernel = family_kernel(family.original, frame.outcome.endog)
     values = frame.outcome.values
     if not isinstance(values, Labels) or frame.outcome.classes().size == 2:
-        _check_range(frame, family)
+        _check_range(frame, family.original)
         return kernel
     if not isinstance(kernel, LeastSquares):
         raise SurveyError(
@@ -242,7 +270,7 @@ def _check_range(frame: ModelFrame, family: families.Family) -> None:
         frame.table.refuse((y < 0) | (y > 1), name, "outside 0 to 1", remedy, y)
     elif isinstance(family, families.Gamma | families.InverseGaussian):
         frame.table.refuse(y <= 0, name, "not positive", f"{family_name} needs positive values.", y)
-    else:
+    elif isinstance(family, _NOT_NEGATIVE):
         frame.table.refuse(y < 0, name, "negative", f"{family_name} takes no negative values.", y)
 
     is_all_successes = isinstance(family, families.Binomial) and (y == 1).all()
@@ -250,12 +278,19 @@ def _check_range(frame: ModelFrame, family: families.Family) -> None:
         raise SurveyError(f"The outcome {name!r} is {y[0]:g} in every row used. Check the subset.")
 
 
-def _check_takes_area_effect(kernel: _Kernel, family: families.Family) -> None:
-    links = _AREA_LINKS.get(type(family), ())
-    if not isinstance(kernel, LeastSquares) and link_name(family) not in links:
-        raise SurveyError(
+def _check_takes_area_effect(family: FittedFamily) -> None:
+    """Refuse a family whose likelihood is not one that is integrated over an area's effect."""
+    links = (names for kind, names in _AREA_LINKS.items() if isinstance(family.original, kind))
+    if family.link.name not in next(links, ()) or family.has_own_likelihood:
+        refuse_unless_loading(
             "An area effect needs a Gaussian family with the identity link, a binomial with "
             "logit, probit or cloglog, or a Poisson with log. For classes, use SurveyMNLogit."
+        )
+    if family.is_quasi:
+        refuse_unless_loading(
+            f"An area effect needs a likelihood, and {family.name} with the variance function "
+            f"{family.variance} has none. Keep the family's own variance, or make the area a "
+            "fixed term."
         )
 
 
@@ -284,7 +319,7 @@ def _likelihood(
     return IndexLikelihood(predictors, kernel, frame.x, y, precision)
 
 
-def _rough_dispersion(frame: ModelFrame, family: families.Family) -> float:
+def _rough_dispersion(frame: ModelFrame, family: FittedFamily) -> float:
     """Return the dispersion with no covariates, or 1: the unit of the solver's tolerances."""
     y = frame.outcome.endog
     dispersion = y.var() / family.variance(np.array([y.mean()]))[0]
@@ -300,12 +335,3 @@ def _collapse_if_categorical(
     n_classes = max(kernel.width, 2)
     outcome = Labels(likelihood.y.astype(np.intp), pd.RangeIndex(n_classes))
     return collapse_to_patterns(likelihood, frame, outcome)
-
-
-def _family_options(family: families.Family) -> dict[str, object]:
-    """Return what tells this family and link from others, when results are pooled or combined."""
-    return {
-        "family": type(family).__name__,
-        "link": (link_name(family), getattr(family.link, "power", None)),
-        "variance power": getattr(family, "var_power", None),
-    }

@@ -15,15 +15,16 @@ from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError, SurveyError
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.assisted.model import AssistingModel
-from surveymodels.fitting.indexed.families import link_name
+from surveymodels.fitting.indexed.families import Binomial, Family
+from surveymodels.fitting.indexed.variances import PowerVariance
 from surveymodels.models.areas.results import AreaResults
 from surveymodels.models.glm.function_totals import model_of_function
 from surveymodels.models.glm.specification import AreaGLMSpecification, GLMSpecification
 from surveymodels.models.results import SurveyResults
 from surveymodels.models.results.model_choice import MeanLoglikes
+from surveymodels.persistence.freezing import snapshot
 
 _ROUNDING = 1e-9  # residuals whose total is under this share of the outcome's add to zero
-_LEAST_MEAN = 1e-300  # stands in for a mean of 0, whose logarithm a likelihood would take
 
 
 @public_methods
@@ -43,23 +44,27 @@ class GLMResults(SurveyResults):
     def _weighted_mean(self, values: np.ndarray) -> float:
         return float(np.average(values, weights=self._spec.row_weights))
 
-    def _check_has_likelihood(self) -> None:
-        if self._spec.classes is not None:
-            raise NotInModelError("A linear fit to several class indicators has no likelihood.")
-
     def _endog_and_means(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the outcome and the fitted mean of each row used, if there is one outcome."""
-        self._check_has_likelihood()
+        _ = self._spec.single_kernel
         return self._spec.frame.outcome.endog, np.asarray(self.fittedvalues)
 
-    def _deviance_residuals(self) -> np.ndarray:
-        endog, means = self._endog_and_means()
-        return self._spec.family.resid_dev(endog, means, self._spec.var_weights)
+    def _kernel_at_fit(self) -> tuple[Family, np.ndarray, np.ndarray]:
+        """Return the kernel, with the linear predictor and the outcome of each row used."""
+        spec = self._spec
+        return spec.single_kernel, spec.eta(self._fit.solution.params), spec.frame.outcome.endog
+
+    def _deviances(self) -> np.ndarray:
+        return self._spec.var_weights * self._spec.family.deviances(*self._kernel_at_fit())
+
+    def _pearson_residuals(self) -> np.ndarray:
+        kernel, eta, endog = self._kernel_at_fit()
+        return kernel.pearson_residuals(eta, endog) * np.sqrt(self._spec.var_weights)
 
     @property
     def deviance(self) -> float:
         """The deviance, with the weights scaled to average 1."""
-        return self.nobs * self._weighted_mean(self._deviance_residuals() ** 2)
+        return self.nobs * self._weighted_mean(self._deviances())
 
     @property
     def scale(self) -> float:
@@ -67,38 +72,35 @@ class GLMResults(SurveyResults):
         spec = self._spec
         if spec.has_fixed_scale or spec.classes is not None:
             return 1.0
-        endog, means = self._endog_and_means()
-        squares = (endog - means) ** 2 / spec.family.variance(means)
-        return self._weighted_mean(squares * spec.var_weights)
+        return self._weighted_mean(self._pearson_residuals() ** 2)
 
     @property
     def llf(self) -> float:
         """The pseudo-log-likelihood at the estimated dispersion. Not for likelihood-ratio tests."""
         spec = self._spec
-        endog, means = self._endog_and_means()
-        loglikes = spec.family.loglike_obs(endog, means, spec.var_weights, self.scale)
-        if np.ndim(loglikes) == 0:  # statsmodels returns a single NaN
-            raise NotInModelError(
-                "statsmodels has no likelihood for this Tweedie power. Use lr_test() to compare "
-                "models, or give the family eql=True."
-            )
-        return float(spec.row_weights @ loglikes)
+        _, eta, endog = self._kernel_at_fit()
+        spec.family.check_has_likelihood()
+        if spec.family.defines("loglike"):
+            weights = spec.var_weights, spec.row_weights
+            return float(spec.family.original.loglike(endog, self.mu, *weights, self.scale))
+        return float(spec.row_weights @ spec.loglikes(eta, self.scale))
 
     def _lack_of_fit(self) -> float:
-        return self.deviance if self._spec.has_fixed_scale else super()._lack_of_fit()
-
-    def _unit_variances(self) -> np.ndarray:
-        spec = self._spec
-        if spec.classes is not None:
-            return super()._unit_variances()
-        _, means = self._endog_and_means()
-        variances = self.scale * spec.family.variance(means) / spec.var_weights
-        return variances[:, None]
+        family = self._spec.family
+        family.check_has_likelihood()
+        if family.has_fixed_scale:
+            return self.deviance
+        if family.variance == PowerVariance(1) and not family.has_own_likelihood:
+            raise NotInModelError(
+                "A Tweedie power of 1 with an estimated dispersion is a quasi-likelihood, which "
+                "has no AIC. Use the Poisson family, or lr_test() to compare models."
+            )
+        return super()._lack_of_fit()
 
     @property
     def family(self) -> families.Family:
-        """The family, with its link."""
-        return self._spec.family
+        """A copy of the family, with its link."""
+        return snapshot(self._spec.family.original)
 
     @property
     def mu(self) -> np.ndarray:
@@ -108,29 +110,30 @@ class GLMResults(SurveyResults):
     @property
     def resid_pearson(self) -> pd.Series | pd.DataFrame:
         """The residuals over the root of the variance function, without the dispersion."""
-        return super().resid_pearson * np.sqrt(self.scale)
+        if self._spec.classes is not None:
+            return super().resid_pearson
+        return self._by_row(self._pearson_residuals()[:, None])
 
     @property
     def resid_deviance(self) -> pd.Series:
         """The signed roots of the rows' deviances."""
-        return self._by_row(self._deviance_residuals()[:, None])
+        residuals = np.sign(self._pearson_residuals()) * np.sqrt(self._deviances())
+        return self._by_row(residuals[:, None])
 
     resid_dev = resid_deviance
 
     @property
     def resid_working(self) -> pd.Series:
         """The residuals on the scale of the linear predictor."""
-        endog, means = self._endog_and_means()
-        residuals = (endog - means) * self._spec.family.link.deriv(means)
-        return self._by_row(residuals[:, None])
+        kernel, eta, endog = self._kernel_at_fit()
+        return self._by_row(kernel.working_residuals(eta, endog)[:, None])
 
     @property
     def resid_anscombe(self) -> pd.Series:
         """Anscombe's residuals, over the root of the dispersion."""
         spec = self._spec
-        endog, means = self._endog_and_means()
-        residuals = spec.family.resid_anscombe(endog, means, spec.var_weights, self.scale)
-        return self._by_row(residuals[:, None])
+        residuals = spec.family.anscombe_residuals(*self._kernel_at_fit())
+        return self._by_row((residuals * np.sqrt(spec.var_weights / self.scale))[:, None])
 
     @property
     def rsquared(self) -> float:
@@ -166,7 +169,7 @@ class GLMResults(SurveyResults):
         return self._spec.has_fixed_scale
 
     def _mean_loglikes(self) -> MeanLoglikes:
-        self._check_has_likelihood()
+        self._deviances()  # refuses a fit that has none
         loglikes = super()._mean_loglikes()
         if self._spec.has_fixed_scale:
             return loglikes
@@ -235,12 +238,11 @@ def _loglike_constants(spec: GLMSpecification) -> np.ndarray:
     """Return what the kernel leaves out of each row's log-likelihood, as free of the parameters.
 
     A kernel is minus half the deviance, so that is the saturated log-likelihood, whose mean is y.
-    The logistic kernel is ``y log(mean) + (1 - y) log(1 - mean)``, so has that part of it already.
+    The binomial kernel is ``y log(mean) + (1 - y) log(1 - mean)``, so has that part of it already.
     """
     y = spec.frame.outcome.endog
-    saturated_means = np.clip(y, _LEAST_MEAN, None) if spec.has_fixed_scale else y
-    saturated = spec.family.loglike_obs(y, saturated_means, spec.var_weights)
-    if link_name(spec.family) != "logit":
+    saturated = spec.family.saturated_loglikes(y, spec.var_weights) + spec.trial_constants
+    if not isinstance(spec.kernel, Binomial):
         return saturated
     in_kernel = special.xlogy(y, y) + special.xlogy(1 - y, 1 - y)
     return saturated - spec.var_weights * in_kernel

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families.links import Link
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.messages import check_choice
-from surveymodels.estimation.intervals import confidence
-from surveymodels.estimation.intervals.rule import IntervalRule, Precision, TransformedInterval
+from surveymodels.estimation.intervals.rule import IntervalRule
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.estimation.records.record import Record
@@ -23,6 +21,7 @@ from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.indexed.categorical import Cumulative, LinearIndicators
 from surveymodels.fitting.indexed.function import IndexFunction
+from surveymodels.models.results.link_interval import LinkInterval
 from surveymodels.models.results.new_rows import NewRows
 from surveymodels.models.specification.specification import Specification
 
@@ -108,25 +107,17 @@ def predicted_means(
         outcome=spec.event,
     )
     by_row = EstimateIndex.of(rows.index[rows.complete], quantity.labels, None)
+    predictions = spec.row_statistic(fit, function, rows.x, rows.table)
+    interval = LinkInterval.of(link, is_probability, predictions.size)
+    if link is not None and link.is_far(predictions.estimate).any():
+        eta = spec.row_statistic(fit, _linear_predictors(spec).function, rows.x, rows.table)
+        eta_se = np.sqrt(fit.sample.variances(eta, by_row.index))
+        interval = replace(interval, eta=eta.estimate, eta_se=eta_se)
     record = Record.of(
         fit.sample,
-        spec.row_statistic(fit, function, rows.x, rows.table),
+        predictions,
         by_row.with_role(rows.index.name, "listed"),
         estimator,
-        interval=IntervalRule(
-            TransformedInterval("link", partial(_link_limits, link, is_probability))
-        ),
+        interval=IntervalRule(interval),
     )
     return PredictedMeans(record)
-
-
-def _link_limits(
-    link: Link | None, is_probability: bool, precision: Precision, alpha: float
-) -> confidence.Limits:
-    mean, se, df, _ = precision
-    if link is None:
-        limits = confidence.logit if is_probability else confidence.wald
-        return limits(mean, se, df, alpha)
-    ends = confidence.wald(link(mean), se * np.abs(link.deriv(mean)), df, alpha)
-    lower, upper = np.sort([link.inverse(end) for end in ends], axis=0)  # a link may fall
-    return lower, upper

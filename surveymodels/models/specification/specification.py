@@ -9,7 +9,6 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from statsmodels.genmod.families.links import Link
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.columns.table import Table
@@ -23,6 +22,7 @@ from surveymodels.fitting.equation import EstimatingEquation, Likelihood
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_totals import fitted_rows
 from surveymodels.fitting.fitted_values import RowFunction
+from surveymodels.fitting.indexed.links import Link
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.linalg.matrices import RowSource, indicator
