@@ -113,10 +113,11 @@ class Binomial(Family):
         return self._loglike(y, self.link.log_mean(eta).value, self.link.log_complement(eta).value)
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return _mixed(y, self.link.log_mean(eta).slope, self.link.log_complement(eta).slope)
+        return _mixed(y, *self.link.log_slopes(eta))
 
     def expected_curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        curvature = -self.link.log_mean(eta).slope * self.link.log_complement(eta).slope
+        success, failure = self.link.log_slopes(eta)
+        curvature = -success * failure
         return np.where(np.isfinite(curvature), curvature, 0)[None]  # 0 at a mean of 0 or 1
 
     def derivatives(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
@@ -137,9 +138,8 @@ class Binomial(Family):
         return _mixed(y, np.exp(-log_odds / 2), -np.exp(log_odds / 2))
 
     def working_residuals(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        success = self.link.log_mean(eta)
-        failure = self.link.log_complement(eta)
-        return -_mixed(y, 1 / failure.slope, 1 / success.slope)
+        success, failure = self.link.log_slopes(eta)
+        return -_mixed(y, 1 / failure, 1 / success)
 
 
 class Logistic(Binomial):

@@ -9,7 +9,9 @@ import numpy as np
 
 from surveymodels.fitting.indexed.links import Elementwise
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+# Lobatto's rule has nodes at the ends, so that a kink near one does not pass unseen.
+_NODES = np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
+_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 90
 _TOLERANCE = 1e-11  # of a panel's integral, against the sum over its two halves
 _NARROWEST = 1e-10  # of a panel's ends; what still differs there is a jump, or rounding
 _MOST_HALVINGS = 60  # only a pole at zero outlasts these
@@ -19,24 +21,24 @@ _EDGE_HALVINGS = 30  # of the distance to an edge, after which the integrand is 
 _DIVERGING_RATIO = 0.999  # of successive halves; at 1 their sum is infinite
 
 
-def _gauss(integrand: Elementwise, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+def _lobatto(integrand: Elementwise, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     half_width = (stop - start) / 2
     return _WEIGHTS @ integrand(start + half_width * (1 + _NODES[:, None])) * half_width
 
 
 def _between(integrand: Elementwise, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """Return the integral over each interval by adaptive Gauss-Legendre; NaN across a pole."""
+    """Return the integral over each interval by adaptive quadrature; NaN across a pole."""
     count = len(start)
     totals = np.zeros(count)
     interval = np.arange(count)
-    whole = _gauss(integrand, start, stop)
+    whole = _lobatto(integrand, start, stop)
     for _ in range(_MOST_HALVINGS):
         # The geometric mean reaches a tiny end in few halvings.
         geometric_mean = np.sign(start) * np.sqrt(np.abs(start)) * np.sqrt(np.abs(stop))
         is_one_sided = np.sign(start) * np.sign(stop) > 0
         middle = np.where(is_one_sided, geometric_mean, (start + stop) / 2)
-        first = _gauss(integrand, start, middle)
-        second = _gauss(integrand, middle, stop)
+        first = _lobatto(integrand, start, middle)
+        second = _lobatto(integrand, middle, stop)
 
         is_open = np.abs(first + second - whole) > _TOLERANCE * (np.abs(first) + np.abs(second))
         is_open &= np.abs(stop - start) > _NARROWEST * np.abs(middle)

@@ -1,7 +1,7 @@
 """A GLM's links, in forms that keep their precision far in the tails and in any units.
 
 statsmodels clips means at 2e-16, and derives Probit and CLogLog from Logit. So a link is known here
-by what its inverse does, and not by its class. See "Families and links", docs/formulas.md.
+by what its inverse does, and not by its class. See "Families and links", docs/models/glm.md.
 """
 
 from __future__ import annotations
@@ -92,6 +92,10 @@ class Link:
         """Return the logarithm of one less the mean."""
         return self._logarithm(1 - self.mean(eta), -self.slope(eta), eta)
 
+    def log_slopes(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return just the slopes of :meth:`log_mean` and :meth:`log_complement`."""
+        return self.log_mean(eta).slope, self.log_complement(eta).slope
+
     def _logarithm(self, value: np.ndarray, slope: np.ndarray, eta: np.ndarray) -> LogProbability:
         log_slope = slope / value
         return LogProbability(np.log(value), log_slope, log_slope * (log_slope - self.bend(eta)))
@@ -99,10 +103,6 @@ class Link:
 
 class _DistributionLink(Link):
     """The mean is a distribution function, which is symmetric unless a subclass says otherwise."""
-
-    def slope(self, eta: np.ndarray) -> np.ndarray:
-        lower_tail = self.log_mean(-np.abs(eta))
-        return np.exp(lower_tail.value) * lower_tail.slope
 
     def is_far(self, mean: np.ndarray) -> np.ndarray:
         return np.minimum(mean, 1 - mean) < _FAR_PROBABILITY
@@ -150,6 +150,13 @@ class Probit(_DistributionLink):
         inverse_mills = np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2))
         curvature = inverse_mills * (inverse_mills + eta)
         return LogProbability(special.log_ndtr(eta), inverse_mills, curvature)
+
+    def log_slopes(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        density = self.slope(eta)
+        of_smaller = np.sqrt(2 / np.pi) / special.erfcx(np.abs(eta) / np.sqrt(2))
+        of_larger = density / (1 - density / of_smaller)
+        is_low = eta < 0
+        return np.where(is_low, of_smaller, of_larger), -np.where(is_low, of_larger, of_smaller)
 
 
 class _Cauchy(_DistributionLink):

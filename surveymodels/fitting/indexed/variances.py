@@ -1,7 +1,7 @@
 """A GLM's variance functions V, with the deviance ``2 * integral of (y - t) / V(t)`` of each.
 
 A family's class does not say what its ``variance`` is, since a user may replace that. So, like a
-link, it is known by its values. See "Families and links", docs/formulas.md.
+link, it is known by its values. See "Families and links", docs/models/glm.md.
 """
 
 from __future__ import annotations

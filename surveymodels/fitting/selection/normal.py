@@ -76,9 +76,9 @@ class Nonresponse:
         # Far in the tail q is exp(-logit), so a factor is taken out before it can underflow.
         least_logit = line.logit_at_mean - NODES[-1] * np.abs(line.steepness)
         self._log_factor = np.minimum(_FAR_LOGIT - least_logit, 0)
-        logits = line._replace(logit_at_mean=line.logit_at_mean + self._log_factor).at_nodes()
+        self.line = line._replace(logit_at_mean=line.logit_at_mean + self._log_factor)
         # q, (nodes, rows). This is faster than expit.
-        self.at_nodes = 1 / (1 + np.exp(np.minimum(logits, _LARGEST_EXPONENT)))
+        self.at_nodes = 1 / (1 + np.exp(np.minimum(self.line.at_nodes(), _LARGEST_EXPONENT)))
         self.probability = _moments(self.at_nodes, 1)[0]
 
     @property

@@ -234,6 +234,8 @@ def response_rate(line: ResponseLine) -> np.ndarray:
 
 def posterior_below(line: ResponseLine, cut: float) -> np.ndarray:
     """Return ``P(y <= cut | x, R = 0)``, (rows,), by Gauss-Legendre quadrature up to the cut."""
+    nonresponse = Nonresponse(line)
+    line = nonresponse.line
     points, masses = np.polynomial.legendre.leggauss(_POINTS_BELOW_CUT)
     lowest = NODES[0]
     t_of_cut = np.clip((cut - line.mean) / line.sigma, lowest, NODES[-1])
@@ -242,4 +244,4 @@ def posterior_below(line: ResponseLine, cut: float) -> np.ndarray:
 
     integrand = np.exp(-(t**2) / 2) * special.expit(-line.logit_at_mean - line.steepness * t)
     joint_probability = half_width * (masses @ integrand) / np.sqrt(2 * np.pi)
-    return joint_probability / Nonresponse(line).probability
+    return joint_probability / nonresponse.probability

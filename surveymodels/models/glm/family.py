@@ -1,6 +1,6 @@
 """A fit's own copy of a statsmodels family, and the likelihood that goes with it, if any does.
 
-See "Families and links", docs/formulas.md.
+See "Families and links", docs/models/glm.md.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ from surveymodels.fitting.indexed.variances import (
     read_variance,
 )
 from surveymodels.persistence.freezing import snapshot
+from surveymodels.persistence.later_refusals import refuse_unless_loading
 
 _USUAL_VARIANCES = {
     families.Binomial: BinomialVariance(),
@@ -34,6 +35,7 @@ _USUAL_VARIANCES = {
     families.InverseGaussian: PowerVariance(3),
 }
 _DISCRETE = families.Binomial | families.Poisson | families.NegativeBinomial
+_SHARES_OF_MEAN = np.array([0.1, 0.5, 1])  # of the outcome's: means that any family can have
 _COMPARE_OTHERWISE = "Use lr_test() or wald_test() to compare models."
 
 
@@ -90,7 +92,9 @@ class FittedFamily:
             return not isinstance(variance, PowerVariance)
         if isinstance(self.original, families.NegativeBinomial):
             return not isinstance(variance, NegativeBinomialVariance)
-        usual = (own for kind, own in _USUAL_VARIANCES.items() if isinstance(self.original, kind))
+        usual = (
+            usual for kind, usual in _USUAL_VARIANCES.items() if isinstance(self.original, kind)
+        )
         return variance != next(usual, None)
 
     @property
@@ -131,6 +135,24 @@ class FittedFamily:
                 f"family, as in {self.name}({name}={getattr(family, name):g}).",
                 DataWarning,
             )
+
+    def check_follows_link_and_variance(self, mean: float) -> None:
+        """Refuse ``weights`` or ``fitted`` methods that would give statsmodels another fit."""
+        means = mean * _SHARES_OF_MEAN
+        eta = self.link.predictor(means)
+        implied = {
+            "weights": (means, self.link.slope(eta) ** 2 / self.variance(means)),
+            "fitted": (eta, means),
+        }
+        for method, (points, values) in implied.items():
+            if self.defines(method):
+                own = getattr(self.original, method)(points)
+                if not np.allclose(own, values, atol=0, equal_nan=True):
+                    refuse_unless_loading(
+                        f"{self.name}.{method}() differs from what the family's link and variance "
+                        "give, and the fit follows those. Put the change in family.link or "
+                        "family.variance."
+                    )
 
     def deviances(self, kernel: Family, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return each row's deviance, without weights."""

@@ -136,6 +136,7 @@ class SurveyGLM(ModelWithAreas):
         if self._options["exposure"] is not None and family.link.name != "log":
             refuse_unless_loading("exposure needs a log link. With another link, use offset=.")
         kernel = _choose_kernel(frame, family)
+        family.check_follows_link_and_variance(frame.outcome.endog.mean())
         if frame.areas is not None:
             _check_takes_area_effect(family)
 

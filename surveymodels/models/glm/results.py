@@ -21,7 +21,7 @@ from surveymodels.models.areas.results import AreaResults
 from surveymodels.models.glm.function_totals import model_of_function
 from surveymodels.models.glm.specification import AreaGLMSpecification, GLMSpecification
 from surveymodels.models.results import SurveyResults
-from surveymodels.models.results.model_choice import MeanLoglikes
+from surveymodels.models.results.model_choice import MeanLoglikes, units_per_weight
 from surveymodels.persistence.freezing import snapshot
 
 _ROUNDING = 1e-9  # residuals whose total is under this share of the outcome's add to zero
@@ -46,7 +46,7 @@ class GLMResults(SurveyResults):
 
     def _endog_and_means(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the outcome and the fitted mean of each row used, if there is one outcome."""
-        _ = self._spec.single_kernel
+        _ = self._spec.single_kernel  # refuses several
         return self._spec.frame.outcome.endog, np.asarray(self.fittedvalues)
 
     def _kernel_at_fit(self) -> tuple[Family, np.ndarray, np.ndarray]:
@@ -64,6 +64,11 @@ class GLMResults(SurveyResults):
     @property
     def deviance(self) -> float:
         """The deviance, with the weights scaled to average 1."""
+        spec = self._spec
+        if spec.family.defines("deviance"):
+            weights = spec.row_weights * units_per_weight(self._fit)
+            endog, means = self._endog_and_means()
+            return float(spec.family.original.deviance(endog, means, spec.var_weights, weights))
         return self.nobs * self._weighted_mean(self._deviances())
 
     @property
