@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pandas.api import types
 
+from surveymodels.data.columns.rounding import DOUBLE, as_typed, precision_of, typed_numbers
 from surveymodels.data.columns.table import Table
+from surveymodels.data.columns.ties import LAST_PLACES, Ties
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing, shown
 from surveymodels.fitting.survival.risk_sets import FollowUp, RiskSets
+from surveymodels.persistence.later_refusals import refuse_unless_loading
 from surveymodels.typing import Column, Label
+
+_NEVER_AT_RISK = "Such a row is never at risk. Correct it, or leave it out with design.subset()."
 
 
 def named(table: Table, columns: Mapping[str, Column]) -> tuple[Table, dict[str, Label]]:
@@ -40,9 +45,18 @@ def check_not_dates(table: Table, name: Label) -> None:
 
 
 def read_follow_up(
-    table: Table, time: np.ndarray, time_name: Label, status: Label, entry: Label
+    table: Table,
+    time: np.ndarray,
+    time_name: Label,
+    status: Label,
+    entry: Label,
+    time_sources: Sequence[Label] = (),
 ) -> FollowUp:
-    """Return the checked times, events and entries of a table in which nothing is missing."""
+    """Return the checked times, events and entries of a table in which nothing is missing.
+
+    Times and entries that differ only by rounding are made equal. If the time is no column of the
+    table, ``time_sources`` are the columns from which it was computed.
+    """
     if time_name == status:
         raise SurveyError(
             f"Column {shown(status)} is both the time and the status. The time is how long a row "
@@ -53,14 +67,53 @@ def read_follow_up(
     table.refuse(np.isinf(time), time_name, "infinite", "Give the time of censoring.")
     table.refuse(time < 0, time_name, "negative", remedy, time)
 
+    def precision(name: Label) -> np.dtype:
+        return precision_of(table.column(name).dtype) if name in table.frame.columns else DOUBLE
+
+    time = as_typed(time, precision(time_name))
     start = None
     if entry is not None:
         check_not_dates(table, entry)
-        start = table.finite(entry, "entry", remedy)
+        start = as_typed(table.finite(entry, "entry", remedy), precision(entry))
         table.refuse(start < 0, entry, "negative", remedy, start)
-        remedy = "Such a row is never at risk. Correct it, or leave it out with design.subset()."
-        table.refuse(start >= time, entry, f"not before {shown(time_name)}", remedy, start)
-    return FollowUp(time, _read_status(table, status), start)
+        table.refuse(start >= time, entry, f"not before {shown(time_name)}", _NEVER_AT_RISK, start)
+
+    columns = [time_name, *time_sources] if entry is None else [time_name, *time_sources, entry]
+    coarsest = min(map(precision, columns), key=lambda dtype: dtype.itemsize)
+    is_event = _read_status(table, status)
+    if start is None:
+        values, codes = np.unique(time, return_inverse=True)
+        ties = Ties.of(values, coarsest)
+        distinct = ties.distinct(precision(time_name))
+        return FollowUp(distinct.values[ties.runs[codes]], is_event, None, distinct.matched)
+
+    values, codes = np.unique(np.r_[time, start], return_inverse=True)
+    time_codes, entry_codes = codes.reshape(2, -1)
+    ties = Ties.of(values, coarsest)
+    is_instant = ties.runs[time_codes] == ties.runs[entry_codes]
+    if is_instant.any():
+        _check_not_rounding(table, is_instant, time, start, time_name, entry)
+        ties = ties.parted_below(time_codes[is_instant])
+    distinct = ties.distinct(precision(time_name))
+    time, start = distinct.values[ties.runs[codes]].reshape(2, -1)
+    return FollowUp(time, is_event, start, distinct.matched)
+
+
+def _check_not_rounding(
+    table: Table,
+    is_instant: np.ndarray,
+    time: np.ndarray,
+    start: np.ndarray,
+    time_name: Label,
+    entry: Label,
+) -> None:
+    """Refuse a follow-up that lasts a rounding error. A longer instant was added on purpose."""
+    is_rounding = is_instant & (time - start <= LAST_PLACES * np.spacing(time))
+    fault = f"equal to {shown(time_name)} but for rounding"
+    try:
+        table.refuse(is_rounding, entry, fault, _NEVER_AT_RISK, start)
+    except SurveyError as error:
+        refuse_unless_loading(str(error))
 
 
 def _read_status(table: Table, name: Label) -> np.ndarray:
@@ -80,7 +133,7 @@ def _read_status(table: Table, name: Label) -> np.ndarray:
 
 def read_times(at: ArrayLike) -> np.ndarray:
     """Return the times at which a curve is wanted, in the order given."""
-    times = np.atleast_1d(np.asarray(at))
+    times = np.atleast_1d(typed_numbers(at))
     is_numeric_vector = times.dtype.kind in "iuf" and times.ndim == 1 and times.size > 0
     if not (is_numeric_vector and np.isfinite(times).all() and (times >= 0).all()):
         raise SurveyError(

@@ -9,6 +9,8 @@ import pandas as pd
 from scipy import special
 
 from surveymodels.data.columns.labels import Labels
+from surveymodels.data.columns.rounding import precision_of
+from surveymodels.data.columns.ties import Ties
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
@@ -192,7 +194,8 @@ def _mid_ranks(sample: Sample, y: Column, analysis: Analysis) -> np.ndarray:
         values = read_values(sample, y, "y", analysis)
 
     distinct, codes = np.unique(values[keep], return_inverse=True)
-    if len(distinct) < 2:
+    codes = Ties.of(distinct.astype(float), precision_of(column.dtype)).runs[codes]
+    if not codes.any():
         raise SurveyError(f"{column.name!r} has one value in the rows used, so it has no ranks.")
     tie_weights = np.bincount(codes, sample.weights[keep])
     distinct_ranks = (np.cumsum(tie_weights) - tie_weights / 2) / tie_weights.sum()

@@ -41,7 +41,8 @@ class KaplanMeier(SurvivalCurves):
         """The unweighted number of sampled units under observation just before each time."""
         sets = self._risk_sets
         freq = self._curves.sample.freq[self._rows_used]
-        sorted_times, time_positions = np.unique(self._times, return_inverse=True)
+        times = sets.follow_up.matched(self._times)
+        sorted_times, time_positions = np.unique(times, return_inverse=True)
 
         def count_at_or_after(row_times: np.ndarray) -> np.ndarray:
             """Return, as domains by sorted times, the units whose time is not earlier."""

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from surveymodels.data.columns.rounding import precision_of
 from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.variance.statistic import Transformation
@@ -187,24 +188,26 @@ def histogram(
     check_choice("stat", stat, get_args(BinStatistic))
     sample = sample_of(design)
     analysis = read_analysis(sample, {"y": y}, domain)
-    name = sample.table.column(y, "y").name
+    column = sample.table.column(y, "y")
+    name = column.name
     values = read_values(sample, y, "y", analysis)
     keep = analysis.is_used
     domains = analysis.domains
-    edges = read_edges(bins, values[keep], sample.freq[keep].sum())
+    cuts = read_edges(bins, values[keep], precision_of(column.dtype), sample.freq[keep].sum())
+    edges = cuts.typed
     n_bins = len(edges) - 1
     n_cells = domains.size * n_bins
     check_size("Domains times bins", n_cells, MAX_TABLE_CELLS, "Use fewer of either.")
 
     remarks = analysis.remarks
-    is_inside = keep & (values >= edges[0]) & (values <= edges[-1])
+    is_inside = keep & (values >= cuts.least[0]) & (values <= cuts.greatest[-1])
     n_outside = sample.freq[keep & ~is_inside].sum()
     if n_outside:
         remarks += (_warn_of_values_outside(name, values[keep], n_outside, stat),)
-    if (values[keep] == edges[-1]).any():
+    if (values[is_inside] >= cuts.least[-1]).any():
         remarks += (f"The last bin also holds its upper edge, {edges[-1]:g}.",)
 
-    bin_codes = np.minimum(np.searchsorted(edges, values, side="right") - 1, n_bins - 1)
+    bin_codes = np.minimum(np.searchsorted(cuts.least, values, side="right") - 1, n_bins - 1)
     in_cell = indicator(np.where(is_inside, domains.codes * n_bins + bin_codes, -1), n_cells)
     bin_labels = pd.IntervalIndex.from_breaks(edges, closed="left", name=name)
     is_count = stat == "count"
@@ -279,17 +282,20 @@ def ecdf(
     """
     sample = sample_of(design)
     analysis = read_analysis(sample, {"y": y}, domain)
-    name = sample.table.column(y, "y").name
+    column = sample.table.column(y, "y")
+    name = column.name
     values = read_values(sample, y, "y", analysis)
     keep = analysis.is_used
     domains = analysis.domains
-    points = read_points(at, values[keep], sample.weights[keep])
+    cuts = read_points(at, values[keep], precision_of(column.dtype), sample.weights[keep])
+    points = cuts.typed
     n_points = len(points)
     subject = "Domains times the square of the points"
     check_size(subject, domains.size * n_points**2, MAX_TABLE_CELLS, "Give fewer points with at=.")
 
     n_gaps = n_points + 1
-    cells = np.where(keep, domains.codes * n_gaps + np.searchsorted(points, values), -1)
+    gaps = np.searchsorted(cuts.greatest, values)
+    cells = np.where(keep, domains.codes * n_gaps + gaps, -1)
     cell_totals = sample.total(indicator(cells, domains.size * n_gaps))
     entries = EstimateIndex.of(analysis.index, pd.Index(points, name=name), name)
     record = Record.of(
@@ -301,5 +307,5 @@ def ecdf(
         support=Support(DomainRows.of(domains.codes, domains.size, n_points)),
         notes=Notes(remarks=analysis.remarks),
     )
-    has_every_step = bool(np.isin(values[keep], points).all())
+    has_every_step = bool((values >= np.r_[cuts.least, np.inf][gaps])[keep].all())
     return DistributionFunction(with_logit_intervals(record), points, has_every_step=has_every_step)

@@ -14,7 +14,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from surveymodels.data.columns.numbers import SAS_ZERO
+from surveymodels.data.columns.numbers import SAS_ZERO, to_numbers
+from surveymodels.data.columns.rounding import as_typed, precision_of
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing, nearest, shown
 
@@ -108,6 +109,8 @@ def factorize(column: pd.Series) -> Labels:
 
 def _distinct_values(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Return codes into the distinct values, and those values, in no set order."""
+    if precision_of(column.dtype) == np.float16:  # which pandas would widen, or not take
+        column = pd.Series(as_typed(to_numbers(column), np.dtype(np.float16)), name=column.name)
     try:
         return pd.factorize(column)
     except (TypeError, NotImplementedError):

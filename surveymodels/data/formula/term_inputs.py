@@ -11,7 +11,9 @@ import pandas as pd
 
 from surveymodels.data.columns.labels import Labels, check_spelling, locate, match, recode
 from surveymodels.data.columns.numbers import LONG_INTEGER, exact_zeros, is_single
+from surveymodels.data.columns.rounding import DOUBLE, matched_to, precision_of
 from surveymodels.data.columns.table import Table
+from surveymodels.data.formula.term_constants import TermConstants
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing, shown
 from surveymodels.typing import Label
@@ -31,6 +33,7 @@ class TermInputs:
     integers: Sequence[Label] = ()
     singles: Sequence[Label] = ()  # in which 0.1 equals a typed 0.1 only in single precision
     keeps_types: bool = False  # whether integers and singles are given as such
+    constants: TermConstants = field(default_factory=TermConstants)
 
     @classmethod
     def of(cls, table: Table, columns: Sequence[Label]) -> TermInputs:
@@ -73,7 +76,7 @@ class TermInputs:
 
     def _read_numbers(self, table: Table, name: Label) -> pd.Series:
         """Return doubles or booleans; or, if ``keeps_types``, the sample's type where it fits."""
-        values = exact_zeros(table.numbers(name))
+        values = self._as_compared(table, name)
         if self.keeps_types and name in self.singles:
             singles = values.astype(np.float32)
             return pd.Series(singles if np.array_equal(singles, values) else values)
@@ -81,6 +84,17 @@ class TermInputs:
             is_long = np.abs(values).max(initial=0) >= LONG_INTEGER
             return pd.Series(table.column(name).tolist() if is_long else values.astype(np.int64))
         return pd.Series(values == 1 if table.kind(name) == "boolean" else values)
+
+    def _as_compared(self, table: Table, name: Label) -> np.ndarray:
+        """Return doubles that equal the term's constants and other columns if they do as typed."""
+        values = exact_zeros(table.numbers(name))
+        precision = precision_of(table.column(name).dtype)
+        if precision != DOUBLE:
+            for other in self.columns:
+                dtype = table.column(other).dtype
+                if dtype.kind == "f" and precision_of(dtype) == DOUBLE:
+                    values = matched_to(values, precision, table.numbers(other))
+        return self.constants.matched(values, precision)
 
     def _read_labels(self, table: Table, name: Label) -> pd.Series:
         """Return a Categorical with the sample's codes if the sample has one, else plain values."""

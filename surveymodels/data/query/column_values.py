@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from pandas.api import types
 
 from surveymodels.data.columns.labels import Labels
-from surveymodels.data.columns.numbers import LONG_INTEGER, SAS_ZERO, is_single, kind_of
+from surveymodels.data.columns.numbers import LONG_INTEGER, SAS_ZERO, kind_of
+from surveymodels.data.columns.rounding import DOUBLE, as_typed, precision_of
 from surveymodels.data.columns.table import Table
 from surveymodels.errors import SurveyError
 from surveymodels.typing import Column, Label
@@ -57,7 +58,10 @@ def _in_comparable_type(column: pd.Series, values: np.ndarray) -> pd.Series:
     if len(np.unique(values[is_tiny])) == 1:  # SAS's zero; several are real values
         values = np.where(is_tiny, 0.0, values)
     # A single-precision 0.1 equals the 0.1 that was typed only in single precision.
-    return pd.Series(values.astype(np.float32) if is_single(column.dtype) else values)
+    precision = precision_of(column.dtype)
+    if precision == np.float16:  # in which arithmetic would soon overflow
+        values = as_typed(values, precision)
+    return pd.Series(values if precision == DOUBLE else values.astype(np.float32))
 
 
 def truth_values(table: Table, mask: object) -> np.ndarray:

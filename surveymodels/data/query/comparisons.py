@@ -14,7 +14,13 @@ import pandas as pd
 from pandas.api import types
 
 from surveymodels.data.columns.labels import check_spelling, label_key
-from surveymodels.data.columns.numbers import is_single
+from surveymodels.data.columns.numbers import is_single, to_numbers
+from surveymodels.data.columns.rounding import (
+    DOUBLE,
+    as_typed,
+    precision_of,
+    typed_numbers,
+)
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing, shown
 
@@ -54,6 +60,11 @@ def typed_like(constant: object, column: pd.Series) -> object:
         column = dtype.categories
         dtype = column.dtype
 
+    if isinstance(constant, pd.Series) and constant.dtype.kind == dtype.kind == "f":
+        return _column_like(constant, column)
+    if isinstance(constant, np.float32 | np.float16) and dtype.kind == "f":
+        is_held_so = (to_numbers(pd.Series(column)) == float(constant)).any()
+        constant = float(constant if is_held_so else typed_numbers(constant))
     if is_single(dtype) and isinstance(constant, float):
         return np.float32(constant)
     if isinstance(dtype, pd.PeriodDtype) and isinstance(constant, str):
@@ -76,6 +87,8 @@ def compared(
     ``missing`` marks the rows in which either side is missing.
     See "Conditions", docs/input.md.
     """
+    if isinstance(right, pd.Series) and not isinstance(comparison, ast.In | ast.NotIn):
+        right = typed_like(right, left) if left.dtype.kind == "f" else right
     if type(comparison) in _ORDERINGS:
         return _compare_order(left, comparison, right, missing)
     if not isinstance(comparison, ast.Eq | ast.NotEq | ast.In | ast.NotIn):
@@ -88,6 +101,18 @@ def compared(
         truth, unknown = _is_among(left, right, missing)
     is_negated = isinstance(comparison, ast.NotEq | ast.NotIn)
     return (~truth if is_negated else truth), unknown
+
+
+def _column_like(other: pd.Series, column: pd.Series) -> pd.Series:
+    """Return another column of floats, with this one's value where the two are equal as typed."""
+    precision = precision_of(column.dtype)
+    other_precision = precision_of(other.dtype)
+    if precision == other_precision or not other.index.equals(column.index):
+        return other
+    values = to_numbers(column)
+    other_values = to_numbers(other)
+    is_equal = as_typed(values, precision) == as_typed(other_values, other_precision)
+    return pd.Series(np.where(is_equal, values, other_values), other.index, name=other.name)
 
 
 def _compare_order(
@@ -110,6 +135,10 @@ def _is_among(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return where a column equals a constant or one of several, and where that is unknown."""
     is_many = types.is_list_like(wanted) or isinstance(wanted, Mapping)
+    is_narrow = is_many and precision_of(getattr(wanted, "dtype", None)) != DOUBLE
+    if is_narrow and column.dtype.kind == "f":  # a Series would give its items as doubles
+        held = to_numbers(pd.Series(wanted))
+        wanted = np.r_[held, as_typed(held, precision_of(pd.Series(wanted).dtype))]
     items = list(cast(Iterable[object], wanted)) if is_many else [wanted]
     constants = [typed_like(item, column) for item in items if not stands_for_missing(item)]
     truth = _as_mask(column == constants[0] if len(constants) == 1 else column.isin(constants))

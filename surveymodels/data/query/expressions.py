@@ -52,6 +52,7 @@ _ACROSS_ROWS = (_MOVE_VALUES - {"transform"}) | {
     *("unique", "value_counts", "mode", "nlargest", "nsmallest", "head", "tail", "iloc", "loc"),
 }
 _COMPARE = {"between", "eq", "ne", "lt", "le", "gt", "ge"}  # methods that take constants
+_COMPARED_KEYWORDS = {"left", "right", "other"}
 _READ_AS_SAVED = {"len", "isspace", "decode"}  # methods of .str that ask about blanks or bytes
 
 
@@ -223,9 +224,11 @@ class Evaluation:
 
         owner = getattr(function.data, "__self__", None)
         arg_data = [_with_missing(arg) if name in _ASK_FOR_MISSING else arg.data for arg in args]
+        keyword_data = {key: value.data for key, value in keywords.items()}
         if name in _COMPARE and isinstance(owner, pd.Series):
             arg_data = [typed_like(constant, owner) for constant in arg_data]
-        keyword_data = {key: value.data for key, value in keywords.items()}
+            for key in _COMPARED_KEYWORDS.intersection(keyword_data):
+                keyword_data[key] = typed_like(keyword_data[key], owner)
         returned = cast(Callable[..., object], function.data)(*arg_data, **keyword_data)
 
         sources = [function, *args, *keywords.values()]

@@ -7,6 +7,7 @@ before it, such as sets of weights or covariates.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -99,6 +100,8 @@ class FollowUp:
     time: np.ndarray
     event: np.ndarray
     entry: np.ndarray | None
+    # Gives a user's times as the times and entries that they equal but for rounding.
+    matched: Callable[[np.ndarray], np.ndarray] = np.asarray
 
 
 class RiskSets:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from surveymodels.data.columns.labels import Labels
+from surveymodels.data.definitions import Expression
 from surveymodels.data.formula import syntax
 from surveymodels.data.formula.predictors import Side
 from surveymodels.errors import SurveyError
@@ -109,7 +110,13 @@ def _read_follow_up(frame: ModelFrame, status_name: Label, entry_name: Label) ->
             f"The time {shown(time_name)} must be numeric, but holds {listing(times.levels, 3)}. "
             "Put the time left of the ~, and pass the event as status=."
         )
-    observed = follow_up.read_follow_up(frame.table, times, time_name, status_name, entry_name)
+    sources = [
+        column.name
+        for column in Expression.of_outcome(time_name, frame.table.frame.columns).variables
+    ]
+    observed = follow_up.read_follow_up(
+        frame.table, times, time_name, status_name, entry_name, sources
+    )
     if not observed.event.any():
         raise SurveyError(
             f"The status {shown(status_name)} shows no event in the rows used. Check the "

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from surveymodels.data.columns.rounding import DOUBLE, precision_of, typed_numbers
 from surveymodels.errors import SurveyError
 from surveymodels.inference.covariates import Covariates, Setting
 from surveymodels.models.specification.frame import ModelFrame
@@ -28,7 +29,7 @@ def fixed_values(frame: ModelFrame, fixed: Mapping[Label, object] | None) -> Set
             return frame.exog_names[key]
         return key
 
-    setting = {name_of(key): value for key, value in (fixed or {}).items()}
+    setting = {name_of(key): _as_typed(value) for key, value in (fixed or {}).items()}
     if any(np.ndim(cast(ArrayLike, value)) for value in setting.values()):
         raise SurveyError("Give each variable one value. For several, use predictive_margins().")
     return setting
@@ -41,10 +42,19 @@ def variables_and_values(
     names = [] if variable is None else listed(variable)
     if isinstance(values, Mapping):
         names = list(dict.fromkeys([*names, *values]))
-        return names, [values.get(name) for name in names]
+        return names, [_as_typed(values.get(name)) for name in names]
     if values is not None and len(names) != 1:
         raise SurveyError("With several variables, give values as a dict by variable.")
-    return names, [values] * len(names)
+    return names, [_as_typed(values)] * len(names)
+
+
+def _as_typed(values: Any) -> Any:
+    """Return a value or several, with any in single precision as the decimals that were typed."""
+    if isinstance(values, list | tuple):
+        return [_as_typed(value) for value in values]
+    if precision_of(getattr(values, "dtype", None)) == DOUBLE:
+        return values
+    return typed_numbers(values).tolist()
 
 
 def listed(names: Label | Sequence[Label]) -> list[Label]:
