@@ -159,6 +159,7 @@ def survival(
         rows=DomainRows.of(domains.codes, domains.size, 1),
         follow_up_ends=sets.last_times(weights != 0),
         event_times=sets.times,
+        matched=observed.matched,
         time_name=time_name,
         estimator=Estimator("Kaplan-Meier survival", outcomes(*names.values()), wording="{method}"),
         remarks=analysis.remarks + follow_up.warn_of_negative_risk_sets(sets, weights),

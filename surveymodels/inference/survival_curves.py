@@ -61,6 +61,7 @@ class Curves:
     rows: DomainRows  # with an entry for each curve
     follow_up_ends: np.ndarray  # of each curve's follow-up
     event_times: np.ndarray  # in any order, and maybe repeated
+    matched: Callable[[np.ndarray], np.ndarray]  # as in ``FollowUp``
     time_name: Label
     estimator: Estimator
     remarks: tuple[str, ...]
@@ -76,7 +77,7 @@ class Curves:
 
     def evaluate_in_order(self, times: np.ndarray) -> tuple[Statistic, np.ndarray | None]:
         """As ``evaluate``, for distinct times in any order, which the results keep."""
-        survival, has_unknown_se = self.evaluate(np.sort(times).astype(float))
+        survival, has_unknown_se = self.evaluate(np.sort(self.matched(times)))
         time_ranks = np.argsort(np.argsort(times))
         curve_starts = len(times) * np.arange(len(self.follow_up_ends))
         order = (curve_starts[:, None] + time_ranks).ravel()
@@ -108,7 +109,8 @@ def _survival_record(curves: Curves, times: np.ndarray, at: ArrayLike | None) ->
     """Return the estimates at ``times``, which are the user's ``at`` or else the default."""
     survival, has_unknown_se = curves.evaluate_in_order(times)
     # A curve that has not reached zero is unknown after its last unit has left.
-    is_late = (times > curves.follow_up_ends[:, None]).ravel() & (survival.estimate != 0)
+    is_after_end = curves.matched(times) > curves.follow_up_ends[:, None]
+    is_late = is_after_end.ravel() & (survival.estimate != 0)
     survival.values = np.where(is_late, np.nan, survival.values)
 
     marks = {

@@ -16,6 +16,7 @@ from surveymodels.models.ordered import warn_if_alphabetical
 from surveymodels.models.specification.frame import ModelFrame
 from surveymodels.models.specification.parameters import INTERCEPT, Parameters, term_positions
 from surveymodels.models.specification.specification import RatioName
+from surveymodels.models.unclipped import unclipped_loglikeobs
 
 DEFAULT_START = 0.1  # for a parameter that the ordinary fit could not give
 _FIT_OPTIONS = {"disp": 0, "maxiter": 200}  # of the ordinary fit, where the model takes them
@@ -121,7 +122,7 @@ class WrappedModel:
         rotated[self.exog_params] = self._rotation @ rotated[self.exog_params]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # trial steps may leave its range
-            return self._instance.loglikeobs(rotated)
+            return unclipped_loglikeobs(self._instance, rotated)
 
     def predict(self, params: ArrayLike, x: np.ndarray, which: str) -> np.ndarray:
         """Return the model's prediction for rows ``x`` that have the columns of ``frame.x``."""

@@ -68,3 +68,21 @@ def test_margins_are_at_values_as_typed():
     res = sv.SurveyGLM.from_formula("y ~ I(t > 0.3)", ROWS).fit()
     margin = res.predictive_margins("t", np.float32([0.3])).estimate
     assert margin.to_dict() == pytest.approx({0.3: ROWS["y"][:12].mean()})
+
+
+@pytest.mark.parametrize(("column_type", "cut_type"), TYPES)
+def test_terms_compare_as_typed_in_the_sample_and_in_new_rows(column_type, cut_type):
+    rows = ROWS.astype({"t": column_type})
+    cuts = np.array([0.3, 0.7], cut_type)  # noqa: F841
+    for term in ("np.digitize(t, cuts)", "pd.cut(t, [0, 0.3, 1])", "I(t > u)"):
+        typed = term.replace("cuts", "[0.3, 0.7]")
+        expected = sv.SurveyGLM.from_formula(f"y ~ {typed}", ROWS).fit()
+        res = sv.SurveyGLM.from_formula(f"y ~ {term}", rows).fit()
+        np.testing.assert_allclose(res.params, expected.params)
+        np.testing.assert_allclose(expected.predict(rows), expected.fittedvalues)
+
+
+def test_an_outcomes_classes_are_as_typed():
+    rows = ROWS.astype({"t": "float32"})
+    res = sv.SurveyMNLogit.from_formula("t ~ 1", rows, reference=0.3).fit()
+    assert res.predict().columns.tolist() == [0.1, 0.2, 0.3, 0.7, 0.9]

@@ -74,3 +74,17 @@ def test_a_follow_up_of_a_rounding_error_is_refused_and_a_deliberate_instant_is_
     with pytest.raises(SurveyError, match="equal to 'time' but for rounding"):
         curve(60.1 + 0.2)
     assert curve(60.3 + 1e-9).estimate.iloc[0] == 0.75
+
+
+def test_a_wanted_time_is_tied_with_the_datas():
+    rows = {"time": [0.1, 0.1 + 0.2, 0.7 - 0.3, 0.7 - 0.3], "died": [1, 1, 1, 0], "x": [0, 1, 0, 1]}
+    design = sv.SurveyDesign(rows)
+    curve = sv.survival(design, "time", "died", at=[0.3, 0.1 + 0.2, 0.4])
+    assert curve.estimate.tolist() == pytest.approx([0.5, 0.5, 0.25])
+    assert curve.at_risk.tolist() == [3, 3, 2]
+    assert curve.se.iloc[0] == pytest.approx(curve.se.iloc[1])
+    res = sv.SurveyCox.from_formula("time ~ 0 + I(x + time)", design, status="died").fit()
+    typed, held = (
+        res.predict_survival(np.array([[0.5]]), at=at) for at in ([0.3, 0.4], rows["time"][1:3])
+    )
+    np.testing.assert_allclose(typed.estimate, held.estimate, equal_nan=False)

@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import special, stats
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import surveymodels as sv
 from surveymodels.fitting.indexed.categorical import Cumulative, Multinomial
+from surveymodels.fitting.selection.likelihood import ClassSelection
 from surveymodels.fitting.selection.normal import NormalSelection
 from tests.helpers import FAMILIES
 
@@ -108,3 +111,18 @@ def test_a_nonresponse_that_underflows_keeps_its_derivatives():
     eta = np.array([[0.0], [0.0], [900.0], [0.5]])
     # The mean of exp(-900 - t / 2) over a standard normal t.
     assert_has_exact_derivatives(NormalSelection(0, 0), eta, np.array([np.nan]), [-900 + 1 / 8])
+
+
+def test_a_selection_of_classes_that_underflows_keeps_its_derivatives():
+    kernel = ClassSelection(Multinomial(2), np.zeros(2))
+    eta = np.array([[0.0, 0.0], [900.0, -900.0], [901.0, -900.0]])
+    loglike = [-900 + np.log((1 + np.exp(-1)) / 2), -900 - np.log(2)]
+    assert_has_exact_derivatives(kernel, eta, np.array([-1, 1]), loglike)
+
+
+def test_wrapped_probits_are_the_exact_maximum():
+    rows = contradicted(60)
+    res = sv.SurveyAdapter.from_formula("y ~ x", rows, weights="w", model=sm.Probit).fit()
+    assert_is_maximum(res, binary_loglikes(stats.norm, rows), rows)
+    ordered = sv.SurveyAdapter.from_formula("y ~ x", rows, weights="w", model=OrderedModel).fit()
+    assert ordered.llf == pytest.approx(res.llf)

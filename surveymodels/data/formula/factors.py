@@ -21,6 +21,7 @@ from surveymodels.data.columns.numbers import (
 from surveymodels.data.columns.table import Table, no_such_column
 from surveymodels.data.formula import syntax
 from surveymodels.data.formula.row_probe import FactorValues, RowProbe, same_values, take_rows
+from surveymodels.data.formula.term_constants import TermConstants
 from surveymodels.data.formula.term_inputs import TermInputs
 from surveymodels.data.formula.transforms import Categorized, LearnedTransforms, builtin_names
 from surveymodels.errors import DataWarning, SurveyError, warn
@@ -123,7 +124,8 @@ class Factor:
         if self.bare_column is not None:
             return self._learn_levels(self._bare_values(table), table)
 
-        self._inputs = TermInputs.of(table, self.columns)
+        constants = TermConstants.of(self.code, self._namespace)
+        self._inputs = replace(TermInputs.of(table, self.columns), constants=constants)
         self._inputs, self._transforms, output = self._best_attempt(table, freq)
         values = self._as_values(output, table)
         if self.class_column is None:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from surveymodels.fitting.equation import Derivatives
-from surveymodels.fitting.indexed.categorical import ClassModel, diagonal_stack
+from surveymodels.fitting.indexed.categorical import TINY_PROBABILITY, ClassModel, diagonal_stack
 from surveymodels.fitting.indexed.likelihood import (
     Distribution,
     IndexLikelihood,
@@ -72,12 +72,12 @@ class ClassSelection(SelectionDistribution):
         return _TwoModels(outcome_eta, self.outcome.mean(outcome_eta), response_logits)
 
     def posterior(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the probability of what was observed, (rows,), and each class's share of it.
+        """Return the log-probability of what was observed, (rows,), and each class's share.
 
         The shares, (classes, rows), are the completed sample: a respondent's indicators, or a
         nonrespondent's ``P(Y = y | x, R = 0)``.
         """
-        _, probabilities, logits = self.split(eta)
+        outcome_eta, probabilities, logits = self.split(eta)
         responded = y >= 0
         indicators = self.outcome.indicators(y, eta)
         joint = probabilities * np.where(
@@ -85,7 +85,19 @@ class ClassSelection(SelectionDistribution):
         )
         has_crossed_cuts = (probabilities < 0).any(axis=0)
         likelihood = np.where(has_crossed_cuts, np.nan, joint.sum(axis=0)) + 1e-300
-        return likelihood, np.where(responded, indicators, joint / likelihood)
+        loglike = np.log(likelihood)
+        shares = joint / likelihood
+
+        is_far = likelihood < TINY_PROBABILITY
+        if is_far.any():
+            log_response = np.log(indicators) + special.log_expit(logits)
+            log_joint = self.outcome.log_mean(outcome_eta)
+            log_joint += np.where(responded, log_response, special.log_expit(-logits))
+            far_loglike = special.logsumexp(log_joint, axis=0)
+            is_far &= np.isfinite(far_loglike)
+            loglike = np.where(is_far, far_loglike, loglike)
+            shares = np.where(is_far, np.exp(log_joint - far_loglike), shares)
+        return loglike, np.where(responded, indicators, shares)
 
     def _gradient_given(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Return the gradient, (predictors, rows), if each row has these shares of the classes."""
@@ -100,8 +112,8 @@ class ClassSelection(SelectionDistribution):
         return np.array([self._gradient_given(eta, y, shares) for shares in certainties])
 
     def loglike(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        likelihood, _ = self.posterior(eta, y)
-        return np.log(likelihood)
+        loglike, _ = self.posterior(eta, y)
+        return loglike
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the completed sample's gradient, which is the observed one (Fisher's identity)."""
@@ -111,7 +123,7 @@ class ClassSelection(SelectionDistribution):
     def completed(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
         """The curvature is the population model's, then ``share r (1 - r)`` for each logit."""
         outcome_eta, probabilities, logits = self.split(eta)
-        likelihood, shares = self.posterior(eta, y)
+        loglike, shares = self.posterior(eta, y)
         response_curvature = shares * special.expit(logits) * special.expit(-logits)
         curvature = diagonal_stack(
             np.concatenate([np.zeros(outcome_eta.shape), response_curvature])
@@ -120,7 +132,7 @@ class ClassSelection(SelectionDistribution):
         curvature[of_outcome, of_outcome] = self.outcome.class_curvature(
             outcome_eta, probabilities, shares
         )
-        return RowDerivatives(np.log(likelihood), self._gradient_given(eta, y, shares), curvature)
+        return RowDerivatives(loglike, self._gradient_given(eta, y, shares), curvature)
 
     def derivatives(self, eta: np.ndarray, y: np.ndarray) -> RowDerivatives:
         """Use Louis's identity: the completed curvature, less the gradient's variance by class."""
@@ -141,7 +153,7 @@ class ClassSelection(SelectionDistribution):
         for observation in [_NONRESPONDENT, *range(self.classes)]:
             possible_y = np.full(len(y), observation)
             gradient = self.gradient(eta, possible_y)
-            probability, _ = self.posterior(eta, possible_y)
+            probability = np.exp(self.loglike(eta, possible_y))
             curvature += probability * gradient[:, None] * gradient
         return RowDerivatives(self.loglike(eta, y), self.gradient(eta, y), curvature)
 

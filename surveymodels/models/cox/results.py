@@ -229,6 +229,7 @@ class CoxResults(SurveyResults):
             rows=DomainRows.whole(fit.is_used, len(rows)),
             follow_up_ends=risk_sets.last_times(spec.row_weights != 0)[groups],
             event_times=risk_sets.follow_up.time[is_event_in_groups],
+            matched=risk_sets.follow_up.matched,
             time_name=spec.frame.outcome.name,
             estimator=Estimator("Predicted survival", model=spec.definition, wording="{method}"),
             remarks=(*spec.frame.remarks, *self._coefficients.cautions),

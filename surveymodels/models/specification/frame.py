@@ -12,6 +12,7 @@ import pandas as pd
 
 from surveymodels.data.columns.labels import Labels, factorize, position_of, recode
 from surveymodels.data.columns.numbers import exact_zeros
+from surveymodels.data.columns.rounding import DOUBLE, as_typed, precision_of
 from surveymodels.data.columns.table import Table
 from surveymodels.data.formula import syntax
 from surveymodels.data.formula.factors import Factor
@@ -36,6 +37,7 @@ class Outcome:
 
     name: Label
     values: Labels | np.ndarray
+    precision: np.dtype = DOUBLE  # of the column, so that numbers as classes are as typed
 
     @cached_property
     def is_binary(self) -> bool:
@@ -53,7 +55,10 @@ class Outcome:
     def classes(self) -> Labels:
         """Return the outcome as classes, of which there must be at least two."""
         values = self.values
-        labels = values if isinstance(values, Labels) else factorize(pd.Series(values))
+        if isinstance(values, Labels):
+            labels = values
+        else:
+            labels = factorize(pd.Series(as_typed(values, self.precision)))
         remedy = f"Group {self.name!r} into classes, or fit a SurveyGLM if it is continuous."
         check_size(f"The number of classes of {self.name!r}", labels.size, MAX_CLASSES, remedy)
         if labels.size < 2:
@@ -302,7 +307,8 @@ def _read_outcome(
         return Outcome(factor.name, classes)
     if values.shape[1] != 1:
         raise SurveyError(f"The outcome {factor.code!r} must be one column.")
-    return Outcome(factor.name, exact_zeros(values[:, 0]))
+    dtype = DOUBLE if factor.bare_column is None else table.column(factor.bare_column).dtype
+    return Outcome(factor.name, exact_zeros(values[:, 0]), precision_of(dtype))
 
 
 def _reference_first(classes: Labels, factor: Factor, is_ordered: bool) -> Labels:
