@@ -121,7 +121,7 @@ class SurveyDesign(Design):
         # Joint probabilities give the whole variance, so no stratum is lonely.
         lonely_rule: LonelyRule = lonely_psu if joint_probs is None else "certainty"
         stages = read_stages(table, strata_by_stage, psu, fpc, frequencies, lonely_rule, psu_probs)
-        if pps is not None and psu is not None:
+        if psu is not None and (pps is not None or stages[-1].fraction.any()):
             _warn_of_unnamed_stages(len(table.column_list(probs)), len(stages))
 
         joint = None if joint_probs is None else _read_joint(joint_probs, len(table))
@@ -364,9 +364,9 @@ def _first_stage_probabilities(
 def _warn_of_unnamed_stages(n_probs: int, n_stages: int) -> None:
     if n_probs > n_stages:
         warn(
-            f"probs has {n_probs} stages, but psu names {n_stages}. With "
-            "pps, the variance of the stages left out is partly lost. Name the sampled unit of "
-            "every stage in psu.",
+            f"probs has {n_probs} stages, but psu names {n_stages}. With pps or an fpc, the "
+            "variance of the stages left out is partly lost. Name the sampled unit of every stage "
+            "in psu.",
             VarianceWarning,
         )
 

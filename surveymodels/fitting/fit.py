@@ -147,6 +147,16 @@ class Fit:
         """Mark the entries of a statistic whose error is too small through those combinations."""
         if not self.lone_directions:  # a replicate design then needs no influence values
             return np.zeros(statistic.size, dtype=bool)
+        return self.lone_directions.affect(self._slopes_of(statistic))
+
+    def is_at_a_limit(self, statistic: Statistic) -> np.ndarray:
+        """Mark the entries of a statistic that an inestimable parameter is still moving."""
+        if not self.inestimable.any():
+            return np.zeros(statistic.size, dtype=bool)
+        return self.solution.inestimable(self._slopes_of(statistic))
+
+    def _slopes_of(self, statistic: Statistic) -> Matrix:
+        """Return the slopes, entries by working parameters, that :meth:`influence` was given."""
         n_params = self.equation.n_params
         slopes = sparse.csr_array((statistic.size, n_params))
         for term in statistic.influence().terms:
@@ -155,7 +165,7 @@ class Fit:
             loadings = cast(Matrix, term.loadings)
             is_by_score = loadings.shape[1] != n_params
             slopes = slopes + (loadings @ self._score_map if is_by_score else loadings)
-        return self.lone_directions.affect(slopes)
+        return slopes
 
     def statistic(self, values: np.ndarray, slopes: Matrix) -> Statistic:
         """Return functions of the parameters alone, given their values in each row of ``stack``."""

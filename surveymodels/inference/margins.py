@@ -22,7 +22,8 @@ from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.estimand import Kind
 from surveymodels.estimation.records.estimate_index import EstimateIndex, Role, product_index
-from surveymodels.estimation.records.notes import ONE_PSU, Notes
+from surveymodels.estimation.records.fit_notes import noting_weak_spots
+from surveymodels.estimation.records.notes import Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.records.support import Support
 from surveymodels.fitting.fitted_values import RowFunction
@@ -258,7 +259,7 @@ def _labelled(
         support=Support(rows),
         notes=Notes(remarks=model.remarks),
     )
-    return Margins(record.marking(ONE_PSU, model.fit.rests_on_one_psu(statistic)), first_variable)
+    return Margins(noting_weak_spots(record, model.fit), first_variable)
 
 
 def _within(domains: pd.Index, index: pd.Index | None) -> pd.Index:

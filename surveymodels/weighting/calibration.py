@@ -44,7 +44,7 @@ from surveymodels.linalg.products import crossprod
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Columns
 from surveymodels.weighting.auxiliary import Auxiliary
-from surveymodels.weighting.cautions import warn_of_lone_cells, warn_of_population
+from surveymodels.weighting.cautions import warn_of_population
 from surveymodels.weighting.distance import (
     TOLERANCE,
     Attempt,
@@ -55,6 +55,7 @@ from surveymodels.weighting.distance import (
     solve_generalized,
 )
 from surveymodels.weighting.linear_calibration import calibrate_by_totals, has_many_sets
+from surveymodels.weighting.lone_cells import warn_of_lone_cells
 from surveymodels.weighting.margins import NEEDED, margin_frame
 
 _ZERO_FACTOR = 1e-12  # a total of zero is met only in the limit, so a smaller factor is made zero

@@ -11,12 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from surveymodels.data.columns.labels import Labels
-from surveymodels.design.samples.lone_psus import MATERIAL_SHARE, lies_in_one_psu
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.weights.steps import Subset
-from surveymodels.errors import DataWarning, VarianceWarning, warn
-from surveymodels.errors.messages import listing, shown
+from surveymodels.errors import DataWarning, warn
+from surveymodels.errors.messages import shown
 from surveymodels.estimation.population import checks
 from surveymodels.estimation.population.contents import PopulationContents
 from surveymodels.estimation.population.variable_checks import (
@@ -107,28 +105,6 @@ def warn_of_population(
         message = sampled.mismatch_message(totals, size, holds_sample=not is_relative)
     if message:
         warn(message, DataWarning)
-
-
-def warn_of_lone_cells(weighted: Sample, classes: Sequence[Labels]) -> None:
-    """Warn if cells that lie in one PSU each hold much of the weight after a step.
-
-    With its total fixed, such a cell has a residual of zero, and so adds nothing to any variance.
-    """
-    for cells in classes:
-        is_lone = lies_in_one_psu(weighted, cells)
-        if not is_lone.any():
-            continue
-        weights = np.abs(weighted.weights)
-        cell_weights = group_totals(weights[None], cells.codes, cells.size)[0]
-        share = cell_weights[is_lone].sum() / weights.sum()
-        if share > MATERIAL_SHARE:
-            warn(
-                f"The cells {listing(cells.levels[is_lone])} of {listing(cells.levels.names)} lie "
-                f"in one PSU each and hold {share:.0%} of the weight. Their variance is left out, "
-                "so standard errors are too small. Merge them with other cells.",
-                VarianceWarning,
-            )
-            return
 
 
 def _is_relative(sample: Sample, size: float) -> bool:

@@ -24,7 +24,7 @@ from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.matrices import group_totals, indicator
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column
-from surveymodels.weighting import cautions
+from surveymodels.weighting import cautions, lone_cells
 from surveymodels.weighting.margins import NEEDED, Margin, whole_sample
 
 
@@ -108,7 +108,7 @@ class Poststratification(Step):
     def warn_of_lone_cells(self, weighted: Sample) -> None:
         """Warn if the step has left ``weighted`` without much of its variance."""
         if self._margin.cells.size > 1:
-            cautions.warn_of_lone_cells(weighted, [self._margin.cells])
+            lone_cells.warn_of_lone_cells(weighted, [self._margin.cells])
 
 
 def poststratification(

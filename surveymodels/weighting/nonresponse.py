@@ -32,6 +32,7 @@ from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Column, Columns
 from surveymodels.weighting.auxiliary import Auxiliary
 from surveymodels.weighting.cells import cell_factors, cell_means
+from surveymodels.weighting.lone_cells import warn_of_lone_respondents
 from surveymodels.weighting.margins import NEEDED
 
 _MAX_ITERATIONS = 100  # of the response model; far more than a logit needs if it has a fit
@@ -88,7 +89,7 @@ class Propensity(Step):
 
     def __init__(self, sample: Sample, formula: Formula, responded: np.ndarray) -> None:
         auxiliary = Auxiliary(sample, formula)
-        self._auxiliary = auxiliary
+        self.auxiliary = auxiliary
         self._responded = responded[auxiliary.rows]
         self._index = sample.table.frame.index
 
@@ -115,7 +116,7 @@ class Propensity(Step):
         self.definition = StepDefinition("adjust_nonresponse", "propensity: {formula}", arguments)
 
     def apply(self, weights: Weights) -> Weights:
-        rows = self._auxiliary.rows
+        rows = self.auxiliary.rows
         before = weights.values.take(rows, axis=1)
         refits = refit(self._likelihood, before[1:], self._solution, self._reference)
         params_by_set = np.vstack([self._solution.params, refits.params])
@@ -131,7 +132,7 @@ class Propensity(Step):
         """Return ``g u``, for the factor g, plus each row's effect through the response model."""
         probability = self._probabilities(self._solution.params)
         through_model = self._through_model(influence, n_statistics, applied, probability)
-        residuals = self._auxiliary.by_design_row(self._responded - probability)
+        residuals = self.auxiliary.by_design_row(self._responded - probability)
         return influence.scaled(applied.factors) + Influence(through_model.scaled(residuals))
 
     def extra_variance(
@@ -144,7 +145,7 @@ class Propensity(Step):
 
     def _probabilities(self, params: np.ndarray) -> np.ndarray:
         """Return the probability of response of each row of the model."""
-        return 1 / (1 + np.exp(-(self._auxiliary.x @ params)))
+        return 1 / (1 + np.exp(-(self.auxiliary.x @ params)))
 
     def _adjusted(self, before: np.ndarray, params: np.ndarray, set_number: int) -> np.ndarray:
         """Return one set's new weights, for the rows of the model; raise if its fit is unusable."""
@@ -155,12 +156,12 @@ class Propensity(Step):
         probability = self._probabilities(params)
         is_unrepresented = (probability < _NO_CHANCE) & (before != 0) & (self._responded == 0)
         if is_unrepresented.any():
-            labels = self._index[self._auxiliary.rows[is_unrepresented]]
+            labels = self._index[self.auxiliary.rows[is_unrepresented]]
             raise SurveyError(
                 f"No respondent is like the rows at index {listing(labels)}"
                 f"{in_replicate(set_number)}, so their weight of "
                 f"{before[is_unrepresented].sum():,.6g} would be lost. "
-                f"Merge levels in {self._auxiliary.formula!r}."
+                f"Merge levels in {self.auxiliary.formula!r}."
             )
         return np.where(self._responded * before != 0, before / probability, 0)
 
@@ -168,7 +169,7 @@ class Propensity(Step):
         self, influence: Influence, n_statistics: int, applied: AppliedStep, probability: np.ndarray
     ) -> InfluenceTerm:
         """Return a row's effect through the coefficients, per unit of its residual ``r - p``."""
-        auxiliary = self._auxiliary
+        auxiliary = self.auxiliary
         # The derivative of each new weight in its linear predictor.
         weight_slopes = applied.after * auxiliary.by_design_row(probability - 1)
         slopes = influence.project(auxiliary.basis, weight_slopes, n_statistics)
@@ -266,13 +267,17 @@ def adjust_nonresponse(
     if formula is None:
         cells = sample.table.complete_groups(classes, "classes", NEEDED, sample.active)
         step = WeightingClasses(sample, cells, status)
+        class_variables = [cells]
     else:
         formula = capture(formula, sample.table.frame.columns)
         step = Propensity(sample, formula, status)
+        class_variables = step.auxiliary.classes()
     clusters = cast(PoissonSelection, step.selection).clusters
     if clusters is not None:
         _warn_if_nonrespondents_lack_rows(sample, status, clusters)
     named = columns_named(sample.table, responded=responded, classes=classes)
     step.columns = [*step.columns, *named]
     recipe = Recipe(None, "adjust_nonresponse", design, responded, classes=classes, formula=formula)
-    return after_step(design, step, recipe)
+    adjusted = after_step(design, step, recipe)
+    warn_of_lone_respondents(sample, sample_of(adjusted), class_variables)
+    return adjusted

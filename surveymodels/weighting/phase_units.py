@@ -37,7 +37,7 @@ class PhaseUnits:
         """Return the units that the marks in ``selected``, 1 or 0 for each row, show."""
         selection = sample.selection_of(selected)
         if not sample.stages:  # supplied replicates show their PSUs, and no other clusters
-            psus = sample.psus()
+            psus = sample.psus(np.arange(len(sample)))
             clusters = Clusters(psus, psus.max() + 1, sample.freq)
             if sample.chooses_whole(clusters, selected):
                 selection = replace(selection, clusters=clusters)

@@ -22,8 +22,9 @@ from surveymodels.linalg.matrices import indicator
 from surveymodels.persistence.storage import Recipe
 from surveymodels.typing import Label
 from surveymodels.weighting.calibration import Calibration
-from surveymodels.weighting.cautions import warn_of_counts, warn_of_lone_cells
+from surveymodels.weighting.cautions import warn_of_counts
 from surveymodels.weighting.distance import EXACT, Attempt, Distance
+from surveymodels.weighting.lone_cells import warn_of_lone_cells
 from surveymodels.weighting.margins import Margin
 
 _MAX_LEVELS = 4 * MAX_PARAMETERS  # the variance inverts a matrix of levels by levels

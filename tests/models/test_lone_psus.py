@@ -11,7 +11,12 @@ from numpy.testing import assert_allclose
 
 import surveymodels as sv
 from surveymodels.design.samples import lone_psus
-from surveymodels.errors import IdentificationWarning, VarianceWarning
+from surveymodels.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    VarianceWarning,
+)
 from surveymodels.fitting import lone_psus as lone_directions
 from tests.helpers import MODELS, POPULATION, SAMPLE, design_of
 
@@ -111,6 +116,7 @@ def test_what_is_derived_from_such_a_coefficient_has_a_note():
         pooled = sv.pool([fit, linear(design_of(DATA.assign(y=DATA["y"] + DATA["z"] / 9)))])
     assert "single PSU" in " ".join(str(pooled.summary()).split())
     for estimates in [
+        fit.get_prediction({"x": [0, 0], "treated": [False, True]}),
         fit.predictive_margins("treated"),
         pooled.predictive_margins("treated"),
         pickle.loads(pickle.dumps(fit)).predictive_margins("treated"),
@@ -192,3 +198,43 @@ def test_a_doubt_of_identification_goes_with_what_the_fit_gives():
     with pytest.warns(IdentificationWarning) as caught:
         fit = sv.SurveyIV.from_formula("y ~ [x ~ z]", design_of()).fit()
     assert str(caught[0].message) in fit.get_margeff().remarks
+    assert str(caught[0].message) in fit.get_prediction().remarks
+    with pytest.warns(IdentificationWarning) as caught:
+        fit = MODELS["nonignorable"](design_of(), "z").fit()
+    assert str(caught[0].message) in fit.imputed_total().remarks
+
+
+def test_a_failure_to_converge_goes_with_what_the_fit_gives():
+    with pytest.warns(ConvergenceWarning):
+        fit = MODELS["logit"](design_of(), "x").fit(maxiter=1)
+    for estimates in (fit.get_prediction(), fit.get_margeff(), fit.hybrid_total()):
+        assert "The model did not converge." in estimates.remarks
+
+
+def test_what_separation_moves_has_a_note():
+    data = DATA.assign(event=DATA["event"].mask(DATA["group"] == "c", 0))
+    with pytest.warns(BoundaryWarning):
+        fit = MODELS["logit"](design_of(data), "x + group").fit()
+    rows = {"x": [0, 0, 0], "group": ["a", "b", "c"]}
+    for estimates in [
+        fit.get_prediction(rows),
+        fit.get_prediction(rows, which="linear"),
+        fit.predictive_margins("group"),
+    ]:
+        assert estimates.notes.str.contains("no finite").tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("by", [{"classes": "pair"}, {"formula": "~ pair"}])
+def test_the_respondents_of_one_psu_cannot_stand_for_two(by):
+    design = design_of(DATA)
+    with pytest.warns(VarianceWarning, match="respondents in True of 'pair' lie in one PSU"):
+        sv.adjust_nonresponse(design, DATA["treated"] | (~DATA["pair"] & DATA["answered"]), **by)
+    sv.adjust_nonresponse(design, "answered", classes=["stratum", "psu"])
+
+
+def test_an_fpc_needs_every_stage_that_the_probabilities_have():
+    stages = {"probs": ["first", "second"], "fpc": "first", "strata": "stratum"}
+    data = DATA.assign(first=0.5, second=0.2)
+    with pytest.warns(VarianceWarning, match="probs has 2 stages, but psu names 1"):
+        sv.SurveyDesign(data, psu="psu", **stages)
+    sv.SurveyDesign(data, psu=["psu", "row"], **stages)

@@ -13,14 +13,14 @@ TRIAL_ROWS = 4096  # tried first: what several PSUs share among a few rows, they
 
 def single_psus(sample: Sample, rows: np.ndarray) -> np.ndarray:
     """Return some rows' PSUs; -1 for a row that stands for several, or was certain to be drawn."""
-    psus = sample.psus()[rows]
+    psus = sample.psus(rows)
     for applied in sample.history:
         selection = applied.step.selection
         if selection is not None and selection.clusters is not None:
             is_first_draw = applied.sampled_fraction[rows] == 1  # as in a second phase of a census
             psus = np.where(is_first_draw, psus.max() + 1 + selection.clusters.codes[rows], psus)
     is_certain = sample.sampled_fraction[rows] == 1
-    return np.where(is_certain | (sample.psu_copies()[rows] > 1), -1, psus)
+    return np.where(is_certain | (sample.psu_copies(rows) > 1), -1, psus)
 
 
 def lies_in_one_psu(sample: Sample, groups: Labels) -> np.ndarray:

@@ -55,14 +55,14 @@ class ReplicatedSample(Sample):
         deviations = self._deviations(statistic, index)
         return deviations.T @ deviations
 
-    def psus(self) -> np.ndarray:
+    def psus(self, rows: np.ndarray) -> np.ndarray:
         """Without stages, take the rows that the same replicates leave out as one PSU.
 
         Rows that none leaves out go by the replicates that raise them, as a paired jackknife does.
         """
         if self.stages:
-            return super().psus()
-        counts = self.stack.counts[1:]
+            return super().psus(rows)
+        counts = self.stack.block(slice(1, None), rows, on_counts=True)
         is_left_out = counts < (1 + counts.min(axis=0)) / 2  # nearer to its lowest count than to 1
         # A sum of random keys tells one set of replicates from another.
         replicate_keys = np.random.default_rng(0).integers(2**40, size=len(counts))

@@ -135,26 +135,26 @@ class Sample:
             warn(report, MissingDataWarning)
         return keep, report
 
-    def psus(self) -> np.ndarray:
-        """Return the PSU of each row; of a certainty PSU, the unit that was drawn within it."""
-        units = np.arange(len(self))
+    def psus(self, rows: np.ndarray) -> np.ndarray:
+        """Number some rows' PSUs; of a certainty PSU, the units that were drawn within it."""
+        units = rows
         for stage in reversed(self.stages):
             if stage.cluster is not None:
-                is_drawn = stage.by_row(stage.cluster_fraction < 1)
-                units = np.where(is_drawn, units.max() + 1 + stage.cluster, units)
+                clusters = stage.cluster[rows]
+                units = np.where(stage.is_drawn(clusters), units.max() + 1 + clusters, units)
         codes, _ = pd.factorize(units)
         return codes
 
-    def psu_copies(self) -> np.ndarray:
-        """Return how many identical PSUs each row stands for; 1 if it is a part of a cluster.
+    def psu_copies(self, rows: np.ndarray) -> np.ndarray:
+        """Return how many identical PSUs some rows stand for; 1 for a part of a cluster.
 
         Where no cluster was drawn, :meth:`psus` gives one code to all the units of a row.
         """
-        is_in_cluster = np.zeros(len(self), dtype=bool)
+        is_in_cluster = np.zeros(len(rows), dtype=bool)
         for stage in self.stages:
             if stage.cluster is not None:
-                is_in_cluster |= stage.by_row(stage.cluster_fraction < 1)
-        return np.where(is_in_cluster, 1, self.freq)
+                is_in_cluster |= stage.is_drawn(stage.cluster[rows])
+        return np.where(is_in_cluster, 1, self.freq[rows])
 
     def with_table(self, table: Table) -> Self:
         """Return the same sample, with other columns for its rows."""

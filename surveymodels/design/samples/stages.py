@@ -54,6 +54,10 @@ class Stage:
         """Marks the strata that add variance, but have only one cluster to estimate it from."""
         return (self.n_clusters == 1) & (self.fraction < 1) & (self.earlier_fraction > 0)
 
+    def is_drawn(self, clusters: np.ndarray) -> np.ndarray:
+        """Mark those of some clusters that were not certain to be in the sample."""
+        return self.cluster_fraction[clusters] < 1
+
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """Turn one value a cluster into one a row."""
         return values if self.cluster is None else values[self.cluster]

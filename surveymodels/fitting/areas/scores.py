@@ -103,8 +103,8 @@ class UnitScores:
         without_effects = self.score + np.einsum("jki,ik->ji", self.information, shifts)
         residuals = without_effects.T @ marginal.loadings
         freq = self.sample.freq[self.rows]
-        psus = self.sample.psus()[self.rows]
-        copies = self.sample.psu_copies()[self.rows]
+        psus = self.sample.psus(self.rows)
+        copies = self.sample.psu_copies(self.rows)
         unit_weights = marginal.weights / freq
         return clustering_effects(residuals, unit_weights, freq, marginal.area, psus, copies)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Self, TypeAlias
+from typing import TYPE_CHECKING, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -94,7 +94,7 @@ class NonignorableResults(SurveyResults):
 
     @cached_property
     def _assisting_model(self) -> ResponseAssistingModel:
-        return self._spec.assisting_model(self._fit)
+        return cast(ResponseAssistingModel, super()._assisting_model)
 
     def _predicted_total(
         self, model: AssistingModel, domain: Domain, population: Population

@@ -15,6 +15,8 @@ from surveymodels.errors.messages import check_choice
 from surveymodels.estimation.intervals.rule import IntervalRule
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.estimate_index import EstimateIndex
+from surveymodels.estimation.records.fit_notes import noting_weak_spots
+from surveymodels.estimation.records.notes import Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fit import Fit
@@ -88,7 +90,12 @@ def predicted_values(fit: Fit, function: RowFunction, rows: NewRows) -> np.ndarr
 
 
 def predicted_means(
-    spec: Specification, fit: Fit, which: str, quantity: Quantity, rows: NewRows
+    spec: Specification,
+    fit: Fit,
+    which: str,
+    quantity: Quantity,
+    rows: NewRows,
+    remarks: tuple[str, ...],
 ) -> PredictedMeans:
     """Return the complete rows' predictions as estimates, with intervals on the link's scale."""
     function = quantity.function
@@ -119,5 +126,6 @@ def predicted_means(
         by_row.with_role(rows.index.name, "listed"),
         estimator,
         interval=IntervalRule(interval),
+        notes=Notes(remarks=remarks),
     )
-    return PredictedMeans(record)
+    return PredictedMeans(noting_weak_spots(record, fit))

@@ -111,6 +111,8 @@ class SurveyResults(CoefficientResults):
             cautions=cautions,
         )
         super().__init__(model, coefficients)
+        if not self.converged:
+            self._doubts += ("The model did not converge.",)
         self._warn_of_lone_psus()
 
     def _warn_of_failures(self) -> tuple[str, ...]:
@@ -307,7 +309,9 @@ class SurveyResults(CoefficientResults):
         """
         quantity = self._quantity(which)
         rows = read_new_rows(self._spec, exog, transform, offset=offset, exposure=exposure)
-        return predictions.predicted_means(self._spec, self._fit, which, quantity, rows)
+        return predictions.predicted_means(
+            self._spec, self._fit, which, quantity, rows, self._doubts
+        )
 
     # Totals
 

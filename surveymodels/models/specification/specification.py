@@ -188,7 +188,6 @@ class Specification:
     def assisting_model(self, fit: Fit) -> AssistingModel:
         """Return a fit of this model as the estimators of totals and margins use it."""
         frame = self.frame
-        failure = () if fit.solution.converged else ("The model did not converge.",)
         return AssistingModel(
             fit=fit,
             mean=self.mean,
@@ -201,6 +200,6 @@ class Specification:
             classes=None if self.classes is None else self.classes.levels,
             is_share=self.is_share,
             definition=self.definition,
-            remarks=(*frame.remarks, *failure),
+            remarks=frame.remarks,
             possible_classes=self.possible_classes,
         )
