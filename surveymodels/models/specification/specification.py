@@ -9,7 +9,6 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from statsmodels.genmod.families.links import Link
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.columns.table import Table
@@ -23,6 +22,7 @@ from surveymodels.fitting.equation import EstimatingEquation, Likelihood
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_totals import fitted_rows
 from surveymodels.fitting.fitted_values import RowFunction
+from surveymodels.fitting.indexed.links import Link
 from surveymodels.fitting.solving.solver import Solution
 from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.linalg.matrices import RowSource, indicator
@@ -188,7 +188,6 @@ class Specification:
     def assisting_model(self, fit: Fit) -> AssistingModel:
         """Return a fit of this model as the estimators of totals and margins use it."""
         frame = self.frame
-        failure = () if fit.solution.converged else ("The model did not converge.",)
         return AssistingModel(
             fit=fit,
             mean=self.mean,
@@ -201,6 +200,6 @@ class Specification:
             classes=None if self.classes is None else self.classes.levels,
             is_share=self.is_share,
             definition=self.definition,
-            remarks=(*frame.remarks, *failure),
+            remarks=frame.remarks,
             possible_classes=self.possible_classes,
         )
