@@ -8,7 +8,6 @@ is wider. Growth is a run of one link, and a level the run since its benchmark.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -19,7 +18,7 @@ from scipy import optimize, special
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.influence import Influence
 from surveymodels.design.variance.statistic import Statistic
-from surveymodels.errors import VarianceWarning, warn
+from surveymodels.errors import VarianceWarning, ignoring, warn
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.intervals.confidence import critical_value
 from surveymodels.panel.chain import Chain
@@ -129,9 +128,8 @@ class BorrowedIntervals:
         run_growth = link_growth
         run_sums = link_terms
         for length in range(1, longest + 1):
-            with warnings.catch_warnings():
-                # Replicates with no value are reported for the figures themselves.
-                warnings.simplefilter("ignore", VarianceWarning)
+            # Replicates with no value are reported for the figures themselves.
+            with ignoring(VarianceWarning):
                 bootstrap = self._relative_variances(run_growth, pd.RangeIndex(run_growth[0].size))
             trimmed, ordinary, summed_df = run_sums
             yield _Runs(length, bootstrap, trimmed, ordinary, summed_df / length)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, TypeVar, get_args
@@ -14,7 +13,7 @@ from surveymodels.data.columns.labels import locate
 from surveymodels.display import plotting
 from surveymodels.display.progress import progress
 from surveymodels.display.tabular import Tabular
-from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, warn
+from surveymodels.errors import DataWarning, SurveyError, collecting, warn
 from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public, public_methods
 from surveymodels.estimation.results.estimates import Estimates
@@ -298,13 +297,12 @@ def _call_and_log(
     """
     returned = None
     problems = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SurveyWarning)
+    with collecting() as cautions:
         try:
             returned = function(argument)
         except (ValueError, ArithmeticError) as error:
             problems.append((type(error).__name__, str(error), True))
-    problems += [(warning.category.__name__, str(warning.message), False) for warning in caught]
+    problems += [(kind.__name__, message, False) for message, kind in dict.fromkeys(cautions)]
 
     for name in estimator_names:
         for kind, message, failed in problems:

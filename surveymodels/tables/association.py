@@ -6,11 +6,18 @@ import numpy as np
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.design.base import Design, sample_of, with_columns
-from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError, VarianceWarning, warn
+from surveymodels.errors import (
+    DataWarning,
+    MissingDataWarning,
+    SurveyError,
+    VarianceWarning,
+    ignoring,
+    warn,
+)
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.inference.sparse_tables import warn_if_sparse
 from surveymodels.models.loglinear.model import independence_test
-from surveymodels.tables.cells import as_column, ignoring
+from surveymodels.tables.cells import as_column
 
 _ZERO_DESIGN_EFFECT = 1e-12  # up to this, the cells' variance is rounding error, as in a census
 

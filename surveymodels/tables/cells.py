@@ -1,29 +1,17 @@
-"""What the tables share: classes read once, logit intervals, and muted warnings."""
+"""What the tables share: classes read once, and logit intervals."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import pandas as pd
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.design.samples.sample import Sample
-from surveymodels.errors import SurveyError, SurveyWarning
+from surveymodels.errors import SurveyError
 from surveymodels.estimation.intervals.rule import LOGIT
 from surveymodels.estimation.records.record import Record
 from surveymodels.typing import Column
-
-
-@contextmanager
-def ignoring(*categories: type[SurveyWarning]) -> Iterator[None]:
-    """Mute warnings about what the table reports in its own words."""
-    with warnings.catch_warnings():
-        for category in categories:
-            warnings.simplefilter("ignore", category)
-        yield
 
 
 def read_classes(sample: Sample, column: Column, role: str) -> Labels:

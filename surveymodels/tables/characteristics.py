@@ -15,6 +15,7 @@ from surveymodels.errors import (
     MissingDataWarning,
     SurveyError,
     VarianceWarning,
+    ignoring,
     warn,
 )
 from surveymodels.errors.limits import MAX_CLASSES, check_size
@@ -25,7 +26,7 @@ from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.inference.ranks import rank_test
 from surveymodels.linalg.matrices import group_totals
 from surveymodels.tables.association import association_test, f_statistic
-from surveymodels.tables.cells import as_column, ignoring, read_classes
+from surveymodels.tables.cells import as_column, read_classes
 
 SummaryStatistic = Literal["mean", "median", "proportion"]
 

@@ -16,7 +16,7 @@ from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.display import plotting
 from surveymodels.display.page import Block, Page
-from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError
+from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError, ignoring
 from surveymodels.errors.limits import check_size
 from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public, public_methods
@@ -31,7 +31,7 @@ from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.inference.sparse_tables import cell_codes, cell_counts
 from surveymodels.persistence.storage import recorded
 from surveymodels.tables.association import association_test, f_statistic
-from surveymodels.tables.cells import as_column, ignoring, read_classes, with_logit_intervals
+from surveymodels.tables.cells import as_column, read_classes, with_logit_intervals
 from surveymodels.tables.number_format import (
     LEAST_PRINTED_PVALUE,
     decimals_for,

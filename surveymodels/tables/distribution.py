@@ -15,7 +15,7 @@ from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.variance.statistic import Transformation
 from surveymodels.display import plotting
-from surveymodels.errors import DataWarning, VarianceWarning, warn
+from surveymodels.errors import DataWarning, VarianceWarning, ignoring, warn
 from surveymodels.errors.limits import MAX_TABLE_CELLS, check_size
 from surveymodels.errors.messages import check_choice, counted
 from surveymodels.errors.public_calls import public, public_methods
@@ -32,7 +32,7 @@ from surveymodels.estimation.records.support import Support
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.matrices import indicator
 from surveymodels.persistence.storage import recorded
-from surveymodels.tables.cells import ignoring, with_logit_intervals
+from surveymodels.tables.cells import with_logit_intervals
 from surveymodels.tables.grids import read_edges, read_points
 from surveymodels.typing import Column, Domain, Label
 

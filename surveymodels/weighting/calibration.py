@@ -123,9 +123,10 @@ class Calibration(Step):
         self, influence: Influence, n_statistics: int, applied: AppliedStep
     ) -> np.ndarray:
         """Return the coefficients of the influence values on ``x``, statistics by targets."""
-        if self._last_regression is None or self._last_regression.applied is not applied:
-            self._last_regression = self._regression(applied)  # every estimate needs it
-        regression = self._last_regression
+        regression = self._last_regression  # read once, since another thread may replace it
+        if regression is None or regression.applied is not applied:
+            regression = self._regression(applied)
+            self._last_regression = regression  # every estimate needs it
         instruments = RepeatedRows(regression.instruments, self._cells)
         return influence.project(instruments, regression.weights, n_statistics) @ regression.inverse
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,12 +33,10 @@ def select(entries: EstimateIndex, key: object) -> tuple[np.ndarray, EstimateInd
     The key is one that ``Series.loc`` takes, or labels of any one level.
     """
     all_positions = pd.Series(np.arange(len(entries.index)), entries.index)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
-        try:
-            chosen = all_positions.loc[key]
-        except (KeyError, TypeError, IndexError, pd.errors.IndexingError):
-            chosen = _select_in_any_level(entries, all_positions, key)
+    try:
+        chosen = _located(all_positions, key)
+    except (KeyError, TypeError, IndexError, pd.errors.IndexingError):
+        chosen = _select_in_any_level(entries, all_positions, key)
 
     if not isinstance(chosen, pd.Series):
         name = ", ".join(map(str, key)) if isinstance(key, tuple) else key
@@ -52,6 +49,15 @@ def select(entries: EstimateIndex, key: object) -> tuple[np.ndarray, EstimateInd
     classes = sum(entries.index.names[level] in index.names for level in entries.class_levels)
     omitted = _omitted_beside(entries, positions, index.names)
     return positions, EstimateIndex(index, classes, entries.roles, omitted)
+
+
+def _located(positions: pd.Series, key: object) -> pd.Series | int:
+    """Return ``positions.loc[key]``, without pandas' warning that an unsorted index is slow."""
+    is_tuple_of_labels = isinstance(key, tuple) and all(map(types.is_scalar, key))
+    if positions.index.nlevels == 1 or not is_tuple_of_labels:
+        return positions.loc[key]
+    chosen = positions.iloc[np.lexsort(positions.index.codes[::-1])].loc[key]
+    return chosen.sort_values() if isinstance(chosen, pd.Series) else chosen
 
 
 def _select_in_any_level(entries: EstimateIndex, positions: pd.Series, key: object) -> pd.Series:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -12,7 +11,7 @@ from scipy import sparse
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.design.weights.steps import Rescaling
-from surveymodels.errors import VarianceWarning
+from surveymodels.errors import VarianceWarning, ignoring
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.intervals import confidence
 from surveymodels.linalg.matrices import indicator
@@ -63,8 +62,7 @@ def se_of_weight_sum(sample: Sample) -> float:
 def se_of_sum(sample: Sample, statistic: Statistic) -> float:
     """Return the standard error of the sum of a statistic's entries, for a check alone."""
     total = statistic.mapped(Transformation(sparse.csr_array(np.ones((1, statistic.size)))))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", VarianceWarning)
+    with ignoring(VarianceWarning):
         variance = sample.variances(total, pd.RangeIndex(1))[0]
     return float(np.sqrt(max(variance, 0)))
 

@@ -93,9 +93,11 @@ class TableLikelihood(Likelihood):
     def centred_at(self, params: np.ndarray) -> CentredColumns:
         """Return :meth:`centred` at the model's probabilities, keeping the last for reuse."""
         key = params.tobytes()
-        if self._last_centred is None or self._last_centred[0] != key:
-            self._last_centred = key, self.centred(self.probabilities(params))
-        return self._last_centred[1]
+        last = self._last_centred  # read once, since another thread may replace it
+        if last is None or last[0] != key:
+            last = key, self.centred(self.probabilities(params))
+            self._last_centred = last
+        return last[1]
 
     def start(self, weights: np.ndarray) -> np.ndarray:
         return np.zeros(self.n_params)

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable
 from datetime import datetime, time
 from pathlib import Path
-from typing import Protocol
+from typing import IO, Protocol
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from surveymodels.io.extras import import_optional
 from surveymodels.io.formats import damaged_file_error
 from surveymodels.io.grids import grid
 from surveymodels.io.grids.header import find_header, is_empty
+from surveymodels.io.grids.workbook_archive import ValuesArchive
 from surveymodels.io.options import ReadOptions
 from surveymodels.io.values.cells import Places
 from surveymodels.io.values.columns import cell_text
@@ -90,11 +90,8 @@ def _load_sheet(
     path: Path, file_name: str, wanted: str | int | None
 ) -> tuple[list[list[str]], bytes]:
     """Return a sheet's cells, and its XML for what openpyxl does not tell."""
-    openpyxl = import_optional("openpyxl", "an Excel workbook")
-    with path.open("rb") as file, warnings.catch_warnings():
-        # They are about styles and extensions, which matter only on saving.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+    with path.open("rb") as file:
+        sheets = _worksheets(file)
         for sheet in sheets:
             sheet.reset_dimensions()  # some programs record a size that is too small
         if wanted is None:
@@ -107,6 +104,16 @@ def _load_sheet(
         member = sheet._worksheet_path  # noqa: SLF001
         with zipfile.ZipFile(file) as archive:
             return rows, archive.read(member)
+
+
+def _worksheets(file: IO[bytes]) -> list[_Sheet]:
+    """Open a workbook as openpyxl's ``load_workbook`` does, but for its values alone."""
+    excel = import_optional("openpyxl.reader.excel", "an Excel workbook")
+    reader = excel.ExcelReader(file, read_only=True, data_only=True, keep_links=False)
+    reader.archive = ValuesArchive(file)
+    reader.valid_files = reader.archive.namelist()
+    reader.read()
+    return reader.wb.worksheets
 
 
 def _sheet_by_name_or_position(sheets: list[_Sheet], wanted: str | int, file_name: str) -> _Sheet:

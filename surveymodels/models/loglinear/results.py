@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 from typing import cast
 
@@ -12,7 +11,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
-from surveymodels.errors import VarianceWarning
+from surveymodels.errors import VarianceWarning, ignoring
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.assisted import hybrid
@@ -188,8 +187,7 @@ class LogLinearResults(SurveyResults):
 
     @cached_property
     def _gof_pvalue(self) -> float:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", VarianceWarning)  # the totals report for themselves
+        with ignoring(VarianceWarning):  # the totals report for themselves
             return self.gof().pvalue
 
     @recorded

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, Unpack, cast, get_args
@@ -23,6 +22,7 @@ from surveymodels.errors import (
     SizeLimitError,
     SurveyError,
     SurveyWarning,
+    ignoring,
     warn,
 )
 from surveymodels.errors.messages import check_choice, listing
@@ -237,8 +237,7 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
         changed = {"response": response, "outcome_effects": effects}
         kept = {"population": self.population, "weighted": self.weighted, "outcome": self.outcome}
         recipe = self._recipe.with_keywords(changed)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # given when this model was built
+        with ignoring(DataWarning):  # given when this model was built
             model = NonignorableResponseModel._on_frame(self._frame, recipe, changed | kept)
         return model.fit()
 
@@ -285,8 +284,7 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
 
 def _trusted_bounds(spec: ClassSpecification) -> pd.DataFrame:
     """Return the table of the default bounds, without the instrument's if they draw a caution."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SurveyWarning)  # they were not asked for
+    with ignoring(SurveyWarning):  # they were not asked for
         bounds = bound_totals(spec, spec.instruments)
         table = TotalBounds(bounds).summary_frame()
     n_worst_case_rows = len(bounds.classes)
