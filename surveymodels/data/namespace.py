@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import cast
 
 from surveymodels.errors import outside_frame
-from surveymodels.persistence.freezing import frozen
-from surveymodels.persistence.portable import Reduced, portable
+from surveymodels.persistence.freezing import frozen_names
+from surveymodels.persistence.pickling import Namespace, Reduced
+from surveymodels.persistence.portable import portable
+from surveymodels.persistence.reads import LOOKUP_METHODS, Read, global_reads
 from surveymodels.typing import Label
 
 _QUOTED_TEXT = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
 # A name that is neither an attribute nor a keyword argument, and its bracket if it is called.
 _NAME_AND_BRACKET = re.compile(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*=[^=])(\s*\()?")
+# The attributes, keys and arguments that follow a name, as far as their brackets hold no others.
+_ENTRIES = re.compile(r"\w+(\s*(\.\s*\w+|\[[^][]*\]|\([^()]*\)))*")
+_BEFORE_LOOKUP = tuple(f".{method}(" for method in LOOKUP_METHODS)
 
 
 class Formula(str):
@@ -26,7 +32,7 @@ class Formula(str):
         return formula
 
     def __reduce__(self) -> Reduced:
-        return Formula, (str(self), portable(self.namespace))
+        return Formula, (str(self), portable(as_read_by(self, self.namespace)))
 
 
 def caller_namespace() -> dict[str, object]:
@@ -56,7 +62,27 @@ def capture(formula: str, columns: Sequence[Label]) -> Formula:
         is_needed = _is_outside_function(visible[name]) if bracket else name not in columns
         if is_needed:
             namespace[name] = visible[name]
-    return Formula(formula, frozen(namespace, classes=True))
+    return Formula(formula, frozen_names(as_read_by(formula, namespace)))
+
+
+def as_read_by(text: str, values: Mapping[str, object]) -> Namespace:
+    """Return some values with the uses that a formula or condition makes of them."""
+    has_own_variables = re.search(r"\b(lambda|for)\b", text)  # which may hide the caller's
+    keys = {} if has_own_variables else values
+    code = _QUOTED_TEXT.sub(lambda match: " " * len(match.group()), text)
+    reads = []
+    for match in _NAME_AND_BRACKET.finditer(code):
+        name = match.group(1)
+        if name not in values:
+            continue
+        use = cast(re.Match[str], _ENTRIES.match(text, match.start())).group()
+        try:
+            path = next(global_reads(compile(use, "<formula>", "eval"), keys)).path
+        except SyntaxError:  # a bracket within quotes has cut it short
+            path = ()
+        is_lookup = code[: match.start()].rstrip().endswith(_BEFORE_LOOKUP)
+        reads.append(Read(name, path, is_lookup))
+    return Namespace(values, reads)
 
 
 def _is_outside_function(value: object) -> bool:

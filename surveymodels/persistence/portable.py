@@ -1,50 +1,47 @@
-"""Pickling a user's functions and classes so that another process can load them.
+"""Saving a user's code so that another process can load it, and saying where that falls short.
 
-Stored files name the ``restore*`` functions, so their names and parameters are fixed.
-See "Saving", docs/input.md.
+See "What a file holds of your code", docs/input.md.
 """
 
 from __future__ import annotations
 
-import ast
-import builtins
 import contextlib
-import importlib
+import copy
+import functools
 import importlib.util
-import inspect
-import io
 import marshal
 import operator
+import os
 import pickle
+import pkgutil
 import sys
-import textwrap
-from collections.abc import Callable, Mapping, Sequence
-from types import CellType, CodeType, FunctionType, ModuleType
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from surveymodels.errors import SurveyError
-from surveymodels.persistence.freezing import (
-    TRANSFORM,
-    as_transform,
-    is_plain_class,
-    is_users_function,
-    members_of,
-    outer_values,
+from surveymodels.errors import DataWarning, ignoring, warn
+from surveymodels.persistence import loaders
+from surveymodels.persistence.classes import is_plain_class, reduced_class
+from surveymodels.persistence.disclosure import whole_object_message
+from surveymodels.persistence.excerpts import Usage
+from surveymodels.persistence.libraries import is_library
+from surveymodels.persistence.pickling import (
+    CodePickler,
+    Namespace,
+    Reduced,
+    found_by_name,
+    is_from_package,
 )
+from surveymodels.persistence.reads import Read, codes_in, computes_names, instructions
+from surveymodels.persistence.sources import FILE_NAME, enclosure_of, source_of, suits_oldest_python
 
-Reduced: TypeAlias = tuple[object, ...]  # what __reduce__ returns
-Bytecode: TypeAlias = tuple[bytes, bytes]  # Python's magic number, and the marshalled code
-Defaults: TypeAlias = tuple[tuple[object, ...] | None, dict[str, object] | None]
-
-_FILE_NAME = "<stored function>"
-# Attributes that say where a function or class came from, and are not stored with it.
-_BOOKKEEPING = ("frozen_from", "stored_source", "__wrapped__")
+_CACHED_FUNCTION = type(functools.cache(len))
 
 
-class _Rebuilt:
+class _Call:
     """Unpickles as ``function(*args)``."""
 
     def __init__(self, function: Callable[..., object], *args: object) -> None:
@@ -54,115 +51,200 @@ class _Rebuilt:
         return self.call
 
 
-class Attributes:
-    """Unpickles as a dict of a model's attributes, less those that only its constructor can set."""
+class _Cautioned:
+    """Unpickles as a value, and gives warnings when it is pickled but not when it is copied."""
 
-    def __init__(self, values: Mapping[str, object]) -> None:
-        self._values = values
+    def __init__(self, value: object, messages: Sequence[str]) -> None:
+        self._value = value
+        self._messages = messages
 
     def __reduce__(self) -> Reduced:
-        portables = {name: portable(value) for name, value in self._values.items()}
-        picklable = {name: value for name, value in portables.items() if _can_pickle(value)}
-        return dict, (picklable,)
+        for message in self._messages:
+            warn(message, DataWarning)
+        return operator.getitem, ([self._value], 0)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> object:
+        return copy.deepcopy(self._value, memo)
 
 
-def _can_pickle(value: object) -> bool:
-    try:
-        pickle.dumps(value, protocol=5)
-    except Exception:  # an object's own __reduce__ may raise anything
-        return False
-    return True
+class Attributes:
+    """Unpickles as a dict of attributes, less those that cannot be pickled.
+
+    ``is_rebuilt`` says that a constructor runs on loading, and sets such attributes again.
+    """
+
+    def __init__(self, values: Mapping[str, object], is_rebuilt: bool = True) -> None:
+        self._values = values
+        self._is_rebuilt = is_rebuilt
+
+    def __reduce__(self) -> Reduced:
+        kept = {}
+        messages = []
+        for name, value in self._values.items():
+            try:
+                stored = portable(value)
+                with ignoring(DataWarning):
+                    pickle.dumps(stored, protocol=5)
+                kept[name] = stored
+            except Exception as error:  # an object's own __reduce__ may raise anything
+                messages.append(
+                    f"The attribute {name!r} is left out of the file ({error}). Set it again "
+                    "after loading."
+                )
+        return dict, (_Cautioned(kept, messages) if messages and not self._is_rebuilt else kept,)
 
 
 def portable(value: object) -> object:
     """Return the value, or a stand-in that unpickles as it and carries the user's code in it."""
-    if _is_shared(value):
+    if _is_shared(value) or isinstance(value, str | int | float | None):
         return value
-    # What cannot be stored with its code, such as a function of an open file, goes by its name.
-    for by_name in ((), (type,), (type, FunctionType)):
-        file = io.BytesIO()
-        pickler = _CodePickler(file, by_name)
-        with contextlib.suppress(Exception):  # pickle will raise it again, for the user to see
-            pickler.dump(value)
-            if not pickler.has_code:
-                return value
-            return _Rebuilt(restore_value, file.getvalue(), pickler.shared)
-    return value
+    saver = _saver_of(value)
+    stored = value
+    if saver.has_code or isinstance(value, Namespace):
+        stored = _Call(loaders.restore_value, saver.file.getvalue(), saver.outside)
+    if saver.usage.submodules:
+        imports = [_Call(loaders.restore_module, name) for name in saver.usage.submodules]
+        stored = _Call(operator.getitem, [stored, *imports], 0)
+    messages = list(dict.fromkeys(saver.shortfalls(value)))
+    return _Cautioned(stored, messages) if messages else stored
+
+
+def _saver_of(value: object) -> _Saver:
+    """Pickle a value; if its code reads something like an open file, name that code instead."""
+    try:
+        return _Saver.having_dumped(value, (), "")
+    except Exception as error:
+        for by_name in ((type,), (type, FunctionType)):
+            with contextlib.suppress(Exception):
+                return _Saver.having_dumped(value, by_name, f" ({error})")
+        raise
 
 
 def _is_shared(value: object) -> bool:
     """Tell data and designs, of which the file should hold one copy however often they are used."""
-    is_from_package = type(value).__module__.startswith("surveymodels.")
     is_data = isinstance(value, pd.DataFrame | pd.Series | np.ndarray)
-    return is_from_package or is_data or hasattr(type(value), "_stored_as")
+    return is_data or (is_from_package(value) and type(value) is not _Call)
 
 
-class _CodePickler(pickle.Pickler):
-    """Stores functions and classes empty and fills them afterwards, so they may name each other."""
+class _Saver(CodePickler):
+    """Writes the user's functions and classes with their code, and libraries' by name."""
 
-    def __init__(self, file: io.BytesIO, by_name: tuple[type, ...]) -> None:
-        super().__init__(file, protocol=5)
-        self.shared: list[object] = []  # left out of this pickle, for the enclosing one to hold
+    def __init__(self, usage: Usage, by_name: tuple[type, ...], obstacle: str) -> None:
+        super().__init__(usage)
         self.has_code = False
-        self._by_name = by_name  # the kinds that go by name where they can be imported
+        self._by_name = by_name  # the kinds that go by name wherever they have one
+        self._obstacle = obstacle  # why they do
+        self._named: list[Any] = []  # the user's modules, classes and functions that go by name
+        self._sources: dict[FunctionType, str | None] = {}
 
-    def persistent_id(self, value: object) -> int | None:
-        if not _is_shared(value):
-            return None
-        self.shared.append(value)
-        return len(self.shared) - 1
+    def stays_outside(self, value: object) -> bool:
+        return _is_shared(value)
 
-    def reducer_override(self, value: object) -> Any:
-        reduced = self._reduced(value)
-        if reduced is None:
-            return NotImplemented
-        self.has_code = True
+    def reducer_override(self, value: Any) -> Any:
+        reduced = super().reducer_override(value)
+        if reduced is NotImplemented:
+            reduced = self._reduced(value)
+        self.has_code |= reduced is not NotImplemented
         return reduced
 
-    def _reduced(self, value: object) -> Reduced | None:
-        """Return how to rebuild a value; None if pickle's usual way will do."""
+    def _reduced(self, value: Any) -> Any:
         if isinstance(value, ModuleType):
-            return restore_module, (value.__name__,)
-        if isinstance(value, staticmethod | classmethod):
-            return type(value), (value.__func__,)
-        if type(value) is property:
-            return property, (value.fget, value.fset, value.fdel)
-        if not isinstance(value, FunctionType | type):
-            return None
-        if isinstance(value, FunctionType) and TRANSFORM in vars(value):
-            return restore_transform, (vars(value)[TRANSFORM],)
+            if not is_library(value.__name__):
+                self._named.append(value)
+            return loaders.restore_module, (value.__name__,)
+        if type(value) is type(os.environ):
+            return dict, (dict(value),)
+        if not isinstance(value, FunctionType | type | _CACHED_FUNCTION):
+            return NotImplemented
 
-        original = vars(value).get("frozen_from", value)
-        if isinstance(value, self._by_name) and _is_importable(original):
-            if original is value:
-                return None
-            return operator.getitem, ([original], 0)  # the copy unpickles as its original
-        if isinstance(value, type):
-            return _reduced_class(value)
-        return _reduced_function(value, original)
+        namesake = found_by_name(value)
+        if is_library(value.__module__) and (namesake is value or isinstance(value, type)):
+            return NotImplemented
+        if isinstance(value, self._by_name) and namesake is not None:
+            self._named.append(value)
+            return pkgutil.resolve_name, (f"{value.__module__}:{value.__qualname__}",)
+        if isinstance(value, FunctionType):
+            return self._reduced_with_source(value)
+        if not isinstance(value, type):
+            cache = _Call(functools.lru_cache, *value.cache_parameters().values())
+            return operator.call, (cache, value.__wrapped__)
+        if namesake is not value and is_plain_class(value):  # a copy, or one within a function
+            return reduced_class(value)
+        self._named.append(value)
+        return NotImplemented
+
+    def _reduced_with_source(self, function: FunctionType) -> Reduced:
+        source = self._sources[function] = source_of(function)
+        bytecode = importlib.util.MAGIC_NUMBER, marshal.dumps(_without_path(function.__code__))
+        code = _Call(loaders.restore_bytecode, source, enclosure_of(function.__code__), bytecode)
+        return self.reduced_function(function, code, {"stored_source": source})
+
+    def shortfalls(self, value: object) -> Iterator[str]:
+        """Yield what the user should know of the pickle that has been written."""
+        for named in self._named:
+            is_module = isinstance(named, ModuleType)
+            module = named.__name__ if is_module else named.__module__
+            # A model class or an attribute's class, in a module, is where it should be.
+            if module == "__main__" or self._sources or isinstance(value, Namespace):
+                yield _by_name_message(named, module, self._obstacle)
+
+        words: set[object] = {"", *(step.key for read, _ in self.whole_reads for step in read.path)}
+        for function, source in self._sources.items():
+            yield from _shortfalls_of(function, source)
+            for code in codes_in(function.__code__):
+                words.update(code.co_names, code.co_varnames, code.co_consts)
+        reads = self.whole_reads
+        if callable(value) and not isinstance(value, type):
+            reads = [*reads, (Read(f"the {type(value).__name__} that was passed"), value)]
+        for read, whole in reads:
+            yield from filter(None, [whole_object_message(read, whole, words)])
 
 
-def _reduced_class(kind: type) -> Reduced | None:
-    """Return how to rebuild a class from its members; None if it must or can go by name."""
-    if _is_importable(kind) or not is_plain_class(kind):
-        return None
-    members = _without_bookkeeping(members_of(kind))
-    return restore_class, (kind.__name__, kind.__bases__), members, None, None, restore_members
+def _by_name_message(named: Any, module: str, obstacle: str) -> str:
+    if isinstance(named, ModuleType):
+        subject = f"The module {module}"
+    else:
+        subject = f"The {'class' if isinstance(named, type) else 'function'} {named.__qualname__}"
+    if module == "__main__":
+        remedy = (
+            "Define it again before loading, or move it to a module that can be imported there."
+        )
+    else:
+        remedy = f"Make sure that {module} can be imported where the file is loaded."
+    return f"{subject} is saved by name only, without its code{obstacle}. {remedy}"
 
 
-def _reduced_function(function: FunctionType, original: FunctionType) -> Reduced | None:
-    """Return how to rebuild a function from its code; None for one that a library has by name."""
-    if not is_users_function(function) and _is_importable(function):
-        return None
-    bytecode = importlib.util.MAGIC_NUMBER, marshal.dumps(_without_path(function.__code__))
-    attributes = _without_bookkeeping(vars(function))
-    defaults = function.__defaults__, function.__kwdefaults__
-    state = outer_values(function), defaults, attributes
-    return restore_code, (_source(original), bytecode), state, None, None, restore_scope
+def _shortfalls_of(function: FunctionType, source: str | None) -> Iterator[str]:
+    """Yield the reasons why a function that is saved with its code may not run elsewhere."""
+    code = function.__code__
+    subject = f"The function {code.co_qualname}"
+    version = "{}.{}".format(*sys.version_info)
+    if source is None:
+        yield (
+            f"{subject} has no source, or its file has changed, so the saved file loads only on "
+            f"Python {version}. For other versions, define it in a .py file and run that again."
+        )
+    elif not suits_oldest_python(source):
+        yield (
+            f"{subject} has syntax that is new since Python 3.11, so the saved file may not load "
+            f"before {version}. For older versions, write it without that syntax."
+        )
+    if computes_names(code):
+        yield (
+            f"{subject} looks variables up by their names in text, and those are not saved. Name "
+            "them in its code, or pass them as arguments."
+        )
+    for inner in codes_in(code):
+        for operation, module in instructions(inner):
+            if operation == "IMPORT_NAME" and _is_users_import(module):
+                yield (
+                    f"{subject} imports {module or 'from its package'} when it runs, and that "
+                    "code is not saved. Move the import to the top of the file."
+                )
 
 
-def _without_bookkeeping(attributes: Mapping[str, object]) -> dict[str, object]:
-    return {name: value for name, value in attributes.items() if name not in _BOOKKEEPING}
+def _is_users_import(module: str) -> bool:
+    return not module or (module in sys.modules and not is_library(module))
 
 
 def _without_path(code: CodeType) -> CodeType:
@@ -171,113 +253,4 @@ def _without_path(code: CodeType) -> CodeType:
         _without_path(constant) if isinstance(constant, CodeType) else constant
         for constant in code.co_consts
     )
-    return code.replace(co_filename=_FILE_NAME, co_consts=constants)
-
-
-def _is_importable(value: FunctionType | type) -> bool:
-    """Tell whether pickle would find it by its module and name."""
-    try:
-        return operator.attrgetter(value.__qualname__)(sys.modules[value.__module__]) is value
-    except (AttributeError, KeyError):
-        return False
-
-
-def _source(function: FunctionType) -> str | None:
-    """Return source that another version of Python can compile, if it can be told apart."""
-    if hasattr(function, "stored_source"):
-        return function.stored_source
-    try:
-        tree = ast.parse("".join(inspect.findsource(function)[0]))
-    except (OSError, SyntaxError):
-        return None
-    candidates = [node for node in ast.walk(tree) if _could_define(node, function.__code__)]
-    return ast.unparse(candidates[0]) if len(candidates) == 1 else None
-
-
-def _could_define(node: ast.AST, code: CodeType) -> bool:
-    """Tell whether a node is a function with the name and the first line of some code."""
-    if isinstance(node, ast.Lambda):
-        return code.co_name == "<lambda>" and node.lineno == code.co_firstlineno
-    if isinstance(node, ast.FunctionDef):
-        start = node.decorator_list[0] if node.decorator_list else node
-        return code.co_name == node.name and start.lineno == code.co_firstlineno
-    return False
-
-
-def restore_module(name: str) -> ModuleType:
-    """Import a module that a stored formula names."""
-    return importlib.import_module(name)
-
-
-def restore_value(content: bytes, outside: Sequence[object]) -> object:
-    """Load a value that holds code. ``outside`` has the shared objects that it refers to."""
-
-    class Loader(pickle.Unpickler):
-        """Puts the shared objects back in their places."""
-
-        def persistent_load(self, position: int) -> object:
-            return outside[position]
-
-    return Loader(io.BytesIO(content)).load()
-
-
-def restore_class(name: str, bases: Sequence[type]) -> type:
-    """Rebuild, empty, a class that was defined in a script or inside a function."""
-    return type(name, tuple(bases), {"__module__": "__main__"})
-
-
-def restore_members(kind: type, members: Mapping[str, object]) -> None:
-    """Fill the empty class that :func:`restore_class` made."""
-    for name, member in members.items():
-        setattr(kind, name, member)
-
-
-def restore_transform(kind: type) -> Callable[..., object]:
-    """Rebuild a stateful transform from its class."""
-    return as_transform(kind)
-
-
-def restore_code(source: str | None, bytecode: Bytecode) -> FunctionType:
-    """Rebuild a stored function: from bytecode on the same Python, else from its source."""
-    magic_number, marshalled = bytecode
-    if magic_number == importlib.util.MAGIC_NUMBER:
-        code = marshal.loads(marshalled)
-    elif source is not None:
-        # Inside a class, where alone super() compiles to something that works.
-        module_code = compile(f"class _:\n{textwrap.indent(source, ' ')}", _FILE_NAME, "exec")
-        class_code = _last_inner_code(module_code)
-        code = _last_inner_code(class_code)
-    else:
-        raise SurveyError(
-            "The stored formula calls a function whose source was not available. Load it with "
-            "the version of Python that stored it."
-        )
-    cells = tuple(CellType() for _ in code.co_freevars)
-    function = FunctionType(code, {"__builtins__": builtins}, code.co_name, None, cells)
-    vars(function)["stored_source"] = source
-    return function
-
-
-def _last_inner_code(code: CodeType) -> CodeType:
-    return [constant for constant in code.co_consts if isinstance(constant, CodeType)][-1]
-
-
-def restore_scope(
-    function: FunctionType, state: tuple[dict[str, object], Defaults, dict[str, object]]
-) -> None:
-    """Give a function from :func:`restore_code` its outer values, defaults and attributes."""
-    outer, defaults, attributes = state
-    function.__defaults__, function.__kwdefaults__ = defaults
-    vars(function).update(attributes)
-    function.__globals__.update(outer)
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        cell.cell_contents = outer.get(name)
-
-
-def restore_function(
-    source: str | None, bytecode: Bytecode, outer: dict[str, object], defaults: Defaults
-) -> FunctionType:
-    """Rebuild a function of format 1, which does not list itself among the names it reads."""
-    function = restore_code(source, bytecode)
-    restore_scope(function, ({function.__name__: function} | outer, defaults, {}))
-    return function
+    return code.replace(co_filename=FILE_NAME, co_consts=constants)

@@ -1,7 +1,7 @@
 """Pickling by recipe: an object is stored as the public call that built it.
 
 Besides public names, stored files refer to ``restore`` here; ``Formula`` in ``data.namespace``; the
-``restore_*`` functions of ``portable`` and ``panel.estimator``; and the methods called
+``restore_*`` functions of ``loaders`` and ``panel.estimator``; and the methods called
 ``_restore_*``. These are part of the format, under the paths in ``stored_paths``.
 """
 
@@ -9,25 +9,24 @@ from __future__ import annotations
 
 import functools
 import importlib
-import inspect
 import operator
 import os
 import pickle
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import IO, Any, ClassVar, Self, TypedDict, TypeVar, cast
 
 import numpy as np
 
-from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, warn
+from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, ignoring, warn
 from surveymodels.errors.public_calls import Function
 from surveymodels.persistence import earlier_formats
 from surveymodels.persistence.freezing import frozen, snapshot
 from surveymodels.persistence.later_refusals import waiving_refusals
-from surveymodels.persistence.portable import Attributes, Reduced, portable
+from surveymodels.persistence.pickling import Reduced
+from surveymodels.persistence.portable import Attributes, portable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _SAME_TO = 1e-4  # numerical derivatives give a standard error to about this
 _ROUNDING = 1e-9  # as a share of the largest number, for those that should be zero
@@ -54,8 +53,10 @@ class Recipe:
             owner = None
         self.owner = _ingredient(owner)
         self.name = name
-        self.args = tuple(map(_ingredient, args))
-        self.kwargs: dict[str, Any] = {key: _ingredient(value) for key, value in kwargs.items()}
+        # A user's constructor may ask for the class of an argument, so it gets the original's.
+        keep = functools.partial(_ingredient, copies_classes=not isinstance(owner, type))
+        self.args = tuple(map(keep, args))
+        self.kwargs: dict[str, Any] = {key: keep(value) for key, value in kwargs.items()}
 
     def with_keywords(self, changed: Mapping[str, object]) -> Recipe:
         """Return the same call with other values for some keywords."""
@@ -63,19 +64,21 @@ class Recipe:
 
     def __reduce__(self) -> Reduced:
         args = tuple(map(portable, self.args))
-        call = restore, (FORMAT_VERSION, self.owner, self.name, args, portable(self.kwargs))
+        owner = portable(self.owner)
+        kwargs = {key: portable(value) for key, value in self.kwargs.items()}
+        call = restore, (FORMAT_VERSION, owner, self.name, args, kwargs)
         state: dict[str, object] = {"fingerprint": self.fingerprint, "settings": {}}
         return call if self.fingerprint is None else (*call, state)
 
 
-def _ingredient(value: object) -> object:
+def _ingredient(value: object, copies_classes: bool = False) -> object:
     """Return an argument as a recipe keeps it, out of reach of later changes."""
     # Holding the recipe lets the object itself, with its replicate weights, be freed.
     if isinstance(value, Stored):
         return recipe_of(value)
     if type(value) is list or type(value) is tuple:
-        return type(value)(map(_ingredient, value))
-    return frozen(value) if inspect.isfunction(value) else snapshot(value)
+        return type(value)(_ingredient(item, copies_classes) for item in value)
+    return frozen(value, copies_classes) if callable(value) else snapshot(value)
 
 
 def restore(
@@ -92,9 +95,8 @@ def restore(
     call = cast(Callable[..., object], operator.attrgetter(name)(owner) if name else owner)
 
     def quietly(function: Callable[..., object], /, *args: object, **kwargs: object) -> object:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            # They were given when the object was first built.
-            warnings.simplefilter("ignore", SurveyWarning)
+        # They were given when the object was first built.
+        with ignoring(SurveyWarning), np.errstate(all="ignore"):
             return function(*args, **kwargs)
 
     if version == 1 and name == "_restore_fit":
@@ -164,7 +166,7 @@ class Stored:
         """Return the instance's own, without the values of cached properties."""
         return {
             name: value
-            for name, value in vars(self).items()
+            for name, value in vars(self).copy().items()  # another thread may fill a cache
             if not name.startswith("_") and not hasattr(type(self), name)
         }
 
@@ -187,7 +189,8 @@ class Stored:
 
     def __reduce__(self) -> Reduced:
         settings = {name: getattr(self, name) for name in self._settings} | self._user_settings()
-        state = {"fingerprint": self._fingerprint().tolist(), "settings": Attributes(settings)}
+        attributes = Attributes(settings, is_rebuilt=False)
+        state = {"fingerprint": self._fingerprint().tolist(), "settings": attributes}
         function, arguments, *_ = self._stored_as().__reduce__()
         return function, arguments, state
 

@@ -16,7 +16,7 @@ _PACKAGE = "surveymodels"
 _MOVED_MODULES = {
     "common": None,
     "common.page": "display.page",
-    "common.portable": "persistence.portable",
+    "common.portable": "persistence.loaders",
     "common.storage": "persistence.storage",
     "data.files": None,
     "data.files.read": "io.read",
@@ -31,8 +31,8 @@ _MOVED_MODULES = {
 
 # A name that has left a module which still exists, and the module that defines it now.
 _MOVED_NAMES = {
-    "data.namespace.restore_function": "persistence.portable",
-    "data.namespace.restore_module": "persistence.portable",
+    "data.namespace.restore_function": "persistence.loaders",
+    "data.namespace.restore_module": "persistence.loaders",
     "estimation.direct.mean": "estimation.direct.totals_and_means",
     "estimation.direct.ratio": "estimation.direct.totals_and_means",
     "estimation.direct.total": "estimation.direct.totals_and_means",

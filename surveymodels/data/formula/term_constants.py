@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from surveymodels.data.columns.rounding import DOUBLE, as_typed, precision_of, rounded_to
+from surveymodels.persistence.excerpts import values_in
 
 _MOST_CUT_POINTS = 1000  # a longer array holds data
 
@@ -31,7 +32,8 @@ class TermConstants:
         sizes = [value for value in literals if isinstance(value, float)]
         numbers = [*sizes, *(-size for size in sizes)]
         for value in namespace.values():
-            numbers.extend(_floats_in(value))
+            for entry in values_in(value):
+                numbers.extend(_floats_in(entry))
 
         fractions = [np.asarray(number) for number in numbers if not float(number).is_integer()]
         typed = (as_typed(number, precision_of(number.dtype)) for number in fractions)

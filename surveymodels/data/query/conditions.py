@@ -12,11 +12,13 @@ import numpy as np
 
 from surveymodels.data.columns.labels import label_key
 from surveymodels.data.columns.table import Table
-from surveymodels.data.namespace import caller_namespace
+from surveymodels.data.namespace import as_read_by, caller_namespace
 from surveymodels.data.query.column_values import truth_values
+from surveymodels.data.query.comparisons import comparable
 from surveymodels.data.query.expressions import DependsOnOtherRows, Evaluation
 from surveymodels.errors import SurveyError
-from surveymodels.persistence.freezing import frozen
+from surveymodels.persistence.freezing import frozen_names
+from surveymodels.persistence.pickling import Namespace
 from surveymodels.typing import Column, Label
 
 # Prefixes that make Python names of ``@name`` and of a name in backticks.
@@ -46,7 +48,19 @@ class Condition:
         for name in outer_names:
             if name not in visible:
                 raise SurveyError(f"The condition uses @{name}, which is not defined.")
-        self.outer = {name: frozen(visible[name]) for name in outer_names}
+        values = {name: comparable(visible[name]) for name in outer_names}
+        self.outer = frozen_names(self._as_read(values))
+
+    def namespace(self) -> Namespace:
+        """Return ``outer`` in the form in which it is saved."""
+        return self._as_read(self.outer)
+
+    def _as_read(self, values: Mapping[str, object]) -> Namespace:
+        marked = {f"{_OUTER}{name}": value for name, value in values.items()}
+        reads = as_read_by(ast.unparse(self._tree), marked).reads
+        return Namespace(
+            values, [read._replace(name=read.name.removeprefix(_OUTER)) for read in reads]
+        )
 
     def _parse(self) -> ast.expr:
         """Return the syntax tree of the text, once the query's own signs are made Python."""

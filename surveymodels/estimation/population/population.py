@@ -111,10 +111,11 @@ class Population(Stored):
 
     def _restore_subset(self, condition: str, outer: dict[str, object]) -> Population:
         """Return a streamed subset; ``outer`` has the caller's variables that the query names."""
-        rows = cast(PopulationRows, self._contents).streamed_where(Condition(condition, outer))
+        query = Condition(condition, outer)
+        rows = cast(PopulationRows, self._contents).streamed_where(query)
         subset = copy.copy(self)
         subset._contents = rows  # noqa: SLF001
-        return with_recipe(subset, Recipe(self, "_restore_subset", condition, outer))
+        return with_recipe(subset, Recipe(self, "_restore_subset", condition, query.namespace()))
 
     @classmethod
     def from_totals(

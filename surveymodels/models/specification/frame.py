@@ -25,6 +25,7 @@ from surveymodels.errors.limits import MAX_CLASSES, MAX_PARAMETERS, check_size
 from surveymodels.errors.messages import listing
 from surveymodels.linalg.matrices import Matrix, columns_of
 from surveymodels.models.specification.inputs import ModelInput, terms_of
+from surveymodels.persistence.excerpts import united
 from surveymodels.typing import Column, Label
 
 # The roles of the columns that are added to the linear predictor, and the formula of each.
@@ -257,7 +258,7 @@ def _right_sides(
     namespace = dict(source.namespace)
     for formula in formulas:
         sides.append(syntax.right_side(formula, list(source.table.frame.columns), "This formula"))
-        namespace |= formula.namespace
+        namespace = united(namespace, formula.namespace)
     for code in offsets:
         sides.append([(code,)])
     return sides, namespace
