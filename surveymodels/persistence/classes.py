@@ -16,6 +16,7 @@ _AUTOMATIC = {
     *("__annotations__", "__annotate_func__", "__annotations_cache__"),
     *("__dataclass_fields__", "__dataclass_params__"),
 }
+_IMMUTABLE = 1 << 8  # the flag of a class that is written in C
 _FIELD_OPTIONS = "default", "default_factory", "init", "repr", "hash", "compare", "kw_only"
 _DATACLASS_OPTIONS = "init", "repr", "eq", "order", "unsafe_hash", "frozen"
 
@@ -24,13 +25,14 @@ def is_plain_class(kind: type) -> bool:
     """Tell a class of the user's that its name, bases and members describe in full."""
     if type(kind) not in (type, abc.ABCMeta) or is_library(kind.__module__):
         return False
+    if kind.__flags__ & _IMMUTABLE:
+        return False
     for base in kind.__mro__[:-1]:  # all but object
         members = vars(base)
         if base.__module__.startswith("surveymodels.") or members.get("__slots__"):
             return False
-        if "__init_subclass__" in members or (
-            base.__module__ != "builtins" and "__new__" in members
-        ):
+        has_own_constructor = "__new__" in members and base.__module__ != "builtins"
+        if has_own_constructor or "__init_subclass__" in members:
             return False
     fields = vars(kind).get("__dataclass_fields__", {}).values()
     return not any("InitVar" in str(field.type) for field in fields)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import json
+import re
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -11,7 +12,6 @@ from urllib.parse import unquote
 
 _REQUIRED = {"surveymodels", "numpy", "pandas", "patsy", "scipy", "statsmodels"}
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
-_STANDARD_FOLDER = Path(functools.__file__).parent
 
 
 def is_library(module_name: object) -> bool:
@@ -34,13 +34,17 @@ def _is_installed(package: str, place: Path) -> bool:
     for folder in (place.parent, place.resolve().parent):
         if folder.name in _LIBRARY_FOLDERS:
             return True
-        if _STANDARD_FOLDER in (folder, folder.parent) and package in sys.stdlib_module_names:
+        if package in sys.stdlib_module_names and folder.is_relative_to(sys.base_prefix):
             return True
-        for distribution in metadata.distributions(path=[str(folder)]):
-            record = (distribution.read_text("RECORD") or "").splitlines()
-            if any(line.startswith((f"{place.name}/", f"{place.name},")) for line in record):
-                return True
+        if any(_lists(each, package) for each in metadata.distributions(path=[str(folder)])):
+            return True
     return any(_is_editable(each, package, place) for each in metadata.distributions())
+
+
+def _lists(distribution: metadata.Distribution, package: str) -> bool:
+    """Tell whether a package is among the files that a distribution installed."""
+    files = distribution.read_text("RECORD") or distribution.read_text("top_level.txt") or ""
+    return any(re.split("[/.,]", line)[0] == package for line in files.splitlines())
 
 
 def _is_editable(distribution: metadata.Distribution, package: str, place: Path) -> bool:

@@ -107,23 +107,18 @@ class CodePickler(pickle.Pickler):
         """Return how to rebuild a function, given what unpickles as its code."""
         scope = function.__globals__
         cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-        closure = {}
-        for name, cell in cells.items():
-            with contextlib.suppress(ValueError):  # not yet assigned
-                closure[name] = cell.cell_contents
-
-        reads = global_reads(function.__code__, scope)
-        is_opaque = computes_names(function.__code__)
-        if is_opaque:
-            reads = (Read(read.name) for read in reads)
-        needed = self._needed(scope, reads), self._needed_variables(function, closure)
+        needed = (
+            self._needed(scope, global_reads(function.__code__, scope)),
+            self._needed_variables(function, closure_of(function)),
+        )
         attributes = {
             **{name: getattr(function, name) for name in _NAMES_OF_FUNCTION},
             **{name: value for name, value in vars(function).items() if name != "__wrapped__"},
             **self._needed_defaults(function),
             **attributes,
         }
-        start = self._scopes.setdefault((id(scope), is_opaque), self.new_scope(function))
+        sharers = id(scope), computes_names(function.__code__)
+        start = self._scopes.setdefault(sharers, self.new_scope(function))
         call = loaders.restore_definition, (code, start, cells)
         return *call, (*needed, attributes), None, None, loaders.restore_variables
 
@@ -142,12 +137,11 @@ class CodePickler(pickle.Pickler):
     ) -> dict[str, object]:
         """Return what a function needs of some of its parameters or closure variables."""
         code = function.__code__
-        uses_super = "__class__" in code.co_freevars
+        # super() reads the class and the first argument without naming them.
+        implied = ("__class__", *code.co_varnames[:1]) if "__class__" in code.co_freevars else ()
         reads = []
         for name, value in values.items():
-            if computes_names(code) or (
-                uses_super and name in ("__class__", *code.co_varnames[:1])
-            ):
+            if name in implied or computes_names(code):
                 reads.append(Read(name))
             else:
                 reads.extend(variable_reads(code, name, function.__globals__))
@@ -169,6 +163,22 @@ class CodePickler(pickle.Pickler):
             return method.__self__
         name = code.co_varnames[0]
         return self._needed_variables(method.__func__, {name: method.__self__})[name]
+
+
+def closure_of(function: FunctionType) -> dict[str, object]:
+    """Return the values of the variables that a function has from enclosing ones."""
+    values = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # not yet assigned
+            values[name] = cell.cell_contents
+    return values
+
+
+def outer_values(function: FunctionType) -> dict[str, object]:
+    """Return the globals that a function reads, and the values in its closure."""
+    scope = function.__globals__
+    names = [read.name for read in global_reads(function.__code__, scope)]
+    return {name: scope[name] for name in names if name in scope} | closure_of(function)
 
 
 def is_users_function(value: object) -> bool:

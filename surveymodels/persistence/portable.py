@@ -25,7 +25,7 @@ import pandas as pd
 from surveymodels.errors import DataWarning, ignoring, warn
 from surveymodels.persistence import loaders
 from surveymodels.persistence.classes import is_plain_class, reduced_class
-from surveymodels.persistence.disclosure import whole_object_message
+from surveymodels.persistence.disclosure import whole_object_messages
 from surveymodels.persistence.excerpts import Usage
 from surveymodels.persistence.libraries import is_library
 from surveymodels.persistence.pickling import (
@@ -188,16 +188,16 @@ class _Saver(CodePickler):
             if module == "__main__" or self._sources or isinstance(value, Namespace):
                 yield _by_name_message(named, module, self._obstacle)
 
-        words: set[object] = {"", *(step.key for read, _ in self.whole_reads for step in read.path)}
         for function, source in self._sources.items():
             yield from _shortfalls_of(function, source)
-            for code in codes_in(function.__code__):
-                words.update(code.co_names, code.co_varnames, code.co_consts)
-        reads = self.whole_reads
-        if callable(value) and not isinstance(value, type):
-            reads = [*reads, (Read(f"the {type(value).__name__} that was passed"), value)]
-        for read, whole in reads:
-            yield from filter(None, [whole_object_message(read, whole, words)])
+
+        reads = list(self.whole_reads)
+        if callable(value):
+            reads.append((Read(f"the {type(value).__name__} that was passed"), value))
+        if reads:  # a library's object, such as frame.loc, may hold a frame out of sight
+            frames = [each for each in self.outside if isinstance(each, pd.DataFrame)]
+            reads += [(Read("a frame that the code reaches"), frame) for frame in frames]
+        yield from whole_object_messages(reads, self._sources)
 
 
 def _by_name_message(named: Any, module: str, obstacle: str) -> str:
@@ -206,9 +206,7 @@ def _by_name_message(named: Any, module: str, obstacle: str) -> str:
     else:
         subject = f"The {'class' if isinstance(named, type) else 'function'} {named.__qualname__}"
     if module == "__main__":
-        remedy = (
-            "Define it again before loading, or move it to a module that can be imported there."
-        )
+        remedy = "Define it again before loading, or move it to a module that can be imported."
     else:
         remedy = f"Make sure that {module} can be imported where the file is loaded."
     return f"{subject} is saved by name only, without its code{obstacle}. {remedy}"
@@ -231,8 +229,8 @@ def _shortfalls_of(function: FunctionType, source: str | None) -> Iterator[str]:
         )
     if computes_names(code):
         yield (
-            f"{subject} looks variables up by their names in text, and those are not saved. Name "
-            "them in its code, or pass them as arguments."
+            f"{subject} looks variables up by their names in text, so the file may lack some. "
+            "Name them in its code, or pass them as arguments."
         )
     for inner in codes_in(code):
         for operation, module in instructions(inner):

@@ -80,8 +80,13 @@ def computes_names(code: CodeType) -> bool:
 
 def global_reads(code: CodeType, scope: Mapping[str, object]) -> Iterator[Read]:
     """Yield the uses of globals. One of them that holds a key, as in ``table[KEY]``, is fixed."""
+    is_opaque = computes_names(code)
     for inner in codes_in(code):
-        yield from _reads(inner, _GLOBAL_LOADS, scope)
+        if is_opaque:
+            texts = [text for text in inner.co_consts if isinstance(text, str)]
+            yield from map(Read, [*inner.co_names, *re.findall(r"\w+", " ".join(texts))])
+        else:
+            yield from _reads(inner, _GLOBAL_LOADS, scope)
 
 
 def variable_reads(code: CodeType, name: str, scope: Mapping[str, object]) -> Iterator[Read]:

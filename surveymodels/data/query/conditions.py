@@ -48,7 +48,9 @@ class Condition:
         for name in outer_names:
             if name not in visible:
                 raise SurveyError(f"The condition uses @{name}, which is not defined.")
-        values = {name: comparable(visible[name]) for name in outer_names}
+        values = {name: visible[name] for name in outer_names}
+        # The keys of a dict are looked up in the Unicode form that the text has been given.
+        values |= {name: comparable(value) for name, value in values.items() if type(value) is dict}
         self.outer = frozen_names(self._as_read(values))
 
     def namespace(self) -> Namespace:
@@ -58,9 +60,8 @@ class Condition:
     def _as_read(self, values: Mapping[str, object]) -> Namespace:
         marked = {f"{_OUTER}{name}": value for name, value in values.items()}
         reads = as_read_by(ast.unparse(self._tree), marked).reads
-        return Namespace(
-            values, [read._replace(name=read.name.removeprefix(_OUTER)) for read in reads]
-        )
+        unmarked = [read._replace(name=read.name.removeprefix(_OUTER)) for read in reads]
+        return Namespace(values, unmarked)
 
     def _parse(self) -> ast.expr:
         """Return the syntax tree of the text, once the query's own signs are made Python."""
