@@ -6,7 +6,7 @@ process, so the package never changes them: it collects and drops cautions for o
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -91,14 +91,16 @@ class Caution(NamedTuple):
 
     message: str
     category: type[SurveyWarning]
+    # What it is about, if it quotes examples that differ between the parts of a population.
+    matter: Hashable = None
 
 
 _collected: ContextVar[list[Caution] | None] = ContextVar("collected", default=None)
 
 
-def warn(message: str, category: type[SurveyWarning]) -> None:
+def warn(message: str, category: type[SurveyWarning], matter: Hashable = None) -> None:
     """Warn at the user's line, once the public call is over."""
-    give([Caution(message, category)])
+    give([Caution(message, category, matter)])
 
 
 def give(cautions: Iterable[Caution]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
@@ -13,6 +14,7 @@ import pandas as pd
 from surveymodels.data.columns.frames import with_sorted_dictionaries
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
+from surveymodels.io.column_types import common_type, converted
 from surveymodels.io.extras import import_optional
 from surveymodels.io.formats import damaged_file_error
 from surveymodels.io.options import ReadOptions
@@ -111,20 +113,41 @@ def _concatenate(tables: list[pa.Table], files: list[Path], file_name: str) -> p
         raise SurveyError(
             f"{file_name} has {listing(repeated)} more than once. Rename one and save it."
         )
+    if len(tables) == 1:
+        return tables[0]
     for table, file in zip(tables, files, strict=True):
         if unshared := sorted(set(names) ^ set(table.column_names)):
             raise SurveyError(
                 f"In {file_name}, only one of {files[0].name} and {file.name} has "
                 f"{listing(unshared)}. Read the files one by one, or give them the same columns."
             )
-    try:
-        return import_optional("pyarrow", "Parquet").concat_tables(
-            tables, promote_options="permissive"
-        )
-    except (TypeError, ValueError, NotImplementedError) as error:
-        raise SurveyError(
-            f"The files of {file_name} differ in a column's type ({error}). Read them one by one."
-        ) from error
+    by_file = dict(zip(map(str, files), tables, strict=True))
+    types = {name: _column_type(name, by_file) for name in names}
+    arrow = import_optional("pyarrow", "Parquet")
+    alike = [
+        arrow.table({name: converted(table[name], types[name], name, file) for name in names})
+        for file, table in by_file.items()
+    ]
+    return arrow.concat_tables(alike).replace_schema_metadata(_metadata(tables[0].schema, types))
+
+
+def _column_type(name: str, tables: dict[str, pa.Table]) -> pa.DataType:
+    """Return a type that holds every file's values of a column."""
+    columns = {file: table[name] for file, table in tables.items()}
+    with_values = [file for file, column in columns.items() if column.null_count < len(column)]
+    return common_type(name, {file: columns[file].type for file in with_values or list(tables)[:1]})
+
+
+def _metadata(schema: pa.Schema, types: dict[str, pa.DataType]) -> dict[bytes, bytes] | None:
+    """Return a file's metadata, without what pandas saved of the types that no longer hold."""
+    saved = schema.pandas_metadata
+    if saved is None:
+        return schema.metadata
+    changed = {field.name for field in schema if field.type != types[field.name]}
+    for column in saved["columns"]:
+        if column.get("field_name") in changed:
+            column.update(pandas_type="object", numpy_type="object", metadata=None)
+    return {**schema.metadata, b"pandas": json.dumps(saved).encode()}
 
 
 def _to_frame(table: pa.Table, is_folder: bool) -> pd.DataFrame:

@@ -302,7 +302,7 @@ def _call_and_log(
             returned = function(argument)
         except (ValueError, ArithmeticError) as error:
             problems.append((type(error).__name__, str(error), True))
-    problems += [(kind.__name__, message, False) for message, kind in dict.fromkeys(cautions)]
+    problems += [(each.category.__name__, each.message, False) for each in dict.fromkeys(cautions)]
 
     for name in estimator_names:
         for kind, message, failed in problems:

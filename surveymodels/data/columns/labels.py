@@ -331,6 +331,7 @@ def warn_of_lookalikes(levels: pd.Index) -> None:
                 "as different levels. If they are one, clean the column with .str.strip() "
                 "or .str.lower().",
                 DataWarning,
+                matter=("lookalikes", levels.name),
             )
             return
 

@@ -121,6 +121,8 @@ def _compare_order(
     """Return where ``<``, ``<=``, ``>`` or ``>=`` is true, and where it is unknown."""
     if stands_for_missing(right) and not isinstance(right, str):
         return missing, np.ones_like(missing)  # unknown in every row
+    if missing.all():  # the type of an empty column tells nothing
+        return ~missing, missing
     if not getattr(left.dtype, "ordered", True):
         raise TypeError(
             f"the categories of {shown(left.name)} have no order, as a folder's keys never "
@@ -177,6 +179,7 @@ def _warn_if_unlike(column: pd.Series, constants: list[object]) -> None:
             f"{shown(column.name)} holds values such as {examples}, so it never equals "
             f"{listing(constants)}. Write the condition with values of the column's type.",
             DataWarning,
+            matter=("other type", column.name, listing(constants)),
         )
     elif is_text:
         try:
@@ -185,4 +188,4 @@ def _warn_if_unlike(column: pd.Series, constants: list[object]) -> None:
             if not typed.isin(levels).any():
                 check_spelling(typed, levels, "the condition", "the data")
         except SurveyError as error:
-            warn(str(error), DataWarning)
+            warn(str(error), DataWarning, matter=("respelt", column.name, listing(constants)))

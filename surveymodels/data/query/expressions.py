@@ -210,6 +210,8 @@ class Evaluation:
         if node.attr in _ACROSS_ROWS and (owner.unknown is not None or owner.data is pd):
             self._require_whole_table()
         data = _with_missing(owner) if node.attr in _ASK_FOR_MISSING | _FILL else owner.data
+        if node.attr == "str" and isinstance(data, pd.Series) and data.isna().all():
+            data = pd.Series(pd.NA, data.index, pd.StringDtype())  # an empty part has lost its type
         return self._derived(getattr(data, node.attr), owner)
 
     def _call(self, node: ast.Call) -> Subexpression:
@@ -337,5 +339,6 @@ def _with_missing(value: Subexpression) -> object:
     data = value.data
     if not isinstance(data, pd.Series) or value.unknown is None or not value.unknown.any():
         return data
-    nullable = data.astype("boolean") if data.dtype == bool else data
-    return nullable.mask(value.unknown)
+    nullable = data.astype(pd.BooleanDtype()) if data.dtype == bool else data
+    positions = np.where(value.unknown, -1, np.arange(len(data)))
+    return pd.Series(nullable.array.take(positions, allow_fill=True), data.index, name=data.name)

@@ -24,7 +24,8 @@ from surveymodels.estimation.population import checks, streaming
 from surveymodels.estimation.population.estimated_totals import EstimatedTotals
 from surveymodels.estimation.population.groups import group_keys, merged_keys, population_groups
 from surveymodels.estimation.population.known_totals import KnownTotals
-from surveymodels.estimation.population.streaming import POPULATION, Summary
+from surveymodels.estimation.population.parts import Summary, merge_present
+from surveymodels.estimation.population.streaming import POPULATION
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.fitting.fitted_values import by_group
 from surveymodels.linalg.matrices import Matrix, indicator
@@ -189,7 +190,7 @@ class PopulationRows(PopulationContents):
         def merge_parts(
             first: _PartSummary[Summary], second: _PartSummary[Summary]
         ) -> _PartSummary[Summary]:
-            summary = streaming.merge_present(merge, first.summary, second.summary)
+            summary = merge_present(merge, first.summary, second.summary)
             return _PartSummary(summary, first.n_unknown + second.n_unknown)
 
         to_read = self._columns_to_read(columns)

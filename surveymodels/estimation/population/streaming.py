@@ -6,9 +6,9 @@ import functools
 import json
 import os
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,18 +16,19 @@ import pandas as pd
 from surveymodels.data.columns.frames import with_sorted_dictionaries
 from surveymodels.data.columns.table import Table, no_such_column
 from surveymodels.display.progress import progress
-from surveymodels.errors import SurveyError
+from surveymodels.errors import SurveyError, give
+from surveymodels.estimation.population.parts import Summarised, Summary, merged, summarised
+from surveymodels.io.column_types import common_type, converted, is_number
 from surveymodels.io.extras import import_optional
 from surveymodels.io.parquet import check_not_delta, folder_keys, register_pandas_types
 from surveymodels.linalg.matrices import blocks
+from surveymodels.persistence.later_refusals import refuse_unless_loading
 from surveymodels.typing import Label
 
 if TYPE_CHECKING:
-    from pyarrow import Schema
-    from pyarrow.dataset import Dataset
+    from pyarrow import DataType, Schema
+    from pyarrow.dataset import Dataset, ParquetFileFragment
     from pyarrow.parquet import ColumnChunkMetaData
-
-Summary = TypeVar("Summary")
 
 POPULATION = "the population"
 NO_ROWS = "The population has no rows. Check the filter or file that made it."
@@ -100,7 +101,19 @@ def column_names(data: pd.DataFrame | str) -> list[Label]:
     if not isinstance(data, str):
         return list(data.columns)
     dataset = parquet_dataset(data)
-    return [*dataset.schema.names, *_folder_columns(dataset, data)]
+    names = [name for schema in _schemas(dataset) for name in schema.names]
+    return list(dict.fromkeys([*names, *_folder_columns(dataset, data)]))
+
+
+def _schemas(dataset: Dataset) -> Iterator[Schema]:
+    """Yield each file's columns and types, or raise naming a file that cannot be read."""
+    for fragment in dataset.get_fragments():
+        try:
+            yield fragment.physical_schema
+        except (OSError, ValueError) as error:
+            raise SurveyError(
+                f"{fragment.path} is damaged or is not Parquet. Replace it, or move it away."
+            ) from error
 
 
 def reduce_source(
@@ -116,50 +129,49 @@ def reduce_source(
         if name not in available:
             raise no_such_column(name, available, POPULATION)
 
-    def summarise_part(frame: pd.DataFrame) -> Summary | None:
+    def summarise_rows(frame: pd.DataFrame) -> Summary | None:
         return summarise(Table(frame, POPULATION, is_part=True)) if len(frame) else None
 
-    def merge_parts(first: Summary | None, second: Summary | None) -> Summary | None:
-        return merge_present(merge, first, second)
+    summarise_part = functools.partial(summarised, summarise_rows)
+    merge_parts = functools.partial(merged, merge)
 
-    def reduce_in_turn(parts: Iterable[pd.DataFrame]) -> Summary | None:
+    def reduce_in_turn(parts: Iterable[pd.DataFrame]) -> Summarised[Summary]:
         summaries = map(summarise_part, progress(parts, "Population"))
-        return functools.reduce(merge_parts, summaries, None)
+        return functools.reduce(merge_parts, summaries, Summarised())
 
     if isinstance(data, pd.DataFrame):
-        summary = reduce_in_turn([data.iloc[rows] for rows in blocks(len(data), _MEMORY_ROWS)])
+        whole = reduce_in_turn([data.iloc[rows] for rows in blocks(len(data), _MEMORY_ROWS)])
     elif isinstance(data, str):
-        summary = reduce_in_turn(_batches(data, columns))
+        whole = reduce_in_turn(_batches(data, columns))
     else:
         to_read = columns or available[:1]  # counting the rows takes one column
-        summary = _reduce_dask(data[to_read], summarise_part, merge_parts)
-    if summary is None:
+        whole = _reduce_dask(data[to_read], summarise_part, merge_parts)
+    give(whole.cautions)
+    if whole.summary is None:
         raise SurveyError(NO_ROWS)
-    return summary
+    return whole.summary
 
 
-def merge_present(
-    merge: Callable[[Summary, Summary], Summary], first: Summary | None, second: Summary | None
-) -> Summary | None:
-    """Merge two summaries, of which either is None if its part is empty."""
-    if first is None:
-        return second
-    if second is None:
-        return first
-    return merge(first, second)
-
-
-def _common_schema(dataset: Dataset, columns: list[Label]) -> Schema:
-    """Return types that hold every file's values; the first file's may be too narrow."""
-    arrow = import_optional("pyarrow", "Parquet")
-    schemas = [
-        arrow.schema([field for field in fragment.physical_schema if field.name in columns])
-        for fragment in dataset.get_fragments()
-    ]
+def _column_type(fragments: Sequence[ParquetFileFragment], name: str) -> DataType:
+    """Return a type that holds every file's values of a column."""
+    holders = [fragment for fragment in fragments if name in fragment.physical_schema.names]
+    types = {fragment.path: fragment.physical_schema.field(name).type for fragment in holders}
+    if len(set(map(str, types.values()))) == 1:
+        return types[holders[0].path]
+    with_values = [fragment.path for fragment in holders if _has_values(fragment, name)]
     try:
-        return arrow.unify_schemas(schemas, promote_options="permissive")
-    except (TypeError, ValueError, NotImplementedError):  # such as text beside a dictionary of it
-        return arrow.schema([dataset.schema.field(name) for name in columns])
+        return common_type(name, {path: types[path] for path in with_values or list(types)[:1]})
+    except SurveyError as error:
+        conflict = str(error)
+    refuse_unless_loading(conflict)
+    return types[holders[0].path]
+
+
+def _has_values(fragment: ParquetFileFragment, name: str) -> bool:
+    """Tell whether a file has any value in a column, reading no further than the first."""
+    groups = fragment.split_by_row_group()
+    columns = (group.to_table(columns=[name])[name] for group in groups)
+    return any(column.null_count < len(column) for column in columns)
 
 
 def _batches(path: str, columns: list[Label]) -> Iterator[pd.DataFrame]:
@@ -168,34 +180,71 @@ def _batches(path: str, columns: list[Label]) -> Iterator[pd.DataFrame]:
     from_folders = {
         name: values for name, values in _folder_columns(dataset, path).items() if name in columns
     }
-    from_files = [name for name in columns if name not in from_folders]
-    from_files = from_files or dataset.schema.names[:1]  # counting the rows takes one column
-    schema = _common_schema(dataset, from_files)
+    fragments = list(dataset.get_fragments())
+    types = {name: _column_type(fragments, name) for name in columns if name not in from_folders}
 
     start = 0
+    for file_number, fragment in enumerate(fragments):
+        for frame in _frames_of_file(fragment, types):
+            for name, values in from_folders.items():
+                frame[name] = values.array.take(np.full(len(frame), file_number))
+            yield frame.set_axis(pd.RangeIndex(start, start + len(frame)))
+            start += len(frame)
+
+
+def _frames_of_file(
+    fragment: ParquetFileFragment, types: Mapping[str, DataType]
+) -> Iterator[pd.DataFrame]:
+    """Yield a file's rows in the columns' common types. A column that it lacks is missing.
+
+    Numbers keep their own type, which says in what precision they are compared.
+    """
+    arrow = import_optional("pyarrow", "Parquet")
+    schema = fragment.physical_schema
+    to_read = [name for name in types if name in schema.names]
+    to_read = to_read or schema.names[:1]  # counting the rows takes one column
+
     # One row group at a time: a scan of the whole dataset reads ahead without bound.
-    for file_number, fragment in enumerate(dataset.get_fragments()):
-        for group in fragment.split_by_row_group():
-            batches = group.to_batches(
-                schema=schema, columns=from_files, batch_size=_BATCH_ROWS, batch_readahead=1
-            )
-            for batch in batches:
-                frame = batch.to_pandas(ignore_metadata=True, split_blocks=True)
-                frame = with_sorted_dictionaries(frame, dataset.schema)
-                for name, values in from_folders.items():
-                    frame[name] = values.array.take(np.full(len(frame), file_number))
-                yield frame.set_axis(pd.RangeIndex(start, start + len(frame)))
-                start += len(frame)
+    for group in fragment.split_by_row_group():
+        for batch in group.to_batches(columns=to_read, batch_size=_BATCH_ROWS, batch_readahead=1):
+            columns = dict(zip(to_read, batch.columns, strict=True))
+            for name, dtype in types.items():
+                values = columns[name] if name in columns else arrow.nulls(len(batch))
+                if not (is_number(values.type) and is_number(dtype)):
+                    columns[name] = converted(values, dtype, name, fragment.path)
+            table = arrow.table(columns, metadata=schema.metadata)
+            frame = table.to_pandas(ignore_metadata=True, split_blocks=True)
+            yield with_sorted_dictionaries(frame, table.schema)
 
 
 def _reduce_dask(
-    frame: pd.DataFrame, summarise: Callable[..., Summary], merge: Callable[..., Summary]
-) -> Summary:
+    frame: pd.DataFrame,
+    summarise: Callable[..., Summarised[Summary]],
+    merge: Callable[..., Summarised[Summary]],
+) -> Summarised[Summary]:
     """Summarise each partition on Dask's workers, and merge the summaries there in pairs."""
     import dask  # noqa: PLC0415
 
-    tasks = [dask.delayed(summarise)(part) for part in frame.to_delayed()]
+    declared_types = frame.dtypes.to_dict()
+
+    def summarise_partition(part: pd.DataFrame) -> Summarised[Summary]:
+        return summarise(_with_empty_columns_typed(part, declared_types))
+
+    def merge_pair(first: Summarised[Summary], second: Summarised[Summary]) -> Summarised[Summary]:
+        return merge(first, second)
+
+    tasks = [dask.delayed(summarise_partition)(part) for part in frame.to_delayed()]
     while len(tasks) > 1:
-        pairs = zip(tasks[::2], [*tasks[1::2], None], strict=False)
-        tasks = [dask.delayed(merge)(first, second) for first, second in pairs]
+        pairs = zip(tasks[::2], tasks[1::2], strict=False)
+        odd_one = tasks[-1:] if len(tasks) % 2 else []
+        tasks = [dask.delayed(merge_pair)(first, second) for first, second in pairs] + odd_one
     return tasks[0].compute()
+
+
+def _with_empty_columns_typed(part: pd.DataFrame, types: Mapping[Label, object]) -> pd.DataFrame:
+    """Give the declared type to a column with no values, which a reader may have taken for any."""
+    for name, dtype in types.items():
+        if part[name].dtype != dtype and part[name].isna().all():
+            part = part.copy(deep=False)
+            part[name] = pd.Series([], dtype=dtype).reindex(range(len(part))).array
+    return part
