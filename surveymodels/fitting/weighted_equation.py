@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -17,8 +17,15 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.fitting.coupled import CoupledEquation
 from surveymodels.fitting.equation import EstimatingEquation, Likelihood
+from surveymodels.fitting.solving.numerical import NumericalEquation
 from surveymodels.fitting.solving.roots import find_root
 from surveymodels.fitting.solving.solver import Reference, Solution, maximize
+from surveymodels.fitting.solving.starts import (
+    is_clear,
+    is_less_likely,
+    search_in_turn,
+    search_with_fallback,
+)
 from surveymodels.linalg.matrices import LazyRows, Rows, RowSource, group_totals, indicator
 from surveymodels.typing import Label
 
@@ -28,6 +35,9 @@ _ROWS_FOR_PILOT = 4 * _PILOT_ROWS  # with fewer, the pilot would cost about as m
 _PILOT_STEPS = 10
 _PILOT_TOLERANCE = 1e-7  # its sampling error is far larger
 _PILOT_FINAL_DECREMENT = 1e-3
+# A pilot has missed rows that matter if its information is this many times too small,
+_PILOT_SHORTFALL = 10
+_PILOT_DISTANCE = 10  # or if it lies this many of its own standard errors from the whole fit
 
 # Stopping rules for many rows, where 1e-18 is still under a millionth of a standard error.
 _MANY_ROWS_TOLERANCE = 1e-18
@@ -117,11 +127,16 @@ class WeightedEquation:
         if reference.null.size:
             return None
 
+        # A pilot that has missed the few events of a rare outcome has next to no information.
+        start = self.equation.start(self.weights)
+        at_start = likelihood.sensitivity(start, np.abs(weights)) / np.abs(weights).sum()
+        if not (at_start.diagonal() < _PILOT_SHORTFALL * information.diagonal()).all():
+            return None
+
         with contextlib.suppress(FloatingPointError):
-            start = likelihood.start(weights)
             rules = _PILOT_STEPS, _PILOT_TOLERANCE, _PILOT_FINAL_DECREMENT
             solution = maximize(likelihood, weights, start, reference, *rules)
-            if solution.converged and not solution.flat_directions.size:
+            if is_clear(solution):
                 return _Pilot(reference, solution.params)
         return _Pilot(reference, None)
 
@@ -144,49 +159,86 @@ class WeightedEquation:
         return reference
 
     def solve(self, start: np.ndarray | None, maxiter: int, tol: float | None = None) -> Solution:
-        """Solve under the full sample's weights, by Newton's method.
+        """Solve under the full sample's weights, falling back to other starts if one is poor.
 
         ``tol`` is the length of step, in the units of one row's influence, that ends the search.
+        With no iterations, the equation is only evaluated at the start.
+
+        See "Starting values", docs/formulas.md.
         """
         equation = self.equation
-        reference = self.reference
+        search = partial(self.search_from, maxiter=maxiter, tol=tol)
+        usual_search = partial(self._usual_search, maxiter, tol)
         try:
-            if isinstance(equation, Likelihood):
-                return self._maximize(equation, reference, start, maxiter, tol)
-            start = equation.start(self.weights) if start is None else start
-            return find_root(equation, self.weights, start, maxiter, tol)
-        except FloatingPointError:
-            what = "likelihood" if isinstance(equation, Likelihood) else "score"
-            raise SurveyError(
-                f"The {what} is not finite at the starting values. Pass start_params= to fit()."
-            ) from None
+            if start is None:
+                solution = usual_search()
+            elif maxiter:
+                is_poor = partial(is_less_likely, equation, self.weights)
+                solution = search_with_fallback(search, start, usual_search, is_poor)
+            else:
+                solution = search(start)
 
-    def _maximize(
-        self,
-        likelihood: Likelihood,
-        reference: Reference,
-        start: np.ndarray | None,
-        maxiter: int,
-        tol: float | None,
-    ) -> Solution:
-        """Maximize a likelihood, with looser tolerances if it has many rows."""
-        tolerance = max(likelihood.tolerance, (tol or 0) ** 2)
+            if isinstance(equation, NumericalEquation):
+                equation.check_smooth(solution.params, self.weights)
+                while equation.shorten_steps(solution, self.weights):
+                    finer = search(solution.params)
+                    solution = replace(finer, iterations=solution.iterations + finer.iterations)
+        except FloatingPointError:
+            raise not_finite_error(equation) from None
+        return solution
+
+    def search_from(self, start: np.ndarray, maxiter: int, tol: float | None) -> Solution:
+        """Take Newton steps from one start, with looser tolerances if there are many rows.
+
+        Raises ``FloatingPointError`` if the equation is not finite there.
+        """
+        equation = self.equation
+        reference = self.reference  # refuses collinear columns, for any kind of equation
+        if not isinstance(equation, Likelihood):
+            return find_root(equation, self.weights, start, maxiter, tol)
+
+        tolerance = max(equation.tolerance, (tol or 0) ** 2)
         final_decrement = 0.0
-        if likelihood.has_many_rows:
+        if equation.has_many_rows:
             tolerance = max(tolerance, _MANY_ROWS_TOLERANCE)
             final_decrement = _MANY_ROWS_FINAL_DECREMENT
+        return maximize(
+            equation, self.weights, start, reference, maxiter, tolerance, final_decrement
+        )
 
-        def climb(params: np.ndarray) -> Solution:
-            return maximize(
-                likelihood, self.weights, params, reference, maxiter, tolerance, final_decrement
-            )
+    def _usual_search(self, maxiter: int, tol: float | None) -> Solution:
+        """Search from the pilot if that serves, or else from the equation's own starts."""
+        solution = self._search_from_pilot(maxiter, tol)
+        if solution is not None:
+            return solution
+        if isinstance(self.equation, NumericalEquation):
+            starts = self.equation.starts(self.weights)
+        else:
+            starts = [self.equation.start(self.weights)]
+        return search_in_turn(partial(self.search_from, maxiter=maxiter, tol=tol), starts)
 
-        if start is not None:
-            return climb(start)
-        if maxiter and self._pilot is not None and self._pilot.params is not None:
-            with contextlib.suppress(FloatingPointError):  # in a row that the pilot lacked
-                return climb(self._pilot.params)
-        return climb(likelihood.start(self.weights))
+    def _search_from_pilot(self, maxiter: int, tol: float | None) -> Solution | None:
+        """Return the maximum, if it is as near to the pilot's as a random part's should be."""
+        if not maxiter or self._pilot is None or self._pilot.params is None:
+            return None
+        try:
+            solution = self.search_from(self._pilot.params, min(maxiter, _PILOT_STEPS), tol)
+        except FloatingPointError:  # in a row that the pilot lacked
+            return None
+
+        move = solution.params - self._pilot.params
+        dispersion = cast(Likelihood, self.equation).dispersion
+        row_information = solution.information / np.abs(self.weights).sum() / dispersion
+        mean_square = _PILOT_ROWS * (move @ row_information @ move) / len(move)
+        return solution if is_clear(solution) and mean_square < _PILOT_DISTANCE**2 else None
+
+
+def not_finite_error(equation: EstimatingEquation) -> SurveyError:
+    """Return the error for an equation that is not finite at any start that was tried."""
+    what = "likelihood" if isinstance(equation, Likelihood) else "score"
+    return SurveyError(
+        f"The {what} is not finite at the starting values. Pass start_params= to fit()."
+    )
 
 
 def collinear_columns(reference: Reference, sums_of_squares: np.ndarray) -> np.ndarray:

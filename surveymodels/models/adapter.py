@@ -132,11 +132,12 @@ class SurveyAdapter(SurveyLikelihoodModel):
         equation = UserLikelihood(
             UserFunctions(loglikeobs=self.loglikeobs),
             size=len(start),
-            exog=self.exog[:, wrapped.matrix_columns["exog"]],
-            columns=wrapped.exog_params,
+            exog=wrapped.main_matrix,
+            columns=wrapped.main_params,
             endog=self.endog,
             guess=guess,
         )
+        equation.adapt_to_units(frame.x, wrapped.further_blocks)
 
         def build_mean() -> RowFunction:
             return user_mean(self.predict, frame, equation, self.weighted, columns=slice(None))

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from surveymodels.errors import SurveyError
+from surveymodels.fitting.user.conditioning import Block, triangle_of
 from surveymodels.models.ordered import warn_if_alphabetical
 from surveymodels.models.specification.frame import ModelFrame
 from surveymodels.models.specification.parameters import INTERCEPT, Parameters, term_positions
@@ -19,7 +20,6 @@ from surveymodels.models.specification.specification import RatioName
 
 DEFAULT_START = 0.1  # for a parameter that the ordinary fit could not give
 _FIT_OPTIONS = {"disp": 0, "maxiter": 200}  # of the ordinary fit, where the model takes them
-_COLLINEAR = 1e-10  # the share of a column's length, beyond the earlier columns, that is rounding
 # The further matrices of zero-inflated and beta models, which are a constant if not given.
 _OPTIONAL_MATRICES = frozenset({"exog_infl", "exog_precision"})
 
@@ -55,6 +55,10 @@ class WrappedModel:
         The estimates of the ordinary fit, under the parameters' names.
     exog_params : slice
         The parameters that are the coefficients of ``exog``.
+    main_params, main_matrix : slice, ndarray
+        Those and ``exog``, with an ordered model's first cut point in place of an intercept.
+    further_blocks : list of Block, or None
+        The parameters of each further matrix; None for a user's class, whose layout is unknown.
     """
 
     def __init__(
@@ -88,16 +92,46 @@ class WrappedModel:
 
         matrices = {name: self._matrix(name) for name in self.matrix_columns}
         exog_names = list(matrices["exog"].columns)
-        self._rotation = np.eye(len(exog_names))  # from the frame's coefficients to the instance's
+        self.main_matrix = matrices["exog"].to_numpy()
+        rotations: dict[str, np.ndarray] = {}
         if is_from_statsmodels(model_class):
-            matrices["exog"], self._rotation = _orthonormal(matrices["exog"])
+            for name in {"exog", *_OPTIONAL_MATRICES}.intersection(matrices):
+                matrices[name], rotations[name] = _orthonormal(
+                    matrices[name], has_cut_point=is_ordered(model_class)
+                )
         self._instance = model_class(outcome, **matrices, **self._offsets(frame.x), **constants)
         _check_has_row_likelihoods(self._instance, len(outcome))
 
         self.start = _ordinary_fit(self._instance)
         self.exog_params = _find_run(exog_names, list(self.start.index))
-        rotated = self.start.iloc[self.exog_params]
-        self.start.iloc[self.exog_params] = np.linalg.solve(self._rotation, rotated)
+        self.main_params = self.exog_params
+        if is_ordered(model_class) and rotations:
+            self.main_params = slice(self.exog_params.start, self.exog_params.stop + 1)
+            self.main_matrix = np.column_stack([self.main_matrix, -np.ones(len(outcome))])
+
+        # From the frame's coefficients to the instance's.
+        self._rotations = [(self._params_of(name), rotations[name]) for name in rotations]
+        for place, rotation in self._rotations:
+            self.start.iloc[place] = np.linalg.solve(rotation, self.start.iloc[place])
+
+    def _params_of(self, argument: str) -> slice:
+        """Return where one of statsmodels' own classes has the coefficients of a matrix."""
+        main = self.main_params
+        width = len(self.matrix_columns[argument])
+        if argument == "exog_infl":
+            return slice(main.start - width, main.start)
+        return slice(main.stop, main.stop + width) if argument == "exog_precision" else main
+
+    @property
+    def further_blocks(self) -> list[Block] | None:
+        if not is_from_statsmodels(self.model_class):
+            return None
+        positions = np.arange(len(self.start))
+        return [
+            Block(positions[self._params_of(name)], self._frame.x[:, columns])
+            for name, columns in self.matrix_columns.items()
+            if name in _OPTIONAL_MATRICES
+        ]
 
     def _matrix(self, argument: str) -> pd.DataFrame:
         """Return the matrix that one argument takes, with named columns."""
@@ -118,7 +152,8 @@ class WrappedModel:
     def loglikeobs(self, params: ArrayLike) -> np.ndarray:
         """Return the log-likelihood of each row used."""
         rotated = np.array(params, dtype=float)
-        rotated[self.exog_params] = self._rotation @ rotated[self.exog_params]
+        for place, rotation in self._rotations:
+            rotated[place] = rotation @ rotated[place]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # trial steps may leave its range
             return self._instance.loglikeobs(rotated)
@@ -218,20 +253,22 @@ def _without_intercept(frame: ModelFrame, columns: np.ndarray) -> np.ndarray:
     return columns[(frame.x[:, columns] != 1).any(axis=0)]
 
 
-def _orthonormal(exog: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+def _orthonormal(exog: pd.DataFrame, *, has_cut_point: bool) -> tuple[pd.DataFrame, np.ndarray]:
     """Return orthogonal columns Q with a mean square of 1, and R with ``exog = Q R``.
 
-    So coefficients b of ``exog`` are ``R b`` of Q. Collinear columns are returned as they are,
-    for the survey fit to refuse.
+    So coefficients b of ``exog`` are ``R b`` of Q. A cut point can absorb the columns' means, so
+    they are then centred, and R has a last row and column for it. Collinear columns are not
+    rotated, and are left for the survey fit to refuse.
     """
-    basis, triangle = np.linalg.qr(exog)
-    pivots = np.diag(triangle)
-    norms = np.linalg.norm(triangle, axis=0)
-    has_too_few_rows = len(pivots) < len(norms)
-    if has_too_few_rows or (np.abs(pivots) <= _COLLINEAR * norms).any():
-        return exog, np.eye(len(norms))
-    scales = np.sqrt(len(basis)) * np.sign(pivots)
-    return pd.DataFrame(basis * scales, columns=exog.columns), triangle / scales[:, None]
+    means = exog.to_numpy().mean(axis=0) if has_cut_point else np.zeros(exog.shape[1])
+    centred = exog.to_numpy() - means
+    rotation = triangle_of(centred)
+    if rotation is None:
+        rotation = np.eye(exog.shape[1])
+    basis = pd.DataFrame(centred @ np.linalg.inv(rotation), columns=exog.columns)
+    if has_cut_point:
+        rotation = np.block([[rotation, np.zeros((len(means), 1))], [-means, 1]])
+    return basis, rotation
 
 
 def _check_has_row_likelihoods(instance: LikelihoodModel, n_rows: int) -> None:

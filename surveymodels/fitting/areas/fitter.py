@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -17,7 +17,8 @@ from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.likelihood import AreaLikelihood
 from surveymodels.fitting.indexed.likelihood import IndexLikelihood
 from surveymodels.fitting.solving.solver import Reference, Solution, maximize
-from surveymodels.fitting.weighted_equation import WeightedEquation
+from surveymodels.fitting.solving.starts import is_less_likely, search_with_fallback
+from surveymodels.fitting.weighted_equation import WeightedEquation, not_finite_error
 
 _LEAST_AREAS = 3  # two give a variance on one degree of freedom
 _MOST_EFFECTS = 11  # the quadrature and the covariance grow steeply with them
@@ -78,9 +79,22 @@ class AreaFitter:
         """Fit from ``start``, which has the working fixed effects alone."""
         dispersion, information = self._unit_scale
         start_sd = np.minimum(_START_SD / np.sqrt(information.diagonal()), np.sqrt(dispersion))
-        fixed = self._without_areas.params if start is None else start
-        params = self._likelihood.join(fixed, np.diag(start_sd), dispersion)
-        fit = self._fit_of(self._solve(params, maxiter, tol))
+        usual_start = self._without_areas.params
+
+        def search(fixed: np.ndarray) -> Solution:
+            params = self._likelihood.join(fixed, np.diag(start_sd), dispersion)
+            return self._solve(params, maxiter, tol)
+
+        try:
+            if start is None or not maxiter:
+                solution = search(usual_start if start is None else start)
+            else:
+                is_poor = partial(is_less_likely, self.fixed.equation, self.fixed.weights)
+                usual_search = partial(search, usual_start)
+                solution = search_with_fallback(search, start, usual_search, is_poor)
+        except FloatingPointError:
+            raise not_finite_error(self._likelihood) from None
+        fit = self._fit_of(solution)
 
         widest = np.sqrt(fit.cov.diagonal().max())
         if not self.has_dispersion and widest > _WIDEST_SD:
@@ -182,12 +196,7 @@ class AreaFitter:
         reference = self._reference()
         tolerance = max(likelihood.tolerance, (tol or 0) ** 2)
         area_weights = np.ones(likelihood.n_rows)
-        try:
-            return maximize(likelihood, area_weights, start, reference, maxiter, tolerance)
-        except FloatingPointError:
-            raise SurveyError(
-                "The likelihood is not finite at the starting values. Pass start_params= to fit()."
-            ) from None
+        return maximize(likelihood, area_weights, start, reference, maxiter, tolerance)
 
     def _fit_of(self, solution: Solution) -> AreaFit:
         """Return the fit at a solution of the marginal likelihood."""

@@ -194,7 +194,7 @@ class AreaLikelihood(Likelihood):
         modes = self._last_modes
         current = self._log_posterior(modes, eta, eta_slopes, dispersion)
         if not np.isfinite(current.value).all():  # the last modes do not suit these parameters
-            modes = 0 * modes
+            modes = np.zeros_like(modes)
             current = self._log_posterior(modes, eta, eta_slopes, dispersion)
 
         step_share = np.ones(len(modes))

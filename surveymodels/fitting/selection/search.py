@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NoReturn, cast
 
 import numpy as np
@@ -10,7 +11,8 @@ from surveymodels.errors import IdentificationWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
 from surveymodels.fitting.selection.likelihood import ClassLikelihood, JointLikelihood
 from surveymodels.fitting.solving.solver import Reference, Solution
-from surveymodels.fitting.weighted_equation import WeightedEquation
+from surveymodels.fitting.solving.starts import is_less_likely, search_with_fallback
+from surveymodels.fitting.weighted_equation import WeightedEquation, not_finite_error
 
 USE_SENSITIVITY = "Or fix the outcome's effect on response over a grid, with model.sensitivity()."
 
@@ -34,14 +36,38 @@ def best_solution(
     tol: float | None,
     starts: int,
 ) -> Solution:
-    """Return the highest maximum that EM and then Newton's method reach from some starts."""
+    """Return the highest maximum that EM and then Newton's method reach from some starts.
+
+    A given ``start`` takes the place of the usual ones, unless it is poor.
+    """
     likelihood = cast(JointLikelihood, weighted.equation)
     if isinstance(likelihood, ClassLikelihood):  # a normal outcome's shape gives it full rank
         _check_rank(weighted, likelihood)
-    guesses = likelihood.starting_points(weighted.weights, starts) if start is None else [start]
-    em_steps = min(likelihood.em_steps, maxiter)
-    solutions = [weighted.solve(_em(weighted, guess, em_steps), maxiter, tol) for guess in guesses]
 
+    def search(guess: np.ndarray) -> Solution:
+        after_em = _em(weighted, guess, min(likelihood.em_steps, maxiter))
+        return weighted.search_from(after_em, maxiter, tol)
+
+    def usual_search() -> Solution:
+        guesses = likelihood.starting_points(weighted.weights, starts)
+        return _highest(weighted, [search(guess) for guess in guesses])
+
+    try:
+        if start is None:
+            return usual_search()
+        if maxiter:
+            is_poor = partial(is_less_likely, likelihood, weighted.weights)
+            solution = search_with_fallback(search, start, usual_search, is_poor)
+        else:
+            solution = search(start)
+    except FloatingPointError:
+        raise not_finite_error(likelihood) from None
+    _check_ridge(weighted, solution)
+    return solution
+
+
+def _highest(weighted: WeightedEquation, solutions: list[Solution]) -> Solution:
+    """Return the highest of some solutions, with a warning if others are lower maxima."""
     highest = max(solutions, key=lambda solution: solution.loglike)
     finished = [solution for solution in solutions if solution.converged] or solutions
     per_unit = weighted.sample.freq[weighted.rows].sum() / weighted.weights.sum()

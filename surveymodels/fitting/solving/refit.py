@@ -10,8 +10,10 @@ import numpy as np
 from surveymodels.display.progress import progress
 from surveymodels.fitting.equation import EstimatingEquation, Likelihood
 from surveymodels.fitting.solving.block_arrow import block_axes
+from surveymodels.fitting.solving.numerical import NumericalEquation
 from surveymodels.fitting.solving.roots import find_root
 from surveymodels.fitting.solving.solver import FLAT_MARGIN, Reference, Solution, maximize
+from surveymodels.fitting.solving.starts import search_with_fallback
 from surveymodels.linalg.matrices import RowSource, blocks
 
 _BATCH = 80  # replicates whose weights are in memory at once
@@ -76,9 +78,31 @@ def refit(
 def _newton_method(
     equation: EstimatingEquation, weights: np.ndarray, start: np.ndarray, reference: Reference
 ) -> Solution:
-    if isinstance(equation, Likelihood):
-        return maximize(equation, weights, start, reference, _NEWTON_MAXITER)
-    return find_root(equation, weights, start, _NEWTON_MAXITER)
+    """Solve under one replicate's weights, from the equation's own start if need be."""
+    equation, weights = _without_unweighted_rows(equation, weights)
+
+    def search(params: np.ndarray) -> Solution:
+        if isinstance(equation, Likelihood):
+            return maximize(equation, weights, params, reference, _NEWTON_MAXITER)
+        return find_root(equation, weights, params, _NEWTON_MAXITER)
+
+    def usual_search() -> Solution:
+        return search(equation.start(weights))
+
+    return search_with_fallback(search, start, usual_search, is_poor=lambda _: False)
+
+
+def _without_unweighted_rows(
+    equation: EstimatingEquation, weights: np.ndarray
+) -> tuple[EstimatingEquation, np.ndarray]:
+    """Leave out rows with no weight: an outlier may overflow when it does not hold the fit."""
+    has_weight = weights != 0
+    if has_weight.all():
+        return equation, weights
+    if isinstance(equation, NumericalEquation):
+        return equation.within(has_weight), weights
+    part = equation.take(np.flatnonzero(has_weight)) if isinstance(equation, Likelihood) else None
+    return (equation, weights) if part is None else (part, weights[has_weight])
 
 
 def _chord_method(

@@ -31,6 +31,7 @@ _INESTIMABLE_SHARE = 1e-7  # of a parameter's squared length in flat directions;
 # When to stop.
 STALLED_RATIO = 0.7  # near a solution Newton's steps shrink far faster, until rounding stops them
 _ROUNDING_DECREMENT = 1e-12  # a stall below this is rounding error; above it, slow progress
+_ROUNDING_DECREMENT_SHARE = 1e-18  # the same as a share of the log-likelihood, where that is vast
 _WELL_CURVED = 1e-2  # a curvature far from flat, so that a tiny step leaves it as it is
 
 # Which steps to accept.
@@ -143,7 +144,8 @@ def maximize(
         axes = _principal_axes(likelihood, reference, current.information / total_weight)
         step, decrement = _newton_step(likelihood, axes, current.score, total_weight)
 
-        if decrement < tolerance or _has_stalled(decrement, previous_decrement):
+        row_loglike = current.loglike / total_weight / likelihood.dispersion
+        if decrement < tolerance or _has_stalled(decrement, previous_decrement, row_loglike):
             converged = _is_maximum(likelihood, axes)
             break
         if steps_taken >= maxiter:
@@ -215,9 +217,10 @@ def _newton_step(
     return axes.directions @ distances, distances @ gradient / likelihood.dispersion
 
 
-def _has_stalled(decrement: float, previous_decrement: float) -> bool:
+def _has_stalled(decrement: float, previous_decrement: float, row_loglike: float) -> bool:
     """Tell whether rounding error in the score keeps a tiny decrement from shrinking further."""
-    return STALLED_RATIO * previous_decrement <= decrement < _ROUNDING_DECREMENT
+    rounding = max(_ROUNDING_DECREMENT, _ROUNDING_DECREMENT_SHARE * abs(row_loglike))
+    return STALLED_RATIO * previous_decrement <= decrement < rounding
 
 
 def _is_maximum(likelihood: Likelihood, axes: _PrincipalAxes) -> bool:

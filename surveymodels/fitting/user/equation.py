@@ -5,16 +5,20 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from surveymodels.errors import DataWarning, SurveyError, warn
-from surveymodels.fitting.equation import EstimatingEquation
+from surveymodels.errors import DataWarning, SurveyError, VarianceWarning, warn
+from surveymodels.fitting.solving.numerical import NumericalEquation
+from surveymodels.fitting.user.conditioning import Block, triangle_of
 from surveymodels.fitting.user.differences import Function, jacobian, step_sizes
+from surveymodels.fitting.user.smoothness import Roughness, RowValues, roughness
 from surveymodels.linalg.matrices import Rows
+from surveymodels.persistence.later_refusals import refuse_unless_loading
 
-_COLLINEAR = 1e-10  # a column with less of its length outside the earlier columns lies in them
+_MOST_STARTS = 3  # each that fails costs a whole search
 _SCORE_CHANGE = 1e-4  # of a score over one step of a difference, as a share of its largest value
 
 # Checking a user's derivatives. Each tolerance is a share of the largest numerical derivative,
@@ -22,8 +26,7 @@ _SCORE_CHANGE = 1e-4  # of a score over one step of a difference, as a share of 
 _SCORE_TOLERANCE = 1e-5
 _HESSIAN_TOLERANCE = 1e-3  # looser, as second differences are less exact
 _CHECK_DISTANCE = 0.02  # from the start, relative to a parameter's size if that is over 1
-_LONG_STEP = 7  # a smooth score has the same slopes over steps this many times as long,
-_SMOOTH_TOLERANCE = 0.05  # to within this share
+_SHORT_STEP = 1 / 64  # as a share of the usual: a second opinion, for a sharply curved function
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class _CachedScores(NamedTuple):
     scores: np.ndarray
 
 
-class UserEquation(EstimatingEquation):
+class UserEquation(NumericalEquation):
     """The equation of a user's ``score_obs``.
 
     ``columns`` are the parameters that multiply ``exog``, and any others are *extra*. The working
@@ -54,6 +57,12 @@ class UserEquation(EstimatingEquation):
     """
 
     to_public: np.ndarray
+    _step_share = 1.0  # of the usual length of the differences' steps
+    _roughness_message = (
+        "score_obs jumps as the parameters change, so it has no slope from which to get a standard "
+        "error. Smooth its steps: replace r > 0 by scipy.special.expit(r / h), with h about a "
+        "fifth of the standard deviation of r."
+    )
 
     def __init__(
         self,
@@ -73,20 +82,21 @@ class UserEquation(EstimatingEquation):
         self.n_params = size
         self.n_rows = len(exog)
 
-        triangle = np.linalg.qr(exog, mode="r") / np.sqrt(len(exog))
-        pivots = np.abs(np.diag(triangle))
-        norms = np.linalg.norm(triangle, axis=0)
-        has_too_few_rows = len(pivots) < len(norms)
-        self._is_collinear = has_too_few_rows or bool((pivots <= _COLLINEAR * norms).any())
-
         self.to_public = np.eye(size)
         self._step_factor = 1.0
-        if not self._is_collinear:
-            self.to_public[columns, columns] = np.linalg.inv(triangle)
-            # The model's own exog @ params still cancels digits. Rounding error falls with the
-            # square of the step and truncation error grows with its fourth power.
-            cancellation = (norms / pivots).max(initial=1)
-            self._step_factor = cancellation ** (1 / 6)
+        self._is_collinear = not self._orthogonalize(Block(np.arange(size)[columns], exog))
+
+    def _orthogonalize(self, block: Block) -> bool:
+        """Give a block working parameters of orthonormal columns; tell whether it has full rank."""
+        triangle = triangle_of(block.matrix)
+        if triangle is None:
+            return False
+        self.to_public[np.ix_(block.positions, block.positions)] = np.linalg.inv(triangle)
+        # The model's own exog @ params still cancels digits. Rounding error falls with the
+        # square of the step and truncation error grows with its fourth power.
+        cancellation = (np.linalg.norm(triangle, axis=0) / triangle.diagonal()).max(initial=1)
+        self._step_factor = max(self._step_factor, cancellation ** (1 / 6))
+        return True
 
     def with_functions(self, functions: UserFunctions) -> Self:
         """Return the same equation, computed by other functions."""
@@ -94,6 +104,23 @@ class UserEquation(EstimatingEquation):
         changed.functions = functions
         changed.clear_cache()
         return changed
+
+    def _with_step_share(self, share: float) -> Self:
+        """Return the same equation, with this share of the usual steps in its differences."""
+        changed = self.with_functions(self.functions)
+        changed._step_share = share  # noqa: SLF001
+        return changed
+
+    def within(self, is_kept: np.ndarray) -> Self:
+        def masked(function: Function | None) -> Function | None:
+            if function is None:
+                return None
+            return lambda params: np.where(is_kept, np.transpose(function(params)), 0).T
+
+        functions = self.functions
+        return self.with_functions(
+            UserFunctions(masked(functions.loglikeobs), masked(functions.score_obs))
+        )
 
     def clear_cache(self) -> None:
         self._cached = None
@@ -110,7 +137,8 @@ class UserEquation(EstimatingEquation):
         y = self._endog
         targets = [0 * y, y]
         if y.min() >= 0:
-            targets.append(np.log(y + 0.5))  # the half admits counts of zero
+            # The addition admits zeros: half a count, or less in smaller units.
+            targets.append(np.log(y + (min(y.mean(), 1) or 1) / 2))
         norms = np.linalg.norm(self._exog, axis=0) + 1e-300
         scaled = np.linalg.lstsq(self._exog / norms, np.array(targets).T, rcond=None)[0]
 
@@ -124,13 +152,18 @@ class UserEquation(EstimatingEquation):
                 start[self._columns] = coefficients
                 yield self.working(start)
 
-    def start(self, weights: np.ndarray) -> np.ndarray:
-        """Return the candidate with the least product of absolute score totals, in any units."""
-        starts = np.array(list(self._candidate_starts()))
+    def starts(self, weights: np.ndarray) -> list[np.ndarray]:
+        """Return the candidates that fit best, and one even if none gives finite values."""
+        candidates = np.array(list(self._candidate_starts()))
+        misfits = self._misfits(candidates, weights)
+        misfits[~np.isfinite(misfits)] = np.inf
+        _, order = np.unique(misfits, return_index=True)  # equal misfits are of the same start
+        return list(candidates[order[:_MOST_STARTS]])
+
+    def _misfits(self, starts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the log product of each start's absolute score totals, which suits any units."""
         same_weights = np.broadcast_to(weights, (len(starts), self.n_rows))
-        misfits = np.abs(self.score_totals(starts, same_weights))
-        misfits[~np.isfinite(misfits).all(axis=1)] = np.inf
-        return starts[int(np.argmin(np.log(misfits + 1e-300).sum(axis=1)))]
+        return np.log(np.abs(self.score_totals(starts, same_weights)) + 1e-300).sum(axis=1)
 
     def reference(self, weights: np.ndarray) -> np.ndarray:
         """Return the identity, as the working columns are orthonormal unless they are collinear."""
@@ -184,10 +217,16 @@ class UserEquation(EstimatingEquation):
         public_hessian = np.asarray(hessian(self.public(params)), dtype=float)
         return -self.to_public.T @ public_hessian @ self.to_public
 
-    def _numerical_sensitivity(
-        self, params: np.ndarray, weights: np.ndarray, step_multiple: float = 1
-    ) -> np.ndarray:
+    def _numerical_sensitivity(self, params: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return minus the Jacobian of the weighted score, by differences of the user's scores."""
+
+        def score_total(point: np.ndarray) -> np.ndarray:
+            return weights @ self._public_scores(point) @ self.to_public
+
+        return -jacobian(score_total, params, self._score_steps(params))
+
+    def _score_steps(self, params: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
+        """Return the steps for differences of the scores, (axes, parameters)."""
         centre = self._public_scores(params)
         largest = np.abs(centre).max(axis=0)
         largest[largest == 0] = 1
@@ -195,12 +234,30 @@ class UserEquation(EstimatingEquation):
         def relative_scores(point: np.ndarray) -> np.ndarray:
             return self._public_scores(point) / largest
 
-        def score_total(point: np.ndarray) -> np.ndarray:
-            return weights @ self._public_scores(point) @ self.to_public
+        change = _SCORE_CHANGE * self._step_factor * self._step_share
+        return step_sizes(relative_scores, params, centre / largest, change, axes)
 
-        change = _SCORE_CHANGE * self._step_factor
-        steps = step_sizes(relative_scores, params, centre / largest, change)
-        return -jacobian(score_total, params, step_multiple * steps)
+    def check_smooth(self, params: np.ndarray, weights: np.ndarray) -> None:
+        """Refuse kinks or jumps that make up much of the slope within a few standard errors."""
+        # The columns are orthonormal, so one step suits them all, and one mixture stands for them.
+        mixture = np.zeros(self.n_params)
+        mixture[self._columns] = np.random.default_rng(0).uniform(0.5, 1, self._exog.shape[1])
+        axes = np.delete(np.eye(self.n_params), self._columns, axis=0)
+        if mixture.any():
+            axes = np.vstack([mixture / np.linalg.norm(mixture), axes])
+        verdict = roughness(self._row_values(params, weights), axes)
+        if verdict is Roughness.JUMPS:
+            refuse_unless_loading(self._roughness_message)
+        elif verdict is Roughness.TOO_SHARP:
+            warn(
+                "The model bends so sharply that its slopes at the estimates rest on a few rows: "
+                "do not rely on the standard errors. Smooth it over a wider range.",
+                VarianceWarning,
+            )
+
+    def _row_values(self, params: np.ndarray, weights: np.ndarray) -> RowValues:
+        """Return the function that defines the equation, to be examined near ``params``."""
+        return RowValues(self.all_scores, 1, params, weights, partial(self._score_steps, params))
 
     def checked(
         self,
@@ -212,64 +269,54 @@ class UserEquation(EstimatingEquation):
         """Return the equation with those of a user's derivatives that match numerical ones.
 
         One that does not is set aside with a warning. Where ``score_obs`` defines the equation,
-        there is nothing to match it with, and it must only be smooth.
+        there is nothing to match it with.
 
         See "Derivatives", docs/models/extending.md.
         """
+        if self.functions.score_obs is not None:
+            score_obs = None
         if score_obs is None and hessian is None:
             return self
-        point = self._point_near(self.start(weights) if start is None else start)
+        point = self._point_to_check(start, weights)
 
-        equation = self
-        if self.functions.score_obs is not None:
-            self._check_smooth(point, weights)
-        elif score_obs is not None:
-            equation = self._with_score_if_right(score_obs, point)
+        equation = self if score_obs is None else self._with_score_if_right(score_obs, point)
         if hessian is None:
             return equation
 
         trial = equation.with_functions(
             replace(equation.functions, hessian=hessian, weights=weights)
         )
-        numerical = equation.sensitivity(point, weights)
-        if _agrees(
-            lambda: trial.supplied_information(point, weights), numerical, _HESSIAN_TOLERANCE
-        ):
-            return trial
+        supplied = partial(trial.supplied_information, point, weights)
+        for share in (1, _SHORT_STEP):
+            numerical = equation._with_step_share(share).sensitivity(point, weights)  # noqa: SLF001
+            if _agrees(supplied, numerical, _HESSIAN_TOLERANCE):
+                return trial
         _warn_not_used("hessian", "It must add the rows with self.weights.")
         return equation
 
     def _with_score_if_right(self, score_obs: Function, point: np.ndarray) -> Self:
         """Return the equation with ``score_obs`` if it matches at the point; else warn."""
         trial = self.with_functions(replace(self.functions, score_obs=score_obs))
-        numerical = self.all_scores(point).T
-        if _agrees(
-            lambda: trial.all_scores(point).T, numerical, _SCORE_TOLERANCE, scale_columns=False
-        ):
-            return trial
+        for share in (1, _SHORT_STEP, _SHORT_STEP**2):
+            numerical = self._with_step_share(share).all_scores(point).T
+            if _agrees(
+                lambda: trial.all_scores(point).T, numerical, _SCORE_TOLERANCE, scale_columns=False
+            ):
+                return trial
         _warn_not_used("score_obs", "It must be each row's unweighted gradient.")
         return self
 
-    def _point_near(self, start: np.ndarray) -> np.ndarray:
+    def _point_to_check(self, start: np.ndarray | None, weights: np.ndarray) -> np.ndarray:
         """Return an arbitrary point beside the start, whose zeros could hide a wrong term."""
-        function = self.functions.loglikeobs or cast(Function, self.functions.score_obs)
+        if start is None or not self._is_finite_at(start):
+            start = self.start(weights)
         uniform = np.random.default_rng(0).random(self.n_params)
         point = start + _CHECK_DISTANCE * np.abs(start).clip(1) * uniform
-        return point if np.isfinite(function(self.public(point))).all() else start
+        return point if self._is_finite_at(point) else start
 
-    def _check_smooth(self, params: np.ndarray, weights: np.ndarray) -> None:
-        """Raise if the slopes depend on the step, as they do for signs and indicators."""
-        over_short_steps = self._numerical_sensitivity(params, weights)
-        over_long_steps = self._numerical_sensitivity(params, weights, _LONG_STEP)
-        if not np.isfinite(over_long_steps).all():
-            return
-        is_flat = not over_long_steps.any()
-        if is_flat or not _agrees(lambda: over_short_steps, over_long_steps, _SMOOTH_TOLERANCE):
-            raise SurveyError(
-                "score_obs jumps as the parameters change, or stays flat, so it has no slope from "
-                "which to get a standard error. Smooth its steps, as with scipy.special.expit, or "
-                "pass better start_params= to fit()."
-            )
+    def _is_finite_at(self, params: np.ndarray) -> bool:
+        function = self.functions.loglikeobs or cast(Function, self.functions.score_obs)
+        return bool(np.isfinite(function(self.public(params))).all())
 
 
 def _agrees(

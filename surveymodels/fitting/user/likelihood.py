@@ -7,13 +7,17 @@ number of evaluations however many columns there are, and the chain rule does th
 
 from __future__ import annotations
 
-from functools import cached_property
+import contextlib
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from surveymodels.errors import SurveyError
 from surveymodels.fitting.equation import Derivatives, Likelihood
+from surveymodels.fitting.solving.solver import Solution
+from surveymodels.fitting.user.conditioning import Block, find_blocks
 from surveymodels.fitting.user.differences import (
     Function,
     gradient_and_curvature,
@@ -22,10 +26,18 @@ from surveymodels.fitting.user.differences import (
     step_sizes,
 )
 from surveymodels.fitting.user.equation import UserEquation
+from surveymodels.fitting.user.smoothness import RowValues, has_kink_at_centre
 from surveymodels.linalg.matrices import Matrix
+from surveymodels.persistence.later_refusals import refuse_unless_loading
 
 _LOGLIKE_CHANGE = 4e-3  # over one step of a difference, in the row that it moves most
 _LARGE_LOGLIKE = 50  # larger terms have more rounding error, so the change grows in proportion
+_SMALL_LOGLIKE = 0.1  # if every term is smaller, they are in small units: no density is so even
+
+# Shortening the steps for a sharply curved likelihood.
+_STEP_CUT = 4
+_LEAST_STEP_SHARE = _STEP_CUT**-5  # second differences over shorter steps are mostly rounding error
+_SETTLED = 1e-3  # the share by which the information may change when the steps are cut
 
 _MOST_EXTRA = 8  # parameters; the rows' curvature takes memory in the square of their number
 _FEW_PARAMETERS = 6  # up to this many, scores are cheaper by a difference in each parameter
@@ -86,6 +98,39 @@ class UserLikelihood(UserEquation, Likelihood):
     # Looser than for exact derivatives.
     flat_curvature = 1e-8
     tolerance = 1e-19
+    _roughness_message = (
+        "loglikeobs has kinks or jumps near the estimates, so it has no curvature from which to "
+        "get a standard error. Smooth its steps and corners: replace abs(r) by np.hypot(r, h), "
+        "max(r, 0) by (r + np.hypot(r, h)) / 2, and r > 0 by scipy.special.expit(r / h), with h "
+        "about a fifth of the standard deviation of r."
+    )
+
+    def adapt_to_units(self, x: np.ndarray, blocks: Sequence[Block] | None = None) -> None:
+        """Learn the unit of the terms, and orthogonalize the columns of extra parameters.
+
+        Unless those ``blocks`` are given, they are sought among the columns of ``x``.
+
+        See "Numerical derivatives", docs/formulas.md.
+        """
+        for block in blocks or ():
+            self._orthogonalize(block)
+        # A user's function may raise anything at a start that is not the user's.
+        with contextlib.suppress(Exception):
+            start = self.start(np.ones(self.n_rows))
+            largest = np.abs(self.terms(start)).max()
+            if 0 < largest < _SMALL_LOGLIKE:
+                self.dispersion = largest
+            if blocks is None:
+                for block in self._blocks_of_extras(start, x):
+                    self._orthogonalize(block)
+
+    def _blocks_of_extras(self, params: np.ndarray, x: np.ndarray) -> list[Block]:
+        """Find extra parameters that multiply columns of ``x``, as in a model of the variance."""
+        extras = np.delete(np.arange(self.n_params), self._columns)
+        if len(extras) < 2:
+            return []
+        steps = self._steps(params, self.terms(params), np.eye(self.n_params)[extras])
+        return find_blocks(jacobian(self.terms, params, steps), extras, x)
 
     def terms(self, params: np.ndarray) -> np.ndarray:
         loglikeobs = cast(Function, self.functions.loglikeobs)
@@ -97,11 +142,39 @@ class UserLikelihood(UserEquation, Likelihood):
             )
         return terms
 
-    def start(self, weights: np.ndarray) -> np.ndarray:
-        """Return the candidate with the highest finite likelihood."""
-        starts = list(self._candidate_starts())
-        loglikes = np.array([weights @ self.terms(start) for start in starts])
-        return starts[int(np.argmax(np.where(np.isfinite(loglikes), loglikes, -np.inf)))]
+    def _misfits(self, starts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return -np.array([self.value(start, weights) for start in starts])
+
+    def _row_values(self, params: np.ndarray, weights: np.ndarray) -> RowValues:
+        def terms(point: np.ndarray) -> np.ndarray:
+            return self.terms(point)[:, None]
+
+        steps_along = partial(self._steps, params, self.terms(params))
+        return RowValues(terms, 2, params, weights, steps_along)
+
+    def shorten_steps(self, solution: Solution, weights: np.ndarray) -> bool:
+        """Take the longest steps that give the same information as shorter ones do.
+
+        If none do, the cause is a kink at the solution, which is refused, or rounding error.
+        """
+        directions = cast(np.ndarray, solution.informed_directions)
+        information = directions.T @ solution.information @ directions
+        share = self._step_share
+        while share > _LEAST_STEP_SHARE:
+            finer = self._with_step_share(share / _STEP_CUT).sensitivity(solution.params, weights)
+            finer = directions.T @ finer @ directions
+            scale = np.sqrt(np.abs(finer.diagonal()))
+            if (np.abs(information - finer) <= _SETTLED * np.outer(scale, scale)).all():
+                is_shorter = share < self._step_share
+                self._step_share = share
+                self.clear_cache()
+                return is_shorter
+            information = finer
+            share /= _STEP_CUT
+
+        if has_kink_at_centre(self._row_values(solution.params, weights)):
+            refuse_unless_loading(self._roughness_message)
+        return False
 
     def whitening(self, reference_whitening: np.ndarray, information: np.ndarray) -> np.ndarray:
         """Scale each parameter by its curvature, as nothing else is known of its units.
@@ -118,8 +191,8 @@ class UserLikelihood(UserEquation, Likelihood):
         Far is the parameter's own size plus one row's standard deviation.
         """
         total_weight = np.abs(weights).sum()
-        floor = weights @ self.terms(params) - _NO_LOSS * total_weight
-        curvature = np.maximum(np.abs(np.diag(information)) / total_weight, 1e-300)
+        floor = weights @ self.terms(params) - _NO_LOSS * self.dispersion * total_weight
+        curvature = np.abs(np.diag(information)) / total_weight / self.dispersion + 1e-300
         distances = np.abs(params) + np.minimum(1 / np.sqrt(curvature), _LONGEST_MOVE)
 
         def loses_nothing(move: np.ndarray) -> bool:
@@ -193,8 +266,8 @@ class UserLikelihood(UserEquation, Likelihood):
         self, params: np.ndarray, terms: np.ndarray, axes: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the steps of the differences, (axes, parameters)."""
-        rounding_factor = max(1, np.abs(terms).max() / _LARGE_LOGLIKE)
-        change = _LOGLIKE_CHANGE * self._step_factor * rounding_factor
+        unit = max(self.dispersion, np.abs(terms).max() / _LARGE_LOGLIKE)
+        change = _LOGLIKE_CHANGE * unit * self._step_factor * self._step_share
         return step_sizes(self.terms, params, terms, change, axes)
 
     @cached_property
@@ -245,7 +318,8 @@ class UserLikelihood(UserEquation, Likelihood):
         """
         axes, slopes = derivatives.arguments
         probe = np.random.default_rng(0).normal(size=self.n_params)
-        probe *= (np.abs(axes).T > 0) @ lengths
+        # Every column moves, though one with a mean of zero has no part in the predictor's axis.
+        probe[axes[1:].argmax(axis=1)] *= lengths[1:]
         probe[self._columns] /= np.abs(slopes[0] @ probe).max() / lengths[0]
 
         moves = np.array(np.broadcast_arrays(*(slope @ probe for slope in slopes)))

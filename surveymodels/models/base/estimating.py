@@ -20,6 +20,7 @@ from surveymodels.estimation.population.population import PopulationLike, as_pop
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserEquation, UserFunctions
+from surveymodels.fitting.user.likelihood import UserLikelihood
 from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.attributes import is_built_in, sets_package_attributes
 from surveymodels.models.base.construction import FormulaModel
@@ -155,6 +156,8 @@ class SurveyEstimatingModel(FormulaModel, Model):
         parameters = Parameters.of_columns(frame, self.extra_params_names)
         columns = slice(0, frame.n_covariates)
         equation = kind(functions, len(parameters.index), self.exog, columns, self.endog)
+        if isinstance(equation, UserLikelihood):
+            equation.adapt_to_units(frame.x)
 
         def mean() -> RowFunction:
             if not self._defines("predict"):
@@ -203,6 +206,7 @@ class SurveyEstimatingModel(FormulaModel, Model):
         Parameters
         ----------
         start_params : array_like, optional
+            If they are poor, the search is also made from the usual ones, and the better is kept.
         maxiter : int
             A fit that needs more iterations warns, and has ``converged`` false.
         method : str

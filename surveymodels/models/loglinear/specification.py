@@ -50,15 +50,15 @@ class TableSpecification(Specification):
         """
         weighted_equation = self.weighted_equation
         likelihood = self.equation
-        sweeps = 0
-        if start is None:
-            observed = weighted_equation.weights
-            fitted, sweeps = ipf.fit_margins(
-                likelihood.structure, observed, likelihood.support, maxiter
-            )
-            start = ipf.parameters_of(likelihood, fitted, observed, weighted_equation.reference)
+        if start is not None:
+            return weighted_equation.solve(start, maxiter, tol)
+        observed = weighted_equation.weights
+        fitted, sweeps = ipf.fit_margins(
+            likelihood.structure, observed, likelihood.support, maxiter
+        )
+        start = ipf.parameters_of(likelihood, fitted, observed, weighted_equation.reference)
         # Newton confirms the solution, and finishes it where the sweeps converge slowly.
-        solution = weighted_equation.solve(start, maxiter, tol)
+        solution = weighted_equation.search_from(start, maxiter, tol)
         return replace(solution, iterations=sweeps + solution.iterations)
 
     @cached_property
