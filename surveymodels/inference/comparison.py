@@ -91,10 +91,12 @@ def _embedding(full: Fit, restricted: Fit) -> np.ndarray:
             raise SurveyError(_NOT_NESTED)
         large_x = _by_row(full, large.x)
         small_x = _by_row(restricted, small.x)
-        inverse_gram = generalized_inverse(
-            large.predictors.cross(large_x, large.predictors, large_x)
-        )
-        return inverse_gram @ large.predictors.cross(large_x, small.predictors, small_x)
+        gram = large.predictors.cross(large_x, large.predictors, large_x)
+        cross = large.predictors.cross(large_x, small.predictors, small_x)
+        inverse_gram = generalized_inverse(gram)
+        embedding = inverse_gram @ cross
+        # A second pass removes rounding error, by which a vast coefficient would move tiny ones.
+        return embedding + inverse_gram @ (cross - gram @ embedding)
     is_same_name = np.equal.outer(
         np.array(full.weighted_equation.names), np.array(restricted.weighted_equation.names)
     )

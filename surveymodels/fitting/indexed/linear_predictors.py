@@ -177,8 +177,12 @@ class LinearPredictors:
         thinned = dense(x[:: max(1, x.shape[0] // _ROWS_FOR_CENTRE)])
         mean = thinned.mean(axis=0)
         sd = thinned.std(axis=0)
-        means = np.where((np.abs(mean) > _FAR_FROM_ZERO * sd) & (sd > 0), mean, 0)
-        means[np.ptp(thinned, axis=0) == 0] = 0  # rounding can give a constant column an sd
+        means = np.where(np.abs(mean) > _FAR_FROM_ZERO * sd, mean, 0)
+        # A column that is constant in these rows may vary in others, as where two dates alternate.
+        is_constant = np.ptp(thinned, axis=0) == 0
+        means[is_constant] = np.where(np.abs(thinned[0]) > _FAR_FROM_ZERO, thinned[0], 0)[
+            is_constant
+        ]
         for columns, places in self.spans:
             is_offset = self.constant[places] != 0
             means[columns][is_offset] = 0

@@ -31,6 +31,12 @@ def starting_logit(response_rate: float) -> float:
     return special.logit(np.clip(response_rate, _LEAST_RATE, 1 - _LEAST_RATE))
 
 
+def least_squares(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the coefficients, with the columns scaled so that their units do not decide rank."""
+    norms = np.linalg.norm(x, axis=0) + 1e-300
+    return np.linalg.lstsq(x / norms, y, rcond=None)[0] / norms
+
+
 class SelectionDistribution(Distribution):
     """The distribution of response, and of the outcome if it is observed."""
 
@@ -198,7 +204,7 @@ class ClassLikelihood(JointLikelihood):
         x = self._thinned_x()
         response_spans = self.predictors.spans[-len(tilt) :]
         z = np.vstack([x[:, span.columns] for span in response_spans])  # class after class
-        start[-z.shape[1] :] += np.linalg.lstsq(z, np.repeat(tilt, len(x)), rcond=None)[0]
+        start[-z.shape[1] :] += least_squares(z, np.repeat(tilt, len(x)))
         return start
 
 

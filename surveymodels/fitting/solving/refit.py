@@ -13,7 +13,6 @@ from surveymodels.fitting.solving.block_arrow import block_axes
 from surveymodels.fitting.solving.numerical import NumericalEquation
 from surveymodels.fitting.solving.roots import find_root
 from surveymodels.fitting.solving.solver import FLAT_MARGIN, Reference, Solution, maximize
-from surveymodels.fitting.solving.starts import search_with_fallback
 from surveymodels.linalg.matrices import RowSource, blocks
 
 _BATCH = 80  # replicates whose weights are in memory at once
@@ -78,18 +77,10 @@ def refit(
 def _newton_method(
     equation: EstimatingEquation, weights: np.ndarray, start: np.ndarray, reference: Reference
 ) -> Solution:
-    """Solve under one replicate's weights, from the equation's own start if need be."""
     equation, weights = _without_unweighted_rows(equation, weights)
-
-    def search(params: np.ndarray) -> Solution:
-        if isinstance(equation, Likelihood):
-            return maximize(equation, weights, params, reference, _NEWTON_MAXITER)
-        return find_root(equation, weights, params, _NEWTON_MAXITER)
-
-    def usual_search() -> Solution:
-        return search(equation.start(weights))
-
-    return search_with_fallback(search, start, usual_search, is_poor=lambda _: False)
+    if isinstance(equation, Likelihood):
+        return maximize(equation, weights, start, reference, _NEWTON_MAXITER)
+    return find_root(equation, weights, start, _NEWTON_MAXITER)
 
 
 def _without_unweighted_rows(

@@ -275,11 +275,13 @@ class UserEquation(NumericalEquation):
         """
         if self.functions.score_obs is not None:
             score_obs = None
+        equation = self.with_functions(self.functions)  # a copy, as a fit may shorten its steps
         if score_obs is None and hessian is None:
-            return self
+            return equation
         point = self._point_to_check(start, weights)
 
-        equation = self if score_obs is None else self._with_score_if_right(score_obs, point)
+        if score_obs is not None:
+            equation = equation._with_score_if_right(score_obs, point)  # noqa: SLF001
         if hessian is None:
             return equation
 

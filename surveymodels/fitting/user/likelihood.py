@@ -33,6 +33,7 @@ from surveymodels.persistence.later_refusals import refuse_unless_loading
 _LOGLIKE_CHANGE = 4e-3  # over one step of a difference, in the row that it moves most
 _LARGE_LOGLIKE = 50  # larger terms have more rounding error, so the change grows in proportion
 _SMALL_LOGLIKE = 0.1  # if every term is smaller, they are in small units: no density is so even
+_BESIDE = 1e-4  # a relative move that is far above rounding error, and changes little else
 
 # Shortening the steps for a sharply curved likelihood.
 _STEP_CUT = 4
@@ -117,7 +118,8 @@ class UserLikelihood(UserEquation, Likelihood):
         # A user's function may raise anything at a start that is not the user's.
         with contextlib.suppress(Exception):
             start = self.start(np.ones(self.n_rows))
-            largest = np.abs(self.terms(start)).max()
+            # Beside the start too, since an exact fit leaves only rounding error.
+            largest = np.abs([self.terms(start), self.terms(start * (1 + _BESIDE))]).max()
             if 0 < largest < _SMALL_LOGLIKE:
                 self.dispersion = largest
             if blocks is None:

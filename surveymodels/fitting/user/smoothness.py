@@ -22,6 +22,7 @@ import numpy as np
 from surveymodels.fitting.user.differences import Function
 
 # The grid.
+_LEAST_STEP = 1e-8  # of a parameter; where rows are fitted exactly, less would show only rounding
 _LEAST_REACH = 1.5  # standard errors
 _CELLS_IN_REACH = 4
 _CELLS_EACH_WAY = 8
@@ -40,6 +41,7 @@ _MISLEADING_SLOPE = 3  # the factor by which the slope at a point may differ fro
 _HALVINGS = 7  # to about a 300th of a standard error: a narrower bend acts as a kink
 _PERSISTS = 0.2  # the share of a spike that a jump in the score keeps, wherever it lies in a cell
 _GROWS = 10  # a jump in the likelihood itself seems twice as steep at each halving
+_ROUNDING = 1e-10  # a change under this share of the largest value may be rounding error
 _ISOLATED = 0.1  # the most that is left a few cells away; rounding error is everywhere
 
 
@@ -62,6 +64,12 @@ class RowValues(NamedTuple):
 
     def at(self, move: np.ndarray) -> np.ndarray:
         return self.function(self.params + move)
+
+    def steps(self, axes: np.ndarray) -> np.ndarray:
+        """Return a short step along each axis that is well above rounding error."""
+        steps = self.steps_along(axes)
+        least_lengths = _LEAST_STEP * np.abs(axes) @ np.abs(self.params)
+        return steps * np.maximum(least_lengths / np.linalg.norm(steps, axis=1), 1)[:, None]
 
     def change(self, move: np.ndarray, cell: np.ndarray) -> np.ndarray:
         """Return the rows' changes over a cell that is centred on ``params + move``."""
@@ -97,16 +105,16 @@ def roughness(values: RowValues, mixed_axes: np.ndarray) -> Roughness:
 
     ``mixed_axes`` together move every parameter. One scan along their sum clears most functions.
     """
-    steps = values.steps_along(mixed_axes)
+    steps = values.steps(mixed_axes)
     mixture = np.random.default_rng(0).uniform(0.5, 1, len(steps)) @ steps
     screen = _scan(values, mixture)
     if (screen.absolute_spikes <= _WORTH_A_LOOK * screen.unit).all():
         return Roughness.SMOOTH
-    scans = (_scan(values, step) for step in values.steps_along(np.eye(len(mixture))))
+    scans = (_scan(values, step) for step in values.steps(np.eye(len(mixture))))
     verdicts = (
         _judge_column(values, scan, column)
         for scan in scans
-        for column in np.flatnonzero(scan.absolute_spikes > _MATERIAL * scan.unit)
+        for column in np.flatnonzero(scan.absolute_spikes > _MATERIAL * scan.unit).tolist()
     )
     return max(verdicts, default=Roughness.SMOOTH)
 
@@ -114,10 +122,12 @@ def roughness(values: RowValues, mixed_axes: np.ndarray) -> Roughness:
 def has_kink_at_centre(values: RowValues) -> bool:
     """Tell whether some row has a kink within a short step of the parameters."""
     centre = np.zeros(len(values.params))
-    for cell in values.steps_along(np.eye(len(centre))):
+    rounding = _ROUNDING * np.abs(values.at(centre)).max()
+    for cell in values.steps(np.eye(len(centre))):
         changes = values.change(centre, cell)[:, 0]
         row = int(np.abs(values.weights * changes).argmax())
-        if _persistence(values, _Spike(row, 0, centre, changes[row]), cell) > _PERSISTS:
+        spike = _Spike(row, 0, centre, changes[row])
+        if abs(spike.size) > rounding and _persistence(values, spike, cell) > _PERSISTS:
             return True
     return False
 

@@ -58,7 +58,10 @@ class TableSpecification(Specification):
         )
         start = ipf.parameters_of(likelihood, fitted, observed, weighted_equation.reference)
         # Newton confirms the solution, and finishes it where the sweeps converge slowly.
-        solution = weighted_equation.search_from(start, maxiter, tol)
+        try:
+            solution = weighted_equation.search_from(start, maxiter, tol)
+        except FloatingPointError:
+            return weighted_equation.solve(None, maxiter, tol)
         return replace(solution, iterations=sweeps + solution.iterations)
 
     @cached_property

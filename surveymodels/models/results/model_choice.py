@@ -72,7 +72,8 @@ def _null_params(spec: Specification, fit: Fit) -> np.ndarray:
         raise SurveyError("A pseudo R-squared needs a formula with an intercept and covariates.")
 
     weights = spec.weighted_equation.weights
-    free_directions = likelihood.working(np.eye(len(is_slope))[:, ~is_slope])
-    start = likelihood.public(likelihood.start(weights))[~is_slope]
+    free_directions, _ = np.linalg.qr(likelihood.working(np.eye(len(is_slope))[:, ~is_slope]))
+    # Projecting keeps the mean of each predictor, which the intercept alone is far from for a year.
+    start = likelihood.start(weights) @ free_directions
     free_params = maximize_within(likelihood, weights, free_directions, start)
     return likelihood.public(free_directions @ free_params)
