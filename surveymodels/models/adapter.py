@@ -137,7 +137,7 @@ class SurveyAdapter(SurveyLikelihoodModel):
             endog=self.endog,
             guess=guess,
         )
-        equation.adapt_to_units(frame.x, wrapped.further_blocks)
+        equation.adapt_to_units(frame.x, frame.row_weights(self.weighted), wrapped.further_blocks)
 
         def build_mean() -> RowFunction:
             return user_mean(self.predict, frame, equation, self.weighted, columns=slice(None))

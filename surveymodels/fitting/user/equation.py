@@ -46,6 +46,13 @@ class _CachedScores(NamedTuple):
     scores: np.ndarray
 
 
+class _RankedStarts(NamedTuple):
+    """The best starts under these weights, which take many evaluations to find."""
+
+    weights: np.ndarray
+    public: np.ndarray  # (starts, parameters)
+
+
 class UserEquation(NumericalEquation):
     """The equation of a user's ``score_obs``.
 
@@ -79,6 +86,7 @@ class UserEquation(NumericalEquation):
         self._guess = guess
         self._columns = columns
         self._cached: _CachedScores | None = None
+        self._ranked_starts: _RankedStarts | None = None
         self.n_params = size
         self.n_rows = len(exog)
 
@@ -154,11 +162,15 @@ class UserEquation(NumericalEquation):
 
     def starts(self, weights: np.ndarray) -> list[np.ndarray]:
         """Return the candidates that fit best, and one even if none gives finite values."""
-        candidates = np.array(list(self._candidate_starts()))
-        misfits = self._misfits(candidates, weights)
-        misfits[~np.isfinite(misfits)] = np.inf
-        _, order = np.unique(misfits, return_index=True)  # equal misfits are of the same start
-        return list(candidates[order[:_MOST_STARTS]])
+        ranked = self._ranked_starts
+        if ranked is None or not np.array_equal(ranked.weights, weights):
+            candidates = np.array(list(self._candidate_starts()))
+            misfits = self._misfits(candidates, weights)
+            misfits[~np.isfinite(misfits)] = np.inf
+            _, order = np.unique(misfits, return_index=True)  # equal misfits are of the same start
+            ranked = _RankedStarts(weights, self.public(candidates[order[:_MOST_STARTS]]))
+            self._ranked_starts = ranked
+        return [self.working(start) for start in ranked.public]
 
     def _misfits(self, starts: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the log product of each start's absolute score totals, which suits any units."""

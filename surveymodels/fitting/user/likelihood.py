@@ -106,7 +106,9 @@ class UserLikelihood(UserEquation, Likelihood):
         "about a fifth of the standard deviation of r."
     )
 
-    def adapt_to_units(self, x: np.ndarray, blocks: Sequence[Block] | None = None) -> None:
+    def adapt_to_units(
+        self, x: np.ndarray, weights: np.ndarray, blocks: Sequence[Block] | None = None
+    ) -> None:
         """Learn the unit of the terms, and orthogonalize the columns of extra parameters.
 
         Unless those ``blocks`` are given, they are sought among the columns of ``x``.
@@ -117,7 +119,7 @@ class UserLikelihood(UserEquation, Likelihood):
             self._orthogonalize(block)
         # A user's function may raise anything at a start that is not the user's.
         with contextlib.suppress(Exception):
-            start = self.start(np.ones(self.n_rows))
+            start = self.start(weights)
             # Beside the start too, since an exact fit leaves only rounding error.
             largest = np.abs([self.terms(start), self.terms(start * (1 + _BESIDE))]).max()
             if 0 < largest < _SMALL_LOGLIKE:

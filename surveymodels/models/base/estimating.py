@@ -157,7 +157,7 @@ class SurveyEstimatingModel(FormulaModel, Model):
         columns = slice(0, frame.n_covariates)
         equation = kind(functions, len(parameters.index), self.exog, columns, self.endog)
         if isinstance(equation, UserLikelihood):
-            equation.adapt_to_units(frame.x)
+            equation.adapt_to_units(frame.x, frame.row_weights(self.weighted))
 
         def mean() -> RowFunction:
             if not self._defines("predict"):
