@@ -106,5 +106,6 @@ def test_signatures_read_as_they_are_written():
         item = getattr(sv, name)
         members = inspect.getmembers(item, inspect.isroutine) if inspect.isclass(item) else []
         for label, function in [(name, item), *members]:
-            if str(getattr(function, "__module__", "")).startswith("surveymodels"):
+            is_ours = str(getattr(function, "__module__", "")).startswith("surveymodels")
+            if is_ours and callable(function):  # a cached property counts as a routine
                 assert len(str(inspect.signature(function))) < 700, (name, label)

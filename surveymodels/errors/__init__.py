@@ -21,7 +21,17 @@ __all__ = [
 
 
 class SurveyError(ValueError):
-    """The data, design or model cannot give the result that was asked for."""
+    """The data, design or model cannot give the result that was asked for.
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> try:
+    ...     sv.SurveyDesign({"weight": [2, -1]}, weights="weight")
+    ... except sv.SurveyError as error:
+    ...     print(str(error)[:29])
+    'weight' is negative in 1 row
+    """
 
 
 class SizeLimitError(SurveyError):

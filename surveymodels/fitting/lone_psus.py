@@ -20,6 +20,7 @@ from surveymodels.linalg.products import quadratic_diagonal
 _TRIAL_ROWS_PER_PARAMETER = 20  # with fewer, a trial would seldom settle the matter
 
 _MEAN_SQUARE = 1 / 3  # of a multiplier, which is uniform between -1 and 1
+_SEED = 0x5EED_7F4A_7C15  # not a usual one, from which a simulated covariate may have been drawn
 
 
 class LoneDirections:
@@ -88,7 +89,7 @@ def _multiplier_moments(sample: Sample, rows: np.ndarray) -> np.ndarray:
     The shape is (3, rows). A row that is no single PSU has the moments of many.
     """
     psus = single_psus(sample, rows)
-    multipliers = np.random.default_rng(0).uniform(-1, 1, psus.max(initial=0) + 1)
+    multipliers = np.random.default_rng(_SEED).uniform(-1, 1, psus.max(initial=0) + 1)
     first = np.append(multipliers, 0)[psus]  # code -1 takes the last
     second = np.append(multipliers**2, _MEAN_SQUARE)[psus]
     units = sample.freq[rows]

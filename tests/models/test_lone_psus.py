@@ -165,6 +165,13 @@ def test_a_factor_with_many_levels_is_checked_too(lone_level):
         linear(sv.SurveyDesign(data, psu="cluster"), "x + C(level)")
 
 
+def test_a_covariate_from_a_usual_seed_is_not_lone():
+    for seed in (0, 1, 42):
+        rng = np.random.default_rng(seed)
+        rows = {"x": rng.uniform(size=50), "y": rng.normal(size=50)}
+        assert not linear(sv.SurveyDesign(rows), "x")._fit.lone_directions
+
+
 def test_a_trial_on_few_rows_changes_no_answer(monkeypatch):
     monkeypatch.setattr(lone_directions, "TRIAL_ROWS", 10)
     monkeypatch.setattr(lone_psus, "TRIAL_ROWS", 10)

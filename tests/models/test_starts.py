@@ -149,6 +149,16 @@ def test_a_replicate_without_an_outlier_is_the_fit_without_it(name):
     assert_allclose(MODELS[name](jackknife).fit().bse, np.sqrt(3 * np.var(parts, axis=0)), 1e-5)
 
 
+def test_a_cox_replicate_without_an_outlier_is_the_fit_without_it():
+    data = DATA.assign(x=DATA["x"].where(DATA.index > 0, 9999), z=np.exp(-DATA["y"] / 5))
+    jackknife = sv.SurveyDesign(data, weights="w", psu="psu").to_replicates("jk1", mse=False)
+    parts = [
+        MODELS["cox"](sv.SurveyDesign(data[data["psu"] != psu], weights="w")).fit().params
+        for psu in range(4)
+    ]
+    assert_allclose(MODELS["cox"](jackknife).fit().bse, np.sqrt(3 * np.var(parts, axis=0)), 1e-5)
+
+
 @pytest.fixture
 def missed(monkeypatch):
     """Give the population a pilot, and return the rows that it leaves out."""

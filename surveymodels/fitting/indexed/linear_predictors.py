@@ -180,9 +180,8 @@ class LinearPredictors:
         means = np.where(np.abs(mean) > _FAR_FROM_ZERO * sd, mean, 0)
         # A column that is constant in these rows may vary in others, as where two dates alternate.
         is_constant = np.ptp(thinned, axis=0) == 0
-        means[is_constant] = np.where(np.abs(thinned[0]) > _FAR_FROM_ZERO, thinned[0], 0)[
-            is_constant
-        ]
+        constants = thinned[0, is_constant]
+        means[is_constant] = np.where(np.abs(constants) > _FAR_FROM_ZERO, constants, 0)
         for columns, places in self.spans:
             is_offset = self.constant[places] != 0
             means[columns][is_offset] = 0
@@ -199,7 +198,8 @@ class LinearPredictors:
             crossprod(x[:, span.columns], other_x[:, other_span.columns])
             for span, other_span in zip(self.spans, other.spans, strict=True)
         ]
-        return dense(self.expansion.T @ sparse.block_diag(by_predictor) @ other.expansion)
+        products = sparse.block_diag([sparse.csr_array(block) for block in by_predictor])
+        return dense(self.expansion.T @ products @ other.expansion)
 
 
 def _find_intercept(x: np.ndarray, columns: np.ndarray) -> int | None:

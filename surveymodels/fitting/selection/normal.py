@@ -17,6 +17,7 @@ from surveymodels.fitting.indexed.likelihood import RowDerivatives
 from surveymodels.fitting.selection.likelihood import (
     JointLikelihood,
     SelectionDistribution,
+    least_squares,
     starting_logit,
 )
 from surveymodels.linalg.matrices import dense
@@ -253,7 +254,7 @@ class NormalLikelihood(JointLikelihood):
         x = self.predictors.centred(self.x[responded])[:, self.predictors.spans[MEAN].columns]
         y = self.y[responded]
         root_weights = np.sqrt(np.abs(weights[responded]) / np.abs(weights[responded]).sum())
-        coefficients = _least_squares(x * root_weights[:, None], y * root_weights)
+        coefficients = least_squares(x * root_weights[:, None], y * root_weights)
         sigma = np.linalg.norm(root_weights * (y - x @ coefficients))
         return np.r_[coefficients, np.log(max(sigma, _LEAST_RELATIVE_SIGMA * y.std()))]
 
@@ -278,10 +279,4 @@ class NormalLikelihood(JointLikelihood):
         response_rate = np.average(~np.isnan(self.y), weights=np.abs(weights))
         logit = starting_logit(response_rate) - selection.effect * selection.centre
         targets = np.repeat([logit, steepness], len(x))
-        return np.r_[outcome_params, _least_squares(regressors, targets)]
-
-
-def _least_squares(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Return the coefficients, with the columns scaled so that their units do not decide rank."""
-    norms = np.linalg.norm(x, axis=0) + 1e-300
-    return np.linalg.lstsq(x / norms, y, rcond=None)[0] / norms
+        return np.r_[outcome_params, least_squares(regressors, targets)]

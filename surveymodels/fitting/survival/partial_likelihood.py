@@ -14,6 +14,7 @@ from surveymodels.linalg.matrices import Matrix, Rows, blocks, scale_rows
 from surveymodels.linalg.products import weighted_grams
 
 _BATCH_ENTRIES = 4_000_000  # sets of weights times rows, which bounds the memory of a batch
+_LARGEST_ETA = 300  # of a row with no weight, so that zero times its risk is still zero
 _ROUNDING = 1e-11  # the share of a sum of squares that rounding leaves when it cancels
 
 
@@ -130,6 +131,8 @@ class Hazards:
         self.params = params
         self.weights = weights
         self.eta = params @ model.x.T
+        if self.eta.max(initial=0) > _LARGEST_ETA:  # a replicate may have dropped an outlier
+            self.eta = np.where(weights == 0, np.minimum(self.eta, _LARGEST_ETA), self.eta)
         self.risk = np.exp(self.eta)
         self.step_weight = self.sets.failing(weights) / model.step_counts
 
