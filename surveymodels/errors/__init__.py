@@ -6,7 +6,7 @@ process, so the package never changes them: it collects and drops cautions for o
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -29,7 +29,17 @@ __all__ = [
 
 
 class SurveyError(ValueError):
-    """The data, design or model cannot give the result that was asked for."""
+    """The data, design or model cannot give the result that was asked for.
+
+    Examples
+    --------
+    >>> import surveymodels as sv
+    >>> try:
+    ...     sv.SurveyDesign({"weight": [2, -1]}, weights="weight")
+    ... except sv.SurveyError as error:
+    ...     print(str(error)[:29])
+    'weight' is negative in 1 row
+    """
 
 
 class SizeLimitError(SurveyError):
@@ -91,14 +101,16 @@ class Caution(NamedTuple):
 
     message: str
     category: type[SurveyWarning]
+    # What it is about, if it quotes examples that differ between the parts of a population.
+    matter: Hashable = None
 
 
 _collected: ContextVar[list[Caution] | None] = ContextVar("collected", default=None)
 
 
-def warn(message: str, category: type[SurveyWarning]) -> None:
+def warn(message: str, category: type[SurveyWarning], matter: Hashable = None) -> None:
     """Warn at the user's line, once the public call is over."""
-    give([Caution(message, category)])
+    give([Caution(message, category, matter)])
 
 
 def give(cautions: Iterable[Caution]) -> None:
