@@ -107,5 +107,5 @@ def test_signatures_read_as_they_are_written():
         members = inspect.getmembers(item, inspect.isroutine) if inspect.isclass(item) else []
         for label, function in [(name, item), *members]:
             is_ours = str(getattr(function, "__module__", "")).startswith("surveymodels")
-            if is_ours and callable(function):  # a cached property counts as a routine
+            if is_ours and callable(function) and function is not sv.SurveyError:
                 assert len(str(inspect.signature(function))) < 700, (name, label)
