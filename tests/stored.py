@@ -4,6 +4,7 @@ Write the current format's fixture with the oldest supported packages: python -m
 The fixture of a released format is never written again, and the classes that it names stay here.
 """
 
+import dataclasses
 import functools
 import gzip
 import pickle
@@ -35,7 +36,7 @@ class Censored(sv.SurveyLikelihoodModel):
 
 
 def build():
-    return since_format_1() | since_format_2()
+    return since_format_1() | since_format_2() | since_format_3()
 
 
 def since_format_1():
@@ -151,6 +152,37 @@ def since_format_2():
         "correlation": sv.correlation(design, "x", "y"),
         "attribute": censored.fit(),
         "transform and use_t": normal,
+    }
+
+
+def since_format_3():
+    @dataclasses.dataclass
+    class Power:
+        exponent: float = 2
+
+        def __call__(self, values):
+            return values**self.exponent
+
+    class Hinge:
+        __knot = 1.5
+
+        def of(self, values):
+            return values.map(lambda value: max(value - self.__knot, 0))
+
+    def cubed(values):
+        nonlocal calls
+        calls += 1
+        return Power(settings["powers"].get("x"))(values)
+
+    calls = 0
+    settings = {"powers": {"x": 3}, "cut": 11, "unread": "left out"}
+    hinge = Hinge()  # noqa: F841
+    design = design_of(SAMPLE.iloc[:100])
+    fit = sv.SurveyGLM.from_formula("I(y - settings['cut']) ~ cubed(x) + hinge.of(z)", design).fit()
+    population = POPULATION[["x", "z"]].iloc[:300].round(3)
+    return {
+        "entries and methods": fit,
+        "function of the outcome": fit.prediction_total(population=population, of=Power()),
     }
 
 

@@ -10,7 +10,7 @@ from surveymodels.errors import outside_frame
 from surveymodels.persistence.freezing import frozen_names
 from surveymodels.persistence.pickling import Namespace, Reduced
 from surveymodels.persistence.portable import portable
-from surveymodels.persistence.reads import LOOKUP_METHODS, Read, global_reads
+from surveymodels.persistence.reads import CALLED, LOOKUP_METHODS, Read, global_reads
 from surveymodels.typing import Label
 
 _QUOTED_TEXT = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
@@ -72,7 +72,7 @@ def as_read_by(text: str, values: Mapping[str, object]) -> Namespace:
     code = _QUOTED_TEXT.sub(lambda match: " " * len(match.group()), text)
     reads = []
     for match in _NAME_AND_BRACKET.finditer(code):
-        name = match.group(1)
+        name, bracket = match.groups()
         if name not in values:
             continue
         use = cast(re.Match[str], _ENTRIES.match(text, match.start())).group()
@@ -80,6 +80,8 @@ def as_read_by(text: str, values: Mapping[str, object]) -> Namespace:
             path = next(global_reads(compile(use, "<formula>", "eval"), keys)).path
         except SyntaxError:  # a bracket within quotes has cut it short
             path = ()
+        if bracket and not path:
+            path = (CALLED,)
         is_lookup = code[: match.start()].rstrip().endswith(_BEFORE_LOOKUP)
         reads.append(Read(name, path, is_lookup))
     return Namespace(values, reads)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import argparse
 import enum
 import functools
+import itertools
 import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from types import FunctionType, SimpleNamespace
+from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any
 
 import pandas as pd
@@ -15,9 +16,11 @@ import pandas as pd
 from surveymodels.errors.messages import listing
 from surveymodels.persistence.classes import is_plain_class
 from surveymodels.persistence.libraries import is_library
-from surveymodels.persistence.reads import Read, codes_in
+from surveymodels.persistence.reads import Read, codes_in, instructions
 
 _RECORDS = SimpleNamespace, argparse.Namespace
+_NAMING = "LOAD_ATTR", "LOAD_CONST"
+_CALLED_BY_FORMULAS = {"__call__", "memorize_chunk", "memorize_finish", "transform"}
 _WRITTEN = {"attribute": ".{}", "item": "[{!r}]", "call": "{!r}"}
 
 
@@ -25,12 +28,7 @@ def whole_object_messages(
     reads: Sequence[tuple[Read, object]], functions: Iterable[FunctionType]
 ) -> Iterator[str]:
     """Name each object that is saved whole and has entries which the saved code never names."""
-    words = {step.key for read, _ in reads for step in read.path}
-    for function in functions:
-        for code in codes_in(function.__code__):
-            parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-            words.update(code.co_names, code.co_consts, parameters)
-
+    words = _words_in(functions, {step.key for read, _ in reads for step in read.path})
     seen: dict[int, object] = {}
     for read, value in reads:
         if read.is_lookup and isinstance(value, Mapping):
@@ -48,6 +46,23 @@ def whole_object_messages(
                 "told which of its entries are read. To leave the others out, pass only the entry "
                 "that is needed, or read it by a fixed key, as in settings['cut']."
             )
+
+
+def _words_in(functions: Iterable[FunctionType], named: set[object]) -> set[object]:
+    """Add the attributes, constants and parameters of all but the methods that nothing calls."""
+    words = named | _CALLED_BY_FORMULAS
+    waiting = [function.__code__ for function in functions]
+    while reached := [code for code in waiting if not _is_method(code) or code.co_name in words]:
+        waiting = [code for code in waiting if code not in reached]
+        for code in itertools.chain.from_iterable(map(codes_in, reached)):
+            words.update(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
+            words.update(word for operation, word in instructions(code) if operation in _NAMING)
+    return words
+
+
+def _is_method(code: CodeType) -> bool:
+    scopes = code.co_qualname.split(".")
+    return len(scopes) > 1 and all(name.isidentifier() for name in scopes[-2:])
 
 
 def _unnamed_keys(value: Any, words: set[object], seen: dict[int, object]) -> Iterator[object]:

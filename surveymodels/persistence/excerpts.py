@@ -13,7 +13,7 @@ from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 from surveymodels.persistence.libraries import is_library
-from surveymodels.persistence.reads import Step
+from surveymodels.persistence.reads import CALLED, Step
 
 _SINGLE_VALUES = str, bytes, numbers.Number, datetime.date, type(None)
 
@@ -21,7 +21,7 @@ _SINGLE_VALUES = str, bytes, numbers.Number, datetime.date, type(None)
 class Excerpt:
     """Stands in for an object, and answers only what was asked of that."""
 
-    def __init__(self, entries: dict[tuple[str, object], object]) -> None:
+    def __init__(self, entries: dict[tuple[str, object], Any]) -> None:
         self._excerpt_entries = entries
 
     def __getattr__(self, name: str) -> object:
@@ -33,11 +33,13 @@ class Excerpt:
     def __getitem__(self, key: object) -> object:
         return self._excerpt_entries["item", key]
 
-    def __call__(self, *args: object) -> object:
+    def __call__(self, /, *args: object, **kwargs: object) -> object:
+        if CALLED in self._excerpt_entries:
+            return self._excerpt_entries[CALLED](*args, **kwargs)
         return self._excerpt_entries["call", args]
 
 
-def entries_of(excerpt: Excerpt) -> dict[tuple[str, object], object]:
+def entries_of(excerpt: Excerpt) -> dict[tuple[str, object], Any]:
     """Return what an excerpt holds, by the kind and key of each step."""
     return vars(excerpt)["_excerpt_entries"]
 
@@ -140,7 +142,11 @@ def _can_take(step: Step, value: object, owner: object, taken: list[Step]) -> bo
     """Tell whether a step is a mere look-up, which can be made ahead of the code."""
     if step.kind == "call":
         is_get = isinstance(owner, Mapping) and taken[-1] == ("attribute", "get")
-        return is_get or value is os.getenv or isinstance(value, Excerpt)
+        was_made = isinstance(value, Excerpt) and step in entries_of(value)
+        return is_get or was_made or value is os.getenv
+    if step == CALLED:
+        is_users = not is_library(type(value).__module__) and not isinstance(value, type)
+        return is_users and isinstance(type(value).__call__, FunctionType)
     is_special = step.kind == "attribute" and step.key.startswith("__")
     return _is_divisible(value) and not is_special and not isinstance(value, FunctionType)
 

@@ -31,6 +31,7 @@ class Read(NamedTuple):
 
 Instruction: TypeAlias = tuple[str, Any]
 
+CALLED = Step("attribute", "__call__")  # an object that is only called needs only that method
 LOOKUP_METHODS = "map", "replace", "isin", "rename_categories"
 _GLOBAL_LOADS = "LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"
 _CELL_LOADS = "LOAD_DEREF", "LOAD_CLASSDEREF", "LOAD_FROM_DICT_OR_DEREF"

@@ -28,7 +28,7 @@ def source_of(function: FunctionType) -> str | None:
         return vars(function)["stored_source"]
     code = function.__code__
     try:
-        definitions = _definitions("".join(inspect.findsource(code)[0]))
+        definitions = _definitions("".join(inspect.findsource(function)[0]))
     except (OSError, SyntaxError):
         return None
     named = [node for node in definitions if getattr(node, "name", "<lambda>") == code.co_name]

@@ -24,6 +24,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
+from surveymodels.data.namespace import capture
 from surveymodels.errors import DataWarning
 from surveymodels.persistence.libraries import is_library
 from surveymodels.persistence.sources import suits_oldest_python
@@ -50,13 +51,20 @@ class Config:
     def raised(self, x):
         return x**self.power
 
+    def __call__(self, x):
+        return self.raised(x)
+
+    def log_in(self):
+        return self.password
+
 
 config = Config()
 
 
 def saved(term, **names):
     """Return the stored names of a formula, which may use this module's."""
-    return eval("pickle.dumps(capture(term, ['x']))", {**globals(), **names, "term": term})
+    formula = eval("capture(term, ['x'])", globals() | names, {"capture": capture, "term": term})
+    return pickle.dumps(formula)
 
 
 def evaluated(content):
@@ -78,7 +86,7 @@ def reads_environment(x):
         *("x ** options['power']", "x ** options['model']['power']", "x ** options[KEY]"),
         *("x ** options.get('power')", "x ** record.power", "x ** module.power"),
         *("x ** frame['power'].mean()", "x ** int(os.environ['POWER'])", "x ** Config.power"),
-        *("config.raised(x)", "reads_entries(x)", "reads_environment(x)"),
+        *("config.raised(x)", "config(x)", "reads_entries(x)", "reads_environment(x)"),
     ],
 )
 def test_only_what_is_read_is_saved(term, monkeypatch):
@@ -250,7 +258,7 @@ def takes_options(x, given):
 
 
 def imports_late(x):
-    import tests.helpers  # noqa: F401
+    import tests.helpers  # noqa: F401, PLC0415
 
     return x**2
 
@@ -264,6 +272,7 @@ typed = eval("lambda x: x**2", {})
         ("takes_options(x, options)", "whole of options is in the file.*'password'"),
         ("takes_options(x, options['model'])", r"whole of options\['model'\].*'token'"),
         ("x ** frame.loc[frame.power > 0, 'power'].mean()", "whole of a frame.*'name'"),
+        ("np.apply_along_axis(config, 0, x)", "whole of config is in the file.*'password'"),
         ("x ** Kind(2).value", "class Kind is saved by name only"),
         ("locked(x)", "function locked is saved by name only.*lock"),
         ("imports_late(x)", "imports_late imports tests.helpers"),
@@ -273,7 +282,7 @@ typed = eval("lambda x: x**2", {})
 )
 def test_saving_says_what_falls_short(term, message):
     with pytest.warns(DataWarning, match=message):
-        content = saved(term, by_text=lambda x: x ** eval("record.power", {"record": Config}))
+        content = saved(term, by_text=lambda x: x ** eval("len('ab')"))
     assert_allclose(evaluated(content), X**2)
 
 
