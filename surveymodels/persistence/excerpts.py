@@ -8,6 +8,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import os
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
@@ -46,12 +47,13 @@ def entries_of(excerpt: Excerpt) -> dict[tuple[str, object], Any]:
 
 def values_in(value: object) -> Iterator[object]:
     """Yield the values that an excerpt holds at any depth, or any other value itself."""
-    if isinstance(value, Excerpt):
-        for entry in entries_of(value).values():
-            if entry is not value:
-                yield from values_in(entry)
-    else:
-        yield value
+    found = [value]
+    for each in found:
+        if isinstance(each, Excerpt):
+            known = set(map(id, found))
+            found.extend(entry for entry in entries_of(each).values() if id(entry) not in known)
+        else:
+            yield each
 
 
 def united(first: Mapping[Any, object], second: Mapping[Any, object]) -> dict[Any, object]:
@@ -75,7 +77,7 @@ class Usage:
 
     def __init__(self) -> None:
         self.whole: dict[int, object] = {}
-        self.submodules: dict[str, ModuleType] = {}  # which importing their package may not load
+        self.submodules: set[str] = set()  # which importing their package may not load
         self._parts: dict[int, tuple[object, dict[Step, object]]] = {}
 
     def extent(self) -> int:
@@ -83,16 +85,17 @@ class Usage:
         n_entries = sum(len(entries) for _, entries in self._parts.values())
         return n_entries + len(self._parts.keys() & self.whole.keys())
 
-    def follow(self, value: object, path: Iterable[Step]) -> tuple[object, list[Step]]:
+    def follow(self, value: Any, path: Iterable[Step]) -> tuple[object, list[Step]]:
         """Note a read. Return the object that it needs whole, and the steps that lead there."""
         taken: list[Step] = []
         owner = None
         for step in path:
             if _is_library_module(value):
                 inner = vars(value).get(step.key)
-                if not isinstance(inner, ModuleType):
+                name = f"{value.__name__}.{step.key}"
+                if inner is None or inner is not sys.modules.get(name):
                     break
-                self.submodules[inner.__name__] = inner
+                self.submodules.add(name)
             elif _can_take(step, value, owner, taken):
                 entries = self._parts.setdefault(id(value), (value, {}))[1]
                 try:

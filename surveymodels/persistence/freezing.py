@@ -23,10 +23,11 @@ from surveymodels.persistence.loaders import TRANSFORM
 from surveymodels.persistence.pickling import (
     CodePickler,
     Namespace,
+    closure_of,
     is_from_package,
     is_users_function,
 )
-from surveymodels.persistence.reads import computes_names
+from surveymodels.persistence.reads import computes_names, global_reads
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 # What may hold a user's functions, which deepcopy would share and not copy.
@@ -70,6 +71,13 @@ def frozen(value: Value, classes: bool = False) -> Value:
 def frozen_names(namespace: Namespace) -> dict[str, object]:
     """Copy what a formula or condition reads of the caller's values."""
     return _copy(namespace, True, {})
+
+
+def outer_values(function: FunctionType) -> dict[str, object]:
+    """Return the globals that a function reads, and the values in its closure."""
+    scope = function.__globals__
+    names = [read.name for read in global_reads(function.__code__, scope)]
+    return {name: scope[name] for name in names if name in scope} | closure_of(function)
 
 
 def _copy(value: object, classes: bool, twins: dict[int, object]) -> Any:

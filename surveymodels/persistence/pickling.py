@@ -174,13 +174,6 @@ def closure_of(function: FunctionType) -> dict[str, object]:
     return values
 
 
-def outer_values(function: FunctionType) -> dict[str, object]:
-    """Return the globals that a function reads, and the values in its closure."""
-    scope = function.__globals__
-    names = [read.name for read in global_reads(function.__code__, scope)]
-    return {name: scope[name] for name in names if name in scope} | closure_of(function)
-
-
 def is_users_function(value: object) -> bool:
     """Tell a function that the user wrote, or that a library's decorator made of one."""
     if not isinstance(value, FunctionType):

@@ -103,7 +103,7 @@ def portable(value: object) -> object:
     if saver.has_code or isinstance(value, Namespace):
         stored = _Call(loaders.restore_value, saver.file.getvalue(), saver.outside)
     if saver.usage.submodules:
-        imports = [_Call(loaders.restore_module, name) for name in saver.usage.submodules]
+        imports = [_Call(loaders.restore_module, name) for name in sorted(saver.usage.submodules)]
         stored = _Call(operator.getitem, [stored, *imports], 0)
     messages = list(dict.fromkeys(saver.shortfalls(value)))
     return _Cautioned(stored, messages) if messages else stored
@@ -192,6 +192,11 @@ class _Saver(CodePickler):
             yield from _shortfalls_of(function, source)
 
         reads = list(self.whole_reads)
+        if any(end is os.getenv for _, end in reads):
+            yield (
+                "The code calls os.getenv with a name that it computes, so it reads the "
+                "environment in which the file is loaded. Write the name out, or pass the value."
+            )
         if callable(value):
             reads.append((Read(f"the {type(value).__name__} that was passed"), value))
         if reads:  # a library's object, such as frame.loc, may hold a frame out of sight

@@ -273,6 +273,7 @@ typed = eval("lambda x: x**2", {})
         ("takes_options(x, options['model'])", r"whole of options\['model'\].*'token'"),
         ("x ** frame.loc[frame.power > 0, 'power'].mean()", "whole of a frame.*'name'"),
         ("np.apply_along_axis(config, 0, x)", "whole of config is in the file.*'password'"),
+        ("x ** int(os.getenv(KEY + '_unset', '2'))", "environment in which the file is loaded"),
         ("x ** Kind(2).value", "class Kind is saved by name only"),
         ("locked(x)", "function locked is saved by name only.*lock"),
         ("imports_late(x)", "imports_late imports tests.helpers"),

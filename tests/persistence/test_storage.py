@@ -52,7 +52,7 @@ def test_every_format_still_opens(version):
 
 def test_a_stored_fit_names_no_internals():
     strings = {
-        arg
+        str(arg)
         for _, arg, _ in pickletools.genops(
             pickle.dumps(MODELS["mnlogit"](design_of(), "bs(x, 4)").fit())
         )
