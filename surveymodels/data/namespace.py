@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import cast
 
 from surveymodels.errors import outside_frame
-from surveymodels.persistence.freezing import frozen_names
+from surveymodels.persistence.freezing import frozen
 from surveymodels.persistence.pickling import Namespace, Reduced
 from surveymodels.persistence.portable import portable
 from surveymodels.persistence.reads import CALLED, LOOKUP_METHODS, Read, global_reads
@@ -62,7 +62,7 @@ def capture(formula: str, columns: Sequence[Label]) -> Formula:
         is_needed = _is_outside_function(visible[name]) if bracket else name not in columns
         if is_needed:
             namespace[name] = visible[name]
-    return Formula(formula, frozen_names(as_read_by(formula, namespace)))
+    return Formula(formula, frozen(as_read_by(formula, namespace), classes=True))
 
 
 def as_read_by(text: str, values: Mapping[str, object]) -> Namespace:

@@ -54,7 +54,7 @@ def snapshot(value: Value) -> Value:
     elif type(value) in (list, tuple):
         items = [snapshot(item) for item in cast(list[object], value)]
         copied = items if isinstance(value, list) else tuple(items)
-    elif isinstance(value, Mapping):
+    elif isinstance(value, Mapping) and not isinstance(value, Namespace):  # which is frozen
         copied = {key: snapshot(item) for key, item in value.items()}
     return cast(Value, copied)
 
@@ -66,11 +66,6 @@ def frozen(value: Value, classes: bool = False) -> Value:
     outside itself, in which ``isinstance`` would fail on the copies.
     """
     return _copy(value, classes, {})
-
-
-def frozen_names(namespace: Namespace) -> dict[str, object]:
-    """Copy what a formula or condition reads of the caller's values."""
-    return _copy(namespace, True, {})
 
 
 def outer_values(function: FunctionType) -> dict[str, object]:
@@ -87,7 +82,7 @@ def _copy(value: object, classes: bool, twins: dict[int, object]) -> Any:
         outside = [twins.get(id(each)) or _plain_copy(each) for each in pickler.outside]
         return loaders.restore_value(pickler.file.getvalue(), outside)
     except Exception:  # a class's own way to pickle may raise anything
-        return dict(value.values) if isinstance(value, Namespace) else value
+        return value
 
 
 def _plain_copy(value: object) -> object:

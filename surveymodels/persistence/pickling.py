@@ -9,7 +9,6 @@ import operator
 import pickle
 import sys
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from types import CellType, FunctionType, MethodType
 from typing import Any, Self, TypeAlias
 
@@ -26,12 +25,12 @@ Reduced: TypeAlias = tuple[object, ...]  # what __reduce__ returns
 _NAMES_OF_FUNCTION = "__name__", "__qualname__", "__module__"
 
 
-@dataclass(frozen=True)
-class Namespace:
-    """The caller's values that a formula or condition names. It unpickles as a dict of them."""
+class Namespace(dict[str, object]):
+    """The caller's values that a formula or condition names. It is saved as a plain dict."""
 
-    values: Mapping[str, object]
-    reads: Iterable[Read]
+    def __init__(self, values: Mapping[str, object], reads: Iterable[Read]) -> None:
+        super().__init__(values)
+        self.reads = list(reads)
 
 
 class CodePickler(pickle.Pickler):
@@ -82,7 +81,7 @@ class CodePickler(pickle.Pickler):
         """Return how to rebuild the things that hold functions, where pickle has no way."""
         kind = type(value)
         if kind is Namespace:
-            return dict, (self._needed(value.values, value.reads),)
+            return dict, (self._needed(value, value.reads),)
         if kind is Excerpt:
             return loaders.restore_excerpt, (entries_of(value),)
         if kind is CellType:

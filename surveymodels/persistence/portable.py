@@ -30,7 +30,6 @@ from surveymodels.persistence.excerpts import Usage
 from surveymodels.persistence.libraries import is_library
 from surveymodels.persistence.pickling import (
     CodePickler,
-    Namespace,
     Reduced,
     found_by_name,
     is_from_package,
@@ -100,7 +99,7 @@ def portable(value: object) -> object:
         return value
     saver = _saver_of(value)
     stored = value
-    if saver.has_code or isinstance(value, Namespace):
+    if saver.has_code:
         stored = _Call(loaders.restore_value, saver.file.getvalue(), saver.outside)
     if saver.usage.submodules:
         imports = [_Call(loaders.restore_module, name) for name in sorted(saver.usage.submodules)]
@@ -185,7 +184,7 @@ class _Saver(CodePickler):
             is_module = isinstance(named, ModuleType)
             module = named.__name__ if is_module else named.__module__
             # A model class or an attribute's class, in a module, is where it should be.
-            if module == "__main__" or self._sources or isinstance(value, Namespace):
+            if module == "__main__" or self._sources or self.whole_reads:
                 yield _by_name_message(named, module, self._obstacle)
 
         for function, source in self._sources.items():

@@ -17,7 +17,7 @@ from surveymodels.data.query.column_values import truth_values
 from surveymodels.data.query.comparisons import comparable
 from surveymodels.data.query.expressions import DependsOnOtherRows, Evaluation
 from surveymodels.errors import SurveyError
-from surveymodels.persistence.freezing import frozen_names
+from surveymodels.persistence.freezing import frozen
 from surveymodels.persistence.pickling import Namespace
 from surveymodels.typing import Column, Label
 
@@ -51,7 +51,7 @@ class Condition:
         values = {name: visible[name] for name in outer_names}
         # The keys of a dict are looked up in the Unicode form that the text has been given.
         values |= {name: comparable(value) for name, value in values.items() if type(value) is dict}
-        self.outer = frozen_names(self._as_read(values))
+        self.outer: dict[str, object] = frozen(self._as_read(values), classes=True)
 
     def namespace(self) -> Namespace:
         """Return ``outer`` in the form in which it is saved."""
