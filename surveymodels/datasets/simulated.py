@@ -218,6 +218,6 @@ def _draw_panel(frame_size: np.ndarray, random: np.random.RandomState) -> pd.Dat
     frame["fpc"] = keys_by_stratum.transform("size")
 
     allocated = np.ceil(_SAMPLING_FRACTIONS[frame["size_class"]] * frame["fpc"])
-    n_drawn = np.minimum(np.maximum(allocated, _MIN_PER_STRATUM), frame["fpc"])
+    n_drawn = np.minimum(np.maximum(allocated, _MIN_PER_STRATUM), frame["fpc"].to_numpy())
     frame["weight"] = frame["fpc"] / n_drawn
     return frame[keys_by_stratum.rank() <= n_drawn]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterable
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 _MAX_HEIGHT_INCHES = 40  # keeps the image of a dot plot with very many rows to a usable size
 _SERIES_SPREAD = 0.7  # the share of a row's height over which its dots are spread
@@ -21,6 +23,7 @@ _MAX_VECTOR_POINTS = 5000  # more are drawn as an image, to keep a PDF or SVG fi
 _POINTS_PER_BIN = 25  # for a mean that is steady enough to show a trend
 _MIN_BINS = 2  # the fewest that make a line
 _MAX_BINS = 20  # more would only add noise to it
+_NUMBERING = threading.Lock()  # pyplot may give two threads one number, and so one figure
 
 
 def pyplot() -> ModuleType:
@@ -32,10 +35,16 @@ def pyplot() -> ModuleType:
     return plt
 
 
+def figure(width: float, height: float) -> Figure:
+    """Return a new figure of pyplot's."""
+    with _NUMBERING:
+        return pyplot().figure(figsize=(width, height), layout="constrained")
+
+
 def axes(ax: Axes | None, width: float = 7, height: float = 4) -> Axes:
     """Return the user's axes, or new ones."""
     if ax is None:
-        ax = pyplot().subplots(figsize=(width, height), layout="constrained")[1]
+        ax = figure(width, height).subplots()
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.data.columns.frames import with_sorted_dictionaries
+from surveymodels.data.columns.rounding import DOUBLE
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.io.column_types import common_type, converted
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 #: What pandas saved of a column: its "pandas_type", "numpy_type" and "metadata".
 _ColumnMetadata: TypeAlias = dict[str, object]
 
+_INTEGER = np.dtype(np.int64)
 _MAGIC_BYTES = b"PAR1"
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _HIDDEN_NAME = re.compile(r"\.|_[^=]*$")  # .crc or _SUCCESS, but not the key _id=3
@@ -183,21 +185,21 @@ def _exact_numbers(values: pa.ChunkedArray) -> pd.Series:
     """Convert decimals, or integers with missing values, keeping every digit of an id."""
     has_decimal_places = getattr(values.type, "scale", 0) != 0
     if has_decimal_places:
-        return values.to_pandas().astype(float)
+        return values.to_pandas().astype(DOUBLE)
     try:
         integers = values.cast("int64").to_pandas(types_mapper=lambda _: pd.Int64Dtype())
     except ValueError:  # too long for an int64
         return values.cast("string").to_pandas()
     if not integers.hasnans:
-        return integers.astype(np.int64)
-    return integers if has_long_integers(integers) else integers.astype(float)
+        return integers.astype(_INTEGER)
+    return integers if has_long_integers(integers) else integers.astype(DOUBLE)
 
 
 def _widened(column: pd.Series) -> pd.Series:
     """Widen small integers, in which age * 2 would overflow."""
-    if column.dtype.kind not in "iu" or column.dtype.itemsize == np.dtype(np.int64).itemsize:
+    if column.dtype.kind not in "iu" or column.dtype.itemsize == _INTEGER.itemsize:
         return column
-    return column.astype(np.int64 if isinstance(column.dtype, np.dtype) else "Int64")
+    return column.astype(_INTEGER if isinstance(column.dtype, np.dtype) else pd.Int64Dtype())
 
 
 def _with_folder_keys(
@@ -229,7 +231,7 @@ def folder_keys(files: list[Path], schema: pa.Schema) -> dict[str, pd.Series]:
     for name in names:
         if name not in schema.names:
             texts = pd.Series([keys.get(name, _NULL_KEY) for keys in keys_by_file])
-            columns[name] = _typed_key(texts.mask(texts == _NULL_KEY), saved.get(name))
+            columns[name] = _typed_key(texts.mask((texts == _NULL_KEY).to_numpy()), saved.get(name))
     return columns
 
 
@@ -253,10 +255,10 @@ def _typed_key(texts: pd.Series, saved: _ColumnMetadata | None) -> pd.Series:
     numpy_type = str(saved.get("numpy_type"))
 
     if pandas_type == "categorical":
-        return _typed_key(texts, saved=None).astype("category")
+        return _typed_key(texts, saved=None).astype(pd.CategoricalDtype())
     if pandas_type == "bool":
         booleans = texts.str.lower().map({"true": True, "false": False})
-        return booleans.astype("boolean" if texts.hasnans else bool)
+        return booleans.astype(pd.BooleanDtype() if texts.hasnans else np.dtype(bool))
     if numpy_type.startswith("timedelta64"):
         unit, _ = np.datetime_data(numpy_type)
         return pd.to_timedelta(pd.to_numeric(texts), unit=unit)
@@ -265,7 +267,7 @@ def _typed_key(texts: pd.Series, saved: _ColumnMetadata | None) -> pd.Series:
             import_optional("pyarrow", "Parquet").chunked_array([texts], "string")
         )
     if pandas_type.startswith(("float", "decimal")):
-        return texts.astype(np.float32 if pandas_type == "float32" else float)
+        return texts.astype(np.dtype(np.float32) if pandas_type == "float32" else DOUBLE)
     if pandas_type.startswith("date"):
         return _date_key(texts, pandas_type, saved.get("metadata"))
     if numpy_type.startswith("period"):

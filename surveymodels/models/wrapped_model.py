@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import copy
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,12 @@ from statsmodels.base.model import LikelihoodModel
 from surveymodels.errors import SurveyError
 from surveymodels.fitting.user.conditioning import Block, triangle_of
 from surveymodels.models.ordered import warn_if_alphabetical
+from surveymodels.models.ordinary_fit import DEFAULT_START, ordinary_params, signature_of
 from surveymodels.models.specification.frame import ModelFrame
 from surveymodels.models.specification.parameters import INTERCEPT, Parameters, term_positions
 from surveymodels.models.specification.specification import RatioName
 from surveymodels.models.unclipped import unclipped_loglikeobs
 
-DEFAULT_START = 0.1  # for a parameter that the ordinary fit could not give
-_FIT_OPTIONS = {"disp": 0, "maxiter": 200}  # of the ordinary fit, where the model takes them
 # The further matrices of zero-inflated and beta models, which are a constant if not given.
 _OPTIONAL_MATRICES = frozenset({"exog_infl", "exog_precision"})
 
@@ -155,14 +153,13 @@ class WrappedModel:
         rotated = np.array(params, dtype=float)
         for place, rotation in self._rotations:
             rotated[place] = rotation @ rotated[place]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # trial steps may leave its range
+        with np.errstate(all="ignore"):  # trial steps may leave its range
             return unclipped_loglikeobs(self._instance, rotated)
 
     def predict(self, params: ArrayLike, x: np.ndarray, which: str) -> np.ndarray:
         """Return the model's prediction for rows ``x`` that have the columns of ``frame.x``."""
         class_name = self.model_class.__name__
-        accepted = _signature_of(self._instance.predict)
+        accepted = signature_of(self._instance.predict)
         arguments: dict[str, object] = {
             name: x[:, columns] for name, columns in self.matrix_columns.items()
         }
@@ -174,8 +171,9 @@ class WrappedModel:
                 raise SurveyError(f"{class_name}.predict takes no which=. Leave it out.")
             arguments["which"] = which
 
+        instance = _private_copy(self._instance)
         try:
-            return np.asarray(self._instance.predict(np.array(params, dtype=float), **arguments))
+            return np.asarray(instance.predict(np.array(params, dtype=float), **arguments))
         except NotImplementedError:
             message = f"Define {class_name}.predict(params, exog) to get predictions."
             raise NotImplementedError(message) from None
@@ -222,10 +220,6 @@ def is_from_statsmodels(model_class: type) -> bool:
     return model_class.__module__.startswith("statsmodels.")
 
 
-def _signature_of(function: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(function).parameters
-
-
 def check_takes_offsets(model_class: type, roles: Iterable[str]) -> None:
     """Refuse an offset that a statsmodels constructor, which takes any keyword, would ignore."""
     if not is_from_statsmodels(model_class):
@@ -233,7 +227,7 @@ def check_takes_offsets(model_class: type, roles: Iterable[str]) -> None:
     accepted: set[str] = set()
     for base in model_class.__mro__[:-1]:  # all but object
         if "__init__" in vars(base):
-            accepted.update(_signature_of(vars(base)["__init__"]))
+            accepted.update(signature_of(vars(base)["__init__"]))
     for role in roles:
         if role not in accepted:
             raise SurveyError(f"{model_class.__name__} takes no {role}. Leave it out.")
@@ -272,6 +266,18 @@ def _orthonormal(exog: pd.DataFrame, *, has_cut_point: bool) -> tuple[pd.DataFra
     return basis, rotation
 
 
+def _private_copy(instance: LikelihoodModel) -> LikelihoodModel:
+    """Copy a model and those inside it, but not their data, for one thread to predict with.
+
+    A zero-inflated model predicts by putting the new rows in place of its own for a moment.
+    """
+    copied = copy.copy(instance)
+    for name, part in vars(instance).items():
+        if isinstance(part, LikelihoodModel):
+            setattr(copied, name, copy.copy(part))
+    return copied
+
+
 def _check_has_row_likelihoods(instance: LikelihoodModel, n_rows: int) -> None:
     """Refuse a model that has no ``loglikeobs``, or that has dropped rows, as by truncation."""
     class_name = type(instance).__name__
@@ -291,15 +297,7 @@ def _ordinary_fit(instance: LikelihoodModel) -> pd.Series:
 
     Fitting also switches some models to the parameters that they report.
     """
-    accepted = _signature_of(instance.fit)
-    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in accepted.values())
-    options = {name: value for name, value in _FIT_OPTIONS.items() if takes_any or name in accepted}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the survey fit reports for itself
-        try:
-            params = instance.fit(**options).params
-        except (ValueError, IndexError, np.linalg.LinAlgError):
-            params = np.full(len(instance.exog_names), np.nan)
+    params = ordinary_params(instance)
     if np.ndim(params) != 1:
         raise SurveyError(
             f"{type(instance).__name__} has a table of parameters. Use SurveyMNLogit."

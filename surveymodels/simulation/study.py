@@ -273,7 +273,8 @@ def repeat(
                 estimates, truth.index, is_scalar_truth, name
             )
 
-    event_table = pd.DataFrame(events, columns=list(_Event._fields)).astype({"failed": bool})
+    event_table = pd.DataFrame(events, columns=list(_Event._fields))
+    event_table["failed"] = event_table["failed"].to_numpy(dtype=bool)
     study = Study(truth, by_estimator, event_table, alpha)
     for name, failures in study.failures.groupby("estimator"):
         first_message = failures["message"].iloc[0]

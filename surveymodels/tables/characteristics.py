@@ -154,7 +154,7 @@ class Characteristic:
         notes = ["no sample" if pd.isna(note) else note for note in frame["note"]]
 
         frame = frame.assign(**self._unit_counts(groups, n_levels))
-        frame = frame.reindex(columns=_NUMERIC_COLUMNS).astype({"count": "Int64"})
+        frame = frame.reindex(columns=_NUMERIC_COLUMNS).astype({"count": pd.Int64Dtype()})
         frame["note"] = notes
         frame.insert(0, "statistic", self.statistic)
         frame.insert(0, "group", pd.Series(groups.levels.repeat(n_levels), dtype=object))

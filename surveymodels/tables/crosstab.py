@@ -260,7 +260,7 @@ class Crosstab(Estimates):
         frame = self._with_totals
         notes = frame["note"]
         if self._layout.kind == "counts":
-            notes = notes.mask(frame["count"] == 0, "no sampled unit, so no interval")
+            notes = notes.mask(frame["count"].to_numpy() == 0, "no sampled unit, so no interval")
         notes = notes[notes != ""]
         return [
             f"{note.capitalize()}: {listing(cells.index)}." for note, cells in notes.groupby(notes)

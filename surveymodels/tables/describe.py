@@ -93,7 +93,7 @@ class Description(Stored, Tabular):
 
         keys = ["variable", "level", "group"]
         # Levels in their own order count as sorted, so that .loc gives no warning.
-        factorized = [pd.factorize(frame[key].astype(str)) for key in keys]
+        factorized = [pd.factorize(frame[key].map(str)) for key in keys]
         codes, levels = zip(*factorized, strict=True)
         index = pd.MultiIndex(levels, codes, names=keys)
         return frame.drop(columns=keys).set_axis(index)

@@ -61,7 +61,7 @@ def is_single(dtype: object) -> bool:
 def to_numbers(column: pd.Series) -> np.ndarray:
     """Return float64 values with NaN for missing. Text is an error."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        column = without_missing_codes(column.astype(object))
+        column = without_missing_codes(column.astype(np.dtype(object)))
     if kind_of(column) == "label":
         raise SurveyError(
             f"Column {shown(column.name)} must be numeric, but holds "
@@ -77,7 +77,7 @@ def without_missing_codes(column: pd.Series) -> pd.Series:
     if column.dtype != object or not types.infer_dtype(column, skipna=True).startswith("mixed"):
         return column
     is_code = [type(value).__name__ == "StataMissingValue" for value in column.tolist()]
-    return column.mask(is_code) if any(is_code) else column
+    return column.mask(np.array(is_code)) if any(is_code) else column
 
 
 def exact_zeros(values: np.ndarray) -> np.ndarray:

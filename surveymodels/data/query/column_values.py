@@ -52,7 +52,9 @@ def _in_comparable_type(column: pd.Series, values: np.ndarray) -> pd.Series:
         # Small integers would overflow, and floats lose long ids.
         if np.nanmax(np.abs(values), initial=0) >= LONG_INTEGER:
             return column
-        return pd.Series(values).astype("Int64" if column.hasnans else np.int64)
+        if column.hasnans:
+            return pd.Series(values, dtype=pd.Int64Dtype())
+        return pd.Series(values.astype(np.int64))
 
     is_tiny = (np.abs(values) < SAS_ZERO) & (values != 0)
     if len(np.unique(values[is_tiny])) == 1:  # SAS's zero; several are real values

@@ -160,7 +160,8 @@ def _as_mask(truth: object) -> np.ndarray:
 
 
 def _without_categories(column: pd.Series) -> pd.Series:
-    return column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    return column.astype(np.dtype(object)) if is_categorical else column
 
 
 def _warn_if_unlike(column: pd.Series, constants: list[object]) -> None:

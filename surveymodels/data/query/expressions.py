@@ -340,5 +340,4 @@ def _with_missing(value: Subexpression) -> object:
     if not isinstance(data, pd.Series) or value.unknown is None or not value.unknown.any():
         return data
     nullable = data.astype(pd.BooleanDtype()) if data.dtype == bool else data
-    positions = np.where(value.unknown, -1, np.arange(len(data)))
-    return pd.Series(nullable.array.take(positions, allow_fill=True), data.index, name=data.name)
+    return nullable.mask(value.unknown)

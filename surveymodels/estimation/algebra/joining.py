@@ -42,7 +42,7 @@ def _joined_index(
         labels = part.index.to_frame(index=False)
         frame = labels[domains].assign(**{variable: name})
         if has_classes:
-            frame[class_name] = labels.iloc[:, -1].astype(object) if part.classes else ""
+            frame[class_name] = labels.iloc[:, -1].astype(np.dtype(object)) if part.classes else ""
         frames.append(frame)
     frame = pd.concat(frames, ignore_index=True)
 

@@ -40,7 +40,7 @@ class KnownTotals:
                 else:
                     numbers[name] = total
             totals = pd.DataFrame(numbers, index=[0])
-        self.frame = pd.DataFrame(totals).astype(float)
+        self.frame = pd.DataFrame(totals).astype(np.dtype(float))
 
         sizes = self._stated_sizes(size)
         if sizes:
@@ -48,7 +48,7 @@ class KnownTotals:
                 check_equal_sums(sizes)
             self.frame["Intercept"] = float(next(iter(sizes.values())))
 
-        not_finite = self.frame.columns[~np.isfinite(self.frame).all()]
+        not_finite = self.frame.columns[~np.isfinite(self.frame.to_numpy()).all(axis=0)]
         if len(not_finite):
             raise SurveyError(f"The total of {listing(not_finite)} is not finite. Give a number.")
 

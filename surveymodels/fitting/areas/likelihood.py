@@ -213,8 +213,9 @@ class AreaLikelihood(Likelihood):
             current = current.updated(trial, is_accepted)
             step_share = np.where(is_accepted, 1, step_share / _STEP_CUT)
 
-        self._last_modes = modes + step
-        return self._last_modes, np.linalg.cholesky(np.linalg.inv(current.curvature))
+        modes = modes + step
+        self._last_modes = modes
+        return modes, np.linalg.cholesky(np.linalg.inv(current.curvature))
 
     def _area_slices(self, entries_per_row: int) -> list[slice]:
         """Cut the areas into runs of about ``_CHUNK_ENTRIES``; no area is divided."""

@@ -205,9 +205,11 @@ class UserEquation(NumericalEquation):
     def scores(self, params: np.ndarray, rows: Rows) -> np.ndarray:
         # A user's function gives all rows at once, so they are kept for the next block.
         key = params.tobytes()
-        if self._cached is None or self._cached.key != key:
-            self._cached = _CachedScores(key, self.all_scores(params))
-        return self._cached.scores[rows]
+        cached = self._cached  # read once, since another thread may replace it
+        if cached is None or cached.key != key:
+            cached = _CachedScores(key, self.all_scores(params))
+            self._cached = cached
+        return cached.scores[rows]
 
     def score_totals(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
         public_totals = [

@@ -108,7 +108,7 @@ def _load_sheet(
 
 def _worksheets(file: IO[bytes]) -> list[_Sheet]:
     """Open a workbook as openpyxl's ``load_workbook`` does, but for its values alone."""
-    excel = import_optional("openpyxl.reader.excel", "an Excel workbook")
+    excel = import_optional("openpyxl", "an Excel workbook").reader.excel
     reader = excel.ExcelReader(file, read_only=True, data_only=True, keep_links=False)
     reader.archive = ValuesArchive(file)
     reader.valid_files = reader.archive.namelist()

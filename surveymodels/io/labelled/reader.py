@@ -222,7 +222,7 @@ def _from_storage(column: pd.Series, storage_type: str, decode: _Decoder) -> pd.
         texts = pd.Series([decode(text) or np.nan for text in distinct], dtype=column.dtype)
         return pd.Series(texts.array.take(codes, allow_fill=True))
     # In a small storage type, age * 2 would overflow.
-    numbers = column.astype(np.int64 if types.is_integer_dtype(column.dtype) else float)
+    numbers = column.astype(np.dtype(np.int64 if types.is_integer_dtype(column.dtype) else float))
     return _as_short_decimals(numbers) if storage_type == "float" else numbers
 
 
@@ -269,10 +269,10 @@ def _without_user_missing(
         high = _decoded_code(missing_range["hi"], decode)
         codes = pd.Series(list(labels), dtype=column.dtype)
         if isinstance(low, str):  # text has single missing values, not ranges
-            column = column.mask(column == low)
+            column = column.mask((column == low).to_numpy())
             kept_codes = codes[codes != low]
         else:
-            column = column.mask(column.between(low, high))
+            column = column.mask(column.between(low, high).to_numpy())
             kept_codes = codes[~codes.between(low, high)]
         labels = {code: labels[code] for code in kept_codes.tolist()}
     return column, labels
@@ -298,5 +298,5 @@ def _typed_column(
     if column.dtype == float:
         is_exact_integer = (column % 1 == 0) & (column.abs() <= MAX_EXACT_INTEGER)
         if is_exact_integer.all():
-            return column.astype(np.int64)
+            return column.astype(np.dtype(np.int64))
     return column

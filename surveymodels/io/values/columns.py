@@ -100,11 +100,11 @@ def _typed_column(
     if is_date_format(declared_type):
         return dates.to_dates_in_format(values, str(declared_type))
     if declared_type == "category" and not all(map(numerals.is_numeral, values.texts)):
-        return _text_column(cells).astype("category")
+        return _text_column(cells).astype(pd.CategoricalDtype())
 
     inferred = _inferred_column(column, notation, options)
     inferred = without_codes(inferred, options.missing_codes(cells.name))
-    return inferred.astype("category") if declared_type == "category" else inferred
+    return inferred.astype(pd.CategoricalDtype()) if declared_type == "category" else inferred
 
 
 def _parsed_column(
@@ -248,7 +248,7 @@ def apply_missing_and_types(column: pd.Series, options: ReadOptions) -> pd.Serie
     if declared_type is None:
         return column
     if declared_type == "category":
-        return column.astype("category")
+        return column.astype(pd.CategoricalDtype())
     if declared_type == "number" and types.is_numeric_dtype(column.dtype):
         return column
     if declared_type == "date" and column.dtype.kind == "M":

@@ -206,7 +206,7 @@ def _has_two_columns(endog: Column) -> bool:
 
 def _proportion_and_trials(counts: Column, var_weights: Column) -> tuple[Column, Column]:
     """Turn columns of successes and failures into an outcome and its ``var_weights``."""
-    table = pd.DataFrame(counts).astype(float)
+    table = pd.DataFrame(counts).astype(np.dtype(float))
     trials = table.sum(axis=1, skipna=False)
     if var_weights is not None or (table < 0).any(axis=None) or (trials == 0).any():
         raise SurveyError(

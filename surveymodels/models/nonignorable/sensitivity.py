@@ -90,9 +90,8 @@ class Sensitivity(Tabular):
 
     def _draw_together(self) -> tuple[Figure, Axes]:
         """Draw all the totals in one panel; return the figure, and an empty panel below."""
-        figure, (top, bottom) = plotting.pyplot().subplots(
-            2, sharex=True, figsize=(7, 5.5), height_ratios=(2, 1), layout="constrained"
-        )
+        figure = plotting.figure(7, 5.5)
+        top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
         levels = list(range(1, self.totals.index.nlevels))
         wide = {name: column.unstack(levels, sort=False) for name, column in self.totals.items()}
         plotting.line_plot(wide["estimate"], "estimate", top, (wide["lower"], wide["upper"]))
@@ -113,8 +112,7 @@ class Sensitivity(Tabular):
         n_panels = n_classes + 1
         columns = 2 if n_classes == 3 else min(n_panels, 3)  # four panels make a square
         rows = n_classes // columns + 1
-        inches = 3.4 * columns, 2.5 * rows + 0.9
-        figure = plotting.pyplot().figure(figsize=inches, layout="constrained")
+        figure = plotting.figure(width=3.4 * columns, height=2.5 * rows + 0.9)
         for code, label in enumerate(classes):
             ax = plotting.axes(figure.add_subplot(rows, columns, code + 1))
             totals = self.totals.iloc[code::n_classes].set_axis(self.loglike.index)
