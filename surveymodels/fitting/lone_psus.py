@@ -11,7 +11,8 @@ from scipy import sparse
 
 from surveymodels.design.samples.lone_psus import MATERIAL_SHARE, TRIAL_ROWS, single_psus
 from surveymodels.design.samples.sample import Sample
-from surveymodels.fitting.solving.solver import Reference, Solution
+from surveymodels.fitting.solving.block_arrow import block_null_space
+from surveymodels.fitting.solving.solver import Solution
 from surveymodels.fitting.weighted_equation import WeightedEquation
 from surveymodels.linalg.inverses import generalized_inverse, null_space
 from surveymodels.linalg.matrices import Matrix, dense, group_totals
@@ -73,7 +74,7 @@ def _lone_among(
     plain, scaled, squared = equation.gram_matrices(params, rows, moments)
     if sparse.issparse(plain):
         doubled = sparse.bmat([[plain, scaled], [scaled, squared]], "csr")
-        null = Reference.of(sparse.csr_array(doubled)).null
+        null = block_null_space(sparse.csr_array(doubled))
     else:
         null = null_space(np.block([[plain, scaled], [scaled, squared]]))
 

@@ -10,6 +10,7 @@ _FEW_FOR_EIGEN = 200  # columns, up to which an eigendecomposition takes little 
 _PIVOT_TOLERANCE_FACTOR = 100
 # What a Cholesky factor leaves of a matrix with a unit diagonal is rounding error up to this.
 _MAX_REMAINDER = 1e-8
+ZERO_SQUARES = 1e-12  # a smaller share of a sum of squares is left by rounding
 
 
 def generalized_inverse(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
@@ -31,20 +32,23 @@ def generalized_inverse(matrix: np.ndarray, tolerance: float = 1e-12) -> np.ndar
     return (directions / eigenvalues[is_nonzero]) @ directions.T
 
 
-def null_space(gram: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
+def null_space(gram: np.ndarray, squares: np.ndarray | None = None) -> np.ndarray:
     """Return a basis, (columns, any), of the combinations of columns whose sum of squares is zero.
 
-    The matrix of products is scaled to a unit diagonal. A pivot under ``tolerance`` counts as zero.
+    Zero is judged against the columns' own sums of ``squares``, which are the diagonal by default.
     """
-    scale = np.sqrt(np.abs(np.diag(gram)))
+    scale = np.sqrt(np.abs(np.diag(gram) if squares is None else squares))
     scale[scale == 0] = 1
-    root, pivots, rank, _ = linalg.lapack.dpstrf(gram / np.outer(scale, scale), tol=tolerance)
+    scaled = gram / np.outer(scale, scale)
+    if not np.diag(scaled).max(initial=0) > ZERO_SQUARES:
+        return np.diag(1 / scale)
+    root, pivots, rank, _ = linalg.lapack.dpstrf(scaled, tol=ZERO_SQUARES)
     independent = pivots[:rank] - 1  # LAPACK counts from 1
     dependent = pivots[rank:] - 1
 
     basis = np.zeros((len(gram), len(dependent)))
     basis[dependent] = np.eye(len(dependent))
-    if rank and len(dependent):
+    if len(dependent):
         basis[independent] = -linalg.solve_triangular(root[:rank, :rank], root[:rank, rank:])
     return basis / scale[:, None]
 

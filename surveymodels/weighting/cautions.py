@@ -29,6 +29,7 @@ from surveymodels.weighting.margins import Margin
 
 _ROUNDED_SHARES = 0.02  # how far rounded shares may add to other than their whole
 _MOST_LEFT_BY_RESPONSE = 2  # a subset that is short by a larger factor is taken for a domain
+_LEAST_ELIGIBLE = 0.8  # of the weights; a step may be there to take out what a frame overcovers
 
 
 def warn_of_counts(sample: Sample, margins: Sequence[Margin]) -> None:
@@ -126,7 +127,7 @@ def _size_message(
         most_growth = checks.MAX_RATIO
 
     growth = size / sample.weights.sum()
-    if 1 <= growth <= most_growth:
+    if _LEAST_ELIGIBLE <= growth <= most_growth:
         return None
     return checks.size_mismatch_message(sample, size, size_se)
 

@@ -143,6 +143,7 @@ def test_a_step_may_mend_the_scale_or_make_up_for_nonresponse(step):
     for whole in (1, 100, len(SAMPLE)):
         step(design_of(), shares * whole)
     step(sv.SurveyDesign(SAMPLE), counts(POPULATION))
+    step(design_of(), counts(POPULATION) * 0.85)
     step(design_of(SAMPLE[:100]), counts(POPULATION))
     step(design_of().subset("answered"), counts(POPULATION))
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from surveymodels.linalg.inverses import ZERO_SQUARES, null_space
 from surveymodels.linalg.matrices import (
     Matrix,
     Sparse,
@@ -20,6 +21,7 @@ from surveymodels.linalg.matrices import (
     dense_if_full,
     diagonal,
     indicator,
+    scale_rows,
 )
 
 _MOST_NEIGHBOURS = 40  # a column that meets more usually belongs to the border
@@ -69,6 +71,31 @@ def block_axes(information: Matrix, reference: Matrix) -> tuple[np.ndarray, Matr
     border_directions = sparse.csr_array(border_basis @ whitening @ rotation)
     directions = sparse.hstack([block_directions, border_directions], "csc")
     return np.r_[block_curvature, border_curvature], sparse.csc_array(scaling @ directions)
+
+
+def block_null_space(gram: Sparse) -> np.ndarray:
+    """Return :func:`null_space` of a sparse matrix of products: the blocks', then the border's."""
+    scale = np.sqrt(gram.diagonal())
+    scaling = diagonal(1 / np.where(scale > 0, scale, 1))
+    gram = sparse.csr_array(scaling @ gram @ scaling)
+    pattern = sparse.csr_array(abs(gram) + diagonal(np.ones(len(scale))))
+    is_border = _find_border(pattern)
+    inner = np.flatnonzero(~is_border)
+    border = np.flatnonzero(is_border)
+    squares, vectors = _block_eigen(gram[inner][:, inner], pattern[inner][:, inner])
+
+    is_null = squares < ZERO_SQUARES
+    cross = dense_if_full(vectors.T @ gram[inner][:, border])
+    regression = scale_rows(cross, 1 / np.where(is_null, np.inf, squares))
+    schur_complement = dense(gram[border][:, border]) - dense(cross.T @ regression)
+    in_border = null_space(schur_complement, np.ones(len(border)))
+
+    n_of_blocks = int(is_null.sum())
+    basis = np.zeros((len(scale), n_of_blocks + in_border.shape[1]))
+    basis[inner, :n_of_blocks] = dense(sparse.csc_array(vectors)[:, is_null])
+    basis[inner, n_of_blocks:] = -(vectors @ (regression @ in_border))
+    basis[border, n_of_blocks:] = in_border
+    return scaling @ basis
 
 
 def _whitening(reference: np.ndarray) -> np.ndarray:
