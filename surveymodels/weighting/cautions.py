@@ -38,7 +38,10 @@ def warn_of_counts(sample: Sample, margins: Sequence[Margin]) -> None:
     if _is_relative(sample, size):
         return
     units = np.where(sample.weights != 0, sample.freq, 0)
+    n_units = units.sum()
     for margin in margins:
+        if margin.targets.min() >= n_units:  # spares a pass over the rows
+            continue
         sampled = group_totals(units[None], margin.cells.codes, margin.cells.size)[0]
         sampled[margin.targets == 0] = 0  # such a target leaves a cell out on purpose
         oversampling = checks.oversampling_message(sampled, margin.targets, margin.cells.levels)

@@ -25,19 +25,24 @@ def single_psus(sample: Sample, rows: np.ndarray) -> np.ndarray:
 
 def lies_in_one_psu(sample: Sample, groups: Labels) -> np.ndarray:
     """Mark the groups whose rows with weight all belong to a single PSU."""
-    rows = np.flatnonzero((sample.weights != 0) & (groups.codes >= 0))
-    spacing = len(rows) // TRIAL_ROWS
-    if spacing > 1:
-        is_spread = _is_spread(sample, groups, rows[::spacing])
-        rows = rows[~is_spread[groups.codes[rows]]]
-    if not rows.size:
-        return np.zeros(groups.size, dtype=bool)
+
+    def used(rows: np.ndarray) -> np.ndarray:
+        return rows[(sample.weights[rows] != 0) & (groups.codes[rows] >= 0)]
+
+    spacing = max(len(sample) // TRIAL_ROWS, 1)
+    trial_rows = used(np.arange(0, len(sample), spacing))
+    is_open = ~_is_spread(sample, groups, trial_rows)
+    if not is_open.any():
+        return is_open
+    rows = used(np.flatnonzero(is_open[groups.codes]))
     has_rows = np.bincount(groups.codes[rows], minlength=groups.size) > 0
     return has_rows & ~_is_spread(sample, groups, rows)
 
 
 def _is_spread(sample: Sample, groups: Labels, rows: np.ndarray) -> np.ndarray:
     """Mark the groups that these rows show not to lie in a single PSU."""
+    if not rows.size:
+        return np.zeros(groups.size, dtype=bool)
     psus = single_psus(sample, rows)
     codes = groups.codes[rows]
     some_psu = np.full(groups.size, -1)
