@@ -18,6 +18,7 @@ _QUOTED_TEXT = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
 _NAME_AND_BRACKET = re.compile(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*=[^=])(\s*\()?")
 # The attributes, keys and arguments that follow a name, as far as their brackets hold no others.
 _ENTRIES = re.compile(r"\w+(\s*(\.\s*\w+|\[[^][]*\]|\([^()]*\)))*")
+_MAY_HIDE_CODE = re.compile(r"""\bf['"]|\\['"]""")  # an f-string, or an escaped quote
 _BEFORE_LOOKUP = tuple(f".{method}(" for method in LOOKUP_METHODS)
 
 
@@ -67,6 +68,8 @@ def capture(formula: str, columns: Sequence[Label]) -> Formula:
 
 def as_read_by(text: str, values: Mapping[str, object]) -> Namespace:
     """Return some values with the uses that a formula or condition makes of them."""
+    if _MAY_HIDE_CODE.search(text):
+        return Namespace(values, map(Read, values))
     has_own_variables = re.search(r"\b(lambda|for)\b", text)  # which may hide the caller's
     keys = {} if has_own_variables else values
     code = _QUOTED_TEXT.sub(lambda match: " " * len(match.group()), text)
