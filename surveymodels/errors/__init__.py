@@ -4,9 +4,10 @@ Inside a public call a warning is a value, a ``Caution``. Python's filters belon
 process, so the package never changes them: it collects and drops cautions for one thread alone.
 """
 
+import re
 import sys
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -105,7 +106,13 @@ class Caution(NamedTuple):
     matter: Hashable = None
 
 
-_collected: ContextVar[list[Caution] | None] = ContextVar("collected", default=None)
+def _emit(cautions: Iterable[Caution]) -> None:
+    """Warn of each distinct caution, pointing at the user's line."""
+    for caution in dict.fromkeys(cautions):
+        warnings.warn(caution.message, caution.category, stacklevel=outside_frame()[1])
+
+
+_receiver: ContextVar[Callable[[Iterable[Caution]], None]] = ContextVar("receiver", default=_emit)
 
 
 def warn(message: str, category: type[SurveyWarning], matter: Hashable = None) -> None:
@@ -114,24 +121,43 @@ def warn(message: str, category: type[SurveyWarning], matter: Hashable = None) -
 
 
 def give(cautions: Iterable[Caution]) -> None:
-    """Pass cautions to the block that is collecting them, or else warn of each distinct one."""
-    collected = _collected.get()
-    if collected is not None:
-        collected.extend(cautions)
-        return
-    for caution in dict.fromkeys(cautions):
-        warnings.warn(caution.message, caution.category, stacklevel=outside_frame()[1])
+    """Pass cautions to the block that is collecting them, or else to the user."""
+    _receiver.get()(cautions)
 
 
 @contextmanager
-def collecting() -> Iterator[list[Caution]]:
-    """Put the block's cautions in a list. None reaches the user unless it is passed to ``give``."""
-    cautions: list[Caution] = []
-    token = _collected.set(cautions)
+def collecting(*, obeys_new_filters: bool = False) -> Iterator[list[Caution]]:
+    """Put the block's cautions in a list. None reaches the user unless it is passed to ``give``.
+
+    ``obeys_new_filters`` is for a block that runs a user's code: a caution that meets a filter
+    set by that code is left to the filter.
+    """
+    collected: list[Caution] = []
+    old_filters = list(warnings.filters)
+
+    def collect_or_emit(cautions: Iterable[Caution]) -> None:
+        for caution in dict.fromkeys(cautions):
+            if _meets_new_filter(caution, old_filters):
+                _emit([caution])
+            else:
+                collected.append(caution)
+
+    token = _receiver.set(collect_or_emit if obeys_new_filters else collected.extend)
     try:
-        yield cautions
+        yield collected
     finally:
-        _collected.reset(token)
+        _receiver.reset(token)
+
+
+def _meets_new_filter(caution: Caution, old_filters: Iterable[object]) -> bool:
+    old = set(map(id, old_filters))  # a filter that is set again is equal, but not the same
+    for rule in list(warnings.filters):
+        _, pattern, category, *_ = rule
+        if id(rule) in old or not issubclass(caution.category, category):
+            continue
+        if pattern is None or re.match(pattern, caution.message):
+            return True
+    return False
 
 
 class HeldCautions:
@@ -145,10 +171,10 @@ class HeldCautions:
         self._cautions: list[Caution] = []
 
     def __enter__(self) -> None:
-        self._token = _collected.set(self._cautions)
+        self._token = _receiver.set(self._cautions.extend)
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        _collected.reset(self._token)
+        _receiver.reset(self._token)
         # They often explain an error. But one that a filter raises must not replace an interrupt.
         if self._cautions and (kind is None or issubclass(kind, Exception)):
             give(each for each in self._cautions if not issubclass(each.category, self._ignored))

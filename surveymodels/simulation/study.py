@@ -298,7 +298,7 @@ def _call_and_log(
     """
     returned = None
     problems = []
-    with collecting() as cautions:
+    with collecting(obeys_new_filters=True) as cautions:
         try:
             returned = function(argument)
         except (ValueError, ArithmeticError) as error:

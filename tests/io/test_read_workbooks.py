@@ -1,8 +1,11 @@
 """read_data on Excel workbooks."""
 
+import re
+import zipfile
 from datetime import datetime
 
 import openpyxl
+import pandas as pd
 import pytest
 
 import surveymodels as sv
@@ -91,3 +94,24 @@ def test_names_must_cover_the_sheet(read):
     assert read(workbook(data=TABLE[1:]), names=["area", "w"]) == EXPECTED
     with pytest.raises(SurveyError, match="has 2 columns"):
         read(workbook(data=TABLE[1:]), names=["w"])
+
+
+def test_settings_that_openpyxl_would_lose_draw_no_warning(tmp_path):
+    frame = pd.DataFrame({"day": pd.to_datetime(["2020-01-02", "2020-01-03"]), "n": [1, 2]})
+    frame.to_excel(tmp_path / "plain.xlsx", index=False)
+    sheet_settings = (
+        b"<headerFooter><oddHeader>title</oddHeader></headerFooter>"
+        b'<extLst><ext uri="{CCE6A557-97BC-4b89-ADB6-D9C93CAAB3DF}"/></extLst></worksheet>'
+    )
+    stray_name = (
+        b'<definedNames><definedName name="a" localSheetId="9">A1</definedName></definedNames>'
+    )
+    with (
+        zipfile.ZipFile(tmp_path / "plain.xlsx") as plain,
+        zipfile.ZipFile(tmp_path / "rich.xlsx", "w") as rich,
+    ):
+        for name in plain.namelist():
+            xml = plain.read(name).replace(b"</worksheet>", sheet_settings)
+            xml = re.sub(rb"<cellStyles.*</cellStyles>|<definedNames ?/>", b"", xml)
+            rich.writestr(name, xml.replace(b"</sheets>", b"</sheets>" + stray_name))
+    assert sv.read_data(tmp_path / "rich.xlsx").to_dict() == frame.to_dict()
