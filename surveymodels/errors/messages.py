@@ -58,3 +58,20 @@ def check_choice(argument: str, value: object, choices: Iterable[object]) -> Non
     if _closest(value, known):  # else the hint lists the choices already
         hint += f" The choices are {listing(known, _CHOICES_SHOWN)}."
     raise SurveyError(f"{argument}={shown(value)} is not known. {hint}")
+
+
+class QuotingRows(str):
+    """A message that quotes a row's label or value, with a wording that does not."""
+
+    discreet: str
+
+
+def quoting_rows(message: str, discreet: str) -> str:
+    """Return a message that a result without its data keeps as ``discreet``."""
+    quoting = QuotingRows(message)
+    quoting.discreet = discreet
+    return quoting
+
+
+def without_rows(message: str) -> str:
+    return message.discreet if isinstance(message, QuotingRows) else str(message)

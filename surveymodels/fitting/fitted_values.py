@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from surveymodels.data.sample_rows import NeedsRows, SampleRows
 from surveymodels.design.variance.influence import CHUNK_ROWS, InfluenceTerm
 from surveymodels.display.progress import progress
 from surveymodels.linalg.group_sums import blocks_by_group, group_zeros
@@ -76,6 +77,12 @@ class RowFunction:
     def finish_slopes(self, summed: np.ndarray) -> Matrix:
         """Turn those sums, by group, into groups times values by parameters."""
         raise NotImplementedError
+
+    def without_rows(self, params: np.ndarray, rows: SampleRows) -> RowFunction:
+        """Return the function in a form that can leave the process, or raise ``NeedsRows``."""
+        if rows.are_in(self):
+            raise NeedsRows("A function that the model calls seems to hold rows of the sample.")
+        return self
 
     def _block_rows(self, x: RowSource) -> int:
         numbers_a_row = max(2 * self.width**2, x.shape[1], _USUAL_WIDTH)

@@ -12,7 +12,7 @@ from surveymodels.data.columns.rounding import DOUBLE, as_typed, precision_of, t
 from surveymodels.data.columns.table import Table
 from surveymodels.data.columns.ties import LAST_PLACES, Ties
 from surveymodels.errors import DataWarning, SurveyError, warn
-from surveymodels.errors.messages import listing, shown
+from surveymodels.errors.messages import listing, quoting_rows, shown
 from surveymodels.fitting.survival.risk_sets import FollowUp, RiskSets
 from surveymodels.persistence.later_refusals import refuse_unless_loading
 from surveymodels.typing import Column, Label
@@ -153,10 +153,11 @@ def warn_of_negative_risk_sets(sets: RiskSets, weights: np.ndarray) -> tuple[str
     is_negative = (sets.at_risk.covering(weights) < 0) | (sets.surviving.covering(weights) < 0)
     if not is_negative.any():
         return ()
-    message = (
-        f"The weights of those at risk add to less than zero at times "
-        f"{listing(sets.times[is_negative], 3)}, where the hazard has no meaning. Calibrate with "
-        "bounds, or censor follow-up earlier."
+    fault = "The weights of those at risk add to less than zero at"
+    ending = "where the hazard has no meaning. Calibrate with bounds, or censor follow-up earlier."
+    message = quoting_rows(
+        f"{fault} times {listing(sets.times[is_negative], 3)}, {ending}",
+        f"{fault} some times, {ending}",
     )
     warn(message, DataWarning)
     return (message,)

@@ -13,6 +13,7 @@ from surveymodels.display.tabular import Tabular
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.persistence.plain import Plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +49,13 @@ class Margins(Estimates):
     def __init__(self, record: Record, first_variable: int = 0) -> None:
         super().__init__(record)
         self._first_variable = first_variable  # its level in the index, after any domains'
+
+    def _plain_parts(self) -> Plain:
+        return super()._plain_parts() | {"first_variable": self._first_variable}
+
+    def _take_parts(self, parts: Plain) -> None:
+        super()._take_parts(parts)
+        self._first_variable = parts["first_variable"]
 
     @property
     def margeff(self) -> pd.Series:

@@ -15,12 +15,10 @@ from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.display import plotting
 from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public_methods
-from surveymodels.estimation.intervals import confidence
+from surveymodels.estimation.intervals import scales
 from surveymodels.estimation.intervals.rule import (
     IntervalMethod,
     IntervalRule,
-    Precision,
-    TransformedInterval,
 )
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
@@ -31,6 +29,8 @@ from surveymodels.estimation.records.support import Support
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.inference.follow_up import read_times
 from surveymodels.linalg.matrices import indicator
+from surveymodels.persistence.plain import Plain
+from surveymodels.persistence.removal import needs_sample
 from surveymodels.typing import Label
 
 if TYPE_CHECKING:
@@ -92,19 +92,6 @@ class Curves:
         return Support(replace(self.rows, entries=to_curve @ self.rows.entries))
 
 
-def log_log(precision: Precision, alpha: float) -> confidence.Limits:
-    """Return Wald limits for log(-log S), as probabilities. There are none at 0 and 1.
-
-    See "Kaplan-Meier curves", docs/models/survival.md.
-    """
-    survival, se, df, _ = precision
-    survival = np.where((survival > 0) & (survival < 1), survival, np.nan)
-    cumulative_hazard = -np.log(survival)
-    log_hazard_se = se / (survival * cumulative_hazard)
-    low, high = confidence.wald(np.log(cumulative_hazard), log_hazard_se, df, alpha)
-    return np.exp(-np.exp(high)), np.exp(-np.exp(low))
-
-
 def _survival_record(curves: Curves, times: np.ndarray, at: ArrayLike | None) -> Record:
     """Return the estimates at ``times``, which are the user's ``at`` or else the default."""
     survival, has_unknown_se = curves.evaluate_in_order(times)
@@ -146,7 +133,7 @@ def _survival_record(curves: Curves, times: np.ndarray, at: ArrayLike | None) ->
         estimator,
         kind="proportion",
         support=curves.support(len(times)),
-        interval=IntervalRule(TransformedInterval("log-log", log_log)),
+        interval=IntervalRule(scales.LOG_LOG),
         notes=Notes(marks, remarks, has_unknown_se),
     )
 
@@ -168,9 +155,16 @@ class SurvivalCurves(Estimates):
     """``Estimates`` of the probability of having had no event, by curve and time."""
 
     def __init__(self, curves: Curves, at: ArrayLike | None) -> None:
-        self._curves = curves
+        self._whole_curves: Curves | None = curves  # None once the data are removed
+        self._has_every_step = at is None
         self._times = curves.default_times() if at is None else read_times(at)
         super().__init__(_survival_record(curves, self._times, at))
+
+    @property
+    def _curves(self) -> Curves:
+        if self._whole_curves is None:
+            raise needs_sample("This")
+        return self._whole_curves
 
     def plot(
         self, alpha: float = 0.05, method: IntervalMethod | None = None, ax: Axes | None = None
@@ -189,31 +183,53 @@ class SurvivalCurves(Estimates):
         >>> design = sv.SurveyDesign({"years": [1, 2, 3, 4, 5], "died": [1, 0, 1, 1, 0]})
         >>> ax = sv.survival(design, "years", "died").plot()
         """
-        curves = self._curves
-        n_curves = len(curves.follow_up_ends)
+        if (
+            self._whole_curves is None and not self._has_every_step
+        ):  # steps between them would mislead
+            return super().plot(alpha, method, ax)
+        n_curves = self._record.size // len(self._times)
         if n_curves > _MOST_DRAWN:
             raise SurveyError(
                 f"There are {n_curves:,} curves, and a plot shows at most {_MOST_DRAWN}. Estimate "
                 "fewer at once."
             )
-        times = np.unique(np.r_[0, curves.default_times(), curves.follow_up_ends])
-        table = SurvivalCurves(curves, times).summary_frame(alpha, method)
+        curves = self._whole_curves
+        if curves is None:
+            times = self._times
+            table = self.summary_frame(alpha, method)
+            ends = np.full(n_curves, np.inf)  # past its end, a curve has no estimate to draw
+        else:
+            times = np.unique(np.r_[0, curves.default_times(), curves.follow_up_ends])
+            table = SurvivalCurves(curves, times).summary_frame(alpha, method)
+            ends = curves.follow_up_ends
         by_curve = table[["estimate", "lower", "upper"]].to_numpy().reshape(n_curves, len(times), 3)
 
         ax = plotting.axes(ax)
         handles = []
-        for end, curve in zip(curves.follow_up_ends, by_curve, strict=True):
+        for end, curve in zip(ends, by_curve, strict=True):
             is_followed = times <= end
             survival, lower, upper = curve[is_followed].T
             handles.append(_draw_steps(ax, times[is_followed], survival, lower, upper))
 
         ax.set(
-            xlabel=plotting.text(curves.time_name),
+            xlabel=plotting.text(table.index.names[-1]),
             ylabel=plotting.text(self._axis_label(alpha)),
         )
         ax.set_xlim(left=0)
         ax.set_ylim(bottom=max(ax.get_ylim()[0], _LOWEST_ON_AXIS))
         plotting.format_ticks(ax.xaxis)
-        if curves.labels is not None:
-            plotting.legend(ax, handles, curves.labels, tuple(curves.labels.names))
+        if table.index.nlevels > 1:
+            labels = table.index.droplevel(-1)[:: len(times)]
+            plotting.legend(ax, handles, labels, tuple(labels.names))
         return ax
+
+    def _plain_parts(self) -> Plain:
+        # Other times are those of single events, so they are not kept.
+        times = {"times": np.array(self._times), "has_every_step": self._has_every_step}
+        return super()._plain_parts() | times
+
+    def _take_parts(self, parts: Plain) -> None:
+        super()._take_parts(parts)
+        self._whole_curves = None
+        self._times = parts["times"]
+        self._has_every_step = parts["has_every_step"]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -19,6 +19,7 @@ from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserFunctions
 from surveymodels.fitting.user.likelihood import UserLikelihood
 from surveymodels.fitting.user.mean import UserMean
+from surveymodels.fitting.user.predict import OwnPredict
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.subclasses import user_mean, values_per_row
@@ -139,11 +140,13 @@ class SurveyAdapter(SurveyLikelihoodModel):
         )
         equation.adapt_to_units(frame.x, frame.row_weights(self.weighted), wrapped.further_blocks)
 
+        predict_mean = OwnPredict(model=self, class_name=type(self).__name__)
+
         def build_mean() -> RowFunction:
-            return user_mean(self.predict, frame, equation, self.weighted, columns=slice(None))
+            return user_mean(predict_mean, frame, equation, self.weighted)
 
         def build_other(which: str) -> RowFunction:
-            predict = functools.partial(self.predict, which=which)
+            predict = replace(predict_mean, which=which)
             return UserMean(predict, equation.to_public, values_per_row(predict, guess, frame.x))
 
         return Specification(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, cast, overload
@@ -13,6 +14,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.data.renaming import Renaming
 from surveymodels.design.base import design_facts
+from surveymodels.design.samples.rowless import RowlessSample
 from surveymodels.design.variance.degrees import (
     CovarianceComponent,
     CovarianceComponents,
@@ -34,6 +36,7 @@ from surveymodels.estimation.imputations.same_analysis import (
     is_permutation,
 )
 from surveymodels.estimation.intervals.wald_test import wald_f
+from surveymodels.estimation.removal.errors import new_token
 from surveymodels.estimation.results.estimate_table import record_of, with_record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.inverses import generalized_inverse
@@ -42,10 +45,13 @@ from surveymodels.models.results.coefficient_results import CoefficientResults, 
 from surveymodels.models.results.coefficients import Coefficients
 from surveymodels.models.results.covariance import covariance_components
 from surveymodels.models.results.hypotheses import Restrictions
+from surveymodels.models.results.kept_summary import components_from, plain_components
 from surveymodels.models.results.new_rows import is_model_matrix
 from surveymodels.models.results.summary import Heading
 from surveymodels.models.results.survey_results import SurveyResults, fit_of, specification_of
 from surveymodels.persistence.later_refusals import refuse_unless_loading
+from surveymodels.persistence.plain import Plain, matrix_from, plain_covariance
+from surveymodels.persistence.removal import needs_sample
 from surveymodels.persistence.storage import Recipe, with_recipe
 from surveymodels.typing import Frame
 
@@ -74,6 +80,7 @@ class PooledResults(CoefficientResults):
 
     def __init__(self, results: Sequence[SurveyResults]) -> None:
         self.results = list(results)
+        self._fits = list(map(copy.copy, results))  # the user may remove an original's data
         self.nobs = min(imputed.nobs for imputed in results)
         self.converged = all(imputed.converged for imputed in results)
         first = results[0]
@@ -107,12 +114,12 @@ class PooledResults(CoefficientResults):
     @property
     def df_resid(self) -> float:
         """The design's degrees of freedom, before the imputations are allowed for."""
-        return min(imputed.df_resid for imputed in self.results)
+        return min(imputed.df_resid for imputed in self._fits)
 
     @cached_property
     def _covariance_components(self) -> CovarianceComponents:
         spread = np.nan_to_num(self._spread)
-        between = CovarianceComponent(spread @ spread.T, len(self.results) - 1, is_between=True)
+        between = CovarianceComponent(spread @ spread.T, len(self._fits) - 1, is_between=True)
         return CovarianceComponents(self.df_resid, [*self._within_components.components, between])
 
     @property
@@ -151,15 +158,15 @@ class PooledResults(CoefficientResults):
         wald = wald_f(difference, (1 + increase) * within, df, adjust=adjust, use_f=use_f)
         if not use_f or increase < _NO_SPREAD:
             return wald
-        df = _joint_df(wald.df_denom, count, len(self.results), increase)
+        df = _joint_df(wald.df_denom, count, len(self._fits), increase)
         return ContrastResults(F=wald.statistic, df_num=wald.df_num, df_denom=df)
 
     def _heading(self) -> Heading:
-        spec = specification_of(self.results[0])
+        spec = specification_of(self._fits[0])
         facts = {
             "Outcome": str(spec.frame.outcome.name),
             **spec.facts,
-            "Imputations": str(len(self.results)),
+            "Imputations": str(len(self._fits)),
             "Units used": count_figure(self.nobs),
             "Converged": "yes" if self.converged else "NO",
             "Largest FMI": f"{np.nanmax(np.asarray(self.frac_miss_info)):.2f}",
@@ -170,7 +177,7 @@ class PooledResults(CoefficientResults):
 
     def _pooled(self, method: str, /, *args: object, **kwargs: object) -> Estimates:
         """Call a method of each fit, and pool its estimates."""
-        estimates = [getattr(imputed, method)(*args, **kwargs) for imputed in self.results]
+        estimates = [getattr(imputed, method)(*args, **kwargs) for imputed in self._fits]
         pooled = with_record(estimates[0], pool_records(list(map(record_of, estimates))))
         return with_recipe(pooled, Recipe(self, method, *args, **kwargs))
 
@@ -179,9 +186,9 @@ class PooledResults(CoefficientResults):
     ) -> pd.Series | pd.DataFrame:
         """Return the mean of the fits' predictions; see :meth:`SurveyResults.predict`."""
         self._check_model_matrix(exog, **options)
-        first, *others = (imputed.predict(exog, **options) for imputed in self.results)
+        first, *others = (imputed.predict(exog, **options) for imputed in self._fits)
         aligned = (self._aligned(other, first, number) for number, other in enumerate(others, 2))
-        return sum(aligned, first) / len(self.results)
+        return sum(aligned, first) / len(self._fits)
 
     def _aligned(
         self, predictions: pd.Series | pd.DataFrame, first: pd.Series | pd.DataFrame, number: int
@@ -189,11 +196,13 @@ class PooledResults(CoefficientResults):
         """Return the predictions of fit ``number`` in the order of fit 1's rows and classes."""
         if isinstance(first, pd.DataFrame) and set(first.columns) == set(predictions.columns):
             predictions = predictions[first.columns]
+        if predictions.index.equals(first.index):
+            return predictions.to_numpy()
         is_shared = predictions.index.isin(first.index)
         # Imputations that were stacked in one frame have the same rows under other labels.
-        rows = fit_of(self.results[number - 1]).rows
-        has_same_rows = np.array_equal(fit_of(self.results[0]).rows, rows)
-        if predictions.index.equals(first.index) or (has_same_rows and not is_shared.any()):
+        rows = fit_of(self._fits[number - 1]).rows
+        has_same_rows = np.array_equal(fit_of(self._fits[0]).rows, rows)
+        if has_same_rows and not is_shared.any():
             return predictions.to_numpy()
         if len(predictions) == len(first) and predictions.index.is_unique and is_shared.all():
             return predictions.loc[first.index].to_numpy()
@@ -245,8 +254,32 @@ class PooledResults(CoefficientResults):
         """Pool :meth:`SurveyResults.prediction_total` over the fits."""
         return self._pooled("prediction_total", *args, **kwargs)
 
+    def _plain_parts(self) -> Plain:
+        return super()._plain_parts() | {
+            "class": type(self._fits[0]).__name__,
+            "fits": [imputed._plain_parts() for imputed in self._fits],  # noqa: SLF001
+            "token": new_token(),
+            "has_one_order": self._has_one_order,
+            "within": plain_covariance(self._within),
+            "within_components": plain_components(self._within_components),
+            "spread": self._spread,
+        }
+
+    def _take_parts(self, parts: Plain) -> None:
+        super()._take_parts(parts)
+        self.results = []
+        for number, imputed in enumerate(parts["fits"]):
+            shared = imputed | {"imputation": (parts["token"], number)}
+            fit = self._restore_without_data(parts["class"], shared)
+            self.results.append(cast(SurveyResults, fit))
+        self._fits = list(self.results)
+        self._has_one_order = parts["has_one_order"]
+        self._within = matrix_from(parts["within"])
+        self._within_components = components_from(parts["within_components"])
+        self._spread = parts["spread"]
+
     def __repr__(self) -> str:
-        return f"<{len(self.results)} pooled results of {self.model!r}; see .summary()>"
+        return f"<{len(self._fits)} pooled results of {self.model!r}; see .summary()>"
 
 
 def _joint_df(complete_df: float, restrictions: int, imputations: int, increase: float) -> float:
@@ -322,7 +355,10 @@ def pool(
         raise SurveyError("Pooling needs the results of at least two imputations.")
     pooled: Estimates | PooledResults
     if all(isinstance(item, Estimates) for item in listed):
-        pooled = Estimates(pool_records([record_of(cast(Estimates, item)) for item in listed]))
+        records = [record_of(cast(Estimates, item)) for item in listed]
+        if any(isinstance(record.sample, RowlessSample) for record in records):
+            raise needs_sample("Pooling", "Pool the estimates first.")
+        pooled = Estimates(pool_records(records))
     elif all(isinstance(item, SurveyResults) for item in listed):
         pooled = PooledResults(cast(list[SurveyResults], listed))
     else:

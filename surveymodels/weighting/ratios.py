@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
@@ -18,6 +19,7 @@ from surveymodels.estimation.direct.variables import read_analysis
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.notes import Notes
 from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.persistence.removal import needs_sample
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Columns, Domain
 from surveymodels.weighting.cells import poststratification
@@ -93,7 +95,9 @@ class SequentialRatio(Estimates):
         that the weighted total of x equals its plain sum over the respondents.
     """
 
-    stage_weights: pd.DataFrame
+    @cached_property
+    def stage_weights(self) -> pd.DataFrame:
+        raise needs_sample("stage_weights")  # an instance that has its data has its own
 
 
 @public

@@ -219,9 +219,8 @@ def test_what_assumes_independent_rows_says_what_to_use():
     for name in ("bic", "llr_pvalue", "prsquared", "get_robustcov_results"):
         with pytest.raises(AttributeError, match=r"independent. Use"):
             getattr(fit, name)
-    for call in (fit.remove_data, lambda: fit.t_test_pairwise("x")):
-        with pytest.raises(NotImplementedError):
-            call()
+    with pytest.raises(NotImplementedError):
+        fit.t_test_pairwise("x")
     with pytest.raises(TypeError, match="no keyword 'cov_type'"):
         fit.model.fit(cov_type="HC1")
     assert_allclose(fit.cov_params(r_matrix=[[1, 1]]), fit.cov_params().to_numpy().sum())

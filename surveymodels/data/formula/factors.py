@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import builtins
 import contextlib
-import warnings
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -24,9 +23,11 @@ from surveymodels.data.formula.row_probe import FactorValues, RowProbe, same_val
 from surveymodels.data.formula.term_constants import TermConstants
 from surveymodels.data.formula.term_inputs import TermInputs
 from surveymodels.data.formula.transforms import Categorized, LearnedTransforms, builtin_names
-from surveymodels.errors import DataWarning, SurveyError, warn
+from surveymodels.data.sample_rows import NeedsRows, SampleRows
+from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, ignoring, warn
 from surveymodels.errors.limits import MAX_TABLE_CELLS
 from surveymodels.errors.messages import listing, nearest
+from surveymodels.persistence.plain import Plain, index_from, plain_index
 from surveymodels.typing import Label
 
 # What to write in place of R's functions.
@@ -184,8 +185,8 @@ class Factor:
             with_doubles = self._attempt(table, freq, keeps_types=False)
         except SurveyError:
             return self._attempt(table, freq, keeps_types=True)
-        with contextlib.suppress(SurveyError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the first attempt has given them
+        # The first attempt has given any cautions.
+        with contextlib.suppress(SurveyError), ignoring(SurveyWarning), np.errstate(all="ignore"):
             with_types = self._attempt(table, freq, keeps_types=True)
             if self._types_matter(with_types.output, with_doubles.output, table):
                 return with_types
@@ -220,9 +221,11 @@ class Factor:
             values = table.numbers(self.bare_column)[:, None]
         else:
             self._inputs.check_like_sample(table)
-            probe = cast(RowProbe, self._probe)
-            can_change = bool(self._namespace)
-            values = probe.evaluate(table, self._replay, self.code, can_change)
+            if self._probe is None:  # it was tried before it gave up its rows
+                values = self._replay(table)
+            else:
+                can_change = bool(self._namespace)
+                values = self._probe.evaluate(table, self._replay, self.code, can_change)
         self._check_complete(values, table)
 
         if self.levels is None and isinstance(values, np.ndarray):
@@ -233,6 +236,56 @@ class Factor:
                 f"{table.source}. Give {listing(self.columns)} the same type in both."
             )
         return match(values, self.levels, table.source, "the fitted sample", _NEW_LEVEL)
+
+    def plain(self, rows: SampleRows) -> Plain:
+        """Return what was learned, without any of the sample's rows; raise if it needs some."""
+        plain: Plain = {
+            "code": str(self.code),
+            "columns": list(self.columns),
+            "levels": plain_index(self.levels),
+        }
+        if self._probe is None:  # a column, or its classes
+            return plain
+
+        if self._probe.dependence(self._replay) != "nothing":
+            raise NeedsRows(
+                f"The term {self.code!r} gives a row a value that depends on other rows of the "
+                "sample. Use center(), standardize() or fixed constants."
+            )
+        holders = [name for name, value in self._namespace.items() if rows.are_in(value)]
+        if holders or rows.are_in(self._transforms):
+            raise NeedsRows(
+                f"In the term {self.code!r}, {listing(holders) or 'a transform'} seems to hold "
+                "rows of the sample. Work out the numbers that it needs first, and use those."
+            )
+        plain["inputs"] = self._inputs.plain()
+        plain["namespace"] = dict(self._namespace)
+        plain["transforms"] = self._transforms.states
+        if not self._probe.is_matched(self._replay, Factor.from_plain(plain)._replay):  # noqa: SLF001
+            raise NeedsRows(
+                f"The term {self.code!r} needs labels that single rows of the sample have. Compute "
+                "the column beforehand."
+            )
+        return plain
+
+    @classmethod
+    def from_plain(cls, plain: Plain) -> Factor:
+        """Return a factor that has been learned, and can only be evaluated."""
+        factor = object.__new__(cls)
+        factor._take(plain)
+        return factor
+
+    def _take(self, plain: Plain) -> None:
+        self.code = plain["code"]
+        self.bare_column = syntax.bare_column(self.code)
+        self.class_column = syntax.class_column(self.code)
+        self.columns = plain["columns"]
+        self.levels = index_from(plain["levels"])
+        self._probe = None
+        if "inputs" in plain:
+            self._inputs = TermInputs.from_plain(self.columns, plain["inputs"])
+            self._namespace = plain["namespace"]
+            self._transforms = LearnedTransforms(plain["transforms"])
 
     def _replay(self, *tables: Table) -> FactorValues:
         """Evaluate, with what was learned, on the rows of some tables together."""

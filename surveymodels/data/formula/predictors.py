@@ -16,11 +16,13 @@ from surveymodels.data.columns.table import Table
 from surveymodels.data.formula.factors import Factor
 from surveymodels.data.formula.row_probe import FactorValues
 from surveymodels.data.formula.syntax import Term
+from surveymodels.data.sample_rows import SampleRows
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, MAX_PARAMETERS, check_size
 from surveymodels.errors.messages import listing
 from surveymodels.linalg.matrices import Matrix, Rows, TallMatrix, blocks
 from surveymodels.linalg.products import row_products
+from surveymodels.persistence.plain import Plain, matrix_from, plain_matrix
 from surveymodels.typing import Label
 
 Side = Sequence[Term] | dict[str, Term]  # of a formula, or with a name for each array column
@@ -47,6 +49,26 @@ class ColumnBlock:
     @property
     def width(self) -> int:
         return self.columns.stop - self.columns.start
+
+    def plain(self) -> Plain:
+        contrasts = [
+            None if contrast is None else plain_matrix(sparse.csr_array(contrast))
+            for contrast in self.contrasts
+        ]
+        return {
+            "term": tuple(map(str, self.term)),
+            "factors": tuple(map(str, self.factors)),
+            "contrasts": contrasts,
+            "columns": (self.columns.start, self.columns.stop),
+        }
+
+    @classmethod
+    def from_plain(cls, plain: Plain) -> ColumnBlock:
+        contrasts = tuple(
+            None if contrast is None else _compact(matrix_from(contrast).toarray())
+            for contrast in plain["contrasts"]
+        )
+        return cls(plain["term"], plain["factors"], contrasts, slice(*plain["columns"]))
 
 
 class LazyModelMatrix(TallMatrix):
@@ -182,6 +204,7 @@ class Predictors:
         self.blocks: list[ColumnBlock] = []
         self.names: list[str] = []  # of the matrix's columns
         self.terms: list[dict[str, np.ndarray]] = []  # for each formula, the columns of each term
+        self.sample_rows = SampleRows(0)  # those that it is learned on
 
     @classmethod
     def of_terms(
@@ -217,6 +240,7 @@ class Predictors:
 
         A side that maps column names to terms, as arrays give, is taken as it is.
         """
+        self.sample_rows = SampleRows.of(table)
         learned = {code: factor.learn(table, freq) for code, factor in self.factors.items()}
         for side in sides:
             if isinstance(side, dict):
@@ -236,6 +260,27 @@ class Predictors:
             table.refuse(table.missing(name), name, "missing", remedy)
         values = {code: factor.evaluate(table) for code, factor in self.factors.items()}
         return LazyModelMatrix(self.blocks, values, (len(table), len(self.names)))
+
+    def plain(self) -> Plain:
+        """Return what :meth:`encode` needs, without any row; raise ``NeedsRows`` if it cannot."""
+        return {
+            "factors": [factor.plain(self.sample_rows) for factor in self.factors.values()],
+            "names": list(self.names),
+            "blocks": [piece.plain() for piece in self.blocks],
+        }
+
+    @staticmethod
+    def from_plain(plain: Plain) -> Predictors:
+        predictors = Predictors(
+            {part["code"]: Factor.from_plain(part) for part in plain["factors"]}
+        )
+        predictors.names = plain["names"]
+        predictors.blocks = [ColumnBlock.from_plain(part) for part in plain["blocks"]]
+        return predictors
+
+    def without_rows(self) -> Predictors:
+        """Return predictors that encode as these do, and can leave the process."""
+        return Predictors.from_plain(self.plain())
 
     def _add_arrays(self, side: dict[str, Term]) -> dict[str, np.ndarray]:
         """Add one numeric column for each name, and return the position of each."""
@@ -321,11 +366,13 @@ def _codes(term: patsy.Term | patsy.SubtermInfo) -> Term:
 
 
 def _contrast_of(factor: patsy.LookupFactor, subterm: patsy.SubtermInfo) -> Matrix | None:
-    """Return a factor's contrasts, sparse if they are many and mostly zero; None if numeric."""
+    """Return a factor's contrasts; None if it is numeric."""
     coding = subterm.contrast_matrices.get(factor)
-    if coding is None:
-        return None
-    contrast = coding.matrix
+    return None if coding is None else _compact(coding.matrix)
+
+
+def _compact(contrast: np.ndarray) -> Matrix:
+    """Return contrasts, sparse if they are many and mostly zero."""
     n_levels = len(contrast)
     is_mostly_zero = np.count_nonzero(contrast) <= _SPARSE_ENTRIES_PER_LEVEL * n_levels
     if n_levels > _MANY_LEVELS and is_mostly_zero:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import threading
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
@@ -11,7 +9,7 @@ import numpy as np
 
 from surveymodels.data.columns.labels import Labels, locate, recode
 from surveymodels.data.columns.table import Table
-from surveymodels.errors import SurveyError
+from surveymodels.errors import SurveyError, SurveyWarning, ignoring
 from surveymodels.typing import Label
 
 FactorValues = Labels | np.ndarray  # classes, or numbers as rows by columns
@@ -24,7 +22,6 @@ _MAX_ANCHORED_LEVELS = 1000  # of a column; a row of each is added to every eval
 # Within these, two evaluations differ only by rounding.
 _RELATIVE_TOLERANCE = 1e-10
 _ABSOLUTE_TOLERANCE = 1e-14
-_LOCK = threading.Lock()  # Dask's threads share one probe
 
 
 class _Trial(NamedTuple):
@@ -32,6 +29,12 @@ class _Trial(NamedTuple):
 
     table: Table
     expected: FactorValues
+
+
+class _Findings(NamedTuple):
+    anchors: _Trial
+    trials: list[_Trial]
+    dependence: Dependence
 
 
 class RowProbe:
@@ -42,72 +45,36 @@ class RowProbe:
     See "Terms that depend on other rows", docs/input.md.
     """
 
-    _anchors: _Trial
-
     def __init__(self, table: Table, columns: Sequence[Label], values: FactorValues) -> None:
         self._table = table
         self._columns = columns
         self._values = values
-        self._trials: list[_Trial] = []  # chosen when new data first come
-        self._dependence: Dependence = "other rows"
+        self._findings: _Findings | None = None  # worked out when new data first come
 
-    def _choose_trials(self) -> None:
-        """Take evenly spaced rows, the two tails of each column, and copies of each extreme row."""
-        table = self._table
-        spacing = max(3, len(table) // _TRIAL_ROWS)
-        trial_rows = [np.arange(0, len(table), spacing)]
-        anchor_rows = []
-        extreme_rows = []
-        for name in self._columns:
-            labels = table.labels(name).observed() if table.kind(name) == "label" else None
-            key = table.numbers(name) if labels is None else labels.codes
-            tail_size = max(min(_TRIAL_ROWS, len(key) // 4), 1)
-            order = np.argpartition(key, [tail_size - 1, len(key) - tail_size])
-            trial_rows += [order[:tail_size], order[-tail_size:]]
-            extremes = [key.argmin(), key.argmax()]
-            extreme_rows += extremes
-            anchor_rows += extremes
-            if labels is not None and labels.size <= _MAX_ANCHORED_LEVELS:
-                anchor_rows += labels.first_rows().tolist()
-        # Copies of one extreme row move a mean or a quantile, however many rows are tied at it.
-        n_copies = 2 * len(anchor_rows) + _TRIAL_ROWS
-        trial_rows += [np.full(n_copies, row) for row in dict.fromkeys(extreme_rows)]
-
-        self._anchors = self._trial(np.unique(anchor_rows))
-        self._trials = [self._trial(rows) for rows in trial_rows]
-        del self._table, self._values  # so that a Dask worker is not sent the whole sample
+    def _found(self, evaluator: Evaluator) -> _Findings:
+        """Run the trials once. Threads that come together may each do so, to the same end."""
+        if self._findings is None:
+            anchor_rows, trial_rows = _choose_rows(self._table, self._columns)
+            anchors = self._trial(anchor_rows)
+            trials = [self._trial(rows) for rows in trial_rows]
+            dependence: Dependence = "other rows"
+            if _passes(evaluator, trials):
+                dependence = "nothing"
+            elif _passes(evaluator, trials, anchors.table):
+                dependence = "anchors"
+            self._findings = _Findings(anchors, trials, dependence)
+        return self._findings
 
     def _trial(self, rows: np.ndarray) -> _Trial:
         return _Trial(self._table.select(self._columns, rows), take_rows(self._values, rows))
 
-    def _passes(self, evaluator: Evaluator, trials: Sequence[_Trial], anchored: bool) -> bool:
-        """Tell whether the term gives each trial's rows the values that they had in the sample."""
-        anchors = [self._anchors.table] if anchored else []
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                for table, expected in trials:
-                    values = take_rows(evaluator(*anchors, table), slice(-len(table), None))
-                    if not same_values(values, expected):
-                        return False
-        except SurveyError:
-            return False
-        return True
-
-    def _find_dependence(self, evaluator: Evaluator) -> Dependence:
-        if self._passes(evaluator, self._trials, anchored=False):
-            return "nothing"
-        if self._passes(evaluator, self._trials, anchored=True):
-            return "anchors"
-        return "other rows"
-
     def dependence(self, evaluator: Evaluator) -> Dependence:
-        """Return what a row's value depends on; the trials are run only once."""
-        with _LOCK:
-            if not self._trials:
-                self._choose_trials()
-                self._dependence = self._find_dependence(evaluator)
-        return self._dependence
+        """Return what a row's value depends on."""
+        return self._found(evaluator).dependence
+
+    def is_matched(self, evaluator: Evaluator, other: Evaluator) -> bool:
+        """Tell whether ``other`` gives the trials' rows their values, with no anchors."""
+        return _passes(other, self._found(evaluator).trials)
 
     def evaluate(
         self, table: Table, evaluator: Evaluator, code: str, can_change: bool
@@ -116,15 +83,14 @@ class RowProbe:
 
         ``can_change`` says that the term reads outside names, so that one trial is run each time.
         """
-        dependence = self.dependence(evaluator)
+        (anchors, expected), trials, dependence = self._found(evaluator)
         if dependence == "anchors":
-            anchors, expected = self._anchors
             values = evaluator(anchors, table)
             if same_values(take_rows(values, slice(len(anchors))), expected):
                 return take_rows(values, slice(len(anchors), None))
         elif dependence == "nothing":
-            rechecked = self._trials[:1] if can_change else []
-            if not rechecked or self._passes(evaluator, rechecked, anchored=False):
+            rechecked = trials[:1] if can_change else []
+            if _passes(evaluator, rechecked):
                 return evaluator(table)
         raise SurveyError(
             f"The term {code!r} gives a row a value that depends on the other rows, or on "
@@ -132,6 +98,43 @@ class RowProbe:
             f"{table.source}. Use center(), standardize() or fixed constants, or compute the "
             "column beforehand in both frames."
         )
+
+
+def _choose_rows(table: Table, columns: Sequence[Label]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the anchors, and the trials: spaced rows, the columns' tails, and copied extremes."""
+    spacing = max(3, len(table) // _TRIAL_ROWS)
+    trial_rows = [np.arange(0, len(table), spacing)]
+    anchor_rows = []
+    extreme_rows = []
+    for name in columns:
+        labels = table.labels(name).observed() if table.kind(name) == "label" else None
+        key = table.numbers(name) if labels is None else labels.codes
+        tail_size = max(min(_TRIAL_ROWS, len(key) // 4), 1)
+        order = np.argpartition(key, [tail_size - 1, len(key) - tail_size])
+        trial_rows += [order[:tail_size], order[-tail_size:]]
+        extremes = [key.argmin(), key.argmax()]
+        extreme_rows += extremes
+        anchor_rows += extremes
+        if labels is not None and labels.size <= _MAX_ANCHORED_LEVELS:
+            anchor_rows += labels.first_rows().tolist()
+    # Copies of one extreme row move a mean or a quantile, however many rows are tied at it.
+    n_copies = 2 * len(anchor_rows) + _TRIAL_ROWS
+    trial_rows += [np.full(n_copies, row) for row in dict.fromkeys(extreme_rows)]
+
+    return np.unique(anchor_rows), trial_rows
+
+
+def _passes(evaluator: Evaluator, trials: Sequence[_Trial], *anchors: Table) -> bool:
+    """Tell whether the term gives each trial's rows the values that they had in the sample."""
+    try:
+        with ignoring(SurveyWarning), np.errstate(all="ignore"):
+            for table, expected in trials:
+                values = take_rows(evaluator(*anchors, table), slice(-len(table), None))
+                if not same_values(values, expected):
+                    return False
+    except SurveyError:
+        return False
+    return True
 
 
 def take_rows(values: FactorValues, rows: slice | np.ndarray) -> FactorValues:

@@ -16,7 +16,13 @@ from surveymodels.data.columns.table import Table
 from surveymodels.data.formula.term_constants import TermConstants
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing, shown
+from surveymodels.persistence.plain import Plain, index_from, plain_index
 from surveymodels.typing import Label
+
+_COMMON_ROWS = 3  # a label that fewer rows have may be a name, not a category
+_MOSTLY = 0.5
+_ANY_DAY = "2000-01-01"  # stands for the sample's dates, of which only the type matters
+_ANY_TEXT = "(rare)"
 
 
 @dataclass(frozen=True)
@@ -33,13 +39,14 @@ class TermInputs:
     integers: Sequence[Label] = ()
     singles: Sequence[Label] = ()  # in which 0.1 equals a typed 0.1 only in single precision
     keeps_types: bool = False  # whether integers and singles are given as such
+    is_common: Mapping[Label, np.ndarray] = field(default_factory=dict)  # by column and level
     constants: TermConstants = field(default_factory=TermConstants)
 
     @classmethod
     def of(cls, table: Table, columns: Sequence[Label]) -> TermInputs:
         """Note the form that some columns have in the sample."""
         dtypes = {name: table.column(name).dtype for name in columns}
-        label_columns = (name for name in columns if table.kind(name) == "label")
+        label_columns = [name for name in columns if table.kind(name) == "label"]
         return cls(
             columns,
             levels={name: table.labels(name).levels for name in label_columns},
@@ -50,7 +57,36 @@ class TermInputs:
             },
             integers=[name for name, dtype in dtypes.items() if dtype.kind in "iu"],
             singles=[name for name, dtype in dtypes.items() if is_single(dtype)],
+            is_common={name: _is_common(table.labels(name)) for name in label_columns},
         )
+
+    def plain(self) -> Plain:
+        """Return it without dates and rare labels, such as names, which tell of single rows.
+
+        The categories of a Categorical stay, unless they are unordered and mostly rare.
+        """
+        ordered = {
+            name: is_ordered
+            for name, is_ordered in self.ordered.items()
+            if is_ordered or self.is_common[name].mean() >= _MOSTLY
+        }
+        levels = {
+            name: labels if name in ordered else _common_levels(labels, self.is_common[name])
+            for name, labels in self.levels.items()
+        }
+        return {
+            "levels": {name: plain_index(labels) for name, labels in levels.items()},
+            "ordered": ordered,
+            "integers": list(self.integers),
+            "singles": list(self.singles),
+            "keeps_types": self.keeps_types,
+        }
+
+    @classmethod
+    def from_plain(cls, columns: Sequence[Label], plain: Plain) -> TermInputs:
+        levels = {name: index_from(labels) for name, labels in plain["levels"].items()}
+        types = plain["integers"], plain["singles"], plain["keeps_types"]
+        return cls(columns, levels, plain["ordered"], *types)
 
     def largest_integer(self, table: Table) -> float:
         """Return the largest integer for which a double is the safer type, as it is not for ids."""
@@ -116,6 +152,23 @@ class TermInputs:
                 f"{shown(name)} holds dates in the sample, but {listing(labels.levels, 3)} in "
                 f"{table.source}. Give it the same type in both."
             ) from error
+
+
+def _is_common(labels: Labels) -> np.ndarray:
+    return np.bincount(labels.codes[labels.codes >= 0], minlength=labels.size) >= _COMMON_ROWS
+
+
+def _common_levels(levels: pd.Index, is_common: np.ndarray) -> pd.Index:
+    """Return the common labels; in place of dates, or of none, a made-up one of the same type."""
+    if isinstance(levels, pd.DatetimeIndex):
+        return pd.DatetimeIndex([_ANY_DAY], tz=levels.tz).as_unit(levels.unit)
+    if isinstance(levels, pd.PeriodIndex):
+        return pd.PeriodIndex([_ANY_DAY], freq=levels.freq)
+    if len(levels) and type(levels[0]) is date:
+        return pd.Index([date.fromisoformat(_ANY_DAY)])
+    if len(levels) and isinstance(levels[0], str) and not is_common.any():
+        return pd.Index([_ANY_TEXT])
+    return levels[is_common]
 
 
 def _times_like(levels: pd.Index, sample_levels: pd.Index) -> pd.Index:

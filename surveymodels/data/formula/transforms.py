@@ -60,11 +60,11 @@ def builtin_names() -> dict[str, object]:
 class LearnedTransforms:
     """What the stateful transforms of one factor learned from the sample, in call order.
 
-    patsy's transform objects refuse to pickle, so their class and attributes are kept instead.
+    patsy's transform objects refuse to pickle, so their attributes are kept instead.
     """
 
-    def __init__(self) -> None:
-        self._states: list[tuple[type, dict[str, object]]] = []
+    def __init__(self, states: Sequence[dict[str, object]] = ()) -> None:
+        self.states = list(states)
 
     def learning(self, scope: dict[str, object], freq: np.ndarray | None) -> dict[str, object]:
         """Bind the transforms in ``scope`` so that each call learns and is remembered.
@@ -82,19 +82,18 @@ class LearnedTransforms:
             _check_spline_size(transform, args, kwargs)
             transform.memorize_chunk(*map(repeated_by_frequency, args), **kwargs)
             transform.memorize_finish()
-            self._states.append((kind, vars(transform)))
+            self.states.append(vars(transform))
             return transform.transform(*args, **kwargs)
 
         return _with_transforms_bound(scope, learn)
 
     def replaying(self, scope: dict[str, object]) -> dict[str, object]:
         """Bind the transforms in ``scope`` so that they reuse what was learned."""
-        states = iter(self._states)
+        states = iter(self.states)
 
         def replay(kind: type, /, *args: object, **kwargs: object) -> object:
             transform = kind()
-            _, attributes = next(states)
-            vars(transform).update(attributes)
+            vars(transform).update(next(states))
             return transform.transform(*args, **kwargs)
 
         return _with_transforms_bound(scope, replay)

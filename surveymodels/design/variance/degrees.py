@@ -32,7 +32,7 @@ class VarianceComponent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _VarianceGroup:
+class VarianceGroup:
     """The extra variances that one survey measures, either within or between its imputations."""
 
     members: list[ExtraVariance]
@@ -55,9 +55,9 @@ class _VarianceGroup:
         return np.sum([member.covariance() for member in self.members], axis=0)
 
 
-def _variance_groups(extras: Extras, host: Origin) -> tuple[_VarianceGroup, list[_VarianceGroup]]:
+def variance_groups(extras: Extras, host: Origin) -> tuple[VarianceGroup, list[VarianceGroup]]:
     """Return the group that the host's design measures, and the other groups."""
-    groups = [_VarianceGroup([], host, is_between=False)]
+    groups = [VarianceGroup([], host, is_between=False)]
     for source, extra in extras.items():
         is_between = isinstance(source, Imputations)
         for group in groups:
@@ -65,7 +65,7 @@ def _variance_groups(extras: Extras, host: Origin) -> tuple[_VarianceGroup, list
                 group.members.append(extra)
                 break
         else:
-            groups.append(_VarianceGroup([extra], source.survey, is_between))
+            groups.append(VarianceGroup([extra], source.survey, is_between))
     return groups[0], groups[1:]
 
 
@@ -73,7 +73,7 @@ def degrees_of(
     extras: Extras, host: Origin, design_df: np.ndarray, variances: np.ndarray
 ) -> np.ndarray:
     """Return the degrees of freedom of each of ``variances``, which include those of ``extras``."""
-    host_group, other_groups = _variance_groups(extras, host)
+    host_group, other_groups = variance_groups(extras, host)
     host_df = host_group.degrees()  # after pooling, the mean over the imputations
     if host_df is None:
         host_df = design_df
@@ -149,7 +149,7 @@ class CovarianceComponents:
     @classmethod
     def of(cls, extras: Extras, host: Origin, design_df: float) -> CovarianceComponents:
         """Return a part for each other survey in ``extras``, and for each set of imputations."""
-        _, other_groups = _variance_groups(extras, host)
+        _, other_groups = variance_groups(extras, host)
         parts = []
         for group in other_groups:
             df = group.degrees()

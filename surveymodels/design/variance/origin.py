@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
+
+from surveymodels.errors import SurveyError
 
 _ROWS_READ = 200  # spread over the frame; enough to tell two samples apart
 _COLUMNS_READ = 100  # bounds the time on a wide file
@@ -14,6 +19,8 @@ _COLUMNS_READ = 100  # bounds the time on a wide file
 # design alone, as a stratum or a weight does.
 _FEW_VALUES = 10
 _FEW_VALUES_PER_ROW = 0.25
+_MOST_CHECKSUMS = 5  # of single columns; one that two samples share is enough
+_CHECKSUM_BYTES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +32,8 @@ class Origin:
 
     def has_rows_of(self, other: Origin) -> bool:
         """Tell whether both hold the same data, as after storing it or adding columns to it."""
+        if isinstance(other, RemovedOrigin):
+            return other.has_rows_of(self)
         narrow, wide = sorted((self.frame, other.frame), key=lambda frame: frame.shape[1])
         if narrow is wide:
             return True
@@ -39,6 +48,50 @@ class Origin:
             return False
         # If each has columns that the other lacks, some shared column must tell rows apart.
         return bool(is_shared.all() or shares_agreeing(shared, wide))
+
+    @cached_property
+    def checksums(self) -> frozenset[int]:
+        """One of the whole frame, and one of each of a few columns that tell rows apart.
+
+        A column with few values gets none of its own, since those could be found by trial.
+        """
+        frame = _spaced_rows(self.frame).iloc[:, :_COLUMNS_READ]
+        numeric = [_as_floats(column) for _, column in frame.items() if _is_numeric_column(column)]
+        telling = [column for column in numeric if _tells_rows_apart(column)]
+        whole = [(name, column.dropna().tolist()) for name, column in frame.items()]
+        parts = [whole, *(column.tolist() for column in telling[:_MOST_CHECKSUMS])]
+        return frozenset(_checksum([len(self.frame), part]) for part in parts)
+
+
+@dataclass(frozen=True, eq=False)
+class RemovedOrigin(Origin):
+    """A survey as one result without data knows it. It has no rows to compare with another's."""
+
+    token: str  # of that result
+    number: tuple[int, int]  # which of the result's imputations, and of its surveys
+
+    @classmethod
+    def of(cls, token: str, number: tuple[int, int], checksums: Iterable[int]) -> RemovedOrigin:
+        origin = cls(pd.DataFrame(), np.ones(1), token, number)
+        vars(origin)["checksums"] = frozenset(checksums)  # where cached_property keeps it
+        return origin
+
+    def has_rows_of(self, other: Origin) -> bool:
+        """Raise if another result is of the same survey, so that it never counts as independent."""
+        if isinstance(other, RemovedOrigin) and other.token == self.token:
+            return other.number == self.number
+        if not self.checksums.isdisjoint(other.checksums):
+            raise SurveyError(
+                "The estimates share a sample, and their covariance needs its rows, which "
+                "remove_data() has taken out. Combine them first, or remove the data from one "
+                "result that holds them all."
+            )
+        return False
+
+
+def _checksum(values: object) -> int:
+    digest = hashlib.sha256(repr(values).encode(errors="replace")).digest()
+    return int.from_bytes(digest[:_CHECKSUM_BYTES], "big")
 
 
 def shares_agreeing(one: pd.DataFrame, other: pd.DataFrame) -> list[float]:

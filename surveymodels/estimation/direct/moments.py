@@ -25,8 +25,8 @@ from surveymodels.estimation.direct.variables import (
     read_values,
     variable_level,
 )
-from surveymodels.estimation.intervals import confidence
-from surveymodels.estimation.intervals.rule import IntervalRule, Precision, TransformedInterval
+from surveymodels.estimation.intervals import scales
+from surveymodels.estimation.intervals.rule import IntervalRule
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.estimate_index import EstimateIndex
@@ -43,7 +43,6 @@ _TWO_UNITS = Note("two units are always on a line")
 
 _CANCELLED = 1e-12  # a covariance this small beside the mean product is zero but for rounding
 _BEYOND_ROUNDING = 1e-10  # a correlation is noted only if it passes 1 by more
-_PERFECT = 1 - 1e-12  # from this size on, a correlation has no finite Fisher's z
 
 
 @public
@@ -205,21 +204,12 @@ def _variance(sample: Sample, y: Column, domain: Domain) -> Record:
         EstimateIndex.of(analysis.index, None, name),
         Estimator("Variance", outcomes(name)),
         support=Support(rows),
-        interval=IntervalRule(TransformedInterval("log", _log_limits)),
+        interval=IntervalRule(scales.LOG),
         # Negative weights can make it negative.
         notes=Notes({NEGATIVE: statistic.estimate < 0}, analysis.remarks),
     )
     _warn_if_undefined(record, "it needs two sampled units")
     return record
-
-
-def _log_limits(precision: Precision, alpha: float) -> confidence.Limits:
-    """Return Wald limits on the log scale; plain ones for a variance that is not positive."""
-    variances, se, df, _ = precision
-    log_limits = confidence.wald(np.log(variances), se / variances, df, alpha)
-    plain_limits = confidence.wald(variances, se, df, alpha)
-    lower, upper = np.where(variances > 0, np.exp(log_limits), plain_limits)
-    return lower, upper
 
 
 def _correlation(sample: Sample, x: pd.Series, y: pd.Series, domain: Domain) -> Record:
@@ -257,17 +247,8 @@ def _correlation(sample: Sample, x: pd.Series, y: pd.Series, domain: Domain) -> 
         EstimateIndex.of(analysis.index, None, f"{x.name}, {y.name}"),
         Estimator("Correlation", outcomes(x.name, y.name), wording="{method} of {0} and {1}"),
         support=Support(rows),
-        interval=IntervalRule(TransformedInterval("fisher", _fisher_limits)),
+        interval=IntervalRule(scales.FISHER),
         notes=Notes(marks, analysis.remarks),
     )
     _warn_if_undefined(record, "one of them does not vary")
     return record
-
-
-def _fisher_limits(precision: Precision, alpha: float) -> confidence.Limits:
-    """Return Wald limits on Fisher's z scale; plain ones for a correlation of 1 or more in size."""
-    r, se, df, _ = precision
-    z_limits = confidence.wald(np.arctanh(r), se / (1 - r**2), df, alpha)
-    plain_limits = confidence.wald(r, se, df, alpha)
-    lower, upper = np.where(np.abs(r) < _PERFECT, np.tanh(z_limits), plain_limits)
-    return lower, upper

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import operator
 from collections.abc import Mapping, Sequence
@@ -77,7 +78,9 @@ class EstimatedTotals(KnownTotals):
 
     def __init__(self, totals: Mapping[Label, object], size: float | None) -> None:
         self._estimates = {
-            name: total for name, total in totals.items() if isinstance(total, Estimates)
+            name: copy.copy(total)  # the user may remove the data from the original
+            for name, total in totals.items()
+            if isinstance(total, Estimates)
         }
         self._size = size
         self._numbers = dict(totals)

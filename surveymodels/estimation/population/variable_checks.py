@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surveymodels.errors.messages import shown
+from surveymodels.errors.messages import quoting_rows, shown
 from surveymodels.linalg.matrices import RowSource, blocks, dense
 from surveymodels.typing import Label
 
@@ -77,11 +77,14 @@ class SampledVariables:
         is_implausible = (is_outside | is_tiny) & (margin > 0)
         if is_implausible.any():
             position = is_implausible.argmax()
-            return (
+            opening = (
                 f"The population's total of {shown(self.names[position])}, {totals[position]:,.6g}"
-                f", implies a mean of {implied[position]:,.4g}, but the sample runs from "
-                f"{self.lowest[position]:,.6g} to {self.highest[position]:,.6g} with a mean of "
-                f"{self.means[position]:,.4g}. {_REMEDY}"
+                f", implies a mean of {implied[position]:,.4g}, but the sample"
+            )
+            extremes = f"{self.lowest[position]:,.6g} to {self.highest[position]:,.6g}"
+            ending = f"a mean of {self.means[position]:,.4g}. {_REMEDY}"
+            return quoting_rows(
+                f"{opening} runs from {extremes} with {ending}", f"{opening} has {ending}"
             )
 
         is_exceeded = (self.lowest >= 0) & exceeds(self.sums, totals) & (totals != 0)

@@ -23,10 +23,12 @@ from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.intervals.rule import IntervalMethod
 from surveymodels.estimation.records.notes import Note
 from surveymodels.estimation.records.record import Record
+from surveymodels.estimation.removal.records import plain_record, record_from
 from surveymodels.estimation.results import reliability
 from surveymodels.estimation.results.interval_choice import IntervalChoice
 from surveymodels.estimation.results.shown_notes import UNDEFINED, notes_to_show
-from surveymodels.persistence.storage import Stored
+from surveymodels.persistence.plain import Plain
+from surveymodels.persistence.removal import Removable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,8 +41,10 @@ _MAX_COV_ENTRIES = MAX_MATRIX_ENTRIES // 4
 
 
 @public_methods
-class EstimateTable(Stored, Tabular):
+class EstimateTable(Removable, Tabular):
     """The part of :class:`Estimates` that derives nothing new."""
+
+    _public_class = "Estimates"
 
     def __init__(self, record: Record) -> None:
         self._record = record
@@ -356,6 +360,12 @@ class EstimateTable(Stored, Tabular):
 
     def _axis_label(self, alpha: float) -> str:
         return f"{self._record.estimand.title} ({100 * (1 - alpha):g}% interval)"
+
+    def _plain_parts(self) -> Plain:
+        return {"record": plain_record(self._record)}
+
+    def _take_parts(self, parts: Plain) -> None:
+        EstimateTable.__init__(self, record_from(parts["record"]))
 
     def _fingerprint(self) -> np.ndarray:
         stride = 1 + len(self._se) // _FINGERPRINT_SIZE

@@ -48,24 +48,35 @@ class AreaMean(IndexFunction):
     sample, and last one that has no name.
     """
 
-    def __init__(self, fixed: IndexFunction, fit: AreaFit) -> None:
+    def __init__(
+        self,
+        fixed: IndexFunction,
+        loadings: np.ndarray,
+        posterior: EffectPosterior,
+        means: np.ndarray,
+    ) -> None:
+        """After the sampled areas, ``posterior`` and its ``means`` have a row for all others."""
         super().__init__(fixed.predictors, fixed.mean_function)
-        self._loadings = fit.marginal.loadings
-        self._sampled_count = fit.marginal.n_rows
+        self.loadings = loadings
+        self.posterior = posterior
+        self.posterior_means = EffectPosterior(means[:, None], np.ones((len(means), 1)))
+        self._sampled_count = len(means) - 1
         self.unsampled_count = 0
 
-        # After the sampled areas' rows comes one for all others, whose posterior is the prior.
+    @classmethod
+    def of(cls, fixed: IndexFunction, fit: AreaFit) -> Self:
+        """An area with no sample has the prior for its posterior."""
         effects = len(fit.cov)
         nodes_an_axis = _NODES_AN_AXIS.get(effects, _FEWEST_NODES_AN_AXIS)
         sampled = fit.marginal.posterior(fit.all_params, nodes_an_axis)
         nodes, log_weights = normal_nodes(effects, nodes_an_axis)
         prior_nodes = nodes @ fit.marginal.split(fit.all_params)[1].T
-        self._posterior = EffectPosterior(
+        posterior = EffectPosterior(
             np.vstack([sampled.nodes, prior_nodes[None]]),
             np.vstack([sampled.weights, np.exp(log_weights)]),
         )
         means = np.vstack([fit.effects, np.zeros(effects)])
-        self._posterior_means = EffectPosterior(means[:, None], np.ones((len(means), 1)))
+        return cls(fixed, fit.marginal.loadings, posterior, means)
 
     def with_unsampled(self, count: int) -> Self:
         """Return the function whose slopes have columns for this many areas with no sample."""
@@ -74,7 +85,7 @@ class AreaMean(IndexFunction):
         return wider
 
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, tuple]:
-        nodes, weights = self._posterior_means if self.is_linear else self._posterior
+        nodes, weights = self.posterior_means if self.is_linear else self.posterior
         area = np.minimum(x[:, -1], self._sampled_count).astype(np.intp)
         centred = self.predictors.centred(x[:, :-1])
         coefficients = self.predictors.coefficients(params[: self.predictors.size])
@@ -83,7 +94,7 @@ class AreaMean(IndexFunction):
         mean = np.zeros((self.width, len(x)))
         at_nodes = []
         for node, weight in zip(nodes.transpose(1, 0, 2), weights.T, strict=True):
-            eta = fixed_eta + (self._loadings @ node.T)[:, area]
+            eta = fixed_eta + (self.loadings @ node.T)[:, area]
             at_node = _AtNode(eta, self.mean_function.mean(eta), weight[area])
             mean += at_node.probability * at_node.mean
             at_nodes.append(at_node)
@@ -102,7 +113,7 @@ class AreaMean(IndexFunction):
     def finish_slopes(self, summed: np.ndarray) -> Matrix:
         """Return the slopes in the fixed effects, then in the effects of the group's own area."""
         by_predictor = self.by_predictor(summed[..., -1:])[..., 0]
-        return np.hstack([super().finish_slopes(summed[..., :-1]), by_predictor @ self._loadings])
+        return np.hstack([super().finish_slopes(summed[..., :-1]), by_predictor @ self.loadings])
 
     def sums(
         self,
@@ -160,7 +171,7 @@ class AreaMean(IndexFunction):
         by_cell = slopes[:, :count].reshape(len(cell_areas), self.width, count)
         in_fixed = _added(adding, by_cell).reshape(-1, count)
 
-        shape = len(slopes), self._area_count * self._loadings.shape[1]
+        shape = len(slopes), self._area_count * self.loadings.shape[1]
         entry_areas = np.repeat(cell_areas, self.width)
         in_areas = by_group(slopes[:, count:], np.arange(len(slopes)), entry_areas, shape)
         in_areas = sparse.kron(adding, sparse.identity(self.width)) @ in_areas

@@ -122,14 +122,14 @@ class Multinomial(ClassModel):
 
     def __init__(self, classes: int, base: int = 0) -> None:
         super().__init__(classes)
-        self._base = base
+        self.base = base
         self._non_base = np.delete(np.arange(classes), base)
         self._pairs = np.triu_indices(classes, 1)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         """Return the softmax of the predictors and the base's zero, worked out in one array."""
         mean = np.empty((self.width, *eta.shape[1:]))
-        mean[self._base] = 0
+        mean[self.base] = 0
         mean[self._non_base] = eta
         mean -= mean.max(axis=0)
         np.exp(mean, out=mean)
@@ -137,7 +137,7 @@ class Multinomial(ClassModel):
         return mean
 
     def log_mean(self, eta: np.ndarray) -> np.ndarray:
-        return special.log_softmax(np.insert(eta, self._base, 0, axis=0), axis=0)
+        return special.log_softmax(np.insert(eta, self.base, 0, axis=0), axis=0)
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Return ``p_a p_b`` for each pair of classes a < b, (pairs, rows).
@@ -169,7 +169,7 @@ class Multinomial(ClassModel):
         return diagonal_stack(p) - p[:, None] * p
 
     def predictors_for(self, shares: np.ndarray) -> np.ndarray:
-        return np.log(shares[self._non_base] / shares[self._base])
+        return np.log(shares[self._non_base] / shares[self.base])
 
 
 class Cumulative(ClassModel):
@@ -180,6 +180,7 @@ class Cumulative(ClassModel):
 
     def __init__(self, classes: int, link: CumulativeLink) -> None:
         super().__init__(classes)
+        self.link = link
         self._is_logit = link == "logit"
 
     def _cdf(self, eta: np.ndarray) -> np.ndarray:

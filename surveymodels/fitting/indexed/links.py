@@ -354,7 +354,7 @@ class _OwnLink(Link):
     """
 
     def __init__(self, link: links.Link) -> None:
-        self._link = link
+        self.original = link
         differences = probed(self._differenced_slope, _PROBES)
         # Elsewhere the mean has levelled off, and its differences are mostly rounding error.
         is_clear = np.abs(differences) > _SAME_SLOPE * np.abs(probed(link.inverse, _PROBES))
@@ -369,10 +369,10 @@ class _OwnLink(Link):
                 break
 
     def _stated_slope(self, eta: np.ndarray) -> np.ndarray:
-        return evaluated(self._link.inverse_deriv, eta)
+        return evaluated(self.original.inverse_deriv, eta)
 
     def _reciprocal_slope(self, eta: np.ndarray) -> np.ndarray:
-        return 1 / evaluated(self._link.deriv, self.mean(eta))
+        return 1 / evaluated(self.original.deriv, self.mean(eta))
 
     def _differenced_slope(self, eta: np.ndarray) -> np.ndarray:
         step = _STEP * np.maximum(np.abs(eta), 1)
@@ -383,7 +383,7 @@ class _OwnLink(Link):
         return tuple(np.nan_to_num(probed(self.mean, _PROBES)).tolist())
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        return evaluated(self._link.inverse, eta).copy()
+        return evaluated(self.original.inverse, eta).copy()
 
     def slope(self, eta: np.ndarray) -> np.ndarray:
         return self._slope(eta)
@@ -396,7 +396,7 @@ class _OwnLink(Link):
         return np.where(np.isfinite(bend), bend, 0)
 
     def predictor(self, mean: np.ndarray) -> np.ndarray:
-        return evaluated(self._link, mean)
+        return evaluated(self.original, mean)
 
     def is_far(self, mean: np.ndarray) -> np.ndarray:
         return np.ones(mean.shape, dtype=bool)  # there is no telling where it clips
@@ -447,3 +447,22 @@ def read_link(link: links.Link) -> Link:
     if isinstance(link, links.CDFLink) and gives_means(lambda eta: np.exp(link.dbn.logcdf(eta))):
         return _OwnDistribution(link)
     return _OwnLink(link)
+
+
+def plain_link(link: Link | None) -> object:
+    """Return a link's name, its kind and constant, or else the statsmodels link that it reads."""
+    if link is None:
+        return None
+    return link.original if isinstance(link, _OwnLink) else link.definition
+
+
+def link_from(plain: object) -> Any:
+    """Undo :func:`plain_link`; None stays None."""
+    if plain is None:
+        return None
+    if isinstance(plain, str):
+        return next(link for link in _known_links(None) if link.name == plain)
+    if isinstance(plain, tuple):
+        kind, constant = plain
+        return _Power(constant) if kind == "power" else _NegativeBinomial(constant)
+    return read_link(plain)

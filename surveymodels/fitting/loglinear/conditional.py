@@ -28,14 +28,14 @@ class ConditionalProbabilities(RowFunction):
     reads_cells = True
 
     def __init__(self, likelihood: TableLikelihood, null: np.ndarray) -> None:
-        self._likelihood = likelihood
+        self.likelihood = likelihood
         self._structure = likelihood.structure
         self.width = self._structure.n_classes
         self.is_estimable = _estimable_strata(likelihood, null)
 
     def values(self, params: np.ndarray, x: Matrix) -> np.ndarray:
         """Return (rows, classes), with NaN in a post-stratum that is not estimable."""
-        probabilities = self._likelihood.probabilities(params)
+        probabilities = self.likelihood.probabilities(params)
         return np.where(self.is_estimable[:, None], probabilities, np.nan)[_strata_of(x)]
 
     def sums(
@@ -55,7 +55,7 @@ class ConditionalProbabilities(RowFunction):
         With the sample's weights, that is the hybrid estimator. The rows are first added by
         *pair* of a group and a post-stratum, so the rest costs only the pairs that occur.
         """
-        likelihood = self._likelihood
+        likelihood = self.likelihood
         strata = _strata_of(x)
         self._check_estimable(strata)
         pairs = combine_codes([groups, strata], [size, self._structure.n_poststrata])
@@ -108,7 +108,7 @@ class ConditionalProbabilities(RowFunction):
         pair_of_row = np.full(design_rows, -1)
         pair_of_row[rows] = pairs.codes
 
-        probabilities = self._likelihood.probabilities(params)[strata[first_rows]]
+        probabilities = self.likelihood.probabilities(params)[strata[first_rows]]
         loadings = self._by_group_and_class(
             groups[first_rows], np.arange(pairs.size)[:, None], probabilities, (entries, pairs.size)
         )

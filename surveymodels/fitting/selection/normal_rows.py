@@ -56,22 +56,22 @@ class NormalMean(MeanFunction):
     width = 1
 
     def __init__(self, original: Exponential | None) -> None:
-        self._original = original
+        self.original = original
         self.is_linear = original is None
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         mean = eta[MEAN][None]
-        if self._original is None:
+        if self.original is None:
             return mean
         variance = np.exp(2 * eta[LOG_SIGMA])
-        return self._original(mean + self._original.rate * variance / 2)
+        return self.original(mean + self.original.rate * variance / 2)
 
     def slopes(self, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
         slopes = np.zeros(eta.shape)
         slopes[MEAN] = 1
-        if self._original is not None:
-            slopes[LOG_SIGMA] = self._original.rate * np.exp(2 * eta[LOG_SIGMA])
-            slopes *= self._original.rate * (mean - self._original.shift)
+        if self.original is not None:
+            slopes[LOG_SIGMA] = self.original.rate * np.exp(2 * eta[LOG_SIGMA])
+            slopes *= self.original.rate * (mean - self.original.shift)
         return slopes[None]
 
 

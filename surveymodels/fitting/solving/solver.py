@@ -93,8 +93,13 @@ class Solution:
         if to_public is not None:
             flat = to_public @ flat
             informed = to_public @ informed
-        flat_squares = quadratic_diagonal(flat)
-        return flat_squares > _INESTIMABLE_SHARE * (flat_squares + quadratic_diagonal(informed))
+        return moves_when_flat(flat, informed)
+
+
+def moves_when_flat(flat: Matrix, informed: Matrix) -> np.ndarray:
+    """Mark the functions that a flat direction moves, given their slopes in both kinds."""
+    flat_squares = quadratic_diagonal(flat)
+    return flat_squares > _INESTIMABLE_SHARE * (flat_squares + quadratic_diagonal(informed))
 
 
 class _PrincipalAxes(NamedTuple):

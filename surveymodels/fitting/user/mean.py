@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from surveymodels.data.sample_rows import NeedsRows, SampleRows
 from surveymodels.errors import SurveyError
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.indexed.categorical import linear_shares
 from surveymodels.fitting.user.differences import jacobian, step_sizes
+from surveymodels.fitting.user.predict import ModelPredict, WrappedPredict
 from surveymodels.linalg.matrices import Matrix
+from surveymodels.persistence.plain import Plain
 
 _MEAN_CHANGE = 1e-3  # over one step of a difference, as a share of the predictions' range
 # Predictions that barely vary are given at least this range, as a share of the largest.
 _LEAST_RANGE = 1e-4
 _LEAST_RANGE_OF_FEW_ROWS = 1e-2
 _FEW_ROWS = 50  # whose range says little of how far the mean can move
+_SAME = 1e-10  # the relative gap that rounding can leave between two predictions
 
 
 class UserMean(RowFunction):
@@ -28,10 +34,46 @@ class UserMean(RowFunction):
         predict: Callable[[np.ndarray, np.ndarray], ArrayLike],
         to_public: np.ndarray,
         width: int,
+        trial: np.ndarray | None = None,
     ) -> None:
+        """``trial`` has some rows of the model matrix, on which a cut-down model is checked."""
         self._predict = predict
         self._to_public = to_public
         self.width = width
+        self._trial = trial
+
+    def for_which(self, which: str, params: np.ndarray, x: np.ndarray) -> UserMean:
+        """Return another of the model's predictions, whose width shows on the rows ``x``."""
+        if not isinstance(self._predict, WrappedPredict):
+            raise SurveyError("This model predicts only its mean.")
+        predict = replace(self._predict, which=which)
+        width = np.size(predict(self._to_public @ params, x)) // len(x)
+        return UserMean(predict, self._to_public, width)
+
+    def plain(self, params: np.ndarray, rows: SampleRows) -> Plain:
+        """Return it without any row; raise ``NeedsRows`` if it then predicts otherwise."""
+        whole = cast(ModelPredict, self._predict)
+        predict = whole.plain(rows)
+        plain = {"predict": predict, "to_public": self._to_public, "width": self.width}
+        trial = cast(np.ndarray, self._trial)
+        expected = self.values(params, trial)
+        try:
+            found = UserMean.from_plain(plain).values(params, trial)
+        except Exception:  # the user's code may raise anything for want of an attribute
+            found = np.full(expected.shape, np.inf)
+        if rows.are_in(predict["model"]) or not np.allclose(found, expected, _SAME, 0, True):
+            raise NeedsRows(
+                f"{whole.class_name} seems to read rows of the sample when it predicts, "
+                "or its class holds some. Keep just the numbers that it needs as attributes."
+            )
+        return plain
+
+    @classmethod
+    def from_plain(cls, plain: Plain) -> UserMean:
+        return cls(ModelPredict.from_plain(plain["predict"]), plain["to_public"], plain["width"])
+
+    def without_rows(self, params: np.ndarray, rows: SampleRows) -> RowFunction:
+        return UserMean.from_plain(self.plain(params, rows))
 
     def evaluate(self, params: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the predictions, (values, rows), which are also the state for the slopes."""

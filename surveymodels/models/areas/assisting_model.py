@@ -14,7 +14,7 @@ from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.mean import AreaMean, RowsWithArea
 from surveymodels.fitting.fitted_values import Sums
 from surveymodels.linalg.matrices import Matrix, diagonal
-from surveymodels.models.areas.predictors import AreaPredictors
+from surveymodels.models.specification.area_predictors import AreaPredictors
 
 _NOT_IN_POPULATION = "Every sampled area belongs to the population: complete it, or subset."
 

@@ -9,7 +9,7 @@ from typing import Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymodels.data.columns.labels import Labels, locate
+from surveymodels.data.columns.labels import Labels
 from surveymodels.data.columns.table import Table
 from surveymodels.data.definitions import Variable
 from surveymodels.data.formula.predictors import Predictors
@@ -19,12 +19,11 @@ from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.fitter import AreaFitter
 from surveymodels.fitting.areas.mean import AreaMean, RowsWithArea
 from surveymodels.fitting.fit import Fit
-from surveymodels.fitting.fitted_totals import fitted_rows
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.linalg.matrices import RowSource
 from surveymodels.models.areas.assisting_model import AreaAssistingModel
-from surveymodels.models.areas.predictors import AreaPredictors, UnknownAreaPredictors
+from surveymodels.models.specification.area_predictors import AreaPredictors
 from surveymodels.models.specification.recast import recast
 from surveymodels.models.specification.specification import Specification
 
@@ -72,30 +71,16 @@ class AreaSpecification(Specification):
             x=RowsWithArea(self.frame.x, self.areas.codes),
             predictors=AreaPredictors(self.frame.predictors, self.areas.levels),
         )
-        mean = partial(AreaMean, cast(IndexFunction, self.mean), fit)
+        mean = partial(AreaMean.of, cast(IndexFunction, self.mean), fit)
         return replace(self, frame=frame, build_mean=mean)
 
     def encoder_for(self, table: Table) -> Predictors:
-        encoder = cast(AreaPredictors, self.frame.predictors)
-        if self.areas.name in table.frame.columns:
-            return encoder
-        return UnknownAreaPredictors(encoder.fixed, encoder.areas)
+        return cast(AreaPredictors, self.frame.predictors).for_table(table)
 
     def row_statistic(
         self, fit: Fit, function: RowFunction, x: RowSource, table: Table | None
     ) -> Statistic:
-        """Give each area that has no sample an effect of its own, under its label."""
-        if table is None or self.areas.name not in table.frame.columns:
-            return fitted_rows(fit, function, x)
-        labels = table.labels(self.areas.name).observed()
-        numbers = locate(labels.levels, self.areas.levels)
-        unsampled = labels.levels[numbers < 0]
-        numbers[numbers < 0] = self.areas.size + np.arange(len(unsampled))
-        return fitted_rows(
-            cast(AreaFit, fit).with_unsampled(unsampled),
-            cast(AreaMean, function).with_unsampled(len(unsampled)),
-            RowsWithArea(x[:][:, :-1], numbers[labels.codes]),
-        )
+        return cast(AreaPredictors, self.frame.predictors).row_statistic(fit, function, x, table)
 
     def assisting_model(self, fit: Fit) -> AreaAssistingModel:
         return recast(super().assisting_model(fit), AreaAssistingModel)

@@ -21,6 +21,7 @@ from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserEquation, UserFunctions
 from surveymodels.fitting.user.likelihood import UserLikelihood
+from surveymodels.fitting.user.predict import OwnPredict
 from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.attributes import is_built_in, sets_package_attributes
 from surveymodels.models.base.construction import FormulaModel
@@ -165,7 +166,10 @@ class SurveyEstimatingModel(FormulaModel, Model):
                     f"Define {type(self).__name__}.predict(params, exog) to get predictions and "
                     "totals."
                 )
-            return user_mean(self.predict, frame, equation, self.weighted, columns)
+            predict = OwnPredict(
+                model=self, class_name=type(self).__name__, n_columns=frame.n_covariates
+            )
+            return user_mean(predict, frame, equation, self.weighted)
 
         return Specification(
             parameters=parameters, equation=equation, build_mean=mean, **self._identity()

@@ -13,6 +13,7 @@ from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.row_by_row import acts_row_by_row
 from surveymodels.fitting.user.equation import UserEquation
 from surveymodels.fitting.user.mean import UserMean
+from surveymodels.fitting.user.predict import ModelPredict
 from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.attributes import is_built_in
 from surveymodels.models.specification.frame import ModelFrame
@@ -41,34 +42,22 @@ def check_subclass(cls: type, has_kernel: bool) -> None:
 
 
 def user_mean(
-    predict: Callable[[np.ndarray, np.ndarray], ArrayLike],
-    frame: ModelFrame,
-    equation: UserEquation,
-    weighted: bool,
-    columns: slice,
+    predict: ModelPredict, frame: ModelFrame, equation: UserEquation, weighted: bool
 ) -> RowFunction:
-    """Return a model's ``predict`` as the mean of a row of ``frame.x``, with numerical slopes.
-
-    ``predict`` is given only these ``columns`` of the row.
-    """
-
-    def predict_rows(params: np.ndarray, x: np.ndarray) -> ArrayLike:
-        return predict(params, x[:, columns])
-
+    """Return a model's ``predict`` as the mean of a row of ``frame.x``, with numerical slopes."""
     start = equation.public(equation.start(frame.row_weights(weighted)))
-    n_values = values_per_row(predict_rows, start, frame.x)
+    n_values = values_per_row(predict, start, frame.x)
     if n_values > 1 and n_values != frame.outcome.classes().size:
         raise SurveyError("predict must return one mean, or a probability for each class.")
-    _warn_unless_row_by_row(predict_rows, start, frame)
-    return UserMean(predict_rows, equation.to_public, n_values)
+    trial = np.array(dense(frame.x[:: max(frame.x.shape[0] // _TRIAL_ROWS, 1)]))
+    _warn_unless_row_by_row(predict, start, trial)
+    return UserMean(predict, equation.to_public, n_values, trial)
 
 
 def _warn_unless_row_by_row(
-    predict: Callable[[np.ndarray, np.ndarray], ArrayLike], start: np.ndarray, frame: ModelFrame
+    predict: Callable[[np.ndarray, np.ndarray], ArrayLike], start: np.ndarray, x: np.ndarray
 ) -> None:
     """Try ``predict`` on some rows, at parameters that are not zero and so hide nothing."""
-    n_rows = frame.x.shape[0]
-    x = dense(frame.x[:: max(n_rows // _TRIAL_ROWS, 1)])
     params = np.where(start == 0, _NUDGE / max(np.abs(x).max(), 1), start)
     if not acts_row_by_row(lambda rows: predict(params, rows), x):
         warn(

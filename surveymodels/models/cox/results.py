@@ -14,7 +14,7 @@ from surveymodels.data.columns.labels import Labels, match
 from surveymodels.design.samples.lone_psus import lies_in_one_psu
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import DataWarning, SurveyError
-from surveymodels.errors.messages import listing
+from surveymodels.errors.messages import listing, quoting_rows
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
@@ -85,12 +85,12 @@ class CoxResults(SurveyResults):
         log_risks = np.abs(self._spec.equation.x * self._fit.solution.params)  # rows by columns
         if log_risks.max() > _HUGE_LOG_RISK:
             row, column = np.unravel_index(log_risks.argmax(), log_risks.shape)
-            self._caution(
-                f"The hazard ratio of {frame.exog_names[column]!r} is too extreme to compute at "
-                f"its value {frame.x[row, column]:g}. Check for a missing-value code, or for a "
-                "covariate that is derived from the time.",
-                DataWarning,
+            fault = f"The hazard ratio of {frame.exog_names[column]!r} is too extreme to compute"
+            remedy = (
+                "Check for a missing-value code, or for a covariate that is derived from the time."
             )
+            message = f"{fault} at its value {frame.x[row, column]:g}. {remedy}"
+            self._caution(quoting_rows(message, f"{fault}. {remedy}"), DataWarning)
 
     def _boundary_message(self) -> str:
         return (

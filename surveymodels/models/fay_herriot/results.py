@@ -32,6 +32,7 @@ from surveymodels.models.results.coefficient_results import CoefficientResults
 from surveymodels.models.results.coefficients import Coefficients
 from surveymodels.models.results.summary import Heading
 from surveymodels.models.specification.parameters import Parameters
+from surveymodels.persistence.plain import Plain
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Label
 
@@ -217,6 +218,10 @@ class FayHerriotResults(CoefficientResults):
             "With an estimate": count_figure(self.nobs),
         }
         return Heading(title=self._title, facts=facts, design=sizes, notes=self._remarks, steps={})
+
+    def _take_parts(self, parts: Plain) -> None:
+        super()._take_parts(parts)
+        self._title = parts["heading"]["title"]
 
     def __repr__(self) -> str:
         return f"<Results of {self._title}; see .summary()>"

@@ -10,10 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from surveymodels.data.columns.labels import Labels
-from surveymodels.data.columns.table import Table
 from surveymodels.data.formula import syntax
-from surveymodels.data.formula.factors import Factor
-from surveymodels.data.formula.predictors import Predictors
 from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design, sample_of
 from surveymodels.errors import SurveyError
@@ -21,28 +18,8 @@ from surveymodels.errors.messages import listing
 from surveymodels.fitting.loglinear.structure import TableStructure
 from surveymodels.models.specification.frame import ModelFrame, Outcome, complete_rows
 from surveymodels.models.specification.inputs import ModelInput, array_columns, default_design
+from surveymodels.models.specification.poststrata import Poststrata
 from surveymodels.typing import Domain, Label
-
-
-class Poststrata(Predictors):
-    """Encodes a frame as one column: the number of each row's post-stratum."""
-
-    def __init__(self, table: Table, given: Sequence[Label]) -> None:
-        codes = [f"C({syntax.quoted(name)})" for name in given]
-        super().__init__({code: Factor(code, table, {}) for code in codes})
-        self.names = ["post-stratum"]
-        for factor in self.factors.values():
-            factor.learn(table)
-
-    def variables(self, width: int) -> list[Label]:
-        return self.columns
-
-    def encode(self, table: Table) -> np.ndarray:  # type: ignore[override]
-        poststrata = np.zeros(len(table))
-        for factor in self.factors.values():
-            n_levels = len(factor.levels)  # type: ignore[arg-type]
-            poststrata = poststrata * n_levels + factor.evaluate(table)
-        return poststrata[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +101,7 @@ def read_table_frame(
         table=table,
         rows=rows,
         outcome=Outcome(" x ".join(map(str, targets)), classes),
-        predictors=Poststrata(table, poststratifiers),
+        predictors=Poststrata.of(table, poststratifiers),
         lazy_x=None,  # type: ignore[arg-type]  # the model matrix is the structure's, by cell
         x=(cells // structure.n_classes).astype(float)[:, None],
         n_covariates=1,

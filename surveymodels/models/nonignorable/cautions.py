@@ -15,7 +15,7 @@ from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.errors import BoundaryWarning, IdentificationWarning, SurveyWarning
-from surveymodels.errors.messages import listing
+from surveymodels.errors.messages import listing, quoting_rows
 from surveymodels.fitting.selection.normal import MOST_STEEPNESS, ResponseLine
 from surveymodels.inference.significance import RaoScottTest, saddlepoint_pvalue
 from surveymodels.models.specification.frame import ModelFrame
@@ -96,13 +96,16 @@ def about_outlier(frame: ModelFrame, line: ResponseLine, column: Label) -> Itera
     if 2 * units * special.ndtr(-distances[farthest]) > _OUTLIER_PROBABILITY:
         return
     label = frame.table.frame.index[[farthest]].tolist()[0]  # as a Python value, for its repr
-    yield Caution(
-        f"The respondent at index {label!r} is {distances[farthest]:.1f} standard "
-        "deviations from the fitted mean, which no normal error gives. An outlier inflates "
-        f"sigma and biases every total. Check its {column!r}, and model "
-        "units with none apart.",
-        IdentificationWarning,
+    ending = (
+        "standard deviations from the fitted mean, which no normal error gives. An outlier "
+        f"inflates sigma and biases every total. Check its {column!r}, and model units with none "
+        "apart."
     )
+    message = quoting_rows(
+        f"The respondent at index {label!r} is {distances[farthest]:.1f} {ending}",
+        f"A respondent is many {ending}",
+    )
+    yield Caution(message, IdentificationWarning)
 
 
 def about_normality(test: ContrastResults | None) -> Iterator[Caution]:

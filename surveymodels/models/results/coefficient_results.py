@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-import os
+import contextlib
+import copy
+import re
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import IO, NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -15,8 +17,16 @@ from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from surveymodels.design.variance.degrees import CovarianceComponents
-from surveymodels.errors import DataWarning, IdentificationWarning, SurveyError, SurveyWarning, warn
+from surveymodels.errors import (
+    DataWarning,
+    IdentificationWarning,
+    SurveyError,
+    SurveyWarning,
+    ignoring,
+    warn,
+)
 from surveymodels.errors.hints import RESULTS_MEMBERS, missing_attribute
+from surveymodels.errors.messages import without_rows
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.intervals import confidence
 from surveymodels.estimation.intervals.wald_test import wald_f
@@ -29,6 +39,17 @@ from surveymodels.models.results.hypotheses import (
     read_hypothesis,
     term_tests,
 )
+from surveymodels.models.results.kept_summary import (
+    KeptModel,
+    coefficients_from,
+    components_from,
+    figure_from,
+    heading_from,
+    plain_coefficients,
+    plain_components,
+    plain_figure,
+    plain_heading,
+)
 from surveymodels.models.results.summary import (
     Heading,
     SecondSummary,
@@ -37,18 +58,36 @@ from surveymodels.models.results.summary import (
     second_summary,
 )
 from surveymodels.models.specification.specification import RatioName
-from surveymodels.persistence.storage import Stored
+from surveymodels.persistence.plain import Plain
+from surveymodels.persistence.removal import Removable, needs_sample
 
 _NORMAL_DF = 1e15  # at which Student's t is the normal distribution, to rounding
 _MOST_SLOPES_TESTED = 1000  # in the overall F, which every summary would otherwise wait for
 
+# What a fit keeps without its data, where it has them: attributes, and the values of properties.
+_ATTRIBUTES = (
+    "nobs",
+    "n_dropped",
+    "n_events",
+    "k_constant",
+    "converged",
+    "mle_retvals",
+    "lost_params",
+)
+_FIGURES = (
+    *("df_resid", "scale", "llf", "aic", "deviance", "rsquared", "rsquared_adj"),
+    *("cov_re", "random_effects", "first_stage"),
+)
+
 
 @public_methods
-class CoefficientResults(Stored, LikelihoodModelResults):
+class CoefficientResults(Removable, LikelihoodModelResults):
     """The base of :class:`SurveyResults`, :class:`PooledResults` and :class:`FayHerriotResults`."""
 
     cov_type = "survey design"
     _settings = ("use_t",)
+    _public_class = "SurveyResults"
+    _kept: Plain | None = None  # all that is left once the data are removed
 
     def __init__(self, model: Model, coefficients: Coefficients) -> None:
         # statsmodels' constructor only stores arguments, under names that are properties here.
@@ -64,7 +103,13 @@ class CoefficientResults(Stored, LikelihoodModelResults):
         self._coefficients = self._coefficients.with_cautions(message)
         warn(message, category)
 
-    def __getattr__(self, name: str) -> NoReturn:
+    def __getattr__(self, name: str) -> Any:
+        """Without the data, a property that looks for them ends here too."""
+        if self._kept is not None:
+            if name in self._kept["figures"]:
+                return figure_from(self._kept["figures"][name])
+            if re.match("_[a-z]", name):
+                raise needs_sample("This")
         raise missing_attribute(self, name, RESULTS_MEMBERS)
 
     # Coefficients
@@ -407,7 +452,7 @@ class CoefficientResults(Stored, LikelihoodModelResults):
         self, alpha: float, title: str | None, xname: Sequence[str] | None, yname: str | None
     ) -> tuple[Heading, pd.DataFrame]:
         """Return the heading and the table of coefficients, with the user's names in them."""
-        heading = self._heading()
+        heading = self._heading() if self._kept is None else heading_from(self._kept["heading"])
         heading = heading._replace(
             title=title or heading.title,
             facts=heading.facts if yname is None else heading.facts | {"Outcome": yname},
@@ -494,31 +539,34 @@ class CoefficientResults(Stored, LikelihoodModelResults):
     def _differs_from_stored(self, message: str) -> None:
         self._caution(message, DataWarning)
 
-    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
-        """Write the results, with their model and data, as a pickle.
+    def _plain_parts(self) -> Plain:
+        figures = {}
+        with ignoring(SurveyWarning):
+            for name in _FIGURES:
+                with contextlib.suppress(AttributeError, NotImplementedError, SurveyError):
+                    figures[name] = plain_figure(getattr(self, name))
+            return {
+                "coefficients": plain_coefficients(self._coefficients),
+                "components": plain_components(self._covariance_components),
+                "heading": plain_heading(self._heading()),
+                "doubts": list(map(without_rows, self._doubts)),
+                "model": KeptModel.plain(self.model, self._coefficients.parameters.names),
+                "attributes": {
+                    name: copy.deepcopy(vars(self)[name])
+                    for name in _ATTRIBUTES
+                    if name in vars(self)
+                },
+                "figures": figures,
+            }
 
-        Parameters
-        ----------
-        fname : path or binary file
-        remove_data : False
-            The data cannot be left out; see :meth:`remove_data`.
-
-        Examples
-        --------
-        >>> import io, surveymodels as sv
-        >>> design = sv.SurveyDesign(sv.datasets.load_api().simple, fpc="fpc")
-        >>> sv.SurveyGLM.from_formula("api00 ~ meals", design).fit().save(io.BytesIO())
-        """
-        if remove_data:
-            self.remove_data()
-        Stored.save(self, fname)
-
-    def remove_data(self) -> NoReturn:
-        """Raise: variances need the sample. To share no microdata, store ``summary_frame()``."""
-        raise NotImplementedError(
-            "Survey results are rebuilt from their data. To keep no microdata, store "
-            "summary_frame() and cov_params() instead."
-        )
+    def _take_parts(self, parts: Plain) -> None:
+        coefficients = coefficients_from(parts["coefficients"])
+        CoefficientResults.__init__(self, KeptModel(**parts["model"]), coefficients)
+        self._kept = parts
+        self._doubts = tuple(parts["doubts"])
+        self._covariance_components = components_from(parts["components"])
+        for name, value in copy.deepcopy(parts["attributes"]).items():
+            setattr(self, name, value)
 
     def initialize(self, *args: object, **kwargs: object) -> NoReturn:
         """Raise: results do not change. Fit again instead."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 
 from surveymodels.data.columns.frames import as_frame
 from surveymodels.data.columns.table import Table
+from surveymodels.data.formula.predictors import Predictors
 from surveymodels.errors import MissingDataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted, listing
 from surveymodels.linalg.matrices import RowSource
 from surveymodels.models.specification.specification import Specification
-from surveymodels.typing import Column, Frame
+from surveymodels.typing import Column, Frame, Label
 
 NEW_DATA = "the new data"
 
@@ -43,20 +44,40 @@ def read_new_rows(
     exposure: Column = None,
 ) -> NewRows:
     """Read the arguments of ``predict``. With no ``exog``, the rows are those of the fit."""
-    by_role = {"offset": offset, "exposure": exposure}
-    offsets = {role: column for role, column in by_role.items() if column is not None}
-    unknown = offsets.keys() - spec.offsets.keys()
+    frame = spec.frame
+    given = {"offset": offset, "exposure": exposure}
+    if exog is not None:
+        width = frame.x.shape[1]
+        return read_given_rows(exog, transform, given, spec.offsets, width, spec.encoder_for)
+    offsets = _given_offsets(given, spec.offsets)
+    if offsets:
+        return _from_table(frame.table, offsets, spec.offsets, spec.encoder_for)
+    return NewRows(frame.table.frame.index, np.arange(frame.x.shape[0]), frame.x)
+
+
+def read_given_rows(
+    exog: Frame | ArrayLike,
+    transform: bool,
+    given: Mapping[str, Column],
+    offset_columns: Mapping[str, Label],
+    width: int,
+    encoder_for: Callable[[Table], Predictors],
+) -> NewRows:
+    """Read a user's rows, and the offsets ``given`` by role, for a matrix of ``width`` columns."""
+    offsets = _given_offsets(given, offset_columns)
+    if is_model_matrix(exog, transform):
+        return _from_matrix(np.asarray(exog, dtype=float), offsets, width)
+    return _from_table(new_table(exog), offsets, offset_columns, encoder_for)
+
+
+def _given_offsets(
+    given: Mapping[str, Column], offset_columns: Mapping[str, Label]
+) -> dict[str, Column]:
+    offsets = {role: column for role, column in given.items() if column is not None}
+    unknown = offsets.keys() - offset_columns.keys()
     if unknown:
         raise SurveyError(f"The model was fitted without {listing(unknown)}. Leave it out.")
-
-    frame = spec.frame
-    if exog is None and not offsets:
-        return NewRows(frame.table.frame.index, np.arange(frame.x.shape[0]), frame.x)
-    if exog is None:
-        return _from_table(spec, frame.table, offsets)
-    if is_model_matrix(exog, transform):
-        return _from_matrix(np.asarray(exog, dtype=float), offsets, frame.x.shape[1])
-    return _from_table(spec, new_table(exog), offsets)
+    return offsets
 
 
 def is_model_matrix(exog: object, transform: object) -> bool:
@@ -80,19 +101,24 @@ def _from_matrix(x: np.ndarray, offsets: Mapping[str, Column], width: int) -> Ne
     return NewRows(pd.RangeIndex(len(x)), np.arange(len(x)), x)
 
 
-def _from_table(spec: Specification, table: Table, offsets: Mapping[str, Column]) -> NewRows:
+def _from_table(
+    table: Table,
+    offsets: Mapping[str, Column],
+    offset_columns: Mapping[str, Label],
+    encoder_for: Callable[[Table], Predictors],
+) -> NewRows:
     """Encode the complete rows of new data, with any offsets added as columns."""
     for role, column in offsets.items():
         if isinstance(column, numbers.Real):
             values = np.full(len(table), column)
         else:
             values = table.numbers(column, role)
-        table = table.with_columns({spec.offsets[role]: values})
-    for role, name in spec.offsets.items():
+        table = table.with_columns({offset_columns[role]: values})
+    for role, name in offset_columns.items():
         if name not in table.frame.columns:
             raise SurveyError(f"The model has an {role}: give {role}=, or the column {name!r}.")
 
-    encoder = spec.encoder_for(table)
+    encoder = encoder_for(table)
     is_incomplete = np.zeros(len(table), dtype=bool)
     for name in encoder.columns:
         is_incomplete |= table.missing(name)

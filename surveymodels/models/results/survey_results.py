@@ -49,12 +49,18 @@ from surveymodels.inference.significance import RaoScottTest
 from surveymodels.models.results import covariance, diagnostics, margins, model_choice, predictions
 from surveymodels.models.results.coefficient_results import CoefficientResults
 from surveymodels.models.results.coefficients import Coefficients
+from surveymodels.models.results.kept_predictions import KeptPredicting, plain_predictions
 from surveymodels.models.results.model_choice import MeanLoglikes, RSquaredKind
-from surveymodels.models.results.new_rows import read_new_rows
-from surveymodels.models.results.predictions import PredictedMeans, Quantity
+from surveymodels.models.results.predictions import (
+    PredictedMeans,
+    Predicting,
+    Quantity,
+    SamplePredicting,
+)
 from surveymodels.models.results.row_influence import RowInfluence, row_influence
 from surveymodels.models.results.summary import Heading
 from surveymodels.models.specification.specification import Specification
+from surveymodels.persistence.plain import Plain
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Domain, Frame, Label
 
@@ -152,7 +158,18 @@ class SurveyResults(CoefficientResults):
         )
 
     def __repr__(self) -> str:
-        return f"<Results of {self._spec.title}; see .summary()>"
+        title = self._spec.title if self._kept is None else self._kept["heading"]["title"]
+        return f"<Results of {title}; see .summary()>"
+
+    def _plain_parts(self) -> Plain:
+        kept = plain_predictions(self._spec, self._fit, self._quantity)
+        return super()._plain_parts() | {"predictions": kept}
+
+    def _take_parts(self, parts: Plain) -> None:
+        super()._take_parts(parts)
+        self._kept_predicting = None
+        if "refusal" not in parts["predictions"]:
+            self._kept_predicting = KeptPredicting(parts["predictions"], parts.get("imputation"))
 
     # The summary
 
@@ -233,12 +250,13 @@ class SurveyResults(CoefficientResults):
     def _quantity(self, which: str) -> Quantity:
         return predictions.choose_quantity(self._spec, which)
 
-    def _labelled(
-        self, values: np.ndarray, index: pd.Index, columns: pd.Index | None
-    ) -> pd.Series | pd.DataFrame:
-        if columns is None:
-            return pd.Series(values[:, 0], index, name=self._spec.event)
-        return pd.DataFrame(values, index, columns)
+    @property
+    def _predicting(self) -> Predicting:
+        if self._kept is None:
+            return SamplePredicting(self._spec, self._fit, self._quantity)
+        if self._kept_predicting is None:
+            raise SurveyError(self._kept["predictions"]["refusal"])
+        return self._kept_predicting
 
     def predict(
         self,
@@ -272,10 +290,9 @@ class SurveyResults(CoefficientResults):
         >>> res.predict({"meals": [10, 90]}).idxmax(axis=1).tolist()
         ['high', 'low']
         """
-        function, labels = self._quantity(which)
-        rows = read_new_rows(self._spec, exog, transform, offset=offset, exposure=exposure)
-        values = predictions.predicted_values(self._fit, function, rows)
-        return self._labelled(values, rows.index, labels)
+        predicting = self._predicting
+        quantity = predicting.quantity(which)
+        return predicting.values(quantity, predicting.rows(exog, transform, offset, exposure))
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -307,11 +324,11 @@ class SurveyResults(CoefficientResults):
         >>> res.get_prediction({"meals": [10, 90]}).conf_int().shape
         (2, 2)
         """
-        quantity = self._quantity(which)
-        rows = read_new_rows(self._spec, exog, transform, offset=offset, exposure=exposure)
-        return predictions.predicted_means(
-            self._spec, self._fit, which, quantity, rows, self._doubts
-        )
+        predicting = self._predicting
+        quantity = predicting.quantity(which)
+        rows = predicting.rows(exog, transform, offset, exposure)
+        record = predicting.means(which, quantity, rows, self._doubts)
+        return PredictedMeans(record, is_of_sample=exog is None)
 
     # Totals
 
@@ -655,7 +672,8 @@ class SurveyResults(CoefficientResults):
         """Label an array of the fit's rows by classes."""
         classes = self._spec.classes
         columns = None if classes is None else classes.levels
-        return self._labelled(values, self._spec.frame.table.frame.index, columns)
+        index = self._spec.frame.table.frame.index
+        return predictions.labelled(values, index, columns, self._spec.event)
 
     @property
     def resid_response(self) -> pd.Series | pd.DataFrame:

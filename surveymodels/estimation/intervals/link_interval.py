@@ -31,6 +31,10 @@ class LinkInterval(TransformedInterval):
         draw = _logit_limits if is_probability else _wald_limits
         return cls("link", draw, link=link, eta=unknown, eta_se=unknown)
 
+    @property
+    def is_probability(self) -> bool:
+        return self.draw is _logit_limits
+
     def limits(self, precision: Precision, alpha: float) -> confidence.Limits:
         link = self.link
         if link is None:

@@ -1,0 +1,1 @@
+"""Estimates without their sample, as plain values and back."""
