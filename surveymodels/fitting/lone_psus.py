@@ -34,6 +34,12 @@ class LoneDirections:
     def __bool__(self) -> bool:
         return bool(self._basis.size)
 
+    def covariance(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the directions, and the model's covariance of the parameters along them."""
+        basis = self._basis
+        information = basis.T @ (self._solution.information @ basis)
+        return basis, generalized_inverse((information + information.T) / 2)
+
     def affect(self, slopes: Matrix) -> np.ndarray:
         """Mark the functions that would have a material share of their variance from there.
 
@@ -41,9 +47,7 @@ class LoneDirections:
         """
         if not self:
             return np.zeros(slopes.shape[0], dtype=bool)
-        basis = self._basis
-        information = basis.T @ (self._solution.information @ basis)
-        lone_cov = generalized_inverse((information + information.T) / 2)
+        basis, lone_cov = self.covariance()
         lone_variances = quadratic_diagonal(dense(slopes @ basis), lone_cov)
         variances = quadratic_diagonal(slopes, dense(self._solution.bread))
         return np.abs(lone_variances) > MATERIAL_SHARE * np.abs(variances)

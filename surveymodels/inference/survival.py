@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -21,6 +23,7 @@ from surveymodels.fitting.survival.risk_sets import RiskSets
 from surveymodels.inference import follow_up
 from surveymodels.inference.hazard_tests import log_rank
 from surveymodels.inference.survival_curves import Curves, SurvivalCurves
+from surveymodels.persistence.plain import Plain
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Domain, Label
 
@@ -39,6 +42,17 @@ class KaplanMeier(SurvivalCurves):
     @property
     def at_risk(self) -> pd.Series:
         """The unweighted number of sampled units under observation just before each time."""
+        return self._series(self._at_risk, "at_risk")
+
+    def _plain_parts(self) -> Plain:
+        return super()._plain_parts() | {"at_risk": self._at_risk}
+
+    def _take_parts(self, parts: Plain) -> None:
+        super()._take_parts(parts)
+        self._at_risk = parts["at_risk"]
+
+    @cached_property
+    def _at_risk(self) -> np.ndarray:
         sets = self._risk_sets
         freq = self._curves.sample.freq[self._rows_used]
         times = sets.follow_up.matched(self._times)
@@ -55,7 +69,7 @@ class KaplanMeier(SurvivalCurves):
         at_risk = count_at_or_after(sets.follow_up.time)
         if sets.follow_up.entry is not None:
             at_risk = at_risk - count_at_or_after(sets.follow_up.entry)
-        return self._series(at_risk[:, time_positions].ravel().round().astype(int), "at_risk")
+        return at_risk[:, time_positions].ravel().round().astype(int)
 
     def logrank_test(self, level: Label = None) -> ContrastResults:
         """Test that the domains have one survival curve, over all of follow-up.

@@ -19,7 +19,7 @@ from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserFunctions
 from surveymodels.fitting.user.likelihood import UserLikelihood
 from surveymodels.fitting.user.mean import UserMean
-from surveymodels.fitting.user.predict import OwnPredict
+from surveymodels.fitting.user.predict import ModelPredict, OwnPredict
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.subclasses import user_mean, values_per_row
@@ -119,7 +119,7 @@ class SurveyAdapter(SurveyLikelihoodModel):
     ) -> np.ndarray:
         """Return the wrapped model's mean, for rows of every formula's columns and any offsets."""
         x = self._frame.x if exog is None else np.asarray(exog, dtype=float)
-        return self._wrapped.predict(params, x, which)
+        return replace(self._wrapped.predict, which=which)(params, x)
 
     def _specify(self) -> Specification:
         """Specify the likelihood and the predictions as a user's, with numerical derivatives."""
@@ -140,7 +140,9 @@ class SurveyAdapter(SurveyLikelihoodModel):
         )
         equation.adapt_to_units(frame.x, frame.row_weights(self.weighted), wrapped.further_blocks)
 
-        predict_mean = OwnPredict(model=self, class_name=type(self).__name__)
+        predict_mean: ModelPredict = wrapped.predict
+        if type(self).predict is not SurveyAdapter.predict:
+            predict_mean = OwnPredict(model=self, class_name=type(self).__name__)
 
         def build_mean() -> RowFunction:
             return user_mean(predict_mean, frame, equation, self.weighted)

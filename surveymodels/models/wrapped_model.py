@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -12,15 +11,13 @@ from statsmodels.base.model import LikelihoodModel
 
 from surveymodels.errors import SurveyError
 from surveymodels.fitting.user.conditioning import Block, triangle_of
+from surveymodels.fitting.user.predict import OPTIONAL_MATRICES, WrappedPredict, offset_arguments
 from surveymodels.models.ordered import warn_if_alphabetical
 from surveymodels.models.ordinary_fit import DEFAULT_START, ordinary_params, signature_of
 from surveymodels.models.specification.frame import ModelFrame
 from surveymodels.models.specification.parameters import INTERCEPT, Parameters, term_positions
 from surveymodels.models.specification.specification import RatioName
 from surveymodels.models.unclipped import unclipped_loglikeobs
-
-# The further matrices of zero-inflated and beta models, which are a constant if not given.
-_OPTIONAL_MATRICES = frozenset({"exog_infl", "exog_precision"})
 
 
 class WrappedModel:
@@ -94,11 +91,12 @@ class WrappedModel:
         self.main_matrix = matrices["exog"].to_numpy()
         rotations: dict[str, np.ndarray] = {}
         if is_from_statsmodels(model_class):
-            for name in {"exog", *_OPTIONAL_MATRICES}.intersection(matrices):
+            for name in {"exog", *OPTIONAL_MATRICES}.intersection(matrices):
                 matrices[name], rotations[name] = _orthonormal(
                     matrices[name], has_cut_point=is_ordered(model_class)
                 )
-        self._instance = model_class(outcome, **matrices, **self._offsets(frame.x), **constants)
+        offsets = offset_arguments(frame.x, self.offset_columns, is_from_statsmodels(model_class))
+        self._instance = model_class(outcome, **matrices, **offsets, **constants)
         _check_has_row_likelihoods(self._instance, len(outcome))
 
         self.start = _ordinary_fit(self._instance)
@@ -129,7 +127,7 @@ class WrappedModel:
         return [
             Block(positions[self._params_of(name)], self._frame.x[:, columns])
             for name, columns in self.matrix_columns.items()
-            if name in _OPTIONAL_MATRICES
+            if name in OPTIONAL_MATRICES
         ]
 
     def _matrix(self, argument: str) -> pd.DataFrame:
@@ -137,16 +135,6 @@ class WrappedModel:
         columns = self.matrix_columns[argument]
         names = [self._frame.predictors.names[column] for column in columns]
         return pd.DataFrame(self._frame.x[:, columns], columns=names)
-
-    def _offsets(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the ``offset`` and ``exposure`` arguments for rows of the model matrix."""
-        offsets = {role: x[:, column] for role, column in self.offset_columns.items()}
-        if offsets and is_from_statsmodels(self.model_class):
-            # One offset is the same model, and some of its predict methods cannot take an exposure.
-            return {"offset": np.sum(list(offsets.values()), axis=0)}
-        if "exposure" in offsets:
-            offsets["exposure"] = np.exp(offsets["exposure"])
-        return offsets
 
     def loglikeobs(self, params: ArrayLike) -> np.ndarray:
         """Return the log-likelihood of each row used."""
@@ -156,27 +144,16 @@ class WrappedModel:
         with np.errstate(all="ignore"):  # trial steps may leave its range
             return unclipped_loglikeobs(self._instance, rotated)
 
-    def predict(self, params: ArrayLike, x: np.ndarray, which: str) -> np.ndarray:
-        """Return the model's prediction for rows ``x`` that have the columns of ``frame.x``."""
-        class_name = self.model_class.__name__
-        accepted = signature_of(self._instance.predict)
-        arguments: dict[str, object] = {
-            name: x[:, columns] for name, columns in self.matrix_columns.items()
-        }
-        for name in _OPTIONAL_MATRICES.intersection(accepted):
-            arguments.setdefault(name, np.ones((len(x), 1)))
-        arguments |= self._offsets(x)
-        if which != "mean":
-            if "which" not in accepted:
-                raise SurveyError(f"{class_name}.predict takes no which=. Leave it out.")
-            arguments["which"] = which
-
-        instance = _private_copy(self._instance)
-        try:
-            return np.asarray(instance.predict(np.array(params, dtype=float), **arguments))
-        except NotImplementedError:
-            message = f"Define {class_name}.predict(params, exog) to get predictions."
-            raise NotImplementedError(message) from None
+    @property
+    def predict(self) -> WrappedPredict:
+        """The model's mean, for parameters and rows that have the columns of ``frame.x``."""
+        return WrappedPredict(
+            model=self._instance,
+            class_name=self.model_class.__name__,
+            matrix_columns=self.matrix_columns,
+            offset_columns=self.offset_columns,
+            sums_offsets=is_from_statsmodels(self.model_class),
+        )
 
     def parameters(self, names: pd.Index) -> Parameters:
         """Group parameters into the terms of ``exog``, and cut points or a term for each other."""
@@ -264,18 +241,6 @@ def _orthonormal(exog: pd.DataFrame, *, has_cut_point: bool) -> tuple[pd.DataFra
     if has_cut_point:
         rotation = np.block([[rotation, np.zeros((len(means), 1))], [-means, 1]])
     return basis, rotation
-
-
-def _private_copy(instance: LikelihoodModel) -> LikelihoodModel:
-    """Copy a model and those inside it, but not their data, for one thread to predict with.
-
-    A zero-inflated model predicts by putting the new rows in place of its own for a moment.
-    """
-    copied = copy.copy(instance)
-    for name, part in vars(instance).items():
-        if isinstance(part, LikelihoodModel):
-            setattr(copied, name, copy.copy(part))
-    return copied
 
 
 def _check_has_row_likelihoods(instance: LikelihoodModel, n_rows: int) -> None:

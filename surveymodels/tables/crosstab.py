@@ -16,7 +16,13 @@ from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
 from surveymodels.display import plotting
 from surveymodels.display.page import Block, Page
-from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError, ignoring
+from surveymodels.errors import (
+    DataWarning,
+    MissingDataWarning,
+    SurveyError,
+    SurveyWarning,
+    ignoring,
+)
 from surveymodels.errors.limits import check_size
 from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public, public_methods
@@ -29,6 +35,7 @@ from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.inference.goodness import GoodnessOfFit
 from surveymodels.inference.sparse_tables import cell_codes, cell_counts
+from surveymodels.persistence.plain import Plain, frame_from, index_from, plain_frame, plain_index
 from surveymodels.persistence.storage import recorded
 from surveymodels.tables.association import association_test, f_statistic
 from surveymodels.tables.cells import as_column, read_classes, with_logit_intervals
@@ -148,11 +155,35 @@ class Crosstab(Estimates):
     @property
     def counts(self) -> pd.DataFrame:
         """The unweighted number of sampled units in each cell."""
-        rows = self._layout.rows
-        columns = self._layout.columns
-        return pd.DataFrame(
-            cell_counts(self._layout.sample, rows, columns), rows.levels, columns.levels
-        )
+        layout = self._layout
+        return pd.DataFrame(self._counts, layout.rows.levels, layout.columns.levels, copy=True)
+
+    @cached_property
+    def _counts(self) -> np.ndarray:
+        return cell_counts(self._layout.sample, self._layout.rows, self._layout.columns)
+
+    def _plain_parts(self) -> Plain:
+        layout = self._layout
+        with ignoring(SurveyWarning):
+            with_totals = self._with_totals
+        return super()._plain_parts() | {
+            "levels": [plain_index(layout.rows.levels), plain_index(layout.columns.levels)],
+            "kind": layout.kind,
+            "counts": self._counts,
+            "with_totals": plain_frame(with_totals),
+            "test": self.test,
+            "test_cautions": list(self._test_cautions),
+        }
+
+    def _take_parts(self, parts: Plain) -> None:
+        super()._take_parts(parts)
+        no_codes = np.empty(0, dtype=np.intp)
+        rows, columns = (Labels(no_codes, index_from(levels)) for levels in parts["levels"])
+        self._layout = _Layout(self._record.sample, rows, columns, parts["kind"])
+        self._counts = parts["counts"]
+        self._with_totals = frame_from(parts["with_totals"])
+        self.test = parts["test"]
+        self._test_cautions = parts["test_cautions"]
 
     @cached_property
     def _with_totals(self) -> pd.DataFrame:

@@ -31,6 +31,7 @@ from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.records.support import Support
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.matrices import indicator
+from surveymodels.persistence.plain import Plain
 from surveymodels.persistence.storage import recorded
 from surveymodels.tables.cells import with_logit_intervals
 from surveymodels.tables.grids import read_edges, read_points
@@ -81,6 +82,14 @@ class Histogram(_Distribution):
         self._edges = edges
         self._stat = stat
 
+    def _plain_parts(self) -> Plain:
+        return super()._plain_parts() | {"edges": self.edges, "stat": self._stat}
+
+    def _take_parts(self, parts: Plain) -> None:
+        super()._take_parts(parts)
+        self._edges = parts["edges"]
+        self._stat = parts["stat"]
+
     @property
     def edges(self) -> np.ndarray:
         """The edges of the bins."""
@@ -115,6 +124,15 @@ class DistributionFunction(_Distribution):
         super().__init__(record)
         self._points = points
         self._has_every_step = has_every_step
+
+    def _plain_parts(self) -> Plain:
+        points = {"points": np.array(self._points), "has_every_step": self._has_every_step}
+        return super()._plain_parts() | points
+
+    def _take_parts(self, parts: Plain) -> None:
+        super()._take_parts(parts)
+        self._points = parts["points"]
+        self._has_every_step = parts["has_every_step"]
 
     def plot(
         self, alpha: float = 0.05, method: IntervalMethod | None = None, ax: Axes | None = None

@@ -15,6 +15,7 @@ from surveymodels.data.columns.labels import crossed
 from surveymodels.data.columns.table import Table
 from surveymodels.data.formula.predictors import Predictors
 from surveymodels.data.query.conditions import Condition, rows_meeting
+from surveymodels.data.sample_rows import NeedsRows, SampleRows
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import MissingDataWarning, SurveyError, warn
@@ -32,6 +33,7 @@ from surveymodels.linalg.matrices import Matrix, indicator
 from surveymodels.typing import Column, Label
 
 _WEIGHT = "weight in the design"  # the column that counts a survey's rows
+_SMALLEST_SAMPLE = 100  # a condition does not know the sample, and takes this many values for one
 
 # Of some rows: their values (rows by variables), their groups, and the number of groups.
 GroupedValues = Callable[[Table], tuple[Matrix, np.ndarray, int]]
@@ -64,6 +66,11 @@ class PopulationContents(ABC):
     def has_row_for_each_unit(self) -> bool:
         return False
 
+    @property
+    def has_workers(self) -> bool:
+        """Whether its parts may be summarised in other processes."""
+        return False
+
     @abstractmethod
     def describe(self) -> str:
         """Return the words that follow "Population" when it is printed."""
@@ -78,10 +85,13 @@ class PopulationContents(ABC):
         columns: Sequence[Label],
         summarise: Callable[[Table, np.ndarray], Summary],
         merge: Callable[[Summary, Summary], Summary],
+        *,
+        at_caller: bool = False,
     ) -> Summary:
         """Read some columns once, and return the merged summaries of the population's parts.
 
         ``summarise`` gets a part's rows, and the number of units that each stands for.
+        With ``at_caller`` it is never sent to a worker, as it must not be if it holds the sample.
         """
 
     def cell_counts(self, columns: Sequence[Label]) -> tuple[Table, np.ndarray]:
@@ -103,11 +113,17 @@ class PopulationContents(ABC):
 
     def column_totals(self, predictors: Predictors) -> tuple[np.ndarray, float]:
         """Return the total of each column of a model matrix, and the number of units, or NaN."""
+        at_caller = False
+        if self.has_workers:
+            try:
+                predictors = predictors.without_rows()
+            except NeedsRows:
+                at_caller = True
 
         def summarise(table: Table, counts: np.ndarray) -> np.ndarray:
             return np.append(predictors.encode(table).weighted_sum(counts), counts.sum())
 
-        sums: np.ndarray = self.reduce(predictors.columns, summarise, np.add)
+        sums: np.ndarray = self.reduce(predictors.columns, summarise, np.add, at_caller=at_caller)
         return sums[:-1], float(sums[-1])
 
     def estimated_column_totals(self, host: Sample, predictors: Predictors) -> Statistic | None:
@@ -122,6 +138,10 @@ class PopulationRows(PopulationContents):
     data: pd.DataFrame | str  # a frame of either kind, or a path
     count_column: Label = None  # with none, each row is one unit
     conditions: tuple[Condition, ...] = ()  # that the rows of a streamed subset meet
+
+    @property
+    def has_workers(self) -> bool:
+        return streaming.is_dask(self.data)
 
     @property
     def is_streamed(self) -> bool:
@@ -175,6 +195,8 @@ class PopulationRows(PopulationContents):
         columns: Sequence[Label],
         summarise: Callable[[Table, np.ndarray], Summary],
         merge: Callable[[Summary, Summary], Summary],
+        *,
+        at_caller: bool = False,
     ) -> Summary:
         # Dask sends the two functions below to its workers, so they must not hold on to the data.
         count_column = self.count_column
@@ -193,12 +215,20 @@ class PopulationRows(PopulationContents):
             summary = merge_present(merge, first.summary, second.summary)
             return _PartSummary(summary, first.n_unknown + second.n_unknown)
 
+        at_caller = at_caller or self._conditions_may_hold_rows()
         to_read = self._columns_to_read(columns)
-        whole = streaming.reduce_source(self.data, to_read, summarise_part, merge_parts)
+        whole = streaming.reduce_source(self.data, to_read, summarise_part, merge_parts, at_caller)
         _warn_of_unknown(whole.n_unknown)
         if whole.summary is None:
             raise SurveyError(streaming.NO_ROWS)
         return whole.summary
+
+    def _conditions_may_hold_rows(self) -> bool:
+        """Tell whether a condition would take a frame, or a list such as of ids, to workers."""
+        if not (self.conditions and self.has_workers):
+            return False
+        rows = SampleRows(_SMALLEST_SAMPLE, frozenset(self.unit_columns))
+        return rows.are_in([condition.outer for condition in self.conditions])
 
     def _columns_to_read(self, columns: Sequence[Label]) -> list[Label]:
         """Return some columns, with the counts and any that the conditions name."""
@@ -281,6 +311,8 @@ class TotalsOnly(PopulationContents):
         columns: Sequence[Label],
         summarise: Callable[[Table, np.ndarray], Summary],
         merge: Callable[[Summary, Summary], Summary],
+        *,
+        at_caller: bool = False,
     ) -> Summary:
         raise SurveyError(
             "Totals alone serve only a linear model or calibration. Give a Population with a row "

@@ -121,8 +121,12 @@ def reduce_source(
     columns: Sequence[Label],
     summarise: Callable[[Table], Summary],
     merge: Callable[[Summary, Summary], Summary],
+    at_caller: bool = False,
 ) -> Summary:
-    """Summarise each part of the population, reading only ``columns``, and merge the results."""
+    """Summarise each part of the population, reading only ``columns``, and merge the results.
+
+    With ``at_caller``, the partitions of a Dask frame are fetched and summarised here.
+    """
     available = column_names(data)
     columns = list(dict.fromkeys(columns))
     for name in columns:
@@ -145,7 +149,10 @@ def reduce_source(
         whole = reduce_in_turn(_batches(data, columns))
     else:
         to_read = columns or available[:1]  # counting the rows takes one column
-        whole = _reduce_dask(data[to_read], summarise_part, merge_parts)
+        if at_caller:
+            whole = reduce_in_turn(_fetched_partitions(data[to_read]))
+        else:
+            whole = _reduce_dask(data[to_read], summarise_part, merge_parts)
     give(whole.cautions)
     if whole.summary is None:
         raise SurveyError(NO_ROWS)
@@ -239,6 +246,13 @@ def _reduce_dask(
         odd_one = tasks[-1:] if len(tasks) % 2 else []
         tasks = [dask.delayed(merge_pair)(first, second) for first, second in pairs] + odd_one
     return tasks[0].compute()
+
+
+def _fetched_partitions(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Yield the partitions of a Dask frame, one in memory at a time."""
+    declared_types = frame.dtypes.to_dict()
+    for part in frame.to_delayed():
+        yield _with_empty_columns_typed(part.compute(), declared_types)
 
 
 def _with_empty_columns_typed(part: pd.DataFrame, types: Mapping[Label, object]) -> pd.DataFrame:

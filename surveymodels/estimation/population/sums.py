@@ -13,6 +13,7 @@ from scipy import sparse
 from surveymodels.data.columns.labels import index_labels
 from surveymodels.data.columns.table import Table
 from surveymodels.data.formula.predictors import LazyModelMatrix, Predictors
+from surveymodels.data.sample_rows import NeedsRows
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.population.groups import group_keys, merged_keys, population_groups
@@ -84,7 +85,15 @@ def population_sums(
     columns = [*encoder.columns, *domain]
     if function.reads_cells:
         return summarise(*contents_of(population).cell_counts(columns))
-    return contents_of(population).reduce(columns, summarise, _merged)
+    contents = contents_of(population)
+    at_caller = False
+    if contents.has_workers:
+        try:
+            function = function.without_rows(stack[0], encoder.sample_rows)
+            encoder = encoder.without_rows()  # as ``summarise`` reads them
+        except NeedsRows:
+            at_caller = True
+    return contents.reduce(columns, summarise, _merged, at_caller=at_caller)
 
 
 def _merged(first: PopulationSums, second: PopulationSums) -> PopulationSums:

@@ -71,7 +71,7 @@ class LogLinearResults(SurveyResults):
     @property
     def params(self) -> pd.Series:
         """The effect-coded terms; missing where no finite estimate exists."""
-        return super().params.mask(self._fit.inestimable)
+        return super().params.mask(self._coefficients.inestimable)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficient table; see :meth:`SurveyResults.summary_frame`."""
