@@ -18,7 +18,6 @@ _QUOTED_TEXT = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
 _NAME_AND_BRACKET = re.compile(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*=[^=])(\s*\()?")
 # The attributes, keys and arguments that follow a name, as far as their brackets hold no others.
 _ENTRIES = re.compile(r"\w+(\s*(\.\s*\w+|\[[^][]*\]|\([^()]*\)))*")
-_MAY_HIDE_CODE = re.compile(r"""\bf['"]|\\['"]""")  # an f-string, or an escaped quote
 _BEFORE_LOOKUP = tuple(f".{method}(" for method in LOOKUP_METHODS)
 
 
@@ -68,7 +67,7 @@ def capture(formula: str, columns: Sequence[Label]) -> Formula:
 
 def as_read_by(text: str, values: Mapping[str, object]) -> Namespace:
     """Return some values with the uses that a formula or condition makes of them."""
-    if _MAY_HIDE_CODE.search(text):
+    if any(map(_may_hide_code, _QUOTED_TEXT.finditer(text))):
         return Namespace(values, map(Read, values))
     has_own_variables = re.search(r"\b(lambda|for)\b", text)  # which may hide the caller's
     keys = {} if has_own_variables else values
@@ -88,6 +87,11 @@ def as_read_by(text: str, values: Mapping[str, object]) -> Namespace:
         is_lookup = code[: match.start()].rstrip().endswith(_BEFORE_LOOKUP)
         reads.append(Read(name, path, is_lookup))
     return Namespace(values, reads)
+
+
+def _may_hide_code(quoted: re.Match[str]) -> bool:
+    """Tell an f-string, or text that an escaped quote has cut short."""
+    return quoted.string[: quoted.start()].endswith("f") or quoted.group()[-2] == "\\"
 
 
 def _is_outside_function(value: object) -> bool:

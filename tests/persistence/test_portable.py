@@ -36,7 +36,13 @@ X = pd.Series([1.0, 2.0, 3.0])
 SECRET = "-".join(["made", "up", "secret"])
 KEY = "power"
 
-options = {"power": 2, "low": 1.5, "model": {"power": 2, "token": SECRET}, "password": SECRET}
+options = {
+    "f": 2,
+    "power": 2,
+    "low": 1.5,
+    "model": {"power": 2, "token": SECRET},
+    "password": SECRET,
+}
 record = SimpleNamespace(power=2, password=SECRET)
 frame = pd.DataFrame({"power": [1.0, 3.0], "name": pd.Series([SECRET, ""], dtype=object)})
 module = ModuleType("own_settings")
@@ -84,6 +90,7 @@ def reads_environment(x):
     "term",
     [
         *("x ** options['power']", "x ** options['model']['power']", "x ** options[KEY]"),
+        "x ** options['f']",
         *("x ** options.get('power')", "x ** record.power", "x ** module.power"),
         *("x ** frame['power'].mean()", "x ** int(os.environ['POWER'])", "x ** Config.power"),
         *("config.raised(x)", "config(x)", "reads_entries(x)", "reads_environment(x)"),
@@ -274,6 +281,7 @@ typed = eval("lambda x: x**2", {})
         ("x ** frame.loc[frame.power > 0, 'power'].mean()", "whole of a frame.*'name'"),
         ("np.apply_along_axis(config, 0, x)", "whole of config is in the file.*'password'"),
         ("x ** int(os.getenv(KEY + '_unset', '2'))", "environment in which the file is loaded"),
+        ("x ** options['f'] * len(f'{len(options)}')", "whole of options is in the file"),
         ("x ** Kind(2).value", "class Kind is saved by name only"),
         ("locked(x)", "function locked is saved by name only.*lock"),
         ("imports_late(x)", "imports_late imports tests.helpers"),
