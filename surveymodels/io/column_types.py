@@ -12,6 +12,7 @@ from surveymodels.data.columns.rounding import as_typed, precision_of
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import shown
 from surveymodels.io.extras import import_optional
+from surveymodels.typing import Label
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -22,7 +23,7 @@ def is_number(dtype: pa.DataType) -> bool:
     return types.is_integer(dtype) or types.is_floating(dtype) or types.is_decimal(dtype)
 
 
-def common_type(name: str, types_by_file: Mapping[str, pa.DataType]) -> pa.DataType:
+def common_type(name: Label, types_by_file: Mapping[str, pa.DataType]) -> pa.DataType:
     """Return a type for all the values of a column, or raise naming two files that conflict.
 
     Only the files in which it has values should be given: an empty column is saved in any type.
@@ -76,7 +77,7 @@ def _plain(dtype: pa.DataType) -> pa.DataType:
 
 
 def converted(
-    values: pa.ChunkedArray | pa.Array, dtype: pa.DataType, name: str, file: str
+    values: pa.ChunkedArray | pa.Array, dtype: pa.DataType, name: Label, file: str
 ) -> pa.ChunkedArray | pa.Array:
     """Return a file's column in the common type, in which 18.3 is still the 18.3 that was typed."""
     arrow = import_optional("pyarrow", "Parquet")

@@ -101,10 +101,18 @@ def factorize(column: pd.Series) -> Labels:
         _check_one_kind(tidied.dropna(), column.name)
 
     # Tidying may have made two values equal, or one missing.
-    new_codes, levels = pd.factorize(tidied, sort=not is_categorical)
+    new_codes, levels = _factorized(tidied, sort=not is_categorical)
     if levels.dtype == object:
         levels = pd.Index(levels.tolist())  # which infers their type
     return Labels(recode(codes, new_codes), levels.rename(column.name))
+
+
+def _factorized(values: pd.Series | pd.Index, sort: bool = False) -> tuple[np.ndarray, pd.Index]:
+    """Return ``pd.factorize``, which mutes warnings in every thread for a column of integers."""
+    if not (isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu"):
+        return pd.factorize(values, sort=sort)
+    codes, distinct = pd.factorize(values.to_numpy(), sort=sort)
+    return codes, pd.Index(distinct)
 
 
 def _distinct_values(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -112,7 +120,7 @@ def _distinct_values(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     if precision_of(column.dtype) == np.float16:  # which pandas would widen, or not take
         column = pd.Series(as_typed(to_numbers(column), np.dtype(np.float16)), name=column.name)
     try:
-        return pd.factorize(column)
+        return _factorized(column)
     except (TypeError, NotImplementedError):
         raise SurveyError(
             f"Column {shown(column.name)} holds lists or other containers. Give it one value "

@@ -5,10 +5,11 @@ from __future__ import annotations
 import functools
 import json
 import os
+import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,14 @@ _BATCH_ROWS = 500_000  # of a Parquet file
 _MEMORY_ROWS = 1_000_000  # of a frame in memory
 
 _CHECKSUM_BYTES = 4  # of a CRC-32
+
+# On Python 3.11, Dask's cached properties take their locks in either order while it plans a graph.
+_PLANNING = threading.Lock()
+
+
+def _partitions(frame: pd.DataFrame) -> list[Any]:
+    with _PLANNING:
+        return frame.to_delayed()
 
 
 def is_dask(data: object) -> bool:
@@ -152,7 +161,7 @@ def reduce_source(
     return whole.summary
 
 
-def _column_type(fragments: Sequence[ParquetFileFragment], name: str) -> DataType:
+def _column_type(fragments: Sequence[ParquetFileFragment], name: Label) -> DataType:
     """Return a type that holds every file's values of a column."""
     holders = [fragment for fragment in fragments if name in fragment.physical_schema.names]
     types = {fragment.path: fragment.physical_schema.field(name).type for fragment in holders}
@@ -167,7 +176,7 @@ def _column_type(fragments: Sequence[ParquetFileFragment], name: str) -> DataTyp
     return types[holders[0].path]
 
 
-def _has_values(fragment: ParquetFileFragment, name: str) -> bool:
+def _has_values(fragment: ParquetFileFragment, name: Label) -> bool:
     """Tell whether a file has any value in a column, reading no further than the first."""
     groups = fragment.split_by_row_group()
     columns = (group.to_table(columns=[name])[name] for group in groups)
@@ -193,7 +202,7 @@ def _batches(path: str, columns: list[Label]) -> Iterator[pd.DataFrame]:
 
 
 def _frames_of_file(
-    fragment: ParquetFileFragment, types: Mapping[str, DataType]
+    fragment: ParquetFileFragment, types: Mapping[Label, DataType]
 ) -> Iterator[pd.DataFrame]:
     """Yield a file's rows in the columns' common types. A column that it lacks is missing.
 
@@ -233,7 +242,7 @@ def _reduce_dask(
     def merge_pair(first: Summarised[Summary], second: Summarised[Summary]) -> Summarised[Summary]:
         return merge(first, second)
 
-    tasks = [dask.delayed(summarise_partition)(part) for part in frame.to_delayed()]
+    tasks = [dask.delayed(summarise_partition)(part) for part in _partitions(frame)]
     while len(tasks) > 1:
         pairs = zip(tasks[::2], tasks[1::2], strict=False)
         odd_one = tasks[-1:] if len(tasks) % 2 else []

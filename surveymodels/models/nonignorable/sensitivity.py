@@ -19,6 +19,7 @@ from surveymodels.models.nonignorable.bounds import INSTRUMENT, WORST_CASE, Tota
 from surveymodels.typing import Label
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -129,11 +130,11 @@ class Sensitivity(Tabular):
         return "Sensitivity to the outcome's effect on response", self.summary_frame(), notes
 
 
-def _draw_class(ax: Axes, totals: pd.DataFrame, bounds: pd.DataFrame) -> dict[str, object]:
+def _draw_class(ax: Axes, totals: pd.DataFrame, bounds: pd.DataFrame) -> dict[str, Artist]:
     """Draw one class's total and bounds; return what was drawn, by its name in the legend."""
     (line,) = ax.plot(totals.index, totals["estimate"], "-o", color="C0", markersize=3, zorder=3)
     band = ax.fill_between(totals.index, totals["lower"], totals["upper"], alpha=0.25, linewidth=0)
-    handles: dict[str, object] = {"total": line, "95% interval": band}
+    handles: dict[str, Artist] = {"total": line, "95% interval": band}
     for assumption, row in bounds.iterrows():
         colour = "C1" if assumption == INSTRUMENT else "0.35"
         for bound, limit in (("least", "lower"), ("most", "upper")):
