@@ -91,7 +91,8 @@ def _decimals_of_quartiles(rows: pd.DataFrame) -> int:
     interquartile_range = overall["q3"] - overall["q1"]
     scale = interquartile_range or abs(overall["estimate"]) or _SCALE_OF_ZEROS
     most_decimals = decimals_for(scale, _SPREAD_DIGITS)
-    quartiles = rows[["estimate", "q1", "q3"]].dropna().to_numpy()
+    quartiles = rows[["estimate", "q1", "q3"]].to_numpy()
+    quartiles = quartiles[~pd.isna(quartiles).any(axis=1)]
     for decimals in range(most_decimals):
         if (quartiles.round(decimals) == quartiles).all():
             return decimals
