@@ -105,7 +105,7 @@ class Study(Tabular):
         return pd.concat(frames, names=["estimator"])
 
     def _summary(self, name: str, reference: str) -> pd.DataFrame:
-        """Return one estimator's rows of the summary, from frames of draws by targets.
+        """Return one estimator's rows of the summary, from arrays of draws by targets.
 
         See "Simulation studies", docs/formulas.md.
         """
@@ -119,14 +119,14 @@ class Study(Tabular):
 
         slack = _ROUNDING * np.abs(truth)
         is_covered = (lower <= truth + slack) & (truth - slack <= upper)
-        percent_error = 100 * error.abs() / np.where(truth == 0, np.nan, np.abs(truth))
+        percent_error = 100 * np.abs(error) / np.where(truth == 0, np.nan, np.abs(truth))
         measures = {
             "bias": _mean_with_mcse(error),
             "sd": _root_mean_with_mcse(variance_terms),
             "rmse": _root_mean_with_mcse(error**2),
             "mean_se": _mean_with_mcse(self._drawn(name, "se")),
             "design_effect": _ratio_with_mcse(variance_terms, reference_terms),
-            "coverage": _mean_with_mcse(is_covered.astype(float).where(estimate.notna())),
+            "coverage": _mean_with_mcse(np.where(np.isnan(estimate), np.nan, is_covered)),
             "width": _mean_with_mcse(upper - lower),
             "marde": _mean_with_mcse(percent_error),
         }
@@ -136,14 +136,14 @@ class Study(Tabular):
             columns[measure] = value
             columns[f"{measure}_mcse"] = mcse
         n_failed = int((self.failures["estimator"] == name).sum())
-        columns["draws"] = estimate.count()
+        columns["draws"] = _count(estimate)
         columns["failed"] = n_failed
-        columns["absent"] = estimate.isna().sum() - n_failed
+        columns["absent"] = len(estimate) - _count(estimate) - n_failed
         return pd.DataFrame(columns).set_axis(self.truth.index)
 
-    def _drawn(self, name: str, column: str) -> pd.DataFrame:
+    def _drawn(self, name: str, column: str) -> np.ndarray:
         """Return one of an estimator's ``_DRAW_COLUMNS``, as draws by targets."""
-        return pd.DataFrame(self.draws[name][:, :, _DRAW_COLUMNS.index(column)])
+        return self.draws[name][:, :, _DRAW_COLUMNS.index(column)]
 
     def plot(self, measure: Measure = "coverage", ax: Axes | None = None) -> Axes:
         """Draw one measure by target and estimator, with two Monte Carlo errors each way.
@@ -176,29 +176,44 @@ class Study(Tabular):
         return f"{n_draws:,} simulated samples", table[columns], notes
 
 
-def _variance_terms(estimates: pd.DataFrame) -> pd.DataFrame:
+def _count(terms: np.ndarray) -> np.ndarray:
+    """Return each target's number of draws that are not NaN."""
+    return (~np.isnan(terms)).sum(axis=0)
+
+
+def _mean(terms: np.ndarray) -> np.ndarray:
+    """Return each target's mean over those draws; unlike ``np.nanmean``, silently NaN for none."""
+    return np.nansum(terms, axis=0) / _count(terms)
+
+
+def _mcse(terms: np.ndarray) -> np.ndarray:
+    """Return the Monte Carlo standard error of that mean."""
+    mcse = np.sqrt(_mean(_variance_terms(terms)) / _count(terms))
+    return np.where(np.isinf(terms).any(axis=0), np.nan, mcse)
+
+
+def _variance_terms(estimates: np.ndarray) -> np.ndarray:
     """Return squared deviations, scaled so that their mean over draws is the sample variance."""
-    n_draws = estimates.count()
-    return (estimates - estimates.mean()) ** 2 * n_draws / (n_draws - 1)
+    n_draws = _count(estimates)
+    return (estimates - _mean(estimates)) ** 2 * n_draws / (n_draws - 1)
 
 
-def _mean_with_mcse(terms: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-    """Return each target's mean over draws, and its Monte Carlo standard error."""
-    return terms.mean(), terms.sem()
+def _mean_with_mcse(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _mean(terms), _mcse(terms)
 
 
-def _root_mean_with_mcse(terms: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+def _root_mean_with_mcse(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the square root of each target's mean, and its error by the delta method."""
-    root = np.sqrt(terms.mean())
-    return root, terms.sem() / (2 * root)
+    root = np.sqrt(_mean(terms))
+    return root, _mcse(terms) / (2 * root)
 
 
 def _ratio_with_mcse(
-    numerator: pd.DataFrame, denominator: pd.DataFrame
-) -> tuple[pd.Series, pd.Series]:
+    numerator: np.ndarray, denominator: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each target's ratio of means over paired draws, and its linearized error."""
-    ratio = numerator.mean() / denominator.mean()
-    return ratio, (numerator - ratio * denominator).sem() / denominator.mean()
+    ratio = _mean(numerator) / _mean(denominator)
+    return ratio, _mcse(numerator - ratio * denominator) / _mean(denominator)
 
 
 @public

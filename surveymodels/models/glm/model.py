@@ -207,8 +207,8 @@ def _has_two_columns(endog: Column) -> bool:
 def _proportion_and_trials(counts: Column, var_weights: Column) -> tuple[Column, Column]:
     """Turn columns of successes and failures into an outcome and its ``var_weights``."""
     table = pd.DataFrame(counts).astype(np.dtype(float))
-    trials = table.sum(axis=1, skipna=False)
-    if var_weights is not None or (table < 0).any(axis=None) or (trials == 0).any():
+    trials = pd.Series(table.to_numpy().sum(axis=1), table.index)
+    if var_weights is not None or (table.to_numpy() < 0).any() or (trials == 0).any():
         raise SurveyError(
             "Two columns of endog are successes and failures: none may be negative, every row "
             "needs a trial, and var_weights must be left out."
