@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import cast
+from collections.abc import Sequence
 
 from surveymodels.errors import outside_frame
 from surveymodels.persistence.freezing import frozen
 from surveymodels.persistence.pickling import Namespace, Reduced
 from surveymodels.persistence.portable import portable
-from surveymodels.persistence.reads import CALLED, LOOKUP_METHODS, Read, global_reads
 from surveymodels.typing import Label
 
 _QUOTED_TEXT = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
 # A name that is neither an attribute nor a keyword argument, and its bracket if it is called.
 _NAME_AND_BRACKET = re.compile(r"(?<![\w.])([^\W\d]\w*)\b(?!\s*=[^=])(\s*\()?")
-# The attributes, keys and arguments that follow a name, as far as their brackets hold no others.
-_ENTRIES = re.compile(r"\w+(\s*(\.\s*\w+|\[[^][]*\]|\([^()]*\)))*")
-_BEFORE_LOOKUP = tuple(f".{method}(" for method in LOOKUP_METHODS)
 
 
 class Formula(str):
@@ -32,7 +27,7 @@ class Formula(str):
         return formula
 
     def __reduce__(self) -> Reduced:
-        return Formula, (str(self), portable(as_read_by(self, self.namespace)))
+        return Formula, (str(self), portable(Namespace(self.namespace, self)))
 
 
 def caller_namespace() -> dict[str, object]:
@@ -62,36 +57,7 @@ def capture(formula: str, columns: Sequence[Label]) -> Formula:
         is_needed = _is_outside_function(visible[name]) if bracket else name not in columns
         if is_needed:
             namespace[name] = visible[name]
-    return Formula(formula, frozen(as_read_by(formula, namespace), classes=True))
-
-
-def as_read_by(text: str, values: Mapping[str, object]) -> Namespace:
-    """Return some values with the uses that a formula or condition makes of them."""
-    if any(map(_may_hide_code, _QUOTED_TEXT.finditer(text))):
-        return Namespace(values, map(Read, values))
-    has_own_variables = re.search(r"\b(lambda|for)\b", text)  # which may hide the caller's
-    keys = {} if has_own_variables else values
-    code = _QUOTED_TEXT.sub(lambda match: " " * len(match.group()), text)
-    reads = []
-    for match in _NAME_AND_BRACKET.finditer(code):
-        name, bracket = match.groups()
-        if name not in values:
-            continue
-        use = cast(re.Match[str], _ENTRIES.match(text, match.start())).group()
-        try:
-            path = next(global_reads(compile(use, "<formula>", "eval"), keys)).path
-        except SyntaxError:  # a bracket within quotes has cut it short
-            path = ()
-        if bracket and not path:
-            path = (CALLED,)
-        is_lookup = code[: match.start()].rstrip().endswith(_BEFORE_LOOKUP)
-        reads.append(Read(name, path, is_lookup))
-    return Namespace(values, reads)
-
-
-def _may_hide_code(quoted: re.Match[str]) -> bool:
-    """Tell an f-string, or text that an escaped quote has cut short."""
-    return quoted.string[: quoted.start()].endswith("f") or quoted.group()[-2] == "\\"
+    return Formula(formula, frozen(Namespace(namespace, formula), classes=True))
 
 
 def _is_outside_function(value: object) -> bool:

@@ -16,7 +16,8 @@ import pandas as pd
 
 from surveymodels.data.columns.table import Table
 from surveymodels.errors import SurveyError
-from surveymodels.persistence.freezing import is_users_function, outer_values
+from surveymodels.persistence.libraries import is_users_function
+from surveymodels.persistence.pickling import outer_values
 from surveymodels.persistence.storage import Stored
 from surveymodels.typing import Label
 

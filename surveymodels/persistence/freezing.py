@@ -5,37 +5,21 @@ See "Later changes", docs/input.md.
 
 from __future__ import annotations
 
-import collections
+import contextlib
 import copy
-import functools
 from collections.abc import Mapping
-from types import CellType, FunctionType, MethodType, ModuleType, NoneType, SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
+from statsmodels.genmod.families import Family
 
-from surveymodels.persistence import loaders
-from surveymodels.persistence.classes import is_plain_class, reduced_class
-from surveymodels.persistence.excerpts import Excerpt, Usage
-from surveymodels.persistence.loaders import TRANSFORM
-from surveymodels.persistence.pickling import (
-    CodePickler,
-    Namespace,
-    closure_of,
-    is_from_package,
-    is_users_function,
-)
-from surveymodels.persistence.reads import computes_names, global_reads
+from surveymodels.persistence.classes import is_plain_class
+from surveymodels.persistence.libraries import is_users_function
+from surveymodels.persistence.loaders import restore_value
+from surveymodels.persistence.pickling import CodeOf, CodePickler, Namespace, Reduced, is_shared
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
-# What may hold a user's functions, which deepcopy would share and not copy.
-_HOLDERS = {
-    *(dict, list, tuple, collections.OrderedDict, collections.defaultdict, SimpleNamespace),
-    *(MethodType, staticmethod, classmethod, property, functools.cached_property, CellType),
-    *(functools.partial, np.vectorize, Namespace, Excerpt, NoneType),
-}
 
 Value = TypeVar("Value")
 
@@ -47,10 +31,8 @@ def snapshot(value: Value) -> Value:
         copied = value.copy(deep=not _COPY_ON_WRITE)
     elif isinstance(value, np.ndarray | set):
         copied = value.copy()
-    elif isinstance(value, families.Family):
-        copied = copy.copy(value)
-        # A variance function may be a method of the family itself.
-        vars(copied).update(_copy(vars(value), True, {id(value): copied}))
+    elif isinstance(value, Family):
+        copied = frozen(value, classes=True)
     elif type(value) in (list, tuple):
         items = [snapshot(item) for item in cast(list[object], value)]
         copied = items if isinstance(value, list) else tuple(items)
@@ -60,82 +42,44 @@ def snapshot(value: Value) -> Value:
 
 
 def frozen(value: Value, classes: bool = False) -> Value:
-    """Copy anything, with what the user's functions in it read of their globals and closures.
+    """Copy anything, by saving and loading it, with what the user's functions in it read.
 
     ``classes`` copies the user's classes too. That suits only a value that meets no code from
     outside itself, in which ``isinstance`` would fail on the copies.
     """
-    return _copy(value, classes, {})
 
+    def is_kept(named: Any) -> bool:
+        if isinstance(named, type):
+            return not classes or issubclass(named, Family)
+        return not is_users_function(named)
 
-def outer_values(function: FunctionType) -> dict[str, object]:
-    """Return the globals that a function reads, and the values in its closure."""
-    scope = function.__globals__
-    names = [read.name for read in global_reads(function.__code__, scope)]
-    return {name: scope[name] for name in names if name in scope} | closure_of(function)
-
-
-def _copy(value: object, classes: bool, twins: dict[int, object]) -> Any:
-    """Pickle and load a value. ``twins`` has, by id, the copies that exist already."""
     try:
-        pickler = _Copier.having_dumped(value, classes, twins)
-        outside = [twins.get(id(each)) or _plain_copy(each) for each in pickler.outside]
-        return loaders.restore_value(pickler.file.getvalue(), outside)
+        pickler = _Copier.having_dumped(value, is_kept)
+        return restore_value(pickler.file.getvalue(), list(map(_copied, pickler.outside)))
     except Exception:  # a class's own way to pickle may raise anything
         return value
 
 
-def _plain_copy(value: object) -> object:
-    """Copy what holds none of the user's code; failing that, only the original can stand for it."""
-    if isinstance(value, _Scope):
-        return dict(value)
-    if isinstance(value, pd.DataFrame | pd.Series | np.ndarray):
-        return snapshot(value)
-    if isinstance(value, ModuleType) or is_from_package(value):
-        return value
-    try:
-        return copy.deepcopy(value)
-    except Exception:  # a file or a connection
-        return value
-
-
-class _Scope(dict[str, object]):
-    """Globals that a copied function shares with its original."""
-
-
 class _Copier(CodePickler):
-    """Pickles only the user's code and what holds it, for loading in this process."""
+    """Keeps all the attributes of a user's object, whichever of them it would save."""
 
-    def __init__(self, usage: Usage, copies_classes: bool, twins: dict[int, object]) -> None:
-        super().__init__(usage)
-        self._copies_classes = copies_classes
-        self._twins = twins
-
-    def stays_outside(self, value: object) -> bool:
+    def _reduced_object(self, value: object) -> Reduced | None:
         kind = type(value)
-        if id(value) in self._twins:
-            return True
-        if isinstance(value, type):
-            return not (self._copies_classes and is_plain_class(value))
-        if kind is FunctionType:
-            return not (is_users_function(value) or TRANSFORM in vars(value))
-        return kind not in _HOLDERS and not is_plain_class(kind)
+        if kind.__new__ is object.__new__ and is_plain_class(kind):
+            return object.__new__, (kind,), vars(value), None, None, _set_attributes
+        return super()._reduced_object(value)
 
-    def new_scope(self, function: FunctionType) -> object:
-        scope = function.__globals__.copy()
-        if computes_names(function.__code__):
-            return _Scope(scope)
-        return _Scope({name: value for name, value in scope.items() if name.startswith("__")})
 
-    def reducer_override(self, value: Any) -> Any:
-        reduced = super().reducer_override(value)
-        if reduced is not NotImplemented:
-            return reduced
-        if isinstance(value, FunctionType):
-            return self.reduced_function(value, value.__code__, {})
-        if isinstance(value, type):
-            return reduced_class(value)
-        if type(value).__new__ is object.__new__:  # all its attributes, whatever it would pickle
-            call = object.__new__, (type(value),)
-            return *call, vars(value), None, None, loaders.restore_attributes
-        return NotImplemented
+def _set_attributes(instance: object, attributes: Mapping[str, object]) -> None:
+    vars(instance).update(attributes)
+
+
+def _copied(value: object) -> object:
+    """Copy what was left outside the pickle; failing that, only the original can stand for it."""
+    if isinstance(value, CodeOf):
+        return value.function
+    if is_shared(value):
+        return snapshot(value)
+    with contextlib.suppress(Exception):  # a module, a file or a connection
+        return copy.deepcopy(value)
+    return value

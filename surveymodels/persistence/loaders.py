@@ -7,21 +7,23 @@ from __future__ import annotations
 
 import ast
 import builtins
+import contextlib
 import dataclasses
+import functools
 import importlib
 import importlib.util
 import io
 import marshal
 import pickle
 from collections.abc import Callable, Mapping, Sequence
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any, TypeAlias
 
 from surveymodels.errors import SurveyError
 from surveymodels.persistence.excerpts import Excerpt
-from surveymodels.persistence.sources import LAZY_ANNOTATIONS, compiled
+from surveymodels.persistence.reads import Step, computes_names
+from surveymodels.persistence.sources import LAZY_ANNOTATIONS, Bytecode, compiled
 
-Bytecode: TypeAlias = tuple[bytes, bytes]  # Python's magic number, and the marshalled code
 Defaults: TypeAlias = tuple[tuple[object, ...] | None, dict[str, object] | None]
 Values: TypeAlias = dict[str, Any]
 
@@ -40,12 +42,15 @@ def restore_value(content: bytes, outside: Sequence[object]) -> Any:
     return Loader(io.BytesIO(content)).load()
 
 
-def restore_module(name: str) -> ModuleType:
+def restore_module(name: str, *submodules: str) -> ModuleType:
     """Import a module that stored code names."""
+    for submodule in submodules:
+        with contextlib.suppress(ImportError):  # the code may only have a word like its name
+            importlib.import_module(submodule)
     return importlib.import_module(name)
 
 
-def restore_excerpt(entries: dict[tuple[str, object], object]) -> Excerpt:
+def restore_excerpt(entries: dict[Step, object]) -> Excerpt:
     """Rebuild the stand-in for an object of which only some entries are read."""
     return Excerpt(entries)
 
@@ -69,11 +74,6 @@ def restore_dataclass(kind: type, state: tuple[Values, dict[str, Values], Values
     dataclasses.dataclass(**options)(kind)
 
 
-def restore_attributes(instance: object, attributes: Values) -> None:
-    """Fill an instance, whatever its class does when an attribute is set."""
-    vars(instance).update(attributes)
-
-
 def restore_transform(kind: type) -> Callable[..., object]:
     """Return the function that a formula calls for the class of a stateful transform."""
 
@@ -87,17 +87,24 @@ def restore_transform(kind: type) -> Callable[..., object]:
     return transform
 
 
-def restore_bytecode(source: str | None, enclosure: str, bytecode: Bytecode) -> CodeType:
-    """Rebuild a function's code: from bytecode on the same Python, else from its source."""
+def restore_code(
+    source: str | None, bytecode: Bytecode, enclosure: str = "class _: pass"
+) -> FunctionType:
+    """Rebuild a bare function: from bytecode on the same Python, else from its source."""
     magic_number, marshalled = bytecode
     if magic_number == importlib.util.MAGIC_NUMBER:
-        return marshal.loads(marshalled)
-    if source is None:
+        code = marshal.loads(marshalled)
+    elif source is not None:
+        code = compiled(ast.parse(source).body[0], enclosure, LAZY_ANNOTATIONS)
+    else:
         raise SurveyError(
             "The stored object calls a function whose source was not available. Load it with "
             "the version of Python that stored it."
         )
-    return compiled(ast.parse(source).body[0], enclosure, LAZY_ANNOTATIONS)
+    cells = tuple(CellType() for _ in code.co_freevars)
+    function = FunctionType(code, {"__builtins__": builtins}, None, None, cells)
+    vars(function)["stored_source"] = source
+    return function
 
 
 def restore_cell() -> CellType:
@@ -105,11 +112,18 @@ def restore_cell() -> CellType:
     return CellType()
 
 
-def restore_definition(code: CodeType, scope: Values, cells: dict[str, CellType]) -> FunctionType:
-    """Rebuild a function without its outer values, since they may name it."""
-    scope.setdefault("__builtins__", builtins)
+def restore_definition(bare: FunctionType, scope: Values, cells: Values) -> FunctionType:
+    """Return a function with the code of another, and as yet none of its outer values."""
+    code = bare.__code__
+    may_read_any = computes_names(code)
+    for name, value in bare.__globals__.copy().items():
+        if may_read_any or name.startswith("__"):
+            scope.setdefault(name, value)
     closure = tuple(cells.get(name, CellType()) for name in code.co_freevars)
-    return FunctionType(code, scope, None, None, closure)
+    function = FunctionType(code, scope, None, None, closure)
+    if "stored_source" in vars(bare):
+        vars(function)["stored_source"] = vars(bare)["stored_source"]
+    return function
 
 
 def restore_variables(function: FunctionType, state: tuple[Values, Values, Values]) -> None:
@@ -124,18 +138,16 @@ def restore_variables(function: FunctionType, state: tuple[Values, Values, Value
 
 
 def restore_method(function: FunctionType, instance: object) -> MethodType:
-    """Bind a function to an instance, or to the excerpt of it that the function reads."""
+    """Bind a function to an instance."""
     return MethodType(function, instance)
 
 
+def restore_cached(function: FunctionType, options: Values) -> Callable[..., object]:
+    """Give a function a new, empty cache."""
+    return functools.lru_cache(**options)(function)
+
+
 # Formats 1 and 2
-
-
-def restore_code(source: str | None, bytecode: Bytecode) -> FunctionType:
-    """Rebuild a function that has globals and a closure to itself."""
-    function = restore_definition(restore_bytecode(source, "class _: pass", bytecode), {}, {})
-    vars(function)["stored_source"] = source
-    return function
 
 
 def restore_scope(function: FunctionType, state: tuple[Values, Defaults, Values]) -> None:

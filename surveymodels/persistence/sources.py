@@ -1,4 +1,4 @@
-"""A function's source, from which another version of Python rebuilds it."""
+"""A function's bytecode, and its source, from which another version of Python rebuilds it."""
 
 from __future__ import annotations
 import __future__
@@ -7,19 +7,36 @@ import ast
 import contextlib
 import copy
 import functools
+import importlib.util
 import inspect
 import itertools
+import marshal
 from types import CodeType, FunctionType
 from typing import TypeAlias
 
+from surveymodels.persistence.libraries import STORED_FILE_NAME
 from surveymodels.persistence.reads import codes_in, instructions
 
+Bytecode: TypeAlias = tuple[bytes, bytes]  # Python's magic number, and the marshalled code
 Definition: TypeAlias = ast.FunctionDef | ast.Lambda
 
-FILE_NAME = "<stored function>"
 OLDEST_PYTHON = 3, 11
 LAZY_ANNOTATIONS = __future__.annotations.compiler_flag
 _PLACE_OF_CLASS = ("STORE_NAME", "__qualname__"), ("STORE_NAME", "__firstlineno__")
+
+
+def bytecode_of(code: CodeType) -> Bytecode:
+    """Return what this version of Python can run at once."""
+    return importlib.util.MAGIC_NUMBER, marshal.dumps(_without_path(code))
+
+
+def _without_path(code: CodeType) -> CodeType:
+    """Keep the author's file names out of a stored object."""
+    constants = tuple(
+        _without_path(constant) if isinstance(constant, CodeType) else constant
+        for constant in code.co_consts
+    )
+    return code.replace(co_filename=STORED_FILE_NAME, co_consts=constants)
 
 
 def source_of(function: FunctionType) -> str | None:
@@ -53,7 +70,8 @@ def compiled(definition: ast.stmt | Definition, enclosure: str, flags: int) -> C
     tree = ast.parse(enclosure)
     holder = next(node for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
     holder.body = [ast.Expr(definition) if isinstance(definition, ast.Lambda) else definition]
-    code = compile(ast.fix_missing_locations(tree), FILE_NAME, "exec", flags, dont_inherit=True)
+    ast.fix_missing_locations(tree)
+    code = compile(tree, STORED_FILE_NAME, "exec", flags, dont_inherit=True)
     name = getattr(definition, "name", "<lambda>")
     in_class = next(inner for inner in codes_in(code) if not _is_outside(inner, code))
     return [each for each in in_class.co_consts if getattr(each, "co_name", None) == name][-1]

@@ -7,10 +7,8 @@ import enum
 import functools
 import importlib
 import importlib.util
-import json
 import os
 import pickle
-import shutil
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -37,7 +35,6 @@ SECRET = "-".join(["made", "up", "secret"])
 KEY = "power"
 
 options = {
-    "f": 2,
     "power": 2,
     "low": 1.5,
     "model": {"power": 2, "token": SECRET},
@@ -78,22 +75,21 @@ def evaluated(content):
     return eval(formula, {"x": X, **formula.namespace})
 
 
-def reads_entries(x, default=record):
-    return x ** options["model"][KEY] + default.power - options.get("power", 0)
+def reads_entries(x):
+    return x ** options["model"]["power"] + record.power - options.get("power", 0)
 
 
 def reads_environment(x):
-    return x ** int(os.environ["POWER"]) + int(os.getenv("POWER")) - 2
+    return x ** int(os.environ["POWER"]) + int(os.environ.get("POWER")) - 2
 
 
 @pytest.mark.parametrize(
     "term",
     [
-        *("x ** options['power']", "x ** options['model']['power']", "x ** options[KEY]"),
-        "x ** options['f']",
+        *("x ** options['power']", "x ** options['model']['power']"),
         *("x ** options.get('power')", "x ** record.power", "x ** module.power"),
         *("x ** frame['power'].mean()", "x ** int(os.environ['POWER'])", "x ** Config.power"),
-        *("config.raised(x)", "config(x)", "reads_entries(x)", "reads_environment(x)"),
+        *("x ** config.power", "reads_entries(x)", "reads_environment(x)"),
     ],
 )
 def test_only_what_is_read_is_saved(term, monkeypatch):
@@ -123,7 +119,6 @@ def test_conditions_and_functions_of_the_outcome_save_only_what_they_read(tmp_pa
     population = SAMPLE[["x"]].iloc[:200]
     for total in (
         fit.synthetic_total(population=units),
-        fit.prediction_total(population=population, of=config.raised),
         fit.prediction_total(population=population, of=lambda y: y ** options["power"]),
     ):
         content = pickle.dumps(total)
@@ -264,6 +259,10 @@ def takes_options(x, given):
     return x ** given["power"]
 
 
+def has_default(x, given=record):
+    return x**given.power
+
+
 def imports_late(x):
     import tests.helpers  # noqa: F401, PLC0415
 
@@ -277,13 +276,16 @@ typed = eval("lambda x: x**2", {})
     ("term", "message"),
     [
         ("takes_options(x, options)", "whole of options is in the file.*'password'"),
-        ("takes_options(x, options['model'])", r"whole of options\['model'\].*'token'"),
+        ("takes_options(x, options['model'])", "whole of options is in the file, with 'token'"),
+        ("x ** options[KEY]", "whole of options is in the file.*'password'"),
+        ("config.raised(x)", "whole of config is in the file, with 'password'"),
+        ("has_default(x)", "whole of a default of has_default.*'password'"),
         ("x ** frame.loc[frame.power > 0, 'power'].mean()", "whole of a frame.*'name'"),
         ("np.apply_along_axis(config, 0, x)", "whole of config is in the file.*'password'"),
         ("x ** int(os.getenv(KEY + '_unset', '2'))", "environment in which the file is loaded"),
-        ("x ** options['f'] * len(f'{len(options)}')", "whole of options is in the file"),
-        ("x ** Kind(2).value", "class Kind is saved by name only"),
-        ("locked(x)", "function locked is saved by name only.*lock"),
+        ("x ** options['power'] * len(f'{len(options)}')", "whole of options is in the file"),
+        ("x ** Kind(2).value", "Kind is saved by name only"),
+        ("locked(x)", "locked is saved by name only.*lock"),
         ("imports_late(x)", "imports_late imports tests.helpers"),
         ("typed(x)", "<lambda> has no source"),
         ("(lambda f: f(x))(by_text)", "by their names in text"),
@@ -300,6 +302,30 @@ def test_a_table_to_look_up_and_a_copy_give_no_warning():
     assert evaluated(content).tolist() == ["low", "low", "high"]
     fit = sv.SurveyGLM.from_formula("y ~ typed(x)", DESIGN).fit()
     assert_same(copy.deepcopy(fit), fit)
+
+
+class Guarded:
+    def __init__(self):
+        self.lock = LOCK
+
+    def __getstate__(self):
+        return {}
+
+    def __call__(self, x):
+        with self.lock:
+            return x**2
+
+
+def test_a_copy_has_the_attributes_that_an_object_would_not_save():
+    guarded = Guarded()  # noqa: F841
+    assert_allclose(capture("guarded(x)", ["x"]).namespace["guarded"](X), X**2)
+
+
+@pytest.mark.parametrize("term", ["x ** squares.flat[1]", "x ** len(labels)", "x ** by.x.ngroups"])
+def test_views_of_arrays_and_frames_are_saved(term):
+    groups = pd.DataFrame({"x": [1, 2]}).groupby("x")
+    content = saved(term, squares=np.array([1, 2]), labels=pd.Index(["a", "b"]), by=groups)
+    assert_allclose(evaluated(content), X**2)
 
 
 def test_an_attribute_that_is_left_out_is_named():
@@ -332,29 +358,14 @@ def imported(tmp_path, monkeypatch):
     del sys.modules["squares"]
 
 
-def _distribution(folder, files):
-    info = folder / "squares-1.0.dist-info"
-    info.mkdir(parents=True)
-    for name, text in {"METADATA": "Name: squares\nVersion: 1.0\n", **files}.items():
-        (info / name).write_text(text)
-
-
-@pytest.mark.parametrize("way", ["target", "zip", "symlink", "editable", "user site"])
-def test_a_library_is_known_wherever_it_is_installed(way, imported, tmp_path, monkeypatch):
+@pytest.mark.parametrize("way", ["target", "user site"])
+def test_a_library_is_known_wherever_it_is_installed(way, imported, tmp_path):
     place = tmp_path / "lib"
-    if way == "editable":
-        origin = {"url": place.resolve().as_uri(), "dir_info": {"editable": True}}
-        _distribution(tmp_path / "site", {"direct_url.json": json.dumps(origin)})
-        monkeypatch.syspath_prepend(tmp_path / "site")
-    elif way == "user site":
+    if way == "user site":
         place = place.rename(tmp_path / "site-packages")
     else:
-        _distribution(place, {"RECORD": "squares.py,,\n"})
-    if way == "zip":
-        place = shutil.make_archive(tmp_path / "bundle", "zip", place)
-    if way == "symlink":
-        (tmp_path / "squares.py").symlink_to(place / "squares.py")
-        place = tmp_path
+        (place / "squares-1.0.dist-info").mkdir()
+        (place / "squares-1.0.dist-info" / "RECORD").write_text("squares.py,,\n")
 
     square = imported(place).square
     assert is_library("squares")

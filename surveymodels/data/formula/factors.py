@@ -27,6 +27,8 @@ from surveymodels.data.sample_rows import NeedsRows, SampleRows
 from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, ignoring, warn
 from surveymodels.errors.limits import MAX_TABLE_CELLS
 from surveymodels.errors.messages import listing, nearest
+from surveymodels.persistence.excerpts import values_in
+from surveymodels.persistence.pickling import Namespace
 from surveymodels.persistence.plain import Plain, index_from, plain_index
 from surveymodels.typing import Label
 
@@ -153,7 +155,8 @@ class Factor:
 
     def _outside_arrays(self) -> list[np.ndarray | pd.Series | pd.DataFrame]:
         kinds = np.ndarray, pd.Series, pd.DataFrame
-        return [value for value in self._namespace.values() if isinstance(value, kinds)]
+        entries = (entry for value in self._namespace.values() for entry in values_in(value))
+        return [entry for entry in entries if isinstance(entry, kinds)]
 
     def _of_units(self, table: Table, freq: np.ndarray, of_rows: FactorValues) -> FactorValues:
         """Return each row's value among the expanded rows; failing that, warn and keep its own."""
@@ -259,7 +262,7 @@ class Factor:
                 "rows of the sample. Work out the numbers that it needs first, and use those."
             )
         plain["inputs"] = self._inputs.plain()
-        plain["namespace"] = dict(self._namespace)
+        plain["namespace"] = Namespace(self._namespace, self.code)
         plain["transforms"] = self._transforms.states
         if not self._probe.is_matched(self._replay, Factor.from_plain(plain)._replay):  # noqa: SLF001
             raise NeedsRows(

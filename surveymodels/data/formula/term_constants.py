@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from surveymodels.data.columns.rounding import DOUBLE, as_typed, precision_of, rounded_to
 from surveymodels.persistence.excerpts import values_in
@@ -58,7 +59,8 @@ def _floats_in(value: Any) -> Iterator[Any]:
     if isinstance(value, float | np.floating):
         yield value
         return
-    is_vector = isinstance(value, list | tuple) or getattr(value, "ndim", None) == 1
+    is_array = isinstance(value, np.ndarray | pd.Series | pd.Index)
+    is_vector = isinstance(value, list | tuple) or (is_array and value.ndim == 1)
     if is_vector and len(value) <= _MOST_CUT_POINTS:
         items = value if isinstance(value, list | tuple) else np.asarray(value)
         yield from (item for item in items if isinstance(item, float | np.floating))

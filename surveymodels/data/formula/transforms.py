@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 import patsy
 import patsy.builtins
 from numpy.typing import ArrayLike
 from patsy.splines import BS
+from patsy.state import Center, Standardize
 from scipy.interpolate import BSpline
 
 from surveymodels.errors import DataWarning, warn
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, MAX_PARAMETERS, check_size
-from surveymodels.persistence.freezing import TRANSFORM
+from surveymodels.persistence.loaders import TRANSFORM
 from surveymodels.typing import Label
 
 _MAX_BASIS_ENTRIES = MAX_MATRIX_ENTRIES // 3  # a share of the limit, to leave memory for copies
@@ -83,7 +85,7 @@ class LearnedTransforms:
             transform.memorize_chunk(*map(repeated_by_frequency, args), **kwargs)
             transform.memorize_finish()
             self.states.append(vars(transform))
-            return transform.transform(*args, **kwargs)
+            return _transformed(transform, args, kwargs)
 
         return _with_transforms_bound(scope, learn)
 
@@ -94,9 +96,17 @@ class LearnedTransforms:
         def replay(kind: type, /, *args: object, **kwargs: object) -> object:
             transform = kind()
             vars(transform).update(next(states))
-            return transform.transform(*args, **kwargs)
+            return _transformed(transform, args, kwargs)
 
         return _with_transforms_bound(scope, replay)
+
+
+def _transformed(transform: Any, args: Sequence[object], kwargs: Mapping[str, object]) -> object:
+    """Apply a transform. patsy's centring of a Series has pandas record every thread's warnings."""
+    x = args[0] if args else None
+    if type(transform) not in (Center, Standardize) or not isinstance(x, pd.Series):
+        return transform.transform(*args, **kwargs)
+    return pd.Series(transform.transform(x.to_numpy(), *args[1:], **kwargs), x.index, name=x.name)
 
 
 def _check_spline_size(

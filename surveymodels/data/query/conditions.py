@@ -12,7 +12,7 @@ import numpy as np
 
 from surveymodels.data.columns.labels import label_key
 from surveymodels.data.columns.table import Table
-from surveymodels.data.namespace import as_read_by, caller_namespace
+from surveymodels.data.namespace import caller_namespace
 from surveymodels.data.query.column_values import truth_values
 from surveymodels.data.query.comparisons import comparable
 from surveymodels.data.query.expressions import DependsOnOtherRows, Evaluation
@@ -51,17 +51,15 @@ class Condition:
         values = {name: visible[name] for name in outer_names}
         # The keys of a dict are looked up in the Unicode form that the text has been given.
         values |= {name: comparable(value) for name, value in values.items() if type(value) is dict}
-        self.outer: dict[str, object] = frozen(self._as_read(values), classes=True)
+        self.outer = frozen(Namespace(values, self._as_named()), classes=True)
 
     def namespace(self) -> Namespace:
         """Return ``outer`` in the form in which it is saved."""
-        return self._as_read(self.outer)
+        return Namespace(self.outer, self._as_named())
 
-    def _as_read(self, values: Mapping[str, object]) -> Namespace:
-        marked = {f"{_OUTER}{name}": value for name, value in values.items()}
-        reads = as_read_by(ast.unparse(self._tree), marked).reads
-        unmarked = [read._replace(name=read.name.removeprefix(_OUTER)) for read in reads]
-        return Namespace(values, unmarked)
+    def _as_named(self) -> str:
+        """Return the condition as Python, with the caller's own names for the outer values."""
+        return ast.unparse(self._tree).replace(_OUTER, "")
 
     def _parse(self) -> ast.expr:
         """Return the syntax tree of the text, once the query's own signs are made Python."""

@@ -66,7 +66,7 @@ class EstimateTable(Removable, Tabular):
     @property
     def n(self) -> pd.Series:
         """The unweighted number of sampled units in each entry's domain."""
-        return self._series(self._record.units(), "n").round().astype(int)
+        return self._series(np.rint(self._record.units()).astype(int), "n")
 
     @property
     def cv(self) -> pd.Series:

@@ -8,15 +8,17 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from types import CodeType, FunctionType, SimpleNamespace
+from types import FunctionType, SimpleNamespace
 
 import numpy as np
 from statsmodels.base.data import ModelData
 from statsmodels.base.model import Model
 
 from surveymodels.data.sample_rows import SampleRows
-from surveymodels.persistence.freezing import is_users_function, outer_values
+from surveymodels.persistence.libraries import is_users_function
+from surveymodels.persistence.pickling import outer_values
 from surveymodels.persistence.plain import Plain
+from surveymodels.persistence.reads import words_in
 
 
 class Skeleton:
@@ -78,7 +80,7 @@ def _names_read(kind: type, start: Iterable[str]) -> set[str]:
         if function in seen:
             continue
         seen.add(function)
-        for name in set(_names_in(function.__code__)) - names:
+        for name in set(words_in(function.__code__)) - names:
             names.add(name)
             waiting += _definitions(kind, name)
         if is_users_function(function):  # it may hand the model to a function of its own
@@ -103,13 +105,3 @@ def _definitions(kind: type, name: str) -> Iterator[FunctionType]:
             yield function
             if name not in function.__code__.co_names:
                 return
-
-
-def _names_in(code: CodeType) -> Iterator[str]:
-    """Yield the attributes that some code names, and its texts, which ``getattr`` may be given."""
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names_in(constant)
-        elif isinstance(constant, str):
-            yield constant
