@@ -79,7 +79,7 @@ def _look_up(value: Any, step: Step) -> object:
         module = value.__name__ if isinstance(value, ModuleType) else value.__module__
         if is_library(module) and value is not os:  # os leads to the environment's variables
             raise LookupError
-    if kind == "get" and isinstance(value, Mapping | Excerpt):
+    if kind == "get" and issubclass(type(value), Mapping | Excerpt):
         return value.get(*key)
     if kind == "item":
         return value[key]

@@ -38,7 +38,7 @@ class Namespace(dict[str, object]):
 class CodeOf(NamedTuple):
     """Stands for the code of a function, which a copy shares and a file spells out."""
 
-    function: FunctionType
+    function: Any  # mypy would take a FunctionType for a method
 
 
 class CodePickler(pickle.Pickler):

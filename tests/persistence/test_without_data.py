@@ -232,13 +232,20 @@ def test_any_contrast_has_the_error_and_df_that_the_sample_gives(kind, weights):
     assert_same_table(bare.contrast(np.array(weights)), whole.contrast(np.array(weights)))
 
 
-def test_replicates_are_not_kept_so_nonlinear_functions_are_refused():
-    replicated = DESIGN.to_replicates("jkn")
-    fit = loaded(MODELS["logit"](replicated, "x").fit())
-    for call in (cell_totals("jackknife")[1].proportions, lambda: fit.get_prediction(NEW)):
-        with pytest.raises(sv.SurveyError, match="recomputes a ratio"):
-            call()
-    assert fit.get_prediction(NEW, which="linear").se.gt(0).all()
+def test_without_replicates_a_nonlinear_function_is_linearized_and_says_so():
+    whole, bare = cell_totals("jackknife")
+    shares = bare.proportions()
+    slopes = (np.eye(8) - shares.estimate.to_numpy()[:, None]) / whole.estimate.sum()
+    assert_allclose(shares.cov(), slopes @ whole.cov().to_numpy() @ slopes.T, atol=1e-12)
+    for each in (shares, loaded(shares)):
+        assert each.notes.str.contains("the replicates were removed").all()
+
+    fit = MODELS["logit"](DESIGN.to_replicates("jkn"), "x").fit()
+    linear = fit.get_prediction(NEW, which="linear")
+    predicted = loaded(fit).get_prediction(NEW)
+    assert_allclose(predicted.se, linear.se * predicted.estimate * (1 - predicted.estimate))
+    assert predicted.notes.str.contains("the replicates were removed").all()
+    assert_same_table(loaded(fit).get_prediction(NEW, which="linear"), linear)
 
 
 def test_estimates_of_one_sample_never_count_as_independent():

@@ -58,8 +58,6 @@ class RowlessSample(Sample):
         return df
 
     def design_variances(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
-        if len(statistic.values) > 1:
-            _check_linear(statistic.values)
         return np.zeros(statistic.size)
 
     def design_covariance(self, statistic: Statistic, index: pd.Index) -> np.ndarray:
@@ -77,14 +75,11 @@ def probed(estimate: np.ndarray, se: np.ndarray) -> np.ndarray:
     return np.array([estimate, estimate + step, estimate - step])
 
 
-def _check_linear(values: np.ndarray) -> None:
-    estimate, up, down = values
+def would_be_recomputed(sample: Sample, statistic: Statistic) -> np.ndarray:
+    """Tell the entries that are linearized only because the replicates have been removed."""
+    if not isinstance(sample, RowlessSample) or len(statistic.values) == 1:
+        return np.zeros(statistic.size, dtype=bool)
+    estimate, up, down = statistic.values
     curvature = np.abs(up + down - 2 * estimate)
     is_straight = curvature <= _CURVED * np.abs(up - down) + _ROUNDING * np.abs(estimate)
-    if (np.isfinite(estimate) & ~is_straight).any():
-        raise SurveyError(
-            "A replicate design recomputes a ratio, a curved mean or any other nonlinear function "
-            "in each replicate, and remove_data() keeps no replicates, since they can reveal "
-            "single rows. Work it out before removing the data. Sums, contrasts and a fit's "
-            "which='linear' need no replicates."
-        )
+    return np.isfinite(estimate) & ~is_straight

@@ -24,6 +24,7 @@ NO_VARIANCE = Note(
     "a part has no degrees of freedom: the error may be too small", from_any_source=True
 )
 ONE_PSU = Note("rests on one PSU: the error may be too small", from_any_source=True)
+LINEARIZED = Note("linearized: the replicates were removed", from_any_source=True)
 NEGATIVE = Note("negative")
 SYNTHETIC = Note("no sample: synthetic")
 POPULATION_DISAGREES = Note("the sample and the population disagree")

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from surveymodels.data.definitions import Variable
+from surveymodels.design.samples.rowless import would_be_recomputed
 from surveymodels.errors import SurveyError, SurveyWarning, VarianceWarning, ignoring, warn
 from surveymodels.errors.messages import without_rows
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.estimand import Estimand
 from surveymodels.estimation.records.estimate_index import EstimateIndex
-from surveymodels.estimation.records.notes import Note, Notes
+from surveymodels.estimation.records.notes import LINEARIZED, Note, Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.records.support import SimpleVariance, Support
 from surveymodels.estimation.removal.errors import errors_from, plain_errors
@@ -125,7 +126,7 @@ def _simple_variance_from(kept: dict[bool, np.ndarray | str]) -> SimpleVariance 
 
 
 def _plain_notes(record: Record) -> Plain:
-    notes = record.notes
+    notes = record.notes.marking(LINEARIZED, would_be_recomputed(record.sample, record.statistic))
     unknown_se = np.isnan(record.se) & ~np.isnan(record.values)
     if notes.unknown_se is not None:
         unknown_se |= notes.unknown_se

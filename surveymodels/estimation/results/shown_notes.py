@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from surveymodels.design.samples.rowless import would_be_recomputed
 from surveymodels.estimation.intervals.confidence import is_zero_or_one
 from surveymodels.estimation.intervals.rule import IntervalMethod
-from surveymodels.estimation.records.notes import NEGATIVE, NO_VARIANCE, Note
+from surveymodels.estimation.records.notes import LINEARIZED, NEGATIVE, NO_VARIANCE, Note
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.interval_choice import IntervalChoice
 
@@ -25,7 +26,8 @@ def notes_to_show(
     wholes = record.estimand.wholes
     bounds = record.interval.bounds
     has_df = record.df > 0
-    marks = {**record.notes.marks, UNDEFINED: np.isnan(values)}
+    notes = record.notes.marking(LINEARIZED, would_be_recomputed(record.sample, record.statistic))
+    marks = {**notes.marks, UNDEFINED: np.isnan(values)}
     if NO_VARIANCE in marks:  # an entry with no degrees of freedom at all has a note that says so
         marks[NO_VARIANCE] = marks[NO_VARIANCE] & has_df
 
