@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
 import sys
 
@@ -7,6 +8,10 @@ import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test workers already fill the cores
+
+
+def pytest_collection_finish() -> None:
+    gc.freeze()  # or each full collection goes over every module and test again
 
 
 @pytest.fixture(autouse=True)

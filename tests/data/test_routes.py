@@ -150,6 +150,7 @@ def entries(result):
 @seed(0)
 @settings(max_examples=2, deadline=None, database=None, phases=[Phase.generate])
 @given(st.integers(0, 2**32), st.sampled_from(CONDITIONS))
+@pytest.mark.slow
 def test_every_route_gives_one_answer(number, condition):
     frame = simulated(np.random.default_rng(number))
     subsets, expected = answers(clean(frame), condition)

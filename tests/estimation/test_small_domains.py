@@ -61,6 +61,7 @@ def test_a_class_absent_from_a_domains_sample_still_gets_room():
 
 
 @pytest.mark.filterwarnings("ignore::surveymodels.errors.SurveyWarning")
+@pytest.mark.slow
 def test_intervals_cover_where_the_textbook_ones_do_not(api):
     population = sv.Population(api.population)
 

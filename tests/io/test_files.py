@@ -186,6 +186,7 @@ def test_a_population_is_read_once_and_only_its_needed_columns(tmp_path, monkeyp
     "ignore::DeprecationWarning",
     "ignore::pytest.PytestUnraisableExceptionWarning",
 )
+@pytest.mark.slow
 def test_dask_on_a_local_cluster():
     distributed, frames = pytest.importorskip("distributed"), pytest.importorskip("dask.dataframe")
     population = frames.from_pandas(ORDERED.reset_index(drop=True), npartitions=3)

@@ -128,6 +128,7 @@ def test_the_adapter_with_whole_weights_fits_the_expanded_rows(model):
     assert_allclose(found.params, expected.params, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_zero_inflated_model_with_its_own_formula():
     def results(design):
         keywords = {"model": sm.ZeroInflatedPoisson, "formulas": {"exog_infl": "~ z"}}

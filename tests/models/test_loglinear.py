@@ -274,6 +274,7 @@ def test_the_check_of_assumption_a2():
     )
 
 
+@pytest.mark.slow
 def test_a_table_of_100_000_cells_fits_its_margins():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.integers(0, 10, (50_000, 5)), columns=list("abcde")).assign(

@@ -230,6 +230,7 @@ def test_weak_identification_warns():
         build("seen ~ faint", sv.SurveyDesign(data), response="~ seen").fit(starts=1)
 
 
+@pytest.mark.slow
 def test_starts_that_disagree_warn():
     # With a covariate that is pure noise, the likelihood often has a maximum on each side.
     disagreements = []

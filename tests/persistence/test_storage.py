@@ -69,6 +69,7 @@ def test_a_stored_fit_names_no_internals():
     }
 
 
+@pytest.mark.slow
 def test_a_saved_fit_opens_in_another_process(tmp_path):
     def capped(values, limit=1):
         return values.clip(upper=limit)

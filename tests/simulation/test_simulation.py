@@ -22,6 +22,7 @@ DRAWS = {
 
 
 @pytest.mark.parametrize("name", DRAWS)
+@pytest.mark.slow
 def test_drawn_designs_are_unbiased_with_the_right_variance(name):
     study = simulation.repeat(
         DRAWS[name], {"HT": lambda d: sv.total(d, "y")}, FRAME["y"].sum(), draws=200, rng=1
