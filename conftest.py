@@ -8,10 +8,7 @@ import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test workers already fill the cores
-
-
-def pytest_collection_finish() -> None:
-    gc.freeze()  # or each full collection goes over every module and test again
+gc.set_threshold(50_000)  # the default, 700 objects, spends seconds on collecting
 
 
 @pytest.fixture(autouse=True)

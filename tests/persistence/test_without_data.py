@@ -81,6 +81,7 @@ def test_a_fit_prints_tests_and_predicts_as_with_its_data(kind):
     bare = loaded(whole)
     assert type(bare) is type(whole)
     assert str(bare.summary()) == str(whole.summary())
+    assert_allclose(bare.linearized_cov(), whole.linearized_cov())
     last_two = np.eye(len(whole.cov_params()))[-2:]
     assert_allclose(bare.wald_test(last_two).pvalue, whole.wald_test(last_two).pvalue)
     assert_allclose(bare.predict(NEW), whole.predict(NEW))

@@ -22,7 +22,9 @@ from surveymodels.errors import (
     ConvergenceWarning,
     NotInModelError,
     SurveyError,
+    SurveyWarning,
     VarianceWarning,
+    ignoring,
     warn,
 )
 from surveymodels.errors.messages import check_choice, listing
@@ -60,7 +62,7 @@ from surveymodels.models.results.predictions import (
 from surveymodels.models.results.row_influence import RowInfluence, row_influence
 from surveymodels.models.results.summary import Heading
 from surveymodels.models.specification.specification import Specification
-from surveymodels.persistence.plain import Plain
+from surveymodels.persistence.plain import Plain, matrix_from, plain_covariance
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Domain, Frame, Label
 
@@ -163,7 +165,11 @@ class SurveyResults(CoefficientResults):
 
     def _plain_parts(self) -> Plain:
         kept = plain_predictions(self._spec, self._fit, self._quantity)
-        return super()._plain_parts() | {"predictions": kept}
+        linearized = None  # without replicates it is the coefficients' own
+        if len(self._fit.stack) > 1:
+            with ignoring(SurveyWarning):
+                linearized = plain_covariance(self.linearized_cov().to_numpy())
+        return super()._plain_parts() | {"predictions": kept, "linearized_cov": linearized}
 
     def _take_parts(self, parts: Plain) -> None:
         super()._take_parts(parts)
@@ -223,7 +229,13 @@ class SurveyResults(CoefficientResults):
         >>> res.linearized_cov().equals(res.cov_params())
         True
         """
-        return self.cov_params(cov_p=covariance.parameter_covariance(self._fit, linearized=True))
+        if self._kept is None:
+            cov = covariance.parameter_covariance(self._fit, linearized=True)
+        elif self._kept["linearized_cov"] is None:
+            cov = self._coefficients.cov
+        else:
+            cov = matrix_from(self._kept["linearized_cov"])
+        return self.cov_params(cov_p=cov)
 
     def design_effects(self, replace: bool = False) -> pd.Series | pd.DataFrame:
         """Return each coefficient's variance over its variance in a simple random sample.
