@@ -136,7 +136,7 @@ def _with_transforms_bound(
     """Return a scope in which each stateful transform goes to ``call``, with its class first."""
 
     def bind(value: object) -> object:
-        kind = getattr(value, TRANSFORM, None)
+        kind = getattr(value, TRANSFORM, None) if callable(value) else None
         if kind is None:
             return value
         return lambda *args, **kwargs: call(kind, *args, **kwargs)
