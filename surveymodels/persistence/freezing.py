@@ -17,7 +17,14 @@ from statsmodels.genmod.families import Family
 from surveymodels.persistence.classes import is_plain_class
 from surveymodels.persistence.libraries import is_users_function
 from surveymodels.persistence.loaders import restore_value
-from surveymodels.persistence.pickling import CodeOf, CodePickler, Namespace, Reduced, is_shared
+from surveymodels.persistence.pickling import (
+    CACHED_FUNCTION,
+    CodeOf,
+    CodePickler,
+    Namespace,
+    Reduced,
+    is_shared,
+)
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -61,10 +68,12 @@ def frozen(value: Value, classes: bool = False) -> Value:
 
 
 class _Copier(CodePickler):
-    """Keeps all the attributes of a user's object, whichever of them it would save."""
+    """Keeps all the attributes of a user's object, even those that it would not save."""
 
     def _reduced_object(self, value: object) -> Reduced | None:
         kind = type(value)
+        if kind is CACHED_FUNCTION:  # it is shared, so that its work is not done again
+            return None
         if kind.__new__ is object.__new__ and is_plain_class(kind):
             return object.__new__, (kind,), vars(value), None, None, _set_attributes
         return super()._reduced_object(value)

@@ -21,7 +21,7 @@ from surveymodels.persistence.reads import CELLS, Read, reads_in_code, reads_in_
 
 Reduced: TypeAlias = tuple[object, ...]  # what __reduce__ returns
 
-_CACHED_FUNCTION = type(functools.cache(len))
+CACHED_FUNCTION = type(functools.cache(len))
 _DATA = pd.DataFrame, pd.Series, np.ndarray, np.generic
 _SINGLE_VALUES = {int, float, str, bool, bytes, type(None), pickle.PickleBuffer}
 _NAMES_OF_FUNCTION = "__name__", "__qualname__", "__module__", "__defaults__", "__kwdefaults__"
@@ -155,7 +155,7 @@ def _reduced_holder(value: Any) -> Reduced | None:
         return kind, (value.func,), {"attrname": value.attrname}
     if kind is np.vectorize:
         return kind, (value.pyfunc, value.otypes, "", value.excluded, False, value.signature)
-    if kind is _CACHED_FUNCTION and not is_library(value.__module__):
+    if kind is CACHED_FUNCTION and not is_library(value.__module__):
         return loaders.restore_cached, (value.__wrapped__, value.cache_parameters())
     return None
 

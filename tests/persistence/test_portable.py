@@ -328,6 +328,10 @@ def test_views_of_arrays_and_frames_are_saved(term):
     assert_allclose(evaluated(content), X**2)
 
 
+def test_a_copy_shares_a_cache():
+    assert capture("fibonacci(x)", ["x"]).namespace["fibonacci"] is fibonacci
+
+
 def test_an_attribute_that_is_left_out_is_named():
     mean = sv.mean(DESIGN, "y")
     mean.lock = LOCK
