@@ -3,7 +3,10 @@
 import contextlib
 import pickle
 
+import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import surveymodels as sv
 from tests.helpers import MODELS, POPULATION, assert_same
@@ -83,3 +86,12 @@ def test_no_row_is_sent(estimate, on_workers):
     assert_same(streamed, estimate(units), rtol=1e-5)
     assert_no_row_in(b"".join(sent))
     assert any(b"Predictors" in graph for graph in sent) == on_workers
+
+
+def test_a_cut_point_equals_single_precision_values_away_from_the_sample():
+    sample = pd.DataFrame({"y": [1.0, 2, 5, 7], "bmi": [17, 18, 19, 20.0], "w": 2})
+    fit = sv.SurveyGLM.from_formula("y ~ I(bmi > 18.1)", sample, weights="w").fit()
+    units = pd.DataFrame({"bmi": np.float32([18.1] * 4 + [19] * 4)})
+    total = fit.synthetic_total(population=dd.from_pandas(units, npartitions=2))
+    assert_allclose(total.estimate, 4 * 1.5 + 4 * 6)
+    assert_allclose(fit.remove_data().predict(units), [1.5] * 4 + [6] * 4)

@@ -286,8 +286,9 @@ class Factor:
         self.levels = index_from(plain["levels"])
         self._probe = None
         if "inputs" in plain:
-            self._inputs = TermInputs.from_plain(self.columns, plain["inputs"])
             self._namespace = plain["namespace"]
+            inputs = TermInputs.from_plain(self.columns, plain["inputs"])
+            self._inputs = replace(inputs, constants=TermConstants.of(self.code, self._namespace))
             self._transforms = LearnedTransforms(plain["transforms"])
 
     def _replay(self, *tables: Table) -> FactorValues:
