@@ -169,15 +169,9 @@ class WeightedEquation:
         equation = self.equation
         search = partial(self.search_from, maxiter=maxiter, tol=tol)
         usual_search = partial(self._usual_search, maxiter, tol)
+        is_poor = partial(is_less_likely, equation, self.weights)
         try:
-            if start is None:
-                solution = usual_search()
-            elif maxiter:
-                is_poor = partial(is_less_likely, equation, self.weights)
-                solution = search_with_fallback(search, start, usual_search, is_poor)
-            else:
-                solution = search(start)
-
+            solution = search_with_fallback(search, start, usual_search, is_poor, maxiter)
             if isinstance(equation, NumericalEquation):
                 equation.check_smooth(solution.params, self.weights)
                 while equation.shorten_steps(solution, self.weights):

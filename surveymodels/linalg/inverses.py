@@ -1,4 +1,4 @@
-"""The inverse, and the null space, of a symmetric matrix that may be singular."""
+"""Inverses, null spaces and least squares, for matrices that may be singular."""
 
 from __future__ import annotations
 
@@ -51,6 +51,15 @@ def null_space(gram: np.ndarray, squares: np.ndarray | None = None) -> np.ndarra
     if len(dependent):
         basis[independent] = -linalg.solve_triangular(root[:rank, :rank], root[:rank, rank:])
     return basis / scale[:, None]
+
+
+def least_squares(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the coefficients, with the columns scaled so that their units do not decide rank.
+
+    If ``y`` has several columns, there is a row of coefficients for each.
+    """
+    norms = np.linalg.norm(x, axis=0) + 1e-300
+    return np.linalg.lstsq(x / norms, y, rcond=None)[0].T / norms
 
 
 def _cholesky_inverse(scaled: np.ndarray, tolerance: float) -> np.ndarray | None:

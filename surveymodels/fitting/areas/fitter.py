@@ -85,13 +85,10 @@ class AreaFitter:
             params = self._likelihood.join(fixed, np.diag(start_sd), dispersion)
             return self._solve(params, maxiter, tol)
 
+        usual_search = partial(search, usual_start)
+        is_poor = partial(is_less_likely, self.fixed.equation, self.fixed.weights)
         try:
-            if start is None or not maxiter:
-                solution = search(usual_start if start is None else start)
-            else:
-                is_poor = partial(is_less_likely, self.fixed.equation, self.fixed.weights)
-                usual_search = partial(search, usual_start)
-                solution = search_with_fallback(search, start, usual_search, is_poor)
+            solution = search_with_fallback(search, start, usual_search, is_poor, maxiter)
         except FloatingPointError:
             raise not_finite_error(self._likelihood) from None
         fit = self._fit_of(solution)

@@ -20,6 +20,7 @@ from surveymodels.fitting.indexed.likelihood import (
     MeanFunction,
     RowDerivatives,
 )
+from surveymodels.linalg.inverses import least_squares
 
 _NONRESPONDENT = -1  # in place of a class
 _LEAST_RATE = 1e-6  # keeps the starting logit finite if all or none respond
@@ -29,12 +30,6 @@ _ROWS_FOR_STARTS = 2000  # a starting value is rough, so few rows are read for i
 def starting_logit(response_rate: float) -> float:
     """Return the logit of an overall response rate, held finite."""
     return special.logit(np.clip(response_rate, _LEAST_RATE, 1 - _LEAST_RATE))
-
-
-def least_squares(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Return the coefficients, with the columns scaled so that their units do not decide rank."""
-    norms = np.linalg.norm(x, axis=0) + 1e-300
-    return np.linalg.lstsq(x / norms, y, rcond=None)[0] / norms
 
 
 class SelectionDistribution(Distribution):

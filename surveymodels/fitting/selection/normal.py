@@ -17,9 +17,9 @@ from surveymodels.fitting.indexed.likelihood import RowDerivatives
 from surveymodels.fitting.selection.likelihood import (
     JointLikelihood,
     SelectionDistribution,
-    least_squares,
     starting_logit,
 )
+from surveymodels.linalg.inverses import least_squares
 from surveymodels.linalg.matrices import dense
 
 # The positions of the linear predictors.

@@ -52,17 +52,13 @@ def best_solution(
         guesses = likelihood.starting_points(weighted.weights, starts)
         return _highest(weighted, [search(guess) for guess in guesses])
 
+    is_poor = partial(is_less_likely, likelihood, weighted.weights)
     try:
-        if start is None:
-            return usual_search()
-        if maxiter:
-            is_poor = partial(is_less_likely, likelihood, weighted.weights)
-            solution = search_with_fallback(search, start, usual_search, is_poor)
-        else:
-            solution = search(start)
+        solution = search_with_fallback(search, start, usual_search, is_poor, maxiter)
     except FloatingPointError:
         raise not_finite_error(likelihood) from None
-    _check_ridge(weighted, solution)
+    if start is not None:  # the usual search has checked its own
+        _check_ridge(weighted, solution)
     return solution
 
 

@@ -55,14 +55,20 @@ def search_in_turn(search: Search, starts: Sequence[np.ndarray]) -> Solution:
 
 def search_with_fallback(
     search: Search,
-    start: np.ndarray,
+    start: np.ndarray | None,
     usual_search: Callable[[], Solution],
     is_poor: Callable[[np.ndarray], bool],
+    maxiter: int,
 ) -> Solution:
     """Search from a given start, and in the usual way too if that fails or the start is poor.
 
     A poor start is searched from all the same, since it may lie below the highest maximum.
+    With no iterations, a given start is only evaluated.
     """
+    if start is None:
+        return usual_search()
+    if not maxiter:
+        return search(start)
     try:
         solution = search(start)
     except (FloatingPointError, np.linalg.LinAlgError):

@@ -15,6 +15,7 @@ from surveymodels.fitting.solving.numerical import NumericalEquation
 from surveymodels.fitting.user.conditioning import Block, triangle_of
 from surveymodels.fitting.user.differences import Function, jacobian, step_sizes
 from surveymodels.fitting.user.smoothness import Roughness, RowValues, roughness
+from surveymodels.linalg.inverses import least_squares
 from surveymodels.linalg.matrices import Rows
 from surveymodels.persistence.later_refusals import refuse_unless_loading
 
@@ -147,10 +148,9 @@ class UserEquation(NumericalEquation):
         if y.min() >= 0:
             # The addition admits zeros: half a count, or less in smaller units.
             targets.append(np.log(y + (min(y.mean(), 1) or 1) / 2))
-        norms = np.linalg.norm(self._exog, axis=0) + 1e-300
-        scaled = np.linalg.lstsq(self._exog / norms, np.array(targets).T, rcond=None)[0]
+        fits = least_squares(self._exog, np.array(targets).T)
 
-        for target, coefficients in zip(targets, scaled.T / norms, strict=True):
+        for target, coefficients in zip(targets, fits, strict=True):
             extra_values = [0.0]
             if self.n_params > len(coefficients):
                 sd = float(np.std(target - self._exog @ coefficients)) or 1.0
