@@ -47,10 +47,16 @@ class LoneDirections:
         """
         if not self:
             return np.zeros(slopes.shape[0], dtype=bool)
-        basis, lone_cov = self.covariance()
-        lone_variances = quadratic_diagonal(dense(slopes @ basis), lone_cov)
-        variances = quadratic_diagonal(slopes, dense(self._solution.bread))
-        return np.abs(lone_variances) > MATERIAL_SHARE * np.abs(variances)
+        return has_lone_share(slopes, *self.covariance(), dense(self._solution.bread))
+
+
+def has_lone_share(
+    slopes: Matrix, basis: np.ndarray, lone_cov: np.ndarray, bread: np.ndarray
+) -> np.ndarray:
+    """Mark the functions with a material share of their variance along the lone directions."""
+    lone_variances = quadratic_diagonal(dense(slopes @ basis), lone_cov)
+    variances = quadratic_diagonal(slopes, bread)
+    return np.abs(lone_variances) > MATERIAL_SHARE * np.abs(variances)
 
 
 def _find(weighted_equation: WeightedEquation, params: np.ndarray) -> np.ndarray:

@@ -79,9 +79,8 @@ class Removable(Stored):
         else:
             twin = self._restore_without_data(type(self).__name__, self._plain_parts())
 
-        settings = {name: getattr(self, name) for name in self._settings} | self._user_settings()
         left_out = []
-        for name, value in settings.items():
+        for name, value in self._all_settings().items():
             if value is None or isinstance(value, numbers.Number) or type(value) is str:
                 setattr(twin, name, value)
             else:

@@ -180,6 +180,10 @@ class Stored:
             if name not in self._as_built or self._as_built[name] is not value
         }
 
+    def _all_settings(self) -> dict[str, object]:
+        """Return the settable properties, and the attributes that a user has added."""
+        return {name: getattr(self, name) for name in self._settings} | self._user_settings()
+
     def _stored_as(self) -> Recipe:
         return self._recipe
 
@@ -188,8 +192,7 @@ class Stored:
         return np.empty(0)
 
     def __reduce__(self) -> Reduced:
-        settings = {name: getattr(self, name) for name in self._settings} | self._user_settings()
-        attributes = Attributes(settings, is_rebuilt=False)
+        attributes = Attributes(self._all_settings(), is_rebuilt=False)
         state = {"fingerprint": self._fingerprint().tolist(), "settings": attributes}
         function, arguments, *_ = self._stored_as().__reduce__()
         return function, arguments, state

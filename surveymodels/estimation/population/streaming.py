@@ -260,7 +260,7 @@ def _reduce_dask(
 def _fetched_partitions(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """Yield the partitions of a Dask frame, one in memory at a time."""
     declared_types = frame.dtypes.to_dict()
-    for part in frame.to_delayed():
+    for part in _partitions(frame):
         yield _with_empty_columns_typed(part.compute(), declared_types)
 
 

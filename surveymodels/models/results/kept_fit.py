@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from surveymodels.design.samples.lone_psus import MATERIAL_SHARE
 from surveymodels.design.variance.extra_variance import ExtraVariance, ModelVariance
 from surveymodels.design.variance.sources import AreaEffects, Source
 from surveymodels.design.variance.statistic import Statistic, Transformation
@@ -25,9 +24,9 @@ from surveymodels.estimation.removal.errors import (
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.areas.unsampled import UnsampledAreaVariance
 from surveymodels.fitting.fit import Fit
+from surveymodels.fitting.lone_psus import has_lone_share
 from surveymodels.fitting.solving.solver import moves_when_flat
 from surveymodels.linalg.matrices import Matrix, dense, diagonal
-from surveymodels.linalg.products import quadratic_diagonal
 from surveymodels.persistence.plain import Plain, matrix_from, plain_covariance, plain_matrix
 
 _NEGLIGIBLE = 1e-6  # a direction with this share of the longest adds 1e-12 to a variance
@@ -61,9 +60,7 @@ class KeptFit:
             return np.zeros(statistic.size, dtype=bool)
         lone = self._plain["lone"]
         slopes = self._slopes_of(statistic)
-        lone_variances = quadratic_diagonal(dense(slopes @ lone["basis"]), lone["cov"])
-        variances = quadratic_diagonal(slopes, matrix_from(lone["bread"]))
-        return np.abs(lone_variances) > MATERIAL_SHARE * np.abs(variances)
+        return has_lone_share(slopes, lone["basis"], lone["cov"], matrix_from(lone["bread"]))
 
     def is_at_a_limit(self, statistic: Statistic) -> np.ndarray:
         """As ``Fit.is_at_a_limit``."""
