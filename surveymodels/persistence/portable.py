@@ -19,7 +19,7 @@ from surveymodels.persistence import loaders
 from surveymodels.persistence.libraries import is_users_function
 from surveymodels.persistence.pickling import CodeOf, CodePickler, Reduced, is_shared
 from surveymodels.persistence.shortfalls import shortfalls, words_of
-from surveymodels.persistence.sources import bytecode_of, enclosure_of, source_of
+from surveymodels.persistence.sources import Sources, bytecode_of, enclosure_of, source_of
 
 
 class _Call:
@@ -97,20 +97,22 @@ def _with_code(value: object, named_kinds: tuple[type, ...], obstacle: str) -> o
         return namesake is not None and isinstance(named, named_kinds)
 
     pickler = CodePickler.having_dumped(value, goes_by_name)
-    words = words_of(pickler)
-    outside = [_storable(each, words) for each in pickler.outside]
+    functions = [each.function for each in pickler.outside if isinstance(each, CodeOf)]
+    sources = {function: source_of(function) for function in functions}
+    words = words_of(pickler.texts, functions)
+    outside = [_storable(each, sources, words) for each in pickler.outside]
     stored = value
     if not pickler.is_plain or any(map(operator.is_not, outside, pickler.outside)):
         stored = _Call(loaders.restore_value, pickler.file.getvalue(), outside)
-    messages = list(dict.fromkeys(shortfalls(value, pickler, obstacle)))
+    messages = list(dict.fromkeys(shortfalls(value, pickler, sources, words, obstacle)))
     return _Cautioned(stored, messages) if messages else stored
 
 
-def _storable(value: Any, words: set[str]) -> object:
+def _storable(value: Any, sources: Sources, words: set[str]) -> object:
     """Return what stands in a file for an object that was left outside; raise if nothing can."""
     if isinstance(value, CodeOf):
         code = value.function.__code__
-        source = source_of(value.function)
+        source = sources[value.function]
         return _Call(loaders.restore_code, source, bytecode_of(code), enclosure_of(code))
     if isinstance(value, ModuleType):
         return _Call(loaders.restore_module, value.__name__, *_submodules(value.__name__, words))

@@ -10,7 +10,7 @@ import functools
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -20,18 +20,18 @@ from surveymodels.errors.messages import listing
 from surveymodels.persistence.classes import is_plain_class
 from surveymodels.persistence.excerpts import values_in
 from surveymodels.persistence.libraries import is_library
-from surveymodels.persistence.pickling import CodeOf, CodePickler
+from surveymodels.persistence.pickling import CodePickler
 from surveymodels.persistence.reads import codes_in, computes_names, instructions, words_in
-from surveymodels.persistence.sources import source_of, suits_oldest_python
+from surveymodels.persistence.sources import Sources, suits_oldest_python
 
 _CALLED_BY_FORMULAS = {"__call__", "memorize_chunk", "memorize_finish", "transform"}
 _LOOKUP_TABLE = re.compile(r"\.(?:map|replace|isin|rename_categories)\(@?(\w+)")
 
 
-def words_of(pickler: CodePickler) -> set[str]:
+def words_of(texts: Iterable[str], functions: Iterable[FunctionType]) -> set[str]:
     """Return the names and texts in the pickled code, apart from methods that nothing calls."""
-    words = set(re.findall(r"\w+", " ".join(pickler.texts))) | _CALLED_BY_FORMULAS
-    waiting = [function.__code__ for function in _functions_of(pickler)]
+    words = set(re.findall(r"\w+", " ".join(texts))) | _CALLED_BY_FORMULAS
+    waiting = [function.__code__ for function in functions]
     while reached := [code for code in waiting if code.co_name in words or not _is_method(code)]:
         waiting = [code for code in waiting if code not in reached]
         for code in reached:
@@ -43,26 +43,23 @@ def _is_method(code: CodeType) -> bool:
     return re.search(r"\w\.\w+$", code.co_qualname) is not None
 
 
-def _functions_of(pickler: CodePickler) -> list[FunctionType]:
-    return [each.function for each in pickler.outside if isinstance(each, CodeOf)]
-
-
-def shortfalls(value: object, pickler: CodePickler, obstacle: str) -> Iterator[str]:
+def shortfalls(
+    value: object, pickler: CodePickler, sources: Sources, words: set[str], obstacle: str
+) -> Iterator[str]:
     """Yield the warnings for a pickled value. ``obstacle`` says why some code went by name."""
-    for function in _functions_of(pickler):
-        yield from _of_function(function)
+    for function, source in sources.items():
+        yield from _of_function(function, source)
     for each in pickler.outside:
         yield from _of_name(each, bool(pickler.named), obstacle)
     if pickler.named:
-        yield from _of_whole_objects(value, pickler)
+        yield from _of_whole_objects(value, pickler, sources, words)
 
 
-def _of_function(function: FunctionType) -> Iterator[str]:
+def _of_function(function: FunctionType, source: str | None) -> Iterator[str]:
     """Yield the reasons why a function that is saved with its code may not run elsewhere."""
     code = function.__code__
     subject = f"The function {code.co_qualname}"
     version = "{}.{}".format(*sys.version_info)
-    source = source_of(function)
     if source is None:
         yield (
             f"{subject} has no source, or its file has changed, so the saved file loads only on "
@@ -104,11 +101,11 @@ def _of_name(value: Any, is_read_by_code: bool, obstacle: str) -> Iterator[str]:
         yield f"{subject} Make sure that {module} can be imported where the file is loaded."
 
 
-def _of_whole_objects(value: object, pickler: CodePickler) -> Iterator[str]:
+def _of_whole_objects(
+    value: object, pickler: CodePickler, sources: Sources, words: set[str]
+) -> Iterator[str]:
     """Name what is saved whole, with text or columns that the saved code never names."""
-    words = words_of(pickler)
-    sources = [source_of(function) or "" for function in _functions_of(pickler)]
-    tables = _LOOKUP_TABLE.findall(" ".join(pickler.texts + sources))
+    tables = _LOOKUP_TABLE.findall(" ".join([*pickler.texts, *filter(None, sources.values())]))
     named = [(name, kept) for name, kept in pickler.named if name not in tables]
     if callable(value):
         named.append(("the object that was passed as a function", value))

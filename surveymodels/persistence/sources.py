@@ -18,6 +18,7 @@ from surveymodels.persistence.libraries import STORED_FILE_NAME
 from surveymodels.persistence.reads import codes_in, instructions
 
 Bytecode: TypeAlias = tuple[bytes, bytes]  # Python's magic number, and the marshalled code
+Sources: TypeAlias = dict[FunctionType, str | None]  # None for a function that has none
 Definition: TypeAlias = ast.FunctionDef | ast.Lambda
 
 OLDEST_PYTHON = 3, 11

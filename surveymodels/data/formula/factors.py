@@ -261,7 +261,7 @@ class Factor:
                 f"In the term {self.code!r}, {listing(holders) or 'a transform'} seems to hold "
                 "rows of the sample. Work out the numbers that it needs first, and use those."
             )
-        plain["inputs"] = self._inputs.plain()
+        plain["inputs"] = self._inputs.plain(self._probe.table)
         plain["namespace"] = Namespace(self._namespace, self.code)
         plain["transforms"] = self._transforms.states
         if not self._probe.is_matched(self._replay, Factor.from_plain(plain)._replay):  # noqa: SLF001

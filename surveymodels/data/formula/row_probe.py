@@ -46,7 +46,7 @@ class RowProbe:
     """
 
     def __init__(self, table: Table, columns: Sequence[Label], values: FactorValues) -> None:
-        self._table = table
+        self.table = table
         self._columns = columns
         self._values = values
         self._findings: _Findings | None = None  # worked out when new data first come
@@ -54,7 +54,7 @@ class RowProbe:
     def _found(self, evaluator: Evaluator) -> _Findings:
         """Run the trials once. Threads that come together may each do so, to the same end."""
         if self._findings is None:
-            anchor_rows, trial_rows = _choose_rows(self._table, self._columns)
+            anchor_rows, trial_rows = _choose_rows(self.table, self._columns)
             anchors = self._trial(anchor_rows)
             trials = [self._trial(rows) for rows in trial_rows]
             dependence: Dependence = "other rows"
@@ -66,7 +66,7 @@ class RowProbe:
         return self._findings
 
     def _trial(self, rows: np.ndarray) -> _Trial:
-        return _Trial(self._table.select(self._columns, rows), take_rows(self._values, rows))
+        return _Trial(self.table.select(self._columns, rows), take_rows(self._values, rows))
 
     def dependence(self, evaluator: Evaluator) -> Dependence:
         """Return what a row's value depends on."""

@@ -39,7 +39,6 @@ class TermInputs:
     integers: Sequence[Label] = ()
     singles: Sequence[Label] = ()  # in which 0.1 equals a typed 0.1 only in single precision
     keeps_types: bool = False  # whether integers and singles are given as such
-    is_common: Mapping[Label, np.ndarray] = field(default_factory=dict)  # by column and level
     constants: TermConstants = field(default_factory=TermConstants)
 
     @classmethod
@@ -57,21 +56,22 @@ class TermInputs:
             },
             integers=[name for name, dtype in dtypes.items() if dtype.kind in "iu"],
             singles=[name for name, dtype in dtypes.items() if is_single(dtype)],
-            is_common={name: _is_common(table.labels(name)) for name in label_columns},
         )
 
-    def plain(self) -> Plain:
+    def plain(self, table: Table) -> Plain:
         """Return it without dates and rare labels, such as names, which tell of single rows.
 
-        The categories of a Categorical stay, unless they are unordered and mostly rare.
+        ``table`` is the sample. The categories of a Categorical stay, unless they are unordered
+        and mostly rare.
         """
+        is_common = {name: _is_common(table.labels(name)) for name in self.levels}
         ordered = {
             name: is_ordered
             for name, is_ordered in self.ordered.items()
-            if is_ordered or self.is_common[name].mean() >= _MOSTLY
+            if is_ordered or is_common[name].mean() >= _MOSTLY
         }
         levels = {
-            name: labels if name in ordered else _common_levels(labels, self.is_common[name])
+            name: labels if name in ordered else _common_levels(labels, is_common[name])
             for name, labels in self.levels.items()
         }
         return {
