@@ -66,7 +66,7 @@ def prediction_total(model: AssistingModel, domain: Domain, population: Populati
 
     zeros = model.sampling_zeros(unsampled.sums.full_sample, unsampled.sizes, predicted.totals_of)
     bounds = None if model.mean.is_linear else predicted.count_bounds(observed, unsampled.sizes)
-    rule = IntervalRule(bounds=bounds, anticipated=zeros, is_prediction=True)
+    rule = IntervalRule(bounds=bounds, anticipated=zeros, is_prediction=True, observed=observed)
     return record.revised(interval=rule)
 
 

@@ -139,6 +139,7 @@ class IntervalRule:
     bounds: Bounds | None = None
     anticipated: AnticipatedVariance | None = None
     is_prediction: bool = False  # of the population's outcomes, with a mean squared error
+    observed: np.ndarray | None = None  # the part of each prediction that was seen in the sample
 
     def selected(self, positions: np.ndarray, size: int) -> IntervalRule:
         """Return the rule of the entries at these positions, out of ``size``."""
@@ -166,7 +167,11 @@ class IntervalRule:
     def mapped(self, function: SmoothMap) -> IntervalRule:
         """Return the rule of any function, which has no scale or bounds that are known here."""
         anticipated = None if self.anticipated is None else self.anticipated.mapped(function)
-        return IntervalRule(anticipated=anticipated, is_prediction=self.is_prediction)
+        rule = IntervalRule(anticipated=anticipated, is_prediction=self.is_prediction)
+        if not isinstance(function, Transformation) or function.denominator is not None:
+            return rule
+        weights = function.numerator
+        return replace(rule, observed=None if self.observed is None else weights @ self.observed)
 
     def anticipated_about(self, values: np.ndarray) -> AnticipatedVariance:
         """Return the anticipated variance; if there is none, one of zero about these values."""
@@ -179,6 +184,7 @@ class IntervalRule:
         """Return the rule of several sets of estimates, with these values, end to end."""
         specials = _specials_if_alike(parts)
         bounds = _bounds_if_all(parts)
+        observed = _observed_if_all(parts)
         sizes = [len(estimates) for estimates in values]
         anticipated = None
         if any(part.anticipated for part in parts):
@@ -191,6 +197,7 @@ class IntervalRule:
             bounds=Bounds.concatenated(bounds) if bounds else None,
             anticipated=anticipated,
             is_prediction=any(part.is_prediction for part in parts),
+            observed=np.concatenate(observed) if observed else None,
         )
 
     @classmethod
@@ -198,6 +205,7 @@ class IntervalRule:
         """Return the rule of a mean over imputations, given each one's rule and precision."""
         specials = _specials_if_alike(parts)
         bounds = _bounds_if_all(parts)
+        observed = _observed_if_all(parts)
         anticipated = None
         if any(part.anticipated for part in parts):
             terms = (
@@ -210,6 +218,7 @@ class IntervalRule:
             bounds=Bounds.widest(bounds) if bounds else None,
             anticipated=anticipated,
             is_prediction=any(part.is_prediction for part in parts),
+            observed=np.mean(observed, axis=0) if observed else None,
         )
 
 
@@ -224,6 +233,12 @@ def _bounds_if_all(rules: Sequence[IntervalRule]) -> list[Bounds]:
     """Return the rules' bounds if every rule has some, else []."""
     bounds = [rule.bounds for rule in rules if rule.bounds is not None]
     return bounds if len(bounds) == len(rules) else []
+
+
+def _observed_if_all(rules: Sequence[IntervalRule]) -> list[np.ndarray]:
+    """Return the rules' observed parts if every rule has them, else []."""
+    observed = [rule.observed for rule in rules if rule.observed is not None]
+    return observed if len(observed) == len(rules) else []
 
 
 def logit_limits(precision: Precision, alpha: float) -> Limits:

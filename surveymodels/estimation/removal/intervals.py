@@ -36,6 +36,7 @@ def plain_rule(rule: IntervalRule) -> Plain:
         "bounds": None if bounds is None else np.array([bounds.floor, bounds.ceiling, bounds.unit]),
         "anticipated": None if anticipated is None else _plain_anticipated(anticipated),
         "is_prediction": rule.is_prediction,
+        "observed": rule.observed,
     }
 
 
@@ -45,6 +46,7 @@ def rule_from(plain: Plain) -> IntervalRule:
         None if plain["bounds"] is None else confidence.Bounds(*plain["bounds"]),
         None if plain["anticipated"] is None else _anticipated_from(plain["anticipated"]),
         plain["is_prediction"],
+        plain.get("observed"),
     )
 
 
