@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from surveymodels.design.variance.statistic import Statistic
+from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.estimation.algebra.absent_entries import were_not_selected
 from surveymodels.estimation.algebra.alignment import Alignment, align, align_singles, in_levels_of
 from surveymodels.estimation.algebra.operators import Numbers
@@ -151,8 +152,17 @@ def _gap_notes(operand: Record, positions: np.ndarray, entries: EstimateIndex) -
 
 
 def _interval_rule(left: Record, right: Record, operation: _AlignedOperation) -> IntervalRule:
-    """Return the result's rule, which carries on any anticipated variance of the operands."""
+    """Return the result's rule, which carries on any anticipated variance of the operands.
+
+    A sum of two predicted totals is a predicted total too.
+    """
     rule = IntervalRule(is_prediction=left.interval.is_prediction or right.interval.is_prediction)
+    if operation.sign == "+" and left.interval.predictive and right.interval.predictive:
+        both = IntervalRule.concatenated(
+            [left.interval, right.interval], [left.values, right.values]
+        )
+        adding = sparse.csr_array(sparse.hstack([operation.spread_left, operation.spread_right]))
+        rule = both.mapped(Transformation(adding))
     if not (left.interval.anticipated or right.interval.anticipated):
         return rule
 

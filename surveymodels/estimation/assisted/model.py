@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,11 @@ from surveymodels.errors import MissingDataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted
 from surveymodels.estimation.assisted.small_domains import SEPARATED, Residuals
 from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVariance
+from surveymodels.estimation.intervals.predictive import PredictiveLink
 from surveymodels.estimation.population.population import Population
 from surveymodels.estimation.records.definition import Estimator
+from surveymodels.fitting.areas.fit import AreaFit
+from surveymodels.fitting.areas.scenarios import AreaErrors
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_values import RowFunction, Sums
 from surveymodels.linalg.matrices import Matrix, RowSource
@@ -32,6 +35,14 @@ class OutcomeTotal(Protocol):
     """The sample's total of the outcome in each of ``size`` groups; group -1 is left out."""
 
     def __call__(self, groups: np.ndarray, size: int, *, on_counts: bool = False) -> Statistic: ...
+
+
+class OutcomeRange(NamedTuple):
+    """The values that one unit's outcome can take, and a link that keeps its mean among them."""
+
+    link: PredictiveLink = "identity"  # any other is for an outcome that is never negative
+    most: float = np.inf
+    is_whole: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +67,7 @@ class AssistingModel:
     remarks: tuple[str, ...] = ()
     possible_classes: RowFunction | None = None  # 0 for a class that a row cannot have
     options: Mapping[str, object] = field(default_factory=dict)  # such as of=
+    known_range: OutcomeRange | None = None  # if the family or of= gives it
 
     def estimator(self, method: str, **options: object) -> Estimator:
         """Return the definition of an estimator that this model assists."""
@@ -66,6 +78,19 @@ class AssistingModel:
     def is_observed(self) -> np.ndarray:
         """Whether each row used has an outcome; only a model of response uses rows without."""
         return ~np.isnan(self.endog)
+
+    @cached_property
+    def outcome_range(self) -> OutcomeRange:
+        """The range that is known, or else that which the mean and the outcomes show."""
+        if self.known_range is not None:
+            return self.known_range
+        outcomes = self.endog[self.is_observed]
+        if self.mean.is_linear or outcomes.min() < 0:
+            return OutcomeRange()
+        is_whole = bool((outcomes % 1 == 0).all())
+        if self.is_share:
+            return OutcomeRange("logit", 1, is_whole)
+        return OutcomeRange("log", np.inf, is_whole)
 
     def sample_domains(self, domain: Domain, rows: np.ndarray | None = None) -> Labels:
         """Return the domain of each row used, or of ``rows``, and report those that have none."""
@@ -99,6 +124,12 @@ class AssistingModel:
     def predicted_sums(self, sums: Sums) -> Statistic:
         """Return sums of predictions, with their error for the model's own mean."""
         return self.fit.prediction(sums.by_set, sums.slopes)
+
+    def area_errors(self, sums: Sums) -> AreaErrors:
+        """Return the part of that error which is due to area effects."""
+        if isinstance(self.fit, AreaFit):
+            return self.fit.area_errors(sums.slopes)
+        return AreaErrors.none(sums.full_sample.size)
 
     def outcome_covariance(self, sizes: np.ndarray, sums: Sums) -> Matrix:
         """Return the covariance of the domains' sums of outcomes around the model's mean."""

@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
-from surveymodels.data.columns.labels import match
+from surveymodels.data.columns.labels import locate, match, recode
 from surveymodels.data.columns.table import Table
 from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.errors import DataWarning, SurveyError, warn
@@ -26,6 +27,7 @@ from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.notes import ONE_PSU, POPULATION_DISAGREES, SYNTHETIC, Note
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.records.support import Support
+from surveymodels.fitting.areas.mean import RowsWithArea
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.linalg.matrices import column_of
 from surveymodels.typing import Domain, Label
@@ -34,17 +36,27 @@ FOR_THE_MEAN = Note("the interval is for the model's mean")
 ROUNDING = 1e-9  # the relative error of a sum of counts
 
 _OVERSAMPLED = Note("more sampled than the population has")
-_NOT_IN_POPULATION = "Every sampled unit belongs to the population: complete it, or subset."
+_NOT_IN_POPULATION = (
+    "Every sampled unit belongs to the population: complete it, or subset. To predict a census "
+    "that does not hold the sample, use prediction_total with contains_sample=False."
+)
 
 
 class PredictedPopulation:
     """A model's predictions, summed over each domain of a population in one pass.
 
-    With ``moments``, the sums include those that the variance of the outcomes needs.
+    With ``moments``, the sums include those that the variance of the outcomes needs. With
+    ``members``, the sums and ``sizes`` count each unit as many times as that column says.
     """
 
     def __init__(
-        self, model: AssistingModel, population: Population, domain: Domain, *, moments: bool
+        self,
+        model: AssistingModel,
+        population: Population,
+        domain: Domain,
+        *,
+        moments: bool,
+        members: Label = None,
     ) -> None:
         self._model = model
         self._population = population
@@ -58,9 +70,13 @@ class PredictedPopulation:
             self._names,
             shares=moments,
             bounded=model.is_share,
+            members=members,
         )
         self.keys = self._by_domain.keys
-        self.sizes = self._by_domain.sizes
+        self._members_column = members
+        self.units = self._by_domain.sizes
+        self.members = self._by_domain.members
+        self.sizes = self.members.counts
         self.sums = self._by_domain.sums
         self._sampling_error = (
             self._error_of_sums() if contents_of(population).is_estimated else None
@@ -70,6 +86,10 @@ class PredictedPopulation:
     def is_estimated(self) -> bool:
         """Whether the population is known only through a sample, or through estimated totals."""
         return self._sampling_error is not None
+
+    @property
+    def domains(self) -> pd.Index:
+        return self._by_domain.domains
 
     def sample_groups(self) -> np.ndarray:
         """Return the population's domain of each row that the fit uses; -1 if it has none."""
@@ -81,7 +101,14 @@ class PredictedPopulation:
         """Sum another function of the rows, as domains by values."""
         model = self._model
         params = model.fit.stack[:1]
-        summed = population_sums(self._population, model.encoder, function, params, self._names)
+        summed = population_sums(
+            self._population,
+            model.encoder,
+            function,
+            params,
+            self._names,
+            members=self._members_column,
+        )
         return summed.sums.full_sample
 
     def count_bounds(self, observed: np.ndarray | float, unknown: np.ndarray) -> Bounds | None:
@@ -123,24 +150,41 @@ class PredictedPopulation:
         width = model.mean.width
         rows = DomainRows.of(model.fit.in_design_rows(groups), len(self.sizes), width, np.inf)
         sampled = rows.units(sample)[::width]
-        is_oversampled = sampled > self.sizes * (1 + ROUNDING)
+        is_oversampled = sampled > self.units * (1 + ROUNDING)
 
         record = self.record(statistic, estimator, rows)
         record = record.marking(SYNTHETIC, np.repeat(sampled == 0, width))
         record = record.marking(_OVERSAMPLED, np.repeat(is_oversampled, width))
         record = noting_missing_values(model, record)
 
-        oversampling = checks.oversampling_message(sampled, self.sizes, self._by_domain.index)
+        oversampling = checks.oversampling_message(sampled, self.units, self._by_domain.index)
         if oversampling:
             warn(oversampling, DataWarning)
             record = record.revised(notes=record.notes.remarking(oversampling))
         disagreement = None
         if weights:
             size_se = contents_of(self._population).size_se
-            disagreement = checks.size_mismatch_message(sample, self.sizes.sum(), size_se)
+            disagreement = checks.size_mismatch_message(sample, self.units.sum(), size_se)
         if not disagreement:
             disagreement = self.variable_mismatch_message(holds_sample=not oversampling)
         return noting_disagreement(record, disagreement)
+
+    def census_record(self, statistic: Statistic, estimator: Estimator) -> Record:
+        """Return :meth:`record` for a population that need not hold the sample, or resemble it.
+
+        If the sample has the domain's columns, a note marks the domains that it lacks.
+        """
+        model = self._model
+        fit = model.fit
+        table = fit.sample.table
+        if not set(self._names) <= set(table.frame.columns):
+            return self.record(statistic, estimator, DomainRows.whole(fit.is_used, statistic.size))
+
+        sampled = table.groups(self._names or None, "domain", fit.is_used)
+        groups = recode(sampled.codes, locate(sampled.levels, self._by_domain.domains))
+        rows = DomainRows.of(groups, len(self.sizes), model.mean.width, np.inf)
+        record = self.record(statistic, estimator, rows)
+        return record.marking(SYNTHETIC, rows.units(fit.sample) == 0)
 
     def variable_mismatch_message(self, *, holds_sample: bool) -> str | None:
         """Return a message if the total of a numeric variable cannot be the population's."""
@@ -151,17 +195,18 @@ class PredictedPopulation:
         variables = [name for name in model.encoder.numeric_columns if name in given]
         names = [name for name in variables if model.table.kind(name) != "label"]
         columns = [model.table.numbers(name)[rows] for name in names]
+        matrix = model.x.fixed if isinstance(model.x, RowsWithArea) else model.x
         for position, name in enumerate(model.encoder.names):
             if name in given and name not in variables:  # known totals may be by matrix column
                 names.append(name)
-                columns.append(column_of(model.x, position))
+                columns.append(column_of(matrix, position))
         if not names:
             return None
 
         x = np.array(columns).T
         sampled = SampledVariables.of(names, x, sample.weights[rows], sample.freq[rows])
         totals = np.array([given[name] for name in names])
-        return sampled.mismatch_message(totals, self.sizes.sum(), holds_sample=holds_sample)
+        return sampled.mismatch_message(totals, self.units.sum(), holds_sample=holds_sample)
 
     def _error_of_sums(self) -> Statistic:
         """Return the sampling error of an estimated population's sums, at known parameters."""

@@ -14,6 +14,7 @@ from surveymodels.design.variance.statistic import SmoothMap, Transformation
 from surveymodels.estimation.intervals import confidence
 from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVariance
 from surveymodels.estimation.intervals.confidence import SHARE_ROUNDING, Bounds, Limits
+from surveymodels.estimation.intervals.predictive import Predictive
 from surveymodels.linalg.matrices import diagonal, indicator
 
 #: Every kind of interval. ``IntervalChoice`` says which of them some estimates can have.
@@ -140,6 +141,7 @@ class IntervalRule:
     anticipated: AnticipatedVariance | None = None
     is_prediction: bool = False  # of the population's outcomes, with a mean squared error
     observed: np.ndarray | None = None  # the part of each prediction that was seen in the sample
+    predictive: Predictive | None = None
 
     def selected(self, positions: np.ndarray, size: int) -> IntervalRule:
         """Return the rule of the entries at these positions, out of ``size``."""
@@ -171,7 +173,11 @@ class IntervalRule:
         if not isinstance(function, Transformation) or function.denominator is not None:
             return rule
         weights = function.numerator
-        return replace(rule, observed=None if self.observed is None else weights @ self.observed)
+        return replace(
+            rule,
+            observed=None if self.observed is None else weights @ self.observed,
+            predictive=None if self.predictive is None else self.predictive.added(weights),
+        )
 
     def anticipated_about(self, values: np.ndarray) -> AnticipatedVariance:
         """Return the anticipated variance; if there is none, one of zero about these values."""
@@ -198,6 +204,7 @@ class IntervalRule:
             anticipated=anticipated,
             is_prediction=any(part.is_prediction for part in parts),
             observed=np.concatenate(observed) if observed else None,
+            predictive=Predictive.concatenated([part.predictive for part in parts]),
         )
 
     @classmethod
@@ -219,6 +226,7 @@ class IntervalRule:
             anticipated=anticipated,
             is_prediction=any(part.is_prediction for part in parts),
             observed=np.mean(observed, axis=0) if observed else None,
+            predictive=Predictive.pooled([part.predictive for part in parts]),
         )
 
 

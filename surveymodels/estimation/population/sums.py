@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,18 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.population.groups import group_keys, merged_keys, population_groups
 from surveymodels.estimation.population.known_totals import KnownTotals
+from surveymodels.estimation.population.members import Members, member_counts
 from surveymodels.estimation.population.population import Population, contents_of
 from surveymodels.fitting.fitted_values import RowFunction, Sums
-from surveymodels.linalg.matrices import Matrix, indicator
+from surveymodels.linalg.matrices import Matrix, RowSource, indicator
 from surveymodels.typing import Label
+
+
+@runtime_checkable
+class _EncodesAreas(Protocol):
+    """Predictors whose rows need their area too, which has no total."""
+
+    def with_areas(self, x: RowSource, table: Table) -> RowSource: ...
 
 
 @dataclass
@@ -30,6 +39,7 @@ class PopulationSums:
 
     keys: pd.DataFrame  # the domain variables of each domain
     sizes: np.ndarray  # NaN if known totals do not give them
+    members: Members  # of those units, over whom the sums are
     sums: Sums
     # Over all the domains: of each numeric variable that was read, or that has a known total.
     variable_totals: Mapping[Label, float]
@@ -53,10 +63,12 @@ def population_sums(
     *,
     shares: bool = False,
     bounded: bool = True,
+    members: Label = None,
 ) -> PopulationSums:
     """Sum the function under every set of parameters, with its slopes under the first.
 
-    ``shares`` and ``bounded`` are those of :meth:`RowFunction.sums`.
+    ``shares`` and ``bounded`` are those of :meth:`RowFunction.sums`. The column ``members`` has the
+    number of times that each unit's value counts.
     """
 
     def summarise(table: Table, counts: np.ndarray) -> PopulationSums:
@@ -67,22 +79,31 @@ def population_sums(
         sizes = np.bincount(groups, counts)
         numeric = [name for name in encoder.numeric_columns if table.kind(name) == "number"]
         variable_totals = {name: float(table.numbers(name) @ counts) for name in numeric}
+        row_members = Members.of(counts, None if members is None else member_counts(table, members))
         patterns = x.patterns(domains) if isinstance(x, LazyModelMatrix) else None
         if patterns is not None:
             rows = patterns.first_rows()
             x = x.take(rows)
             groups = groups[rows]
-            counts = np.bincount(patterns.codes, counts)
+            row_members = row_members.added(patterns.codes, len(rows))
         with np.errstate(all="ignore"):  # a Dask worker does not inherit the caller's setting
-            sums = function.sums(
-                stack, x, groups, len(sizes), counts, slopes=True, shares=shares, bounded=bounded
+            sums = row_members.sums(
+                function, stack, x, groups, len(sizes), shares=shares, bounded=bounded
             )
-        return PopulationSums(keys, sizes, sums, variable_totals)
+        domain_members = row_members.added(groups, len(sizes))
+        return PopulationSums(keys, sizes, domain_members, sums, variable_totals)
 
     known = contents_of(population).known_totals
+    if known is not None and members is not None:
+        raise SurveyError(
+            f"members={members!r} needs each unit's number of members, which totals do not give. "
+            "Give a Population with a row for each unit, or cell counts."
+        )
     if known is not None and function.is_linear:
         return _from_totals(known, encoder, function, stack, domain, shares, bounded)
     columns = [*encoder.columns, *domain]
+    if members is not None:
+        columns.append(members)
     if function.reads_cells:
         return summarise(*contents_of(population).cell_counts(columns))
     contents = contents_of(population)
@@ -116,7 +137,9 @@ def _merged(first: PopulationSums, second: PopulationSums) -> PopulationSums:
         name: total + second.variable_totals.get(name, np.nan)
         for name, total in first.variable_totals.items()
     }
-    return PopulationSums(keys, sizes, first.sums.combined(second.sums, added), variable_totals)
+    members = first.members.combined(second.members, added)
+    sums = first.sums.combined(second.sums, added)
+    return PopulationSums(keys, sizes, members, sums, variable_totals)
 
 
 def _from_totals(
@@ -143,7 +166,9 @@ def _from_totals(
 
     has_size = "Intercept" in frame
     counts = frame["Intercept"].to_numpy() if has_size else np.ones(len(frame))
-    means = known.of_columns(encoder) / np.where(counts == 0, 1, counts)[:, None]
+    means: RowSource = known.of_columns(encoder) / np.where(counts == 0, 1, counts)[:, None]
+    if isinstance(encoder, _EncodesAreas):
+        means = encoder.with_areas(means, table)
     sums = function.sums(
         stack,
         means,
@@ -155,4 +180,5 @@ def _from_totals(
         bounded=bounded,
     )
     sizes = np.bincount(domains.codes, counts) if has_size else np.full(domains.size, np.nan)
-    return PopulationSums(group_keys(table, domain, domains), sizes, sums, frame.sum().to_dict())
+    keys = group_keys(table, domain, domains)
+    return PopulationSums(keys, sizes, Members(sizes), sums, frame.sum().to_dict())

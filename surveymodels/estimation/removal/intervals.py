@@ -11,14 +11,16 @@ from surveymodels.errors.messages import listing
 from surveymodels.estimation.intervals import confidence, scales
 from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVariance, DomainCells
 from surveymodels.estimation.intervals.link_interval import LinkInterval
+from surveymodels.estimation.intervals.predictive import Predictive
 from surveymodels.estimation.intervals.rule import (
     LOGIT,
     IntervalRule,
     TransformedInterval,
     Woodruff,
 )
+from surveymodels.fitting.areas.scenarios import AreaErrors
 from surveymodels.fitting.indexed.links import link_from, plain_link
-from surveymodels.linalg.matrices import Matrix, Sparse
+from surveymodels.linalg.matrices import Matrix, Sparse, dense
 from surveymodels.persistence.plain import Plain, matrix_from, plain_matrix
 from surveymodels.persistence.removal import needs_sample
 
@@ -33,10 +35,11 @@ def plain_rule(rule: IntervalRule) -> Plain:
     own = rule.estimator_interval
     return {
         "own": None if own is None else _plain_own(own),
-        "bounds": None if bounds is None else np.array([bounds.floor, bounds.ceiling, bounds.unit]),
+        "bounds": None if bounds is None else _plain_bounds(bounds),
         "anticipated": None if anticipated is None else _plain_anticipated(anticipated),
         "is_prediction": rule.is_prediction,
         "observed": rule.observed,
+        "predictive": None if rule.predictive is None else _plain_predictive(rule.predictive),
     }
 
 
@@ -46,8 +49,36 @@ def rule_from(plain: Plain) -> IntervalRule:
         None if plain["bounds"] is None else confidence.Bounds(*plain["bounds"]),
         None if plain["anticipated"] is None else _anticipated_from(plain["anticipated"]),
         plain["is_prediction"],
-        plain.get("observed"),
+        plain.get("observed"),  # earlier files have neither of these
+        None if plain.get("predictive") is None else _predictive_from(plain["predictive"]),
     )
+
+
+def _plain_bounds(bounds: confidence.Bounds) -> np.ndarray:
+    return np.array([bounds.floor, bounds.ceiling, bounds.unit])
+
+
+def _plain_predictive(predictive: Predictive) -> Plain:
+    areas = predictive.areas.trimmed()  # so that an area that was not selected leaves no trace
+    return {
+        "link": predictive.link,
+        "bounds": _plain_bounds(predictive.bounds),
+        "moves": plain_matrix(areas.moves if areas.moves.any() else sparse.csr_array(areas.moves)),
+        "loadings": plain_matrix(areas.loadings),
+        "error_variances": areas.error_variances,
+        "error_areas": areas.error_areas,
+        "noise": predictive.noise,
+    }
+
+
+def _predictive_from(plain: Plain) -> Predictive:
+    areas = AreaErrors(
+        dense(matrix_from(plain["moves"])),
+        matrix_from(plain["loadings"]),
+        plain["error_variances"],
+        plain["error_areas"],
+    )
+    return Predictive(plain["link"], confidence.Bounds(*plain["bounds"]), areas, plain["noise"])
 
 
 def _plain_own(interval: TransformedInterval | Woodruff) -> Plain:

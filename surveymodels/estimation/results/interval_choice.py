@@ -6,7 +6,7 @@ See "Intervals", docs/estimates.md.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -114,12 +114,22 @@ class IntervalChoice:
         return lower, upper
 
     def _prediction(self, alpha: float) -> Limits:
-        """Return the limits of a beta distribution between the bounds; with none, Wald's.
+        """Return quantiles of the predictive distribution.
 
+        A function of totals that has none, such as a ratio, gets the limits of a beta distribution
+        between its bounds; with no bounds, Wald's.
         See "Small-domain intervals", docs/formulas.md.
         """
         record = self.record
         bounds = record.interval.bounds
+        predictive = record.interval.predictive
+        if predictive is not None:
+            if bounds is not None:  # these know that a domain's classes share its units
+                predictive = replace(
+                    predictive, bounds=replace(bounds, unit=predictive.bounds.unit)
+                )
+            z = confidence.critical_value(alpha, record.df)
+            return predictive.limits(record.values, self.interval_se, z)
         if bounds is None:
             return confidence.wald(record.values, self.interval_se, record.df, alpha)
         margin = confidence.critical_value(alpha, record.df) * self.interval_se

@@ -17,6 +17,7 @@ from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError
 from surveymodels.fitting.areas.likelihood import AreaLikelihood
 from surveymodels.fitting.areas.prediction_variance import PredictionVariance
+from surveymodels.fitting.areas.scenarios import AreaErrors
 from surveymodels.fitting.areas.scores import UnitScores
 from surveymodels.fitting.equation import Likelihood
 from surveymodels.fitting.fit import Fit
@@ -123,6 +124,10 @@ class AreaFit(Fit):
     def prediction(self, values: np.ndarray, slopes: Matrix) -> Statistic:
         """Return :meth:`statistic`, whose error is under the model already."""
         return self.statistic(values, slopes)
+
+    def area_errors(self, slopes: Matrix) -> AreaErrors:
+        """Return the effects' errors in predictions, for their predictive distribution."""
+        return self._prediction_variance.area_errors(slopes)
 
     def absorbed_variances(self, slopes: Matrix) -> np.ndarray:
         """Return the variance that fitting takes out of sums of residuals with these slopes."""

@@ -30,6 +30,7 @@ class RowsWithArea(LazyRows):
             (len(areas), x.shape[1] + 1),
             lambda rows: np.column_stack([dense(x[rows]), areas[rows]]),
         )
+        self.fixed = x
         self.areas = areas
 
 

@@ -13,6 +13,7 @@ from surveymodels.design.variance.extra_variance import ExtraVariance, ModelVari
 from surveymodels.design.variance.influence import CHUNK_ROWS, Influence, InfluenceTerm
 from surveymodels.design.variance.sources import AreaEffects, Source
 from surveymodels.design.variance.statistic import Statistic
+from surveymodels.fitting.areas.scenarios import AreaErrors
 from surveymodels.fitting.areas.scores import UnitScores
 from surveymodels.fitting.areas.unsampled import UnsampledAreaVariance
 from surveymodels.fitting.areas.working_model import CovariancePosterior, Henderson
@@ -53,6 +54,23 @@ class PredictionVariance:
             extras[replace(source, part="unsampled areas")] = variance
         return by_design.with_extras(extras)
 
+    def area_errors(self, slopes: Matrix) -> AreaErrors:
+        """Return the areas' parts of that error in each scenario of their covariance.
+
+        The slopes are in the fixed effects, then in the sampled and the unsampled areas' effects.
+        """
+        scenarios = self._posterior.scenarios
+        slopes = sparse.csr_array(slopes)
+        estimate_moves = np.hstack([scenarios.fixed_moves, scenarios.effect_moves]).T
+        moves = slopes[:, : len(estimate_moves)] @ estimate_moves
+
+        fitted = self._as_fitted
+        sampled = np.r_[fitted.conditional_cov[None], self._error_cov(scenarios.conditional_cov)]
+        unsampled_count = (slopes.shape[1] - len(estimate_moves)) // len(fitted.cov)
+        unsampled = np.r_[fitted.cov[None], scenarios.cov][:, None].repeat(unsampled_count, axis=1)
+        covs = np.concatenate([sampled, unsampled], axis=1)
+        return AreaErrors.of(moves, slopes[:, self._scores.fixed_count :], covs)
+
     @cached_property
     def _posterior(self) -> CovariancePosterior:
         return CovariancePosterior.of(self._scores.working, self._as_fitted.cov)
@@ -73,16 +91,18 @@ class PredictionVariance:
 
     @cached_property
     def _sampled_area_cov(self) -> Matrix:
+        return block_diagonal(self._error_cov(self._posterior.conditional_cov))
+
+    def _error_cov(self, conditional_cov: np.ndarray) -> np.ndarray:
         """``C + C (V - H) C``, with V the variance that the weights and clusters give the score."""
         scores = self._scores
         loadings = scores.marginal.loadings
-        conditional_cov = self._posterior.conditional_cov
         by_predictor = scores.marginal.by_area(scores.information * self._squared_weights)
         unclustered = np.einsum("je,jka,kf->aef", loadings, by_predictor, loadings)
         excess = (
             unclustered * scores.design_effects[:, None, None] - scores.working.area_information
         )
-        return block_diagonal(conditional_cov + conditional_cov @ excess @ conditional_cov)
+        return conditional_cov + conditional_cov @ excess @ conditional_cov
 
     @cached_property
     def _unseen_fixed_cov(self) -> np.ndarray:

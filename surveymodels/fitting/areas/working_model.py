@@ -15,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
+from surveymodels.fitting.areas.scenarios import scenario_weights
+
 # The prior is Student's t in each eigenvalue of Sigma's root, so it is flat out to its scale.
 _PRIOR_DF = 3
 _PRIOR_SCALE = 2  # times the fitted root-mean-square, and at least one unit's spread
@@ -163,6 +165,15 @@ def _importance_sample(posterior: _LogRootPosterior) -> tuple[list[Henderson], n
     return list(solutions), special.softmax(log_weights)
 
 
+class Scenarios(NamedTuple):
+    """Averages over equally likely slices of the posterior of Sigma, along the first axis."""
+
+    cov: np.ndarray
+    conditional_cov: np.ndarray
+    fixed_moves: np.ndarray  # from the fit's predictions
+    effect_moves: np.ndarray
+
+
 class CovariancePosterior(NamedTuple):
     """Averages over the posterior of Sigma, which a fit on the boundary would put at zero."""
 
@@ -171,6 +182,7 @@ class CovariancePosterior(NamedTuple):
     # How far each draw moves the fit's predictions, times the root of its weight.
     fixed_moves: np.ndarray  # (fixed, draws)
     effect_moves: np.ndarray  # (areas * effects, draws)
+    scenarios: Scenarios
 
     @classmethod
     def of(cls, working: WorkingModel, fitted: np.ndarray) -> CovariancePosterior:
@@ -179,11 +191,18 @@ class CovariancePosterior(NamedTuple):
         at_fit = working.predict(fitted)
         fixed_moves = np.array([draw.fixed - at_fit.fixed for draw in draws])
         effect_moves = np.array([(draw.effects - at_fit.effects).ravel() for draw in draws])
+        covs = np.array([draw.cov for draw in draws])
+        conditional_covs = np.array([draw.conditional_cov for draw in draws])
+
+        sizes = np.einsum("def,fe->d", covs, working.area_information.sum(axis=0))
+        averaging = scenario_weights(sizes, weights)
+        by_draw = covs, conditional_covs, fixed_moves, effect_moves
         return cls(
-            np.average([draw.cov for draw in draws], axis=0, weights=weights),
-            np.average([draw.conditional_cov for draw in draws], axis=0, weights=weights),
+            np.average(covs, axis=0, weights=weights),
+            np.average(conditional_covs, axis=0, weights=weights),
             fixed_moves.T * np.sqrt(weights),
             effect_moves.T * np.sqrt(weights),
+            Scenarios(*(np.tensordot(averaging, values, 1) for values in by_draw)),
         )
 
 

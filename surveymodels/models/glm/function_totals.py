@@ -12,7 +12,8 @@ from scipy import sparse
 
 from surveymodels.data.definitions import Function
 from surveymodels.design.variance.statistic import Statistic, Transformation
-from surveymodels.estimation.assisted.model import AssistingModel
+from surveymodels.estimation.assisted.model import AssistingModel, OutcomeRange
+from surveymodels.fitting.areas.scenarios import AreaErrors
 from surveymodels.fitting.fitted_values import Sums
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.normal_expectation import ExpectedFunction, NormalGrid
@@ -25,6 +26,8 @@ from surveymodels.persistence.later_refusals import refuse_unless_loading
 # range of the outcomes. It counts as an indicator if it gives only 0 and 1 there.
 _PROBE_POINTS = 999
 _PROBE_REACH = 8
+# A function has levelled off if the middle half of those points gives this share of its most.
+_LEVELLED_OFF = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +43,9 @@ class FunctionModel(AssistingModel):
         slopes = sparse.csr_array(sums.slopes)
         by_sigma = self.log_sigma.mapped(Transformation(slopes[:, -1:]))
         return super().predicted_sums(replace(sums, slopes=slopes[:, :-1])) + by_sigma
+
+    def area_errors(self, sums: Sums) -> AreaErrors:
+        return super().area_errors(replace(sums, slopes=sparse.csr_array(sums.slopes)[:, :-1]))
 
     def outcome_covariance(self, sizes: np.ndarray, sums: Sums) -> Matrix:
         """Return the summed variances of the function, which it keeps as its ``products``."""
@@ -86,4 +92,20 @@ def model_of_function(
         is_share=bool(np.isin(np.r_[observed, probed], (0, 1)).all()),
         log_sigma=log_sigma,
         options={"of": Function.of(function)},
+        known_range=_range_of(observed, probed),
     )
+
+
+def _range_of(observed: np.ndarray, probed: np.ndarray) -> OutcomeRange:
+    """Return a function's range, from its values in the sample and at the probe's points."""
+    values = np.r_[observed, probed]
+    if values.min() < 0:
+        return OutcomeRange()
+    is_whole = bool((values % 1 == 0).all())
+    most = float(values.max())
+    if most <= 1:  # as a head count and the poverty gaps are
+        return OutcomeRange("probit", 1, is_whole)
+    quarter = len(probed) // 4
+    if probed[quarter:-quarter].max() >= _LEVELLED_OFF * most:
+        return OutcomeRange("probit", most, is_whole)
+    return OutcomeRange("log", np.inf, is_whole)

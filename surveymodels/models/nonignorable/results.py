@@ -22,6 +22,7 @@ from surveymodels.errors import (
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.assisted.model import AssistingModel
+from surveymodels.estimation.assisted.prediction import Target
 from surveymodels.estimation.population.population import Population
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
@@ -96,10 +97,8 @@ class NonignorableResults(SurveyResults):
     def _assisting_model(self) -> ResponseAssistingModel:
         return cast(ResponseAssistingModel, super()._assisting_model)
 
-    def _predicted_total(
-        self, model: AssistingModel, domain: Domain, population: Population
-    ) -> Record:
-        return totals.prediction_total(self._assisting_model, domain, population)
+    def _predicted_total(self, model: AssistingModel, domain: Domain, target: Target) -> Record:
+        return totals.prediction_total(self._assisting_model, domain, target)
 
     def _quantity(self, which: str) -> Quantity:
         linear_mean = self._spec.linear_mean() if which == "linear" else None

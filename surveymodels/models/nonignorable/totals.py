@@ -38,7 +38,7 @@ _NEGLIGIBLE_BIAS = 1e-6  # in units; keeps rounding from counting where the stan
 
 
 def prediction_total(
-    model: ResponseAssistingModel, domain: Domain, population: Population
+    model: ResponseAssistingModel, domain: Domain, target: prediction.Target
 ) -> Record:
     """Return the respondents' outcomes plus predictions for the rest of the population.
 
@@ -46,7 +46,14 @@ def prediction_total(
     and say when that matters. A normal outcome imputes the nonrespondents instead.
     See "Totals under nonignorable nonresponse", docs/formulas.md.
     """
-    record = prediction.prediction_total(model, domain, population)
+    if target.contains_sample and target.members is not None:
+        raise SurveyError(
+            "A model of nonresponse takes members= only for a census that is predicted whole. "
+            "Pass contains_sample=False."
+        )
+    record = prediction.prediction_total(model, domain, target)
+    if not target.contains_sample:
+        return record
     shift = _nonrespondents_shift(model, domain, record.entries)
     if model.classes is None:
         return replace(record, statistic=record.statistic + shift)

@@ -31,7 +31,12 @@ from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.assisted import greg, hybrid, prediction, synthetic
 from surveymodels.estimation.assisted.model import AssistingModel
-from surveymodels.estimation.population.population import Population, PopulationLike, as_population
+from surveymodels.estimation.population.population import (
+    Population,
+    PopulationLike,
+    as_population,
+    contents_of,
+)
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.equation import Likelihood
@@ -440,11 +445,14 @@ class SurveyResults(CoefficientResults):
         *,
         population: PopulationLike | None = None,
         of: Callable[[np.ndarray], ArrayLike] | None = None,
+        contains_sample: bool = True,
+        members: Label = None,
     ) -> Estimates:
         """Add the observed outcomes of the sample, and predictions for all other units.
 
         The standard error is that of predicting the true total if the model is right. With an
-        area effect, this is the empirical best predictor.
+        area effect, this is the empirical best predictor. Intervals are quantiles of the
+        predictive distribution, and whole numbers for counts.
 
         Parameters
         ----------
@@ -453,6 +461,12 @@ class SurveyResults(CoefficientResults):
         of : callable, optional
             For a Gaussian model: total this function of the model's outcome instead, such as
             ``lambda y: y < np.log(line)`` for the head count under a model of log income.
+        contains_sample : bool
+            False for a census that does not hold the sampled units, or in which they cannot be
+            told. Every unit is then predicted, and the census may lack some sampled areas.
+        members : column name, optional
+            Count each unit as this many persons who share its outcome, so that ``per_unit()`` is
+            a rate by person. Unless ``contains_sample=False``, the sample needs the column too.
 
         Examples
         --------
@@ -463,10 +477,16 @@ class SurveyResults(CoefficientResults):
         6194.0
         """
         units = self._population(population)
-        model = self._assisting_model.for_population(units, must_hold_sample=True)
+        target = prediction.Target.of(units, contains_sample, members)
+        model = self._assisting_model.for_population(units, must_hold_sample=contains_sample)
         if of is not None:
+            if contents_of(units).known_totals is not None:
+                raise SurveyError(
+                    "of= is not linear in the covariates, so their totals do not give it. Give a "
+                    "Population with a row for each unit, or cell counts."
+                )
             model = self._model_of_function(model, of)
-        return Estimates(self._predicted_total(model, domain, units))
+        return Estimates(self._predicted_total(model, domain, target))
 
     def _model_of_function(
         self, model: AssistingModel, function: Callable[[np.ndarray], ArrayLike]
@@ -475,9 +495,9 @@ class SurveyResults(CoefficientResults):
         raise SurveyError("of= needs a SurveyGLM with the Gaussian family and the identity link.")
 
     def _predicted_total(
-        self, model: AssistingModel, domain: Domain, population: Population
+        self, model: AssistingModel, domain: Domain, target: prediction.Target
     ) -> Record:
-        return prediction.prediction_total(model, domain, population)
+        return prediction.prediction_total(model, domain, target)
 
     # Margins
 

@@ -38,8 +38,11 @@ class AreaPredictors(Predictors):
         return list(dict.fromkeys([*self.fixed.columns, self.areas.name]))
 
     def encode(self, table: Table) -> RowsWithArea:  # type: ignore[override]
-        numbers = self._area_numbers(table)
-        return RowsWithArea(self.fixed.encode(table), numbers)
+        return self.with_areas(self.fixed.encode(table), table)
+
+    def with_areas(self, x: RowSource, table: Table) -> RowsWithArea:
+        """Follow each row of the fixed effects' matrix with the number of its area."""
+        return RowsWithArea(x, self._area_numbers(table))
 
     def plain(self) -> Plain:
         return self.fixed.plain() | {"areas": plain_index(self.areas)}
