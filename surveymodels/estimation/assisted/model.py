@@ -23,8 +23,8 @@ from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVa
 from surveymodels.estimation.intervals.predictive import PredictiveLink
 from surveymodels.estimation.population.population import Population
 from surveymodels.estimation.records.definition import Estimator
+from surveymodels.fitting.areas.area_errors import AreaErrors
 from surveymodels.fitting.areas.fit import AreaFit
-from surveymodels.fitting.areas.scenarios import AreaErrors
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_values import RowFunction, Sums
 from surveymodels.linalg.matrices import Matrix, RowSource

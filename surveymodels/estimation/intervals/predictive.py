@@ -16,9 +16,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from surveymodels.estimation.intervals.confidence import Bounds, Limits
+from surveymodels.estimation.intervals.confidence import Bounds, Limits, critical_value
+from surveymodels.fitting.areas.area_errors import AreaErrors
 from surveymodels.fitting.areas.quadrature import normal_nodes
-from surveymodels.fitting.areas.scenarios import AreaErrors
 from surveymodels.fitting.indexed.links import Link, link_from
 from surveymodels.linalg.matrices import Matrix
 
@@ -117,9 +117,18 @@ class Predictive:
             np.mean([part.noise for part in alike], axis=0),
         )
 
-    def limits(self, values: np.ndarray, se: np.ndarray, z: np.ndarray) -> Limits:
-        """Return the quantiles at the probabilities of a standard normal's -z and z."""
+    def limits(self, values: np.ndarray, se: np.ndarray, df: np.ndarray, alpha: float) -> Limits:
+        """Return limits with at most ``alpha / 2`` of the distribution beyond each.
+
+        Student's critical value allows for variances that are estimated on the design's degrees of
+        freedom. A class's variance follows from its mean, so there only the coefficients need it.
+        """
         variances = self._variances(se)
+        t = critical_value(alpha, df)
+        z = t
+        if self.link == "logit":
+            z = critical_value(alpha, np.full(len(t), np.inf))
+            variances = variances._replace(rest=variances.rest * (t / z) ** 2)
         if self.link == "identity":
             others = (variances.noise + variances.rest)[:, None]
             errors = _Mixture(variances.moves, variances.areas + others)
@@ -141,18 +150,18 @@ class Predictive:
         noise = _Noise(size, np.maximum(dispersion, _LEAST_DISPERSION * expected))
 
         # A link has no value at a bound, as for a class that the sample lacks.
-        lower = np.where(is_inside, bounds.floor + noise.limit(median, low, -z), values - z * se)
-        upper = np.where(is_inside, bounds.floor + noise.limit(median, high, z), values + z * se)
+        lower = np.where(is_inside, bounds.floor + noise.limit(median, low, -z), values - t * se)
+        upper = np.where(is_inside, bounds.floor + noise.limit(median, high, z), values + t * se)
         lower, upper = _possible(lower, upper, values, bounds, rounding)
         is_known = se <= rounding
-        is_undefined = np.isnan(values + z * se)
+        is_undefined = np.isnan(values + t * se)
         lower, upper = np.where(is_undefined, np.nan, np.where(is_known, values, [lower, upper]))
         return lower, upper
 
     def _variances(self, se: np.ndarray) -> _Variances:
         """Split the mean squared errors, of which a sum over classes has less than its terms."""
         areas = self.areas.variances()
-        of_areas = (areas + self.areas.moves**2).mean(axis=1)
+        of_areas = self.areas.mean_squares()
         noise = np.clip(se**2 - of_areas, 0, self.noise)
         kept = np.divide(se**2, of_areas, np.ones(len(se)), where=of_areas > se**2)[:, None]
         rest = np.maximum(se**2 - of_areas - noise, 0)

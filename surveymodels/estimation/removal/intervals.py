@@ -18,7 +18,7 @@ from surveymodels.estimation.intervals.rule import (
     TransformedInterval,
     Woodruff,
 )
-from surveymodels.fitting.areas.scenarios import AreaErrors
+from surveymodels.fitting.areas.area_errors import AreaErrors
 from surveymodels.fitting.indexed.links import link_from, plain_link
 from surveymodels.linalg.matrices import Matrix, Sparse, dense
 from surveymodels.persistence.plain import Plain, matrix_from, plain_matrix

@@ -128,8 +128,7 @@ class IntervalChoice:
                 predictive = replace(
                     predictive, bounds=replace(bounds, unit=predictive.bounds.unit)
                 )
-            z = confidence.critical_value(alpha, record.df)
-            return predictive.limits(record.values, self.interval_se, z)
+            return predictive.limits(record.values, self.interval_se, record.df, alpha)
         if bounds is None:
             return confidence.wald(record.values, self.interval_se, record.df, alpha)
         margin = confidence.critical_value(alpha, record.df) * self.interval_se

@@ -15,9 +15,9 @@ from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.sources import AreaEffects
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError
+from surveymodels.fitting.areas.area_errors import AreaErrors
 from surveymodels.fitting.areas.likelihood import AreaLikelihood
 from surveymodels.fitting.areas.prediction_variance import PredictionVariance
-from surveymodels.fitting.areas.scenarios import AreaErrors
 from surveymodels.fitting.areas.scores import UnitScores
 from surveymodels.fitting.equation import Likelihood
 from surveymodels.fitting.fit import Fit

@@ -13,7 +13,8 @@ from surveymodels.design.variance.extra_variance import ExtraVariance, ModelVari
 from surveymodels.design.variance.influence import CHUNK_ROWS, Influence, InfluenceTerm
 from surveymodels.design.variance.sources import AreaEffects, Source
 from surveymodels.design.variance.statistic import Statistic
-from surveymodels.fitting.areas.scenarios import AreaErrors
+from surveymodels.fitting.areas.area_errors import AreaErrors
+from surveymodels.fitting.areas.scenarios import Scenarios
 from surveymodels.fitting.areas.scores import UnitScores
 from surveymodels.fitting.areas.unsampled import UnsampledAreaVariance
 from surveymodels.fitting.areas.working_model import CovariancePosterior, Henderson
@@ -59,17 +60,32 @@ class PredictionVariance:
 
         The slopes are in the fixed effects, then in the sampled and the unsampled areas' effects.
         """
-        scenarios = self._posterior.scenarios
-        slopes = sparse.csr_array(slopes)
-        estimate_moves = np.hstack([scenarios.fixed_moves, scenarios.effect_moves]).T
-        moves = slopes[:, : len(estimate_moves)] @ estimate_moves
-
+        scenarios = self._scenarios
+        posterior = self._posterior
         fitted = self._as_fitted
-        sampled = np.r_[fitted.conditional_cov[None], self._error_cov(scenarios.conditional_cov)]
-        unsampled_count = (slopes.shape[1] - len(estimate_moves)) // len(fitted.cov)
-        unsampled = np.r_[fitted.cov[None], scenarios.cov][:, None].repeat(unsampled_count, axis=1)
-        covs = np.concatenate([sampled, unsampled], axis=1)
-        return AreaErrors.of(moves, slopes[:, self._scores.fixed_count :], covs)
+        slopes = sparse.csr_array(slopes)
+        estimated = scenarios.moves.shape[1]
+        unsampled_count = (slopes.shape[1] - estimated) // len(fitted.cov)
+
+        def by_area(sampled: np.ndarray, unsampled: np.ndarray) -> np.ndarray:
+            repeated = unsampled[..., None, :, :].repeat(unsampled_count, axis=-3)
+            return np.concatenate([sampled, repeated], axis=-3)
+
+        as_fitted = by_area(fitted.conditional_cov, fitted.cov)
+        in_scenarios = by_area(self._error_cov(scenarios.conditional_cov), scenarios.cov)
+        return AreaErrors.of(
+            slopes[:, :estimated] @ scenarios.moves.T,
+            slopes[:, self._scores.fixed_count :],
+            by_area(self._error_cov(posterior.conditional_cov), posterior.cov),
+            np.r_[as_fitted[None], in_scenarios],
+        )
+
+    @cached_property
+    def _scenarios(self) -> Scenarios:
+        scores = self._scores
+        return Scenarios.of(
+            scores.marginal, scores.fixed, scores.working, self._as_fitted, self._posterior
+        )
 
     @cached_property
     def _posterior(self) -> CovariancePosterior:

@@ -1,124 +1,113 @@
-"""The errors of the area effects under some equally likely values of their covariance.
+"""Equally likely values of the area effects' covariance, over which predictions are mixed.
+
+They are multiples of its posterior mean. The multiple has a posterior of its own, which uses the
+marginal likelihood itself, since the working model makes too little of large variances.
 
 See "Predictive intervals", docs/formulas.md.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import interpolate, special
 
-from surveymodels.linalg.matrices import Matrix, Sparse, block_diagonal, diagonal, indicator
+from surveymodels.fitting.areas.likelihood import AreaLikelihood
+from surveymodels.fitting.areas.working_model import (
+    CovariancePosterior,
+    Henderson,
+    WorkingModel,
+    log_scale_prior,
+)
 
-SCENARIOS = 16  # a quarter of the posterior's draws; each costs a pass over the entries
+SCENARIOS = 16  # each costs a pass over the entries for every step toward a quantile
 
-_RIDGE = 1e-12  # as a share of the mean variance, so that a nearly singular covariance has a root
+_GRID_POINTS = 33  # each costs a solution of Henderson's equations
+_EXACT_POINTS = [0, 6, 12, 20, 32]  # of those; each costs as much as a step of the fit
+# The grid's reach in posterior standard deviations, which is longer in the longer tail.
+_REACH_BELOW = 4
+_REACH_ABOVE = 8
 
 
-def scenario_weights(sizes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return scenarios by draws: the averages over equal slices of the draws, in order of size."""
-    order = np.argsort(sizes)
-    ends = np.empty(len(order))
-    ends[order] = np.cumsum(weights[order]) * SCENARIOS
-    starts = ends - weights * SCENARIOS
+class Scenarios(NamedTuple):
+    """Averages over equally likely slices of the posterior, along the first axis."""
+
+    cov: np.ndarray
+    conditional_cov: np.ndarray
+    moves: np.ndarray  # from the fit's predictions of the fixed effects, and then the areas'
+
+    @classmethod
+    def of(
+        cls,
+        marginal: AreaLikelihood,
+        fixed: np.ndarray,
+        working: WorkingModel,
+        as_fitted: Henderson,
+        posterior: CovariancePosterior,
+    ) -> Scenarios:
+        """Integrate over a grid of multiples; ``fixed`` has the fit's fixed effects."""
+        scales = _scale_grid(as_fitted.cov, posterior)
+        solutions = [working.predict(scale**2 * posterior.cov) for scale in scales]
+        loglikes = np.array([solution.loglike for solution in solutions])
+        if not marginal.has_dispersion:  # for a normal outcome, the working model is the model
+            exact = [
+                _restricted_loglike(marginal, fixed, working.directions, solutions[point])
+                for point in _EXACT_POINTS
+            ]
+            errors = exact - loglikes[_EXACT_POINTS]
+            loglikes = loglikes + _interpolated(scales[_EXACT_POINTS], errors, scales)
+        log_priors = [log_scale_prior(working, as_fitted.cov, each.cov) for each in solutions]
+        averaging = _equal_slices(special.softmax(loglikes + log_priors))
+
+        by_point = (
+            [each.cov for each in solutions],
+            [each.conditional_cov for each in solutions],
+            [_estimates(each) - _estimates(as_fitted) for each in solutions],
+        )
+        return cls(*(np.tensordot(averaging, values, 1) for values in by_point))
+
+
+def _scale_grid(fitted_cov: np.ndarray, posterior: CovariancePosterior) -> np.ndarray:
+    """Return multiples of the root of the posterior mean, which span the fit's too."""
+    fitted = np.sqrt(np.trace(fitted_cov) / np.trace(posterior.cov))
+    low = max(min(fitted, 1) - _REACH_BELOW * posterior.scale_sd, 0)
+    high = max(fitted, 1) + _REACH_ABOVE * posterior.scale_sd
+    return low + (high - low) * (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
+
+
+def _estimates(solution: Henderson) -> np.ndarray:
+    return np.r_[solution.fixed, solution.effects.ravel()]
+
+
+def _restricted_loglike(
+    marginal: AreaLikelihood, fixed: np.ndarray, directions: np.ndarray, solution: Henderson
+) -> float:
+    """Integrate the fixed effects out by Laplace's method, at one Sigma; NaN if that fails."""
+    params = marginal.join(fixed + solution.fixed, np.linalg.cholesky(solution.cov), 1.0)
+    derivatives = marginal.derivatives(params, np.ones(marginal.n_rows))
+    count = len(fixed)
+    score = directions.T @ derivatives.score[:count]
+    information = directions.T @ derivatives.information[:count, :count] @ directions
+    if not (np.isfinite(information).all() and (np.linalg.eigvalsh(information) > 0).all()):
+        return np.nan
+    gain = score @ np.linalg.solve(information, score)
+    return float(derivatives.loglike + (gain - np.linalg.slogdet(information)[1]) / 2)
+
+
+def _interpolated(points: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Join the finite values by a smooth curve, which is level beyond them."""
+    is_finite = np.isfinite(values)
+    if is_finite.sum() < 2:
+        return np.zeros(len(grid))
+    points = points[is_finite]
+    curve = interpolate.CubicSpline(points, values[is_finite])
+    return curve(np.clip(grid, points[0], points[-1]))
+
+
+def _equal_slices(probabilities: np.ndarray) -> np.ndarray:
+    """Return scenarios by points: the weights that average over each slice of a distribution."""
+    ends = np.cumsum(probabilities) * SCENARIOS
+    starts = ends - probabilities * SCENARIOS
     slices = np.arange(SCENARIOS)[:, None]
     return np.maximum(np.minimum(ends, slices + 1) - np.maximum(starts, slices), 0)
-
-
-@dataclass(frozen=True)
-class AreaErrors:
-    """How the effects' errors enter some predictions. An *error* has variance 1 on average."""
-
-    moves: np.ndarray  # (predictions, scenarios): from the predictions at the fitted covariance
-    loadings: Sparse  # (predictions, errors)
-    error_variances: np.ndarray  # (errors, 1 + scenarios): as fitted, then in each scenario
-    error_areas: np.ndarray  # (errors,): the number of each one's area
-
-    @classmethod
-    def of(cls, moves: np.ndarray, slopes: Matrix, covs: np.ndarray) -> AreaErrors:
-        """Build it from the ``slopes`` in each area's effects, and the covariance of their errors.
-
-        ``covs`` is (1 + scenarios, areas, effects, effects), with the fitted one first.
-        """
-        _, areas, effects, _ = covs.shape
-        mean_covs = covs[1:].mean(axis=0)
-        ridges = _RIDGE * np.trace(mean_covs, axis1=1, axis2=2)[:, None, None] * np.eye(effects)
-        roots = np.linalg.cholesky(mean_covs + ridges)
-        whitening = np.linalg.inv(roots)
-        variances = np.einsum("aef,safg,aeg->aes", whitening, covs, whitening)
-        return cls(
-            moves,
-            sparse.csr_array(slopes @ block_diagonal(roots)),
-            np.maximum(variances, 0).reshape(areas * effects, -1),
-            np.repeat(np.arange(areas), effects),
-        )
-
-    @classmethod
-    def none(cls, size: int) -> AreaErrors:
-        """Return it for a model without area effects."""
-        moves = np.zeros((size, SCENARIOS))
-        no_errors = np.zeros((0, 1 + SCENARIOS))
-        return cls(moves, sparse.csr_array((size, 0)), no_errors, np.zeros(0, dtype=np.intp))
-
-    def variances(self) -> np.ndarray:
-        """Return those of the predictions, as predictions by scenarios."""
-        return self.loadings.multiply(self.loadings) @ self.error_variances[:, 1:]
-
-    def fitted_variances(self) -> np.ndarray:
-        """Return those over which the predictions have averaged."""
-        return self.loadings.multiply(self.loadings) @ self.error_variances[:, 0]
-
-    def effective_count(self) -> np.ndarray:
-        """Return the number of equal areas that would average out as each prediction's do."""
-        membership = indicator(self.error_areas, self.error_areas.max(initial=0) + 1)
-        by_area = sparse.csr_array(self.loadings.multiply(self.loadings) @ membership)
-        ones = np.ones(by_area.shape[1])
-        variances = by_area @ ones
-        summed_sds = by_area.sqrt() @ ones
-        return np.divide(summed_sds**2, variances, np.ones(len(variances)), where=variances > 0)
-
-    def mapped(self, weights: Sparse) -> AreaErrors:
-        """Return it for linear combinations of the predictions."""
-        return replace(self, moves=weights @ self.moves, loadings=weights @ self.loadings)
-
-    def trimmed(self) -> AreaErrors:
-        """Return it without the errors that no prediction draws on."""
-        used = np.unique(self.loadings.indices[self.loadings.data != 0])
-        areas = np.unique(self.error_areas[used], return_inverse=True)[1]
-        return AreaErrors(self.moves, self.loadings[:, used], self.error_variances[used], areas)
-
-    @classmethod
-    def concatenated(cls, parts: Sequence[AreaErrors]) -> AreaErrors:
-        """Return it for several sets end to end, which share errors only if they list the same."""
-        moves = np.vstack([part.moves for part in parts])
-        loadings = [part.loadings for part in parts]
-        if all(np.array_equal(part.error_variances, parts[0].error_variances) for part in parts):
-            stacked = sparse.csr_array(sparse.vstack(loadings))
-            return replace(parts[0], moves=moves, loadings=stacked)
-
-        firsts = np.cumsum([0, *(part.error_areas.max(initial=-1) + 1 for part in parts[:-1])])
-        areas = [first + part.error_areas for first, part in zip(firsts, parts, strict=True)]
-        return cls(
-            moves,
-            sparse.csr_array(sparse.block_diag(loadings)),
-            np.vstack([part.error_variances for part in parts]),
-            np.concatenate(areas),
-        )
-
-    @classmethod
-    def pooled(cls, parts: Sequence[AreaErrors]) -> AreaErrors:
-        """Return the mean over imputations, which share the errors if they have the same areas."""
-        moves = np.mean([part.moves for part in parts], axis=0)
-        if len({part.loadings.shape for part in parts}) > 1:
-            copies = [diagonal(np.full(len(moves), len(parts) ** -0.5))] * len(parts)
-            joint = cls.concatenated(parts).mapped(sparse.csr_array(sparse.hstack(copies)))
-            return replace(joint, moves=moves)
-        return cls(
-            moves,
-            sum(part.loadings for part in parts) / len(parts),
-            np.mean([part.error_variances for part in parts], axis=0),
-            parts[0].error_areas,
-        )

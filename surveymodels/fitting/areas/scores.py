@@ -46,7 +46,7 @@ class UnitScores:
         self._on_counts = not fixed.weighted
         self._scales = scales
 
-        root = marginal.split(params)[1]
+        self.fixed, root, _ = marginal.split(params)
         effects = []
         averages = []
         for areas, units, _, posterior, at_nodes in marginal.chunks(params):

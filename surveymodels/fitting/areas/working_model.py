@@ -15,8 +15,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from surveymodels.fitting.areas.scenarios import scenario_weights
-
 # The prior is Student's t in each eigenvalue of Sigma's root, so it is flat out to its scale.
 _PRIOR_DF = 3
 _PRIOR_SCALE = 2  # times the fitted root-mean-square, and at least one unit's spread
@@ -98,6 +96,26 @@ class WorkingModel:
         return Henderson(cov, conditional_cov, bread, fixed_change, effects, loglike)
 
 
+def _mean_relative_variance(working: WorkingModel, cov: np.ndarray) -> float:
+    """Return the mean variance of an area's effects, over that of one unit's evidence of them."""
+    unit_information = working.area_information.sum(axis=0) / working.units
+    return float(np.trace(unit_information @ cov)) / len(cov)
+
+
+def _log_prior(
+    working: WorkingModel, fitted_cov: np.ndarray, relative_variances: np.ndarray | float
+) -> float:
+    """Return the log density of the roots of some relative variances, up to a constant."""
+    squared_scale = max(1.0, _PRIOR_SCALE**2 * _mean_relative_variance(working, fitted_cov))
+    t_terms = np.log1p(relative_variances / (_PRIOR_DF * squared_scale))
+    return float(-(_PRIOR_DF + 1) / 2 * np.sum(t_terms))
+
+
+def log_scale_prior(working: WorkingModel, fitted_cov: np.ndarray, cov: np.ndarray) -> float:
+    """Return the prior's log density for the scale of Sigma's root, whatever its shape."""
+    return _log_prior(working, fitted_cov, _mean_relative_variance(working, cov))
+
+
 class _LogRootPosterior:
     """The restricted posterior of Sigma, in coordinates that are free of units and of bounds.
 
@@ -113,8 +131,7 @@ class _LogRootPosterior:
         self._unit_root = np.linalg.cholesky(np.linalg.inv(unit_information))
         half_scaled = np.linalg.solve(self._unit_root, fitted_cov)
         self._relative_cov = np.linalg.solve(self._unit_root, half_scaled.T)
-        mean_variance = float(np.trace(self._relative_cov)) / self._effects
-        self._squared_prior_scale = max(1.0, _PRIOR_SCALE**2 * mean_variance)
+        self._fitted_cov = fitted_cov
 
     def start(self) -> np.ndarray:
         """Return the fitted Sigma as a point, moved off the boundary."""
@@ -137,8 +154,7 @@ class _LogRootPosterior:
         # The Jacobian of the matrix exponential: (e^a - e^b) / (a - b) for each pair a, b.
         divided_differences = special.exprel(log_sds[:, None] - log_sds) * np.exp(log_sds)
         log_jacobian = np.log(divided_differences)[self._upper].sum()
-        t_terms = np.log1p(variances / (_PRIOR_DF * self._squared_prior_scale))
-        log_prior = -(_PRIOR_DF + 1) / 2 * t_terms.sum()
+        log_prior = _log_prior(self._working, self._fitted_cov, variances)
         return solution, solution.loglike + log_jacobian + log_prior
 
     def log_density(self, point: np.ndarray) -> float:
@@ -165,15 +181,6 @@ def _importance_sample(posterior: _LogRootPosterior) -> tuple[list[Henderson], n
     return list(solutions), special.softmax(log_weights)
 
 
-class Scenarios(NamedTuple):
-    """Averages over equally likely slices of the posterior of Sigma, along the first axis."""
-
-    cov: np.ndarray
-    conditional_cov: np.ndarray
-    fixed_moves: np.ndarray  # from the fit's predictions
-    effect_moves: np.ndarray
-
-
 class CovariancePosterior(NamedTuple):
     """Averages over the posterior of Sigma, which a fit on the boundary would put at zero."""
 
@@ -182,7 +189,7 @@ class CovariancePosterior(NamedTuple):
     # How far each draw moves the fit's predictions, times the root of its weight.
     fixed_moves: np.ndarray  # (fixed, draws)
     effect_moves: np.ndarray  # (areas * effects, draws)
-    scenarios: Scenarios
+    scale_sd: float  # of the root of Sigma's trace, over the root of the mean's
 
     @classmethod
     def of(cls, working: WorkingModel, fitted: np.ndarray) -> CovariancePosterior:
@@ -191,18 +198,14 @@ class CovariancePosterior(NamedTuple):
         at_fit = working.predict(fitted)
         fixed_moves = np.array([draw.fixed - at_fit.fixed for draw in draws])
         effect_moves = np.array([(draw.effects - at_fit.effects).ravel() for draw in draws])
-        covs = np.array([draw.cov for draw in draws])
-        conditional_covs = np.array([draw.conditional_cov for draw in draws])
-
-        sizes = np.einsum("def,fe->d", covs, working.area_information.sum(axis=0))
-        averaging = scenario_weights(sizes, weights)
-        by_draw = covs, conditional_covs, fixed_moves, effect_moves
+        cov = np.average([draw.cov for draw in draws], axis=0, weights=weights)
+        scales = np.sqrt([np.trace(draw.cov) / np.trace(cov) for draw in draws])
         return cls(
-            np.average(covs, axis=0, weights=weights),
-            np.average(conditional_covs, axis=0, weights=weights),
+            cov,
+            np.average([draw.conditional_cov for draw in draws], axis=0, weights=weights),
             fixed_moves.T * np.sqrt(weights),
             effect_moves.T * np.sqrt(weights),
-            Scenarios(*(np.tensordot(averaging, values, 1) for values in by_draw)),
+            float(np.sqrt(weights @ (scales - weights @ scales) ** 2)),
         )
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from surveymodels.data.definitions import Function
 from surveymodels.design.variance.statistic import Statistic, Transformation
 from surveymodels.estimation.assisted.model import AssistingModel, OutcomeRange
-from surveymodels.fitting.areas.scenarios import AreaErrors
+from surveymodels.fitting.areas.area_errors import AreaErrors
 from surveymodels.fitting.fitted_values import Sums
 from surveymodels.fitting.indexed.function import IndexFunction
 from surveymodels.fitting.indexed.normal_expectation import ExpectedFunction, NormalGrid
