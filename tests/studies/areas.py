@@ -8,6 +8,7 @@ import statsmodels.api as sm
 
 import surveymodels as sv
 from surveymodels import simulation
+from tests.studies import censuses
 from tests.studies.report import SEED, show
 
 SCHOOLS = sv.datasets.load_api().population.assign(
@@ -167,3 +168,4 @@ def main(draws, seed=SEED):
     for sample in ("simple", "two-stage"):
         rows["simulated", "head count", sample] = head_count(sample, draws, seed)
     show("Prediction with an area effect, against GREG", rows, FORMATS)
+    censuses.main(draws, seed)

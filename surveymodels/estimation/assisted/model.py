@@ -44,6 +44,14 @@ class OutcomeRange(NamedTuple):
     most: float = np.inf
     is_whole: bool = False
 
+    @classmethod
+    def of(cls, outcomes: np.ndarray, is_share: bool) -> OutcomeRange:
+        """Return that of a model which is not the normal linear one, from its sample."""
+        if outcomes.min() < 0:
+            return cls()
+        is_whole = bool((outcomes % 1 == 0).all())
+        return cls("logit", 1, is_whole) if is_share else cls("log", np.inf, is_whole)
+
 
 @dataclass(frozen=True, kw_only=True)
 class AssistingModel:
@@ -84,13 +92,9 @@ class AssistingModel:
         """The range that is known, or else that which the mean and the outcomes show."""
         if self.known_range is not None:
             return self.known_range
-        outcomes = self.endog[self.is_observed]
-        if self.mean.is_linear or outcomes.min() < 0:
+        if self.mean.is_linear:
             return OutcomeRange()
-        is_whole = bool((outcomes % 1 == 0).all())
-        if self.is_share:
-            return OutcomeRange("logit", 1, is_whole)
-        return OutcomeRange("log", np.inf, is_whole)
+        return OutcomeRange.of(self.endog[self.is_observed], self.is_share)
 
     def sample_domains(self, domain: Domain, rows: np.ndarray | None = None) -> Labels:
         """Return the domain of each row used, or of ``rows``, and report those that have none."""

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pandas.api import types
 
+from surveymodels.data.columns.labels import combine_codes
 from surveymodels.data.definitions import Variable
 from surveymodels.design.variance.sources import UnsampledOutcomes
 from surveymodels.errors import SurveyError
@@ -93,10 +94,9 @@ def prediction_total(model: AssistingModel, domain: Domain, target: Target) -> R
         variance = _outcome_variance(model, target, predicted, unsampled)
         statistic = statistic.with_extras({source: variance})
 
-    method = "Prediction total"
+    estimator = model.estimator("Prediction total", **target.options)
     if target.members is not None:
-        method = f"{method}, over the members in {target.members},"
-    estimator = model.estimator(method, **target.options)
+        estimator = replace(estimator, wording="{method} of {outcome}, over members in {members}")
     if target.contains_sample:
         # The weights' scale is no matter here, but a subset against a whole population is.
         is_subset = checks.is_subset(fit.sample)
@@ -175,9 +175,13 @@ def _observed(
     """Return the unweighted total of the sample's outcomes, for each domain and class."""
     if members is None:
         return model.outcome_total(groups, count, on_counts=True).estimate
-    rows = len(groups)
-    by_row = model.outcome_total(np.where(groups >= 0, np.arange(rows), -1), rows, on_counts=True)
-    return (indicator(groups, count, members).T @ by_row.estimate.reshape(rows, -1)).ravel()
+    # The model totals its own outcome, by domain and number of members.
+    distinct, codes = np.unique(members, return_inverse=True)
+    cells = combine_codes([np.maximum(groups, 0), codes], [count, len(distinct)])
+    totals = model.outcome_total(np.where(groups >= 0, cells.codes, -1), cells.size, on_counts=True)
+    rows = cells.first_rows()
+    adding = indicator(np.maximum(groups[rows], 0), count, members[rows]).T
+    return (adding @ totals.estimate.reshape(cells.size, -1)).ravel()
 
 
 def _outcome_variance(

@@ -20,7 +20,7 @@ from surveymodels.estimation.intervals.rule import (
 )
 from surveymodels.fitting.areas.area_errors import AreaErrors
 from surveymodels.fitting.indexed.links import link_from, plain_link
-from surveymodels.linalg.matrices import Matrix, Sparse, dense
+from surveymodels.linalg.matrices import Matrix, Sparse
 from surveymodels.persistence.plain import Plain, matrix_from, plain_matrix
 from surveymodels.persistence.removal import needs_sample
 
@@ -60,24 +60,21 @@ def _plain_bounds(bounds: confidence.Bounds) -> np.ndarray:
 
 def _plain_predictive(predictive: Predictive) -> Plain:
     areas = predictive.areas.trimmed()  # so that an area that was not selected leaves no trace
+    plain_areas = None
+    if len(areas.areas):
+        plain_areas = vars(areas) | {"loadings": plain_matrix(areas.loadings)}
     return {
         "link": predictive.link,
         "bounds": _plain_bounds(predictive.bounds),
-        "moves": plain_matrix(areas.moves if areas.moves.any() else sparse.csr_array(areas.moves)),
-        "loadings": plain_matrix(areas.loadings),
-        "error_variances": areas.error_variances,
-        "error_areas": areas.error_areas,
+        "areas": plain_areas,
         "noise": predictive.noise,
     }
 
 
 def _predictive_from(plain: Plain) -> Predictive:
-    areas = AreaErrors(
-        dense(matrix_from(plain["moves"])),
-        matrix_from(plain["loadings"]),
-        plain["error_variances"],
-        plain["error_areas"],
-    )
+    areas = AreaErrors.none(len(plain["noise"]))
+    if plain["areas"] is not None:
+        areas = AreaErrors(**plain["areas"] | {"loadings": matrix_from(plain["areas"]["loadings"])})
     return Predictive(plain["link"], confidence.Bounds(*plain["bounds"]), areas, plain["noise"])
 
 

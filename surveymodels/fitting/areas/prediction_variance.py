@@ -75,6 +75,7 @@ class PredictionVariance:
         in_scenarios = by_area(self._error_cov(scenarios.conditional_cov), scenarios.cov)
         return AreaErrors.of(
             slopes[:, :estimated] @ scenarios.moves.T,
+            slopes[:, :estimated] @ scenarios.working_moves.T,
             slopes[:, self._scores.fixed_count :],
             by_area(self._error_cov(posterior.conditional_cov), posterior.cov),
             np.r_[as_fitted[None], in_scenarios],

@@ -36,6 +36,7 @@ class Scenarios(NamedTuple):
     cov: np.ndarray
     conditional_cov: np.ndarray
     moves: np.ndarray  # from the fit's predictions of the fixed effects, and then the areas'
+    working_moves: np.ndarray  # the same under the working model, as a mean squared error has them
 
     @classmethod
     def of(
@@ -49,23 +50,26 @@ class Scenarios(NamedTuple):
         """Integrate over a grid of multiples; ``fixed`` has the fit's fixed effects."""
         scales = _scale_grid(as_fitted.cov, posterior)
         solutions = [working.predict(scale**2 * posterior.cov) for scale in scales]
-        loglikes = np.array([solution.loglike for solution in solutions])
+        log_priors = [log_scale_prior(working, as_fitted.cov, each.cov) for each in solutions]
+        log_densities = np.array([each.loglike for each in solutions]) + log_priors
+        moves = np.array([_estimates(each) for each in solutions]) - _estimates(as_fitted)
+        working_moves = _equal_slices(log_densities) @ moves
         if not marginal.has_dispersion:  # for a normal outcome, the working model is the model
-            exact = [
-                _restricted_loglike(marginal, fixed, working.directions, solutions[point])
+            errors = [
+                _working_errors(marginal, fixed, working.directions, solutions[point])
                 for point in _EXACT_POINTS
             ]
-            errors = exact - loglikes[_EXACT_POINTS]
-            loglikes = loglikes + _interpolated(scales[_EXACT_POINTS], errors, scales)
-        log_priors = [log_scale_prior(working, as_fitted.cov, each.cov) for each in solutions]
-        averaging = _equal_slices(special.softmax(loglikes + log_priors))
+            corrections = _interpolated(scales[_EXACT_POINTS], np.array(errors), scales)
+            log_densities = log_densities + corrections[:, 0]
+            moves = moves + corrections[:, 1:]
 
-        by_point = (
-            [each.cov for each in solutions],
-            [each.conditional_cov for each in solutions],
-            [_estimates(each) - _estimates(as_fitted) for each in solutions],
+        averaging = _equal_slices(log_densities)
+        return cls(
+            np.tensordot(averaging, [each.cov for each in solutions], 1),
+            np.tensordot(averaging, [each.conditional_cov for each in solutions], 1),
+            averaging @ moves,
+            working_moves,
         )
-        return cls(*(np.tensordot(averaging, values, 1) for values in by_point))
 
 
 def _scale_grid(fitted_cov: np.ndarray, posterior: CovariancePosterior) -> np.ndarray:
@@ -80,33 +84,47 @@ def _estimates(solution: Henderson) -> np.ndarray:
     return np.r_[solution.fixed, solution.effects.ravel()]
 
 
-def _restricted_loglike(
+def _working_errors(
     marginal: AreaLikelihood, fixed: np.ndarray, directions: np.ndarray, solution: Henderson
-) -> float:
-    """Integrate the fixed effects out by Laplace's method, at one Sigma; NaN if that fails."""
-    params = marginal.join(fixed + solution.fixed, np.linalg.cholesky(solution.cov), 1.0)
-    derivatives = marginal.derivatives(params, np.ones(marginal.n_rows))
+) -> np.ndarray:
+    """Return what a solution lacks of the restricted log-likelihood, and then of its estimates.
+
+    The fixed effects take one Newton step, and are integrated out by Laplace's method. It is all
+    NaN if that fails.
+    """
     count = len(fixed)
-    score = directions.T @ derivatives.score[:count]
-    information = directions.T @ derivatives.information[:count, :count] @ directions
-    if not (np.isfinite(information).all() and (np.linalg.eigvalsh(information) > 0).all()):
-        return np.nan
-    gain = score @ np.linalg.solve(information, score)
-    return float(derivatives.loglike + (gain - np.linalg.slogdet(information)[1]) / 2)
+    params = marginal.join(fixed + solution.fixed, np.linalg.cholesky(solution.cov), 1.0)
+    loglike, score, information = marginal.derivatives(params, np.ones(marginal.n_rows))
+    score = directions.T @ score[:count]
+    information = directions.T @ information[:count, :count] @ directions
+    is_finite = np.isfinite(loglike) and np.isfinite(information).all()
+    if not (is_finite and (np.linalg.eigvalsh(information) > 0).all()):
+        return np.full(1 + count + solution.effects.size, np.nan)
+
+    step = np.linalg.solve(information, score)
+    restricted = loglike + (score @ step - np.linalg.slogdet(information)[1]) / 2
+    params[:count] += directions @ step
+    try:
+        effects = marginal.posterior(params).mean
+    except (FloatingPointError, np.linalg.LinAlgError):
+        effects = np.full(solution.effects.shape, np.nan)
+    effect_errors = (effects - solution.effects).ravel()
+    return np.r_[restricted - solution.loglike, directions @ step, effect_errors]
 
 
 def _interpolated(points: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Join the finite values by a smooth curve, which is level beyond them."""
-    is_finite = np.isfinite(values)
+    """Join the finite rows of ``values`` by smooth curves, which are level beyond them."""
+    is_finite = np.isfinite(values).all(axis=1)
     if is_finite.sum() < 2:
-        return np.zeros(len(grid))
+        return np.zeros((len(grid), values.shape[1]))
     points = points[is_finite]
-    curve = interpolate.CubicSpline(points, values[is_finite])
-    return curve(np.clip(grid, points[0], points[-1]))
+    curves = interpolate.CubicSpline(points, values[is_finite])
+    return curves(np.clip(grid, points[0], points[-1]))
 
 
-def _equal_slices(probabilities: np.ndarray) -> np.ndarray:
+def _equal_slices(log_densities: np.ndarray) -> np.ndarray:
     """Return scenarios by points: the weights that average over each slice of a distribution."""
+    probabilities = special.softmax(log_densities)
     ends = np.cumsum(probabilities) * SCENARIOS
     starts = ends - probabilities * SCENARIOS
     slices = np.arange(SCENARIOS)[:, None]

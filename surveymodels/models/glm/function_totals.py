@@ -28,6 +28,7 @@ _PROBE_POINTS = 999
 _PROBE_REACH = 8
 # A function has levelled off if the middle half of those points gives this share of its most.
 _LEVELLED_OFF = 0.9
+_NEAR_ONE = 0.1  # one that passes this but never 1, as a poverty gap does, is taken for a share
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +104,7 @@ def _range_of(observed: np.ndarray, probed: np.ndarray) -> OutcomeRange:
         return OutcomeRange()
     is_whole = bool((values % 1 == 0).all())
     most = float(values.max())
-    if most <= 1:  # as a head count and the poverty gaps are
+    if most <= 1 and (is_whole or most > _NEAR_ONE):
         return OutcomeRange("probit", 1, is_whole)
     quarter = len(probed) // 4
     if probed[quarter:-quarter].max() >= _LEVELLED_OFF * most:

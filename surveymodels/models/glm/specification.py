@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from statsmodels.genmod import families
 
 from surveymodels.errors import NotInModelError
+from surveymodels.estimation.assisted.model import AssistingModel, OutcomeRange
 from surveymodels.fitting.areas.fit import AreaFit
 from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.indexed.categorical import LinearIndicators
@@ -78,6 +79,13 @@ class GLMSpecification(Specification):
             return super().loglikeobs(params)
         return -self.var_weights * deviances / 2
 
+    def assisting_model(self, fit: Fit) -> AssistingModel:
+        """Give a count or a share its range, which an identity link would not show."""
+        model = super().assisting_model(fit)
+        if self.is_linear or self.kernel is None:
+            return model
+        return replace(model, known_range=OutcomeRange.of(model.endog, model.is_share))
+
 
 @dataclass(frozen=True, kw_only=True)
 class AreaGLMSpecification(GLMSpecification, AreaSpecification):
@@ -96,7 +104,7 @@ class AreaGLMSpecification(GLMSpecification, AreaSpecification):
 
     def assisting_model(self, fit: Fit) -> AreaAssistingModel:
         """Add the family's variance of a sum of outcomes, as a floor for that of the residuals."""
-        model = super().assisting_model(fit)
+        model = cast(AreaAssistingModel, super().assisting_model(fit))
         if self.is_linear:
             relative_variance = np.average(1 / self.var_weights, weights=self.row_weights)
             unit_variance = cast(AreaFit, fit).dispersion * relative_variance
