@@ -26,6 +26,6 @@ def mixed(data):
 
 
 def head_counts(census):
-    """Fit on 30,000 of the census, and predict each area's poor."""
+    """Fit on 30,000 of the census, and predict each area's poor, with an interval."""
     res = sv.SurveyGLM.from_formula(f"log_income ~ {RHS}", census[:30_000]).fit()
-    return res.prediction_total("area", population=census, of=lambda y: y < -1).se
+    return res.prediction_total("area", population=census, of=lambda y: y < -1).conf_int()

@@ -6,14 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-_HALVINGS = 36  # of a bracket, which leaves 1e-11 of it
-
 
 def bisected(
-    is_below: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray
+    is_below: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray, halvings: int
 ) -> np.ndarray:
     """Return the point of each bracket at which ``is_below`` stops being true."""
-    for _ in range(_HALVINGS):
+    for _ in range(halvings):
         middle = (low + high) / 2
         is_too_low = is_below(middle)
         low = np.where(is_too_low, middle, low)

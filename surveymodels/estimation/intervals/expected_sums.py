@@ -17,6 +17,7 @@ from surveymodels.fitting.areas.quadrature import normal_nodes
 from surveymodels.fitting.indexed.links import Link
 
 _LARGEST_EXPONENT = 100  # keeps the wildest scenario of a variance finite
+_HALVINGS = 22  # of the gap between the scenarios' quantiles, which is seldom over one sd
 _ROUNDING = 1e-9  # two variances that differ by less are those of one area
 
 # Finding the normal on the link's scale that has a given mean and spread.
@@ -43,7 +44,7 @@ class Mixture(NamedTuple):
         def is_below(points: np.ndarray) -> np.ndarray:
             return special.ndtr((points[:, None] - self.means) / sds).mean(axis=1) < probability
 
-        return bisected(is_below, of_components.min(axis=1), of_components.max(axis=1))
+        return bisected(is_below, of_components.min(axis=1), of_components.max(axis=1), _HALVINGS)
 
 
 def linear_errors(areas: AreaErrors, rest: np.ndarray) -> Mixture:

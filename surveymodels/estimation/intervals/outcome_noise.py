@@ -12,6 +12,8 @@ from scipy import special
 
 from surveymodels.estimation.intervals.bisection import bisected
 
+_HALVINGS = 36  # of a bracket about as large as the total, which leaves 1e-11 of it
+
 
 class OutcomeNoise(NamedTuple):
     """Outcomes that add as a binomial's do, or with an infinite ``size`` as a Poisson's."""
@@ -46,4 +48,4 @@ class OutcomeNoise(NamedTuple):
 
         highest = np.maximum(median, quantile)
         beyond = (np.sqrt(highest) + np.abs(z) * np.sqrt(self.dispersion)) ** 2
-        return bisected(is_below, np.zeros(len(median)), np.minimum(beyond, self.size))
+        return bisected(is_below, np.zeros(len(median)), np.minimum(beyond, self.size), _HALVINGS)
