@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -20,7 +21,11 @@ from surveymodels.fitting.indexed.linear_predictors import LinearPredictors
 from surveymodels.models.areas.model import ModelWithAreas
 from surveymodels.models.areas.specification import AreaSpecification
 from surveymodels.models.base.attributes import sets_package_attributes
-from surveymodels.models.specification.frame import ModelFrame, read_frame
+from surveymodels.models.specification.frame import (
+    ModelFrame,
+    offset_coefficients,
+    read_with_offsets,
+)
 from surveymodels.models.specification.indexed import specify_classes
 from surveymodels.models.specification.inputs import ModelInput
 from surveymodels.models.specification.parameters import INTERCEPT, Parameters, term_positions
@@ -73,8 +78,9 @@ class SurveyOrdered(ModelWithAreas):
         """Specify a linear predictor ``cut_j - x'b`` for each cut point."""
         levels = self._frame.outcome.classes().levels
         parameters, predictors = ordered_parameters_and_predictors(self._frame)
+        constant = np.tile(-offset_coefficients(self._frame), len(levels) - 1)
         fixed = specify_classes(
-            predictors,
+            replace(predictors, constant=constant),
             Cumulative(len(levels), self.distr),
             parameters=parameters,
             facts={"Link": self.distr, "Order": " < ".join(map(str, levels))},
@@ -89,7 +95,7 @@ class SurveyOrdered(ModelWithAreas):
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, object]) -> ModelFrame:
-        return read_frame(source.ordered(), may_be_sparse=True)
+        return read_with_offsets(source.ordered(), {}, may_be_sparse=True)
 
 
 def ordered_parameters_and_predictors(frame: ModelFrame) -> tuple[Parameters, LinearPredictors]:
@@ -114,7 +120,9 @@ def ordered_parameters_and_predictors(frame: ModelFrame) -> tuple[Parameters, Li
     names = pd.Index([*itertools.compress(frame.exog_names, is_slope), *cut_names])
     terms = term_positions(frame, places)
     terms[INTERCEPT] = terms.pop(INTERCEPT)  # last, as the cut points are
-    return Parameters(names, terms), LinearPredictors.of(places, signs)
+    offsets = (0, frame.x.shape[1] - frame.n_covariates)  # the last columns, with no parameter
+    places = np.pad(places, ((0, 0), offsets), constant_values=-1)
+    return Parameters(names, terms), LinearPredictors.of(places, np.pad(signs, offsets))
 
 
 def warn_if_alphabetical(frame: ModelFrame, remedy: str = "Make") -> None:

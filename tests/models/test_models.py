@@ -304,8 +304,6 @@ def test_text_in_an_ordered_model_warns_of_its_order():
         ("x ~ z", {"family": FAMILIES.Poisson()}, "'x' is negative"),
         ("status ~ x", {"family": FAMILIES.Binomial()}, "SurveyMNLogit"),
         ("y ~ np.log(x)", {}, r"'np.log\(x\)' is not finite"),
-        ("y ~ log(z)", {}, r"np.log\(x\)"),
-        ("y ~ I(area^2)", {}, r"\*\*"),
         ("~ x", {}, "one outcome"),
         ("y ~ x", {"exposure": "z"}, "log link"),
     ],

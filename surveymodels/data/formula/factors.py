@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import builtins
 import contextlib
+import functools
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from surveymodels.data.columns.labels import Labels, factorize, match, warn_of_lookalikes
 from surveymodels.data.columns.numbers import (
@@ -17,33 +19,30 @@ from surveymodels.data.columns.numbers import (
     text_numbers_message,
     to_numbers,
 )
-from surveymodels.data.columns.table import Table, no_such_column
+from surveymodels.data.columns.table import Table
 from surveymodels.data.formula import syntax
+from surveymodels.data.formula.compilation import R_SCOPE, compiled
 from surveymodels.data.formula.row_probe import FactorValues, RowProbe, same_values, take_rows
 from surveymodels.data.formula.term_constants import TermConstants
 from surveymodels.data.formula.term_inputs import TermInputs
+from surveymodels.data.formula.term_names import check_names
 from surveymodels.data.formula.transforms import Categorized, LearnedTransforms, builtin_names
+from surveymodels.data.from_r import library
 from surveymodels.data.sample_rows import NeedsRows, SampleRows
 from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, ignoring, warn
 from surveymodels.errors.limits import MAX_TABLE_CELLS
-from surveymodels.errors.messages import listing, nearest
+from surveymodels.errors.messages import listing
 from surveymodels.persistence.excerpts import values_in
 from surveymodels.persistence.pickling import Namespace
 from surveymodels.persistence.plain import Plain, index_from, plain_index
 from surveymodels.typing import Label
 
-# What to write in place of R's functions.
-_FROM_R = {
-    "factor": "C(x)",
-    "relevel": "C(x, Treatment('level'))",
-    "log": "np.log(x)",
-    "exp": "np.exp(x)",
-    "sqrt": "np.sqrt(x)",
-    "ns": "cr(x, df=4)",
-    "poly": "x + I(x**2)",
-    "offset": "the keyword offset=",
-}
 _NEW_LEVEL = "Merge it with a level that the sample has, or take the variable out of the model."
+_FILL_IN = "Correct or subset those rows, or change the term."
+_WIDEN_BREAKS = (
+    "cut() gives no class outside its breaks, or at the lowest one. Start them at -Inf and end "
+    "them at Inf, or add include.lowest=TRUE."
+)
 _OVERFLOW_RISK = 50_000  # up to this, a product of four integers still fits in 64 bits
 
 
@@ -56,23 +55,24 @@ class _Attempt(NamedTuple):
 
 
 class Factor:
-    """A Python expression in the columns of a frame, such as ``age`` or ``bs(age, 4)``.
+    """An expression in the columns of a frame, such as ``age`` or ``bs(age, 4)``.
 
     ``bare_column`` is the column if the factor is only that, and ``class_column`` is the column
-    if the factor is ``C(column, ...)``. After :meth:`learn`, ``levels`` is None for a numeric
-    factor.
+    if the factor is ``C(column, ...)`` or ``factor(column, ...)``. After :meth:`learn`,
+    ``levels`` is None for a numeric factor.
     See "Formulas", docs/input.md.
     """
 
     def __init__(self, code: str, table: Table, namespace: dict[str, object]) -> None:
         self.code = code
         self.bare_column = syntax.bare_column(code)
-        self.class_column = syntax.class_column(code)
+        self.class_column = syntax.class_column(code, namespace)
+        self._r_functions = syntax.r_functions_in(code, namespace)
         self._refuse_random_term(table)
 
         read, called = syntax.names_in(code)
         self.columns = [name for name in read if name in table.frame.columns]
-        self._check_names(read, called, table, namespace)
+        check_names(code, table, namespace)
         self._namespace = {name: namespace[name] for name in (*read, *called) if name in namespace}
         self._refuse_outside_series(table)
 
@@ -81,32 +81,14 @@ class Factor:
         self._probe: RowProbe | None = None
         self.levels: pd.Index | None = None
         self.contrast: object = None
+        self.is_ordinal = False  # made so by R's ordered(), which has polynomial contrasts
+        self._is_prepared = False
 
     def _refuse_random_term(self, table: Table) -> None:
         """Accept ``a | b`` only of boolean columns; of others it is meant as a random slope."""
         for name in syntax.sides_of_bar(self.code):
             if name in table.frame and table.kind(name) != "boolean":
                 raise SurveyError(f"In ({self.code}): {syntax.ONE_AREA_EFFECT}")
-
-    def _check_names(
-        self, read: list[Label], called: list[str], table: Table, namespace: dict[str, object]
-    ) -> None:
-        """Raise unless the factor reads a column, and every other name in it is defined."""
-        scope = builtin_names() | namespace
-        for name in (*read, *called):
-            is_defined = name in scope or hasattr(builtins, str(name))
-            if name in called:
-                if not is_defined:
-                    hint = f"Write {_FROM_R[name]}." if name in _FROM_R else nearest(name, scope)
-                    raise SurveyError(
-                        f"The term {self.code!r} calls {name}(), which is not defined. {hint}"
-                    )
-            elif name not in self.columns and not (is_defined and self.columns):
-                raise no_such_column(name, list(table.frame.columns), table.source)
-        if not self.columns:
-            raise SurveyError(
-                f"The term {self.code!r} uses no column of {table.source}. Remove it."
-            )
 
     def _refuse_outside_series(self, table: Table) -> None:
         """Refuse a Series that pandas would pair with other rows, as a term's are renumbered."""
@@ -122,15 +104,78 @@ class Factor:
             name for name in (self.bare_column, self.class_column, self.code) if name is not None
         )
 
+    @property
+    def coding(self) -> object:
+        """The contrast with which the factor is a covariate; None is patsy's default."""
+        return patsy.builtins.Poly if self.is_ordinal else self.contrast
+
+    @property
+    def needed_columns(self) -> list[Label]:
+        """The columns without which a row has no value: none for a term such as ``is.na(x)``."""
+        return self.columns if self._r_functions.isdisjoint(library.SEE_MISSING) else []
+
+    @property
+    def _follows_r(self) -> bool:
+        """Whether the term is evaluated before any row leaves, and may itself be missing."""
+        return not self._r_functions <= library.SMOOTH.keys() | library.VECTORS.keys()
+
+    def prepare(
+        self, table: Table, among: np.ndarray, freq: np.ndarray | None
+    ) -> dict[Label, np.ndarray]:
+        """Return what :meth:`missing` does, for the rows of the sample that ``among`` marks.
+
+        R's functions learn here, as they do in R: before rows leave for lack of other variables.
+        """
+        missing = {name: table.missing(name) for name in self.needed_columns}
+        if not self._follows_r:
+            return missing
+        rows = np.flatnonzero(among & ~any_missing(missing, len(table)))
+        if not len(rows):
+            return missing
+        selected = table.select(self.columns, rows)
+        output = self._learn_inputs_and_transforms(selected, None if freq is None else freq[rows])
+        self._is_prepared = True
+        return missing | self._gaps(self._as_values(output, selected), rows, len(table))
+
+    def missing(self, table: Table) -> dict[Label, np.ndarray]:
+        """Mark the rows that have no value, by the column or the term that is missing there."""
+        missing = {name: table.missing(name) for name in self.needed_columns}
+        if not self._follows_r or self.class_column is not None:
+            return missing
+        rows = np.flatnonzero(~any_missing(missing, len(table)))
+        if not len(rows):
+            return missing
+        with ignoring(SurveyWarning):  # they are given when the rows are evaluated
+            values = self._new_values(table.select(self.columns, rows))
+        return missing | self._gaps(values, rows, len(table))
+
+    def _gaps(self, values: FactorValues, rows: np.ndarray, size: int) -> dict[Label, np.ndarray]:
+        is_missing = np.zeros(size, dtype=bool)
+        is_missing[rows] = (
+            values.codes < 0 if isinstance(values, Labels) else np.isnan(values).any(axis=1)
+        )
+        return {self.code: is_missing}
+
+    def _learn_inputs_and_transforms(self, table: Table, freq: np.ndarray | None) -> object:
+        """Evaluate for the first time, and return the output of the factor's code."""
+        constants = TermConstants.of(self.code, self._namespace)
+        self._inputs = replace(TermInputs.of(table, self.columns), constants=constants)
+        self._inputs, self._transforms, output = self._best_attempt(table, freq)
+        return output
+
     def learn(self, table: Table, freq: np.ndarray | None = None) -> FactorValues:
         """Evaluate on the sample's complete rows, fixing levels and stateful transforms."""
         if self.bare_column is not None:
             return self._learn_levels(self._bare_values(table), table)
 
-        constants = TermConstants.of(self.code, self._namespace)
-        self._inputs = replace(TermInputs.of(table, self.columns), constants=constants)
-        self._inputs, self._transforms, output = self._best_attempt(table, freq)
+        if self._is_prepared:
+            scope = self._transforms.replaying(self._scope())
+            output = self._run(self._read(self._inputs, table), scope, table)
+        else:
+            output = self._learn_inputs_and_transforms(table, freq)
         values = self._as_values(output, table)
+        if syntax.outermost_function(self.code) in self._r_functions:
+            self.is_ordinal = bool(getattr(getattr(output, "dtype", None), "ordered", False))
         if self.class_column is None:
             self._probe = RowProbe(table, self.columns, values)
             if freq is not None and self._needs_units(table, freq):
@@ -180,7 +225,9 @@ class Factor:
     def _best_attempt(self, table: Table, freq: np.ndarray | None) -> _Attempt:
         """Evaluate with doubles, which do not overflow, unless the columns' own types matter."""
         has_other_types = bool(self._inputs.integers or self._inputs.singles)
-        types_may_matter = has_other_types and syntax.may_need_integers(self.code)
+        types_may_matter = has_other_types and syntax.may_need_integers(
+            self.code, self._r_functions
+        )
         if not types_may_matter or self.class_column:
             return self._attempt(table, freq, keeps_types=False)
 
@@ -198,13 +245,21 @@ class Factor:
     def _attempt(self, table: Table, freq: np.ndarray | None, keeps_types: bool) -> _Attempt:
         inputs = replace(self._inputs, keeps_types=keeps_types)
         transforms = LearnedTransforms()
-        output = self._run(inputs.read(table), transforms.learning(self._scope(), freq), table)
-        return _Attempt(inputs, transforms, output)
+        scope = transforms.learning(self._scope(), freq)
+        return _Attempt(inputs, transforms, self._run(self._read(inputs, table), scope, table))
+
+    def _read(self, inputs: TermInputs, table: Table) -> dict[Label, pd.Series]:
+        """Return the term's columns; for ``factor(column)``, the labels that new rows will have."""
+        columns = inputs.read(table)
+        if self.class_column is not None and self._follows_r:
+            columns[self.class_column] = table.labels(self.class_column).to_series()
+        return columns
 
     def _types_matter(self, typed_output: object, double_output: object, table: Table) -> bool:
         """Tell whether the two outputs differ for a reason other than overflow."""
         reads_text = "str" in self.code
-        could_overflow = "**" in self.code or (
+        has_power = "**" in self.code or "^" in self.code
+        could_overflow = has_power or (
             self._inputs.largest_integer(table) > _OVERFLOW_RISK and not reads_text
         )
         typed_values = self._as_values(typed_output, table)
@@ -223,12 +278,7 @@ class Factor:
         elif self.bare_column is not None:
             values = table.numbers(self.bare_column)[:, None]
         else:
-            self._inputs.check_like_sample(table)
-            if self._probe is None:  # it was tried before it gave up its rows
-                values = self._replay(table)
-            else:
-                can_change = bool(self._namespace)
-                values = self._probe.evaluate(table, self._replay, self.code, can_change)
+            values = self._new_values(table)
         self._check_complete(values, table)
 
         if self.levels is None and isinstance(values, np.ndarray):
@@ -239,6 +289,13 @@ class Factor:
                 f"{table.source}. Give {listing(self.columns)} the same type in both."
             )
         return match(values, self.levels, table.source, "the fitted sample", _NEW_LEVEL)
+
+    def _new_values(self, table: Table) -> FactorValues:
+        self._inputs.check_like_sample(table)
+        if self._probe is None:  # it was tried before it gave up its rows
+            return self._replay(table)
+        can_change = bool(self._namespace)
+        return self._probe.evaluate(table, self._replay, self.code, can_change)
 
     def plain(self, rows: SampleRows) -> Plain:
         """Return what was learned, without any of the sample's rows; raise if it needs some."""
@@ -281,12 +338,13 @@ class Factor:
     def _take(self, plain: Plain) -> None:
         self.code = plain["code"]
         self.bare_column = syntax.bare_column(self.code)
-        self.class_column = syntax.class_column(self.code)
+        self._namespace = plain.get("namespace", {})
+        self.class_column = syntax.class_column(self.code, self._namespace)
+        self._r_functions = syntax.r_functions_in(self.code, self._namespace)
         self.columns = plain["columns"]
         self.levels = index_from(plain["levels"])
         self._probe = None
         if "inputs" in plain:
-            self._namespace = plain["namespace"]
             inputs = TermInputs.from_plain(self.columns, plain["inputs"])
             self._inputs = replace(inputs, constants=TermConstants.of(self.code, self._namespace))
             self._transforms = LearnedTransforms(plain["transforms"])
@@ -305,7 +363,9 @@ class Factor:
         return self._as_values(output, tables[0], n_rows=sum(map(len, tables)))
 
     def _scope(self) -> dict[str, object]:
-        return builtin_names() | self._namespace
+        return (
+            library.CONSTANTS | library.SHORT_TRUTHS | R_SCOPE | builtin_names() | self._namespace
+        )
 
     def _bare_values(self, table: Table) -> FactorValues:
         """Return the numbers or the classes of a factor that is a plain column."""
@@ -332,7 +392,7 @@ class Factor:
         return values
 
     def _check_complete(self, values: FactorValues, table: Table) -> None:
-        remedy = "Correct or subset those rows, or change the term."
+        remedy = _WIDEN_BREAKS if "cut" in self._r_functions else _FILL_IN
         if isinstance(values, Labels):
             table.refuse(values.codes < 0, self.code, "missing", remedy)
         elif not np.isfinite(values.sum()):
@@ -344,8 +404,9 @@ class Factor:
     ) -> object:
         """Execute the factor's code on some columns; ``table`` only names their source."""
         variables = {str(name): column for name, column in columns.items()}
+        code = compiled(self.code, self._r_functions, self._masks())
         try:
-            return eval(self.code, {**scope, **variables, "Q": columns.get})
+            return eval(code, {**scope, **variables, "Q": columns.get})
         except Warning:
             raise
         except Exception as error:
@@ -357,9 +418,18 @@ class Factor:
                 f"{listing(self.columns)}): {type(error).__name__}: {error}"
             ) from error
 
+    def _masks(self) -> frozenset[str]:
+        """Return the caller's names that may be masks of bits, as in ``flags & MASK > 0``."""
+        if not self._inputs.integers:
+            return frozenset()
+        others = bool, np.bool_, np.ndarray, pd.Series
+        return frozenset(
+            name for name, value in self._namespace.items() if not isinstance(value, others)
+        )
+
     def _as_values(self, output: object, table: Table, n_rows: int | None = None) -> FactorValues:
         """Turn what the factor's code gave into classes, or into numbers as rows by columns."""
-        if self.class_column is not None:
+        if self.class_column is not None and not self._follows_r:
             return table.labels(self.class_column)
         data = cast(np.ndarray, output.data if isinstance(output, Categorized) else output)
         n_rows = len(table) if n_rows is None else n_rows
@@ -367,7 +437,12 @@ class Factor:
             raise SurveyError(f"The term {self.code!r} must give one value for each row.")
         if np.ndim(data) == 2:
             return np.asarray(data, dtype=float)
-        column = pd.Series(data).rename(self.code)
+        column = pd.Series(data).rename(self.name)
         if isinstance(output, Categorized) or kind_of(column) != "number":
             return factorize(column)
         return to_numbers(column)[:, None]
+
+
+def any_missing(missing: Mapping[Label, np.ndarray], size: int) -> np.ndarray:
+    """Mark the rows that lack any of some variables."""
+    return functools.reduce(np.logical_or, missing.values(), np.zeros(size, dtype=bool))

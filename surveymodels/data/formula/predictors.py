@@ -13,7 +13,7 @@ from scipy import sparse
 
 from surveymodels.data.columns.labels import Labels, combine_codes
 from surveymodels.data.columns.table import Table
-from surveymodels.data.formula.factors import Factor
+from surveymodels.data.formula.factors import Factor, any_missing
 from surveymodels.data.formula.row_probe import FactorValues
 from surveymodels.data.formula.syntax import Term
 from surveymodels.data.sample_rows import SampleRows
@@ -217,17 +217,23 @@ class Predictors:
     @property
     def columns(self) -> list[Label]:
         """The data columns that are read."""
-        return _columns_read(self.factors.values())
+        return columns_read(self.factors.values())
+
+    @property
+    def needed_columns(self) -> list[Label]:
+        """The data columns without which a row has no value."""
+        needed = {name for factor in self.factors.values() for name in factor.needed_columns}
+        return [name for name in self.columns if name in needed]
 
     @property
     def numeric_columns(self) -> list[Label]:
         """The data columns that are read by a factor without levels."""
-        return _columns_read(factor for factor in self.factors.values() if factor.levels is None)
+        return columns_read(factor for factor in self.factors.values() if factor.levels is None)
 
     def variables(self, width: int) -> list[Label]:
         """Return the data columns behind the first ``width`` matrix columns."""
         used = {code for piece in self.blocks if piece.columns.start < width for code in piece.term}
-        return _columns_read(factor for code, factor in self.factors.items() if code in used)
+        return columns_read(factor for code, factor in self.factors.items() if code in used)
 
     def formula_columns(self, formula: int) -> np.ndarray:
         """Return the matrix columns of one formula."""
@@ -253,9 +259,17 @@ class Predictors:
         }
         return LazyModelMatrix(self.blocks, arrays, (len(table), len(self.names)))
 
+    def incomplete_rows(self, table: Table) -> np.ndarray:
+        """Mark the rows of another frame that cannot be encoded, for a missing value."""
+        of_terms = columns_read(self.factors.values())
+        missing = {name: table.missing(name) for name in self.columns if name not in of_terms}
+        for factor in self.factors.values():
+            missing |= factor.missing(table)
+        return any_missing(missing, len(table))
+
     def encode(self, table: Table) -> LazyModelMatrix:
         """Evaluate on another frame, in which nothing may be missing."""
-        for name in self.columns:
+        for name in self.needed_columns:
             remedy = "Fill it in: leaving those rows out would make every total too small."
             table.refuse(table.missing(name), name, "missing", remedy)
         values = {code: factor.evaluate(table) for code, factor in self.factors.items()}
@@ -315,7 +329,7 @@ class Predictors:
         what = f"With {widest}, the number of columns"
         check_size(what, least_columns, MAX_PARAMETERS, _FEWER_COLUMNS)
 
-        stand_ins = {code: _stand_in(learned[code], self.factors[code].contrast) for code in widths}
+        stand_ins = {code: _stand_in(learned[code], self.factors[code].coding) for code in widths}
         terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in side]
         try:
             (coding,) = patsy.design_matrix_builders([terms], lambda: iter([stand_ins]), 0)
@@ -336,7 +350,7 @@ class Predictors:
         return np.arange(start, len(self.names))
 
 
-def _columns_read(factors: Iterable[Factor]) -> list[Label]:
+def columns_read(factors: Iterable[Factor]) -> list[Label]:
     """Return the distinct data columns that some factors read."""
     return list(dict.fromkeys(name for factor in factors for name in factor.columns))
 
@@ -391,7 +405,7 @@ def learn_matrix(
     """Learn one formula on rows in which none of its columns may be missing."""
     predictors = Predictors.of_terms(terms, table, namespace)
     selected = table.select(predictors.columns, rows)
-    for name in predictors.columns:
+    for name in predictors.needed_columns:
         selected.refuse(selected.missing(name), name, "missing", remedy)
     selected_freq = None if freq is None else freq[rows]
     return predictors, predictors.learn(selected, selected_freq, [terms])

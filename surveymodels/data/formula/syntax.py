@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import ast
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import patsy
 
-from surveymodels.errors import SurveyError
+from surveymodels.data.from_r import library
+from surveymodels.data.from_r.expressions import as_python
+from surveymodels.data.from_r.formulas import as_patsy, as_typed, powers_of_one_term
+from surveymodels.data.from_r.tokens import positions_of, split_at, tokens_of
+from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import nearest
 from surveymodels.typing import Label
 
@@ -28,6 +33,8 @@ _TYPED_IN_NUMPY = {
     *("take", "choose", "mod", "equal", "not_equal", "greater", "greater_equal", "less"),
     "less_equal",
 }
+# Python's keywords that no expression holds, and so can only be the names of columns.
+_STATEMENT_WORDS = "class|def|del|from|global|import|pass|raise|return|try|while|with|yield|break"
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 
 
@@ -74,7 +81,7 @@ def _bar_terms(text: str) -> list[_BarTerm]:
 
 def _starts_with_intercept(text: str, term: _BarTerm) -> bool:
     """Tell ``(1 | g)`` and ``(0 + x | g)`` from ``(a | b)``, which may be Python's "or"."""
-    return bool(re.match(r"\s*[01]\b", text[term.start + 1 : term.bar]))
+    return bool(re.match(r"\s*[01]\s*([-+|]|$)", text[term.start + 1 : term.bar]))
 
 
 def _is_random_term(text: str, term: _BarTerm) -> bool:
@@ -83,8 +90,8 @@ def _is_random_term(text: str, term: _BarTerm) -> bool:
 
 
 def _unquoted(code: str) -> str:
-    """Return the name within backticks, ``Q('...')`` or ``C(...)``; other code as it is."""
-    match = re.fullmatch(r"""`(.*)`|Q\(['"](.*)['"]\)|C\((\w+)\)""", code)
+    """Return the name within backticks, ``Q('...')``, ``C()`` or ``factor()``; else the code."""
+    match = re.fullmatch(r"""`(.*)`|Q\(['"](.*)['"]\)|(?:C|(?:as\.)?factor)\(([\w.]+)\)""", code)
     return code if match is None else next(name for name in match.groups() if name)
 
 
@@ -110,30 +117,39 @@ def split_area_effect(formula: str, columns: Sequence[Label]) -> tuple[str, Labe
     return f"{before} 1 {after}", area
 
 
-def parse(formula: str, columns: Sequence[Label]) -> tuple[list[Term], list[Term]]:
-    """Return the terms left and right of the tilde."""
+def parse(
+    formula: str, columns: Sequence[Label], *, left_is_outcome: bool = True
+) -> tuple[list[Term], list[Term]]:
+    """Return the terms left and right of the tilde. An outcome may be any arithmetic, as in R."""
 
     def quote(match: re.Match[str]) -> str:
         token = match.group()
         return quoted(token.strip("`")) if token.startswith("`") or token in columns else token
 
     one_line = " ".join(formula.split("\n"))
-    # As in R, a name may stand in backticks, or hold dots.
-    text = re.sub(rf"{_QUOTED}|`[^`]+`|[^\W\d]\w*(?:\.\w+)+", quote, one_line)
-    if "^" in re.sub(_QUOTED, "", text):
-        raise SurveyError(f"In {str(formula)!r}, ^ is Python's exclusive or. Write ** for a power.")
+    # As in R, a name may stand in backticks, hold dots, or be a word that Python reserves.
+    names = rf"`[^`]+`|[^\W\d]\w*(?:\.\w+)+|\b(?:{_STATEMENT_WORDS})\b"
+    text = re.sub(rf"{_QUOTED}|{names}", quote, one_line)
     if any(_starts_with_intercept(text, term) for term in _bar_terms(text)):
         raise SurveyError(f"In {str(formula)!r}: {ONE_AREA_EFFECT}")
 
     try:
-        description = patsy.ModelDesc.from_formula(text)
+        description = patsy.ModelDesc.from_formula(as_patsy(text, left_is_outcome=left_is_outcome))
     except patsy.PatsyError as error:
-        raise SurveyError(f"The formula cannot be read: {error}") from None
+        raise SurveyError(
+            f"The formula {str(formula)!r} cannot be read: {as_typed(error.message)}."
+        ) from None
+    for power in powers_of_one_term(text):
+        warn(
+            f"Outside a call, ^ crosses terms, so {power} adds no power. For that, write "
+            f"I({power}).",
+            DataWarning,
+        )
     return _as_terms(description.lhs_termlist), _as_terms(description.rhs_termlist)
 
 
 def _as_terms(patsy_terms: Sequence[patsy.Term]) -> list[Term]:
-    return [tuple(factor.code for factor in term.factors) for term in patsy_terms]
+    return [tuple(as_typed(factor.code) for factor in term.factors) for term in patsy_terms]
 
 
 def right_side(formula: str, columns: Sequence[Label], argument: str) -> list[Term]:
@@ -144,16 +160,64 @@ def right_side(formula: str, columns: Sequence[Label], argument: str) -> list[Te
     return right
 
 
+def arguments_of(code: str, function: str, namespace: Mapping[str, object]) -> list[str] | None:
+    """Return the code of each argument, if the factor is a call of that function of R's."""
+    match tokens_of(code):
+        case [name, bracket] if name == function and not callable(namespace.get(name)):
+            tokens = tokens_of(bracket[1:-1])
+            arguments = split_at(positions_of({","}, tokens), tokens)
+            return [_spaced(" ".join(argument)) for argument in arguments]
+    return None
+
+
+def split_calls(
+    terms: Sequence[Term], function: str, namespace: Mapping[str, object]
+) -> tuple[list[Term], list[list[str]]]:
+    """Set apart the terms such as ``offset(x)``; return the others, and the arguments of these."""
+    others = []
+    calls = []
+    for term in terms:
+        arguments = arguments_of(term[0], function, namespace) if len(term) == 1 else None
+        if arguments is None:
+            others.append(term)
+        else:
+            calls.append(arguments)
+    return others, calls
+
+
+def split_offsets(
+    terms: Sequence[Term], namespace: Mapping[str, object]
+) -> tuple[list[Term], list[str]]:
+    """Return the terms other than ``offset(...)``, and the code within each of those."""
+    others, calls = split_calls(terms, "offset", namespace)
+    for arguments in calls:
+        if len(arguments) != 1 or not arguments[0]:
+            raise SurveyError(f"offset() takes one expression, not {', '.join(arguments)!r}.")
+    return others, [arguments[0] for arguments in calls]
+
+
+def sum_of(codes: Sequence[str]) -> str:
+    """Return a numeric factor that adds some expressions, with truth values as 0 and 1."""
+    return f"I(0.0 + {' + '.join(f'({code})' for code in codes)})"
+
+
+def _spaced(code: str) -> str:
+    """Return code with the blanks that it has as a term."""
+    (term,) = patsy.ModelDesc.from_formula(as_patsy(f"0 + I({code})")).rhs_termlist
+    return as_typed(term.factors[0].code).removeprefix("I(").removesuffix(")")
+
+
+@functools.lru_cache(maxsize=256)
 def _tree(code: str) -> ast.expr:
-    """Return the syntax tree of one factor."""
+    """Return the syntax tree of one factor, which is shared and must not be changed."""
     if code == ".":
         raise SurveyError("A dot would include the weights and PSUs. Name the columns.")
     try:
-        return ast.parse(code, mode="eval").body
+        return ast.parse(as_python(code), mode="eval").body
     except SyntaxError:
         raise SurveyError(
-            f"The term {code!r} is not Python. Put a column name with spaces or signs in "
-            "backticks or in Q('...')."
+            f"The term {code!r} is neither R nor Python. If a column's name has spaces or signs, "
+            "put it in backticks or in Q('...')."
         ) from None
 
 
@@ -177,10 +241,44 @@ def bare_column(code: str) -> Any:
     return _name_of(_tree(code))
 
 
-def class_column(code: str) -> Label:
-    """Return the name if the factor is ``C(column, ...)``, else None."""
-    argument = _first_argument(_tree(code), "C")
-    return None if argument is None else _name_of(argument)
+def class_column(code: str, namespace: Mapping[str, object] = {}) -> Label:
+    """Return the name if the factor is ``C(column, ...)`` or ``factor(column, ...)``, else None.
+
+    ``relevel`` keeps the column's values as classes too, and ``labels=`` does not.
+    """
+    node = _tree(code)
+    argument = _first_argument(node, "C")
+    if argument is not None:
+        return _name_of(argument)
+
+    from_r = r_functions_in(code, namespace).intersection(library.FACTORS)
+    if bare_column(code) is not None:
+        return None
+    while isinstance(node, ast.Call) and getattr(node.func, "id", None) in from_r:
+        has_labels = any(keyword.arg == "labels" for keyword in node.keywords)
+        if has_labels or len(node.args) not in (1, 2):
+            return None
+        node = node.args[0]
+    return _name_of(node)
+
+
+def r_functions_in(code: str, namespace: Mapping[str, object]) -> frozenset[str]:
+    """Return the functions of R that a factor calls, unless the caller has one of that name."""
+    _, called = names_in(code)
+    return frozenset(
+        name for name in called if name in library.FUNCTIONS and not callable(namespace.get(name))
+    )
+
+
+def outermost_function(code: str) -> str | None:
+    node = _tree(code)
+    return getattr(node.func, "id", None) if isinstance(node, ast.Call) else None
+
+
+def short_truths_in(code: str) -> list[str]:
+    """Return the ``T`` and ``F`` that are the values of named arguments, as in ``raw=T``."""
+    values = (node.value for node in ast.walk(_tree(code)) if isinstance(node, ast.keyword))
+    return [name for name in map(_name_of, values) if name in library.SHORT_TRUTHS]
 
 
 def names_in(code: str) -> tuple[list[Label], list[str]]:
@@ -218,7 +316,7 @@ def linear_constraints(constraints: object, names: Sequence[str]) -> tuple[np.nd
     return parsed.coefs, parsed.constants.ravel()
 
 
-def may_need_integers(code: str) -> bool:
+def may_need_integers(code: str, r_functions: frozenset[str]) -> bool:
     """Tell whether a factor may depend on its columns' own types, as smooth functions do not."""
     for node in ast.walk(_tree(code)):
         if isinstance(node, ast.Subscript | ast.BitAnd | ast.BitOr | ast.RShift | ast.LShift):
@@ -227,17 +325,19 @@ def may_need_integers(code: str) -> bool:
             return True
         if isinstance(node, ast.Attribute) and node.attr in _TYPED_IN_NUMPY:
             return True
-        if isinstance(node, ast.Call) and not _is_from_numpy_or_patsy(node.func):
+        if isinstance(node, ast.Call) and not _takes_doubles(node.func, r_functions):
             return True
     return False
 
 
-def _is_from_numpy_or_patsy(function: ast.expr) -> bool:
+def _takes_doubles(function: ast.expr, r_functions: frozenset[str]) -> bool:
+    """Tell a function of NumPy or patsy, or a smooth one of R's."""
     match function:
         case ast.Attribute(ast.Name("np")):
             return True
         case ast.Name(name):
-            return name in patsy.builtins.__all__
+            is_smooth = name in r_functions and name in (*library.SMOOTH, "poly", "ns")
+            return is_smooth or name in patsy.builtins.__all__
     return False
 
 

@@ -14,6 +14,7 @@ from surveymodels.data.columns.numbers import LONG_INTEGER, exact_zeros, is_sing
 from surveymodels.data.columns.rounding import DOUBLE, matched_to, precision_of
 from surveymodels.data.columns.table import Table
 from surveymodels.data.formula.term_constants import TermConstants
+from surveymodels.data.from_r.vectors import as_truths
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing, shown
 from surveymodels.persistence.plain import Plain, index_from, plain_index
@@ -119,7 +120,7 @@ class TermInputs:
         if self.keeps_types and name in self.integers and not (values % 1).any():
             is_long = np.abs(values).max(initial=0) >= LONG_INTEGER
             return pd.Series(table.column(name).tolist() if is_long else values.astype(np.int64))
-        return pd.Series(values == 1 if table.kind(name) == "boolean" else values)
+        return as_truths(values) if table.kind(name) == "boolean" else pd.Series(values)
 
     def _as_compared(self, table: Table, name: Label) -> np.ndarray:
         """Return doubles that equal the term's constants and other columns if they do as typed."""

@@ -15,12 +15,11 @@ from patsy.splines import BS
 from patsy.state import Center, Standardize
 from scipy.interpolate import BSpline
 
+from surveymodels.data.from_r.bases import check_basis_size
+from surveymodels.data.from_r.learner import Learner
 from surveymodels.errors import DataWarning, warn
-from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, MAX_PARAMETERS, check_size
 from surveymodels.persistence.loaders import TRANSFORM
 from surveymodels.typing import Label
-
-_MAX_BASIS_ENTRIES = MAX_MATRIX_ENTRIES // 3  # a share of the limit, to leave memory for copies
 
 
 class Categorized(NamedTuple):
@@ -74,18 +73,13 @@ class LearnedTransforms:
         ``freq`` says how many units each row stands for.
         """
 
-        def repeated_by_frequency(value: ArrayLike) -> object:
-            if freq is None or np.shape(value)[:1] != freq.shape:
-                return value
-            return np.repeat(np.asarray(value), freq.astype(np.intp), axis=0)
-
-        def learn(kind: type, /, *args: ArrayLike, **kwargs: ArrayLike) -> object:
-            transform = kind()
-            _check_spline_size(transform, args, kwargs)
-            transform.memorize_chunk(*map(repeated_by_frequency, args), **kwargs)
-            transform.memorize_finish()
-            self.states.append(vars(transform))
-            return _transformed(transform, args, kwargs)
+        def learn(kind: type | Learner, /, *args: ArrayLike, **kwargs: ArrayLike) -> object:
+            if isinstance(kind, Learner):
+                state = kind.learn(freq, *args, **kwargs)
+            else:
+                state = _memorized(kind(), freq, args, kwargs)
+            self.states.append(state)
+            return _applied(kind, state, args, kwargs)
 
         return _with_transforms_bound(scope, learn)
 
@@ -93,12 +87,59 @@ class LearnedTransforms:
         """Bind the transforms in ``scope`` so that they reuse what was learned."""
         states = iter(self.states)
 
-        def replay(kind: type, /, *args: object, **kwargs: object) -> object:
-            transform = kind()
-            vars(transform).update(next(states))
-            return _transformed(transform, args, kwargs)
+        def replay(kind: type | Learner, /, *args: object, **kwargs: object) -> object:
+            return _applied(kind, next(states), args, kwargs)
 
         return _with_transforms_bound(scope, replay)
+
+
+def _memorized(
+    transform: Any, freq: np.ndarray | None, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> dict[str, object]:
+    """Let one of patsy's transforms learn from the units that have a value; return its state."""
+
+    def repeated_by_frequency(value: ArrayLike) -> object:
+        if freq is None or np.shape(value)[:1] != freq.shape:
+            return value
+        return np.repeat(np.asarray(value), freq.astype(np.intp), axis=0)
+
+    _check_spline_size(transform, args, kwargs)
+    is_present = _present_rows(transform, args)
+    if is_present is not None:
+        args = [args[0][is_present], *args[1:]]
+        freq = None if freq is None else freq[is_present]
+    transform.memorize_chunk(*map(repeated_by_frequency, args), **kwargs)
+    transform.memorize_finish()
+    return vars(transform)
+
+
+def _present_rows(transform: object, args: Sequence[Any]) -> np.ndarray | None:
+    """Mark the rows with a value, if a built-in transform is given a column that lacks some."""
+    is_built_in = type(transform).__module__.startswith(("patsy.", "surveymodels."))
+    if is_built_in and args and isinstance(args[0], pd.Series) and args[0].hasnans:
+        return args[0].notna().to_numpy()
+    return None
+
+
+def _applied(
+    kind: type | Learner, state: dict[str, object], args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> object:
+    """Apply a transform that has learned; a row with no value gets none."""
+    if isinstance(kind, Learner):
+        return kind.apply(state, *([kwargs["x"]] if "x" in kwargs else args))
+    transform = kind()
+    vars(transform).update(state)
+    is_present = _present_rows(transform, args)
+    if is_present is None:
+        return _transformed(transform, args, kwargs)
+
+    x = args[0]
+    if not is_present.any():  # which no spline takes
+        return np.full(len(x), np.nan)
+    present = np.asarray(_transformed(transform, [x[is_present], *args[1:]], kwargs))
+    values = np.full((len(x), *present.shape[1:]), np.nan)
+    values[is_present] = present
+    return pd.Series(values, x.index) if values.ndim == 1 else values
 
 
 def _transformed(transform: Any, args: Sequence[object], kwargs: Mapping[str, object]) -> object:
@@ -123,11 +164,7 @@ def _check_spline_size(
     else:
         return
 
-    remedy = "Give the spline fewer degrees of freedom."
-    check_size("The columns of a spline", width, MAX_PARAMETERS, remedy)
-    n_rows = np.shape(args[0])[0] if args else 0
-    entries = float(n_rows) * width
-    check_size("Rows times the columns of a spline", entries, _MAX_BASIS_ENTRIES, remedy)
+    check_basis_size(np.shape(args[0])[0] if args else 0, width)
 
 
 def _with_transforms_bound(
@@ -137,6 +174,8 @@ def _with_transforms_bound(
 
     def bind(value: object) -> object:
         kind = getattr(value, TRANSFORM, None) if callable(value) else None
+        if isinstance(value, Learner):
+            kind = value
         if kind is None:
             return value
         return lambda *args, **kwargs: call(kind, *args, **kwargs)

@@ -1,4 +1,4 @@
-"""Conditions on rows, in the language of ``DataFrame.query``, with a value for unknown."""
+"""Conditions on rows, in the language of ``DataFrame.query`` or of R, with a value for unknown."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from surveymodels.data.columns.labels import label_key
 from surveymodels.data.columns.table import Table
+from surveymodels.data.from_r.expressions import as_python
 from surveymodels.data.namespace import caller_namespace
 from surveymodels.data.query.column_values import truth_values
 from surveymodels.data.query.comparisons import comparable
@@ -24,7 +25,6 @@ from surveymodels.typing import Column, Label
 # Prefixes that make Python names of ``@name`` and of a name in backticks.
 _OUTER = "_outer_"
 _QUOTED = "_quoted_"
-_PYTHON_FOR = {"@": _OUTER, "&": " and ", "|": " or "}
 _TEXT = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _PROBE_ROWS = 20  # of each answer, on which a user's function is tried again
 
@@ -64,16 +64,16 @@ class Condition:
     def _parse(self) -> ast.expr:
         """Return the syntax tree of the text, once the query's own signs are made Python."""
 
-        def as_python(match: re.Match[str]) -> str:
+        def as_identifier(match: re.Match[str]) -> str:
             token = match.group()
             if token.startswith("`"):
                 identifier = f"{_QUOTED}{len(self._identifiers)}"
                 return self._identifiers.setdefault(token[1:-1], identifier)
-            return _PYTHON_FOR.get(token, token)
+            return _OUTER if token == "@" else token
 
-        code = re.sub(rf"{_TEXT}|`[^`]*`|[@&|]", as_python, self.text)
+        code = as_python(re.sub(rf"{_TEXT}|`[^`]*`|@", as_identifier, self.text))
         try:
-            tree = ast.parse(f"({code.strip()}\n)", mode="eval").body
+            tree = ast.parse(f"({code})", mode="eval").body
         except SyntaxError as error:
             raise SurveyError(f"The condition {self.text!r} cannot be evaluated: {error}") from None
         for node in ast.walk(tree):
@@ -93,7 +93,9 @@ class Condition:
         for text, identifier in self._identifiers.items():
             spelling = text if text in columns else unicodedata.normalize("NFKC", text)
             columns[identifier] = columns.get(spelling, text)
-        return {name: columns[name] for name in _names(self._tree) if name in columns}
+        attributes = (node for node in ast.walk(self._tree) if isinstance(node, ast.Attribute))
+        names = [*_names(self._tree), *map(ast.unparse, attributes)]  # as in R, with dots
+        return {name: columns[name] for name in names if name in columns}
 
     def __call__(self, table: Table) -> np.ndarray:
         try:

@@ -8,26 +8,40 @@ import itertools
 import operator
 from collections.abc import Callable, Mapping
 from datetime import datetime
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from surveymodels.data.columns.table import Table, no_such_column
+from surveymodels.data.from_r import library, vectors
+from surveymodels.data.from_r.expressions import IS_IN, typed_name
 from surveymodels.data.query.column_values import read_column, truth_values
 from surveymodels.data.query.comparisons import comparable, compared, stands_for_missing, typed_like
 from surveymodels.typing import Column, Label
 
+
+def _on_counts(function: Callable[..., object]) -> Callable[..., object]:
+    """Return an arithmetic operation in which truth values count as 0 and 1."""
+    return lambda *operands: function(*map(vectors.as_count, operands))
+
+
+def _power(base: Any, exponent: Any) -> object:
+    """Raise to a power; between truth values, ^ is Python's exclusive or."""
+    if _dtype_kind(base) == _dtype_kind(exponent) == "b":
+        return base ^ exponent
+    return (base * 1.0) ** exponent  # integers would overflow
+
+
 _OPERATORS: dict[type, Callable[..., object]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
+    ast.Add: _on_counts(operator.add),
+    ast.Sub: _on_counts(operator.sub),
     ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
+    ast.Div: _on_counts(operator.truediv),
     ast.FloorDiv: operator.floordiv,
     ast.Mod: operator.mod,
-    ast.Pow: lambda base, power: (base * 1.0) ** power,  # integers would overflow
-    ast.BitXor: operator.xor,
+    ast.Pow: _power,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
     ast.And: operator.and_,
@@ -38,9 +52,12 @@ _MIRRORED = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
 _FUNCTIONS = {"Timestamp": pd.Timestamp, "datetime": datetime} | {
     name: value for name, value in vars(np).items() if isinstance(value, np.ufunc)
 }
+_FUNCTIONS |= library.ROW_BY_ROW
+_CONSTANTS = library.CONSTANTS | {"inf": np.inf}
 
 # The functions whose result may be known although what they read is missing.
 _ASK_FOR_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite"}
+_ASK_FOR_MISSING |= library.SEE_MISSING.keys()
 _MOVE_VALUES = {"shift", "ffill", "bfill", "interpolate", "transform"}
 _FILL = {"fillna", "nan_to_num", "combine_first", "replace", "where", "mask", "fmax", "fmin"}
 _HANDLE_MISSING = _ASK_FOR_MISSING | _MOVE_VALUES | _FILL
@@ -112,6 +129,8 @@ class Evaluation:
             case ast.Slice(lower, upper, step):
                 ends = [self._evaluate(end).data for end in (lower, upper, step)]
                 return Subexpression(slice(*ends))
+            case ast.Attribute() if ast.unparse(node) in self._columns:
+                return self._name(ast.unparse(node))
             case ast.Attribute():
                 return self._attribute(node)
             case ast.Subscript(owner, key):
@@ -122,9 +141,14 @@ class Evaluation:
                 value = self._evaluate(operand)
                 if isinstance(value.data, bool | np.bool_):
                     return Subexpression(not value.data)
+                if isinstance(node.op, ast.Not):
+                    value = self._as_booleans(value)
                 return self._from_truth(1 - self._to_truth(value))
             case ast.UnaryOp(op, operand):
                 return self._operation(_OPERATORS[type(op)], operand)
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as op, right):
+                joining = ast.And() if isinstance(op, ast.BitAnd) else ast.Or()
+                return self._and_or(joining, [self._evaluate(left), self._evaluate(right)])
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return self._operation(_OPERATORS[type(op)], left, right)
             case ast.BoolOp(op, items):
@@ -182,8 +206,8 @@ class Evaluation:
             values = index.get_level_values(levels[label]) if label in levels else index
             return Subexpression(values.to_series(index), np.zeros(len(index), dtype=bool))
 
-        if name in ("inf", "Inf"):
-            return Subexpression(np.inf)
+        if name in _CONSTANTS:
+            return Subexpression(_CONSTANTS[name])
         raise no_such_column(label, list(table.frame.columns), table.source)
 
     def _column_name(self, node: ast.expr) -> Label:
@@ -219,10 +243,20 @@ class Evaluation:
         match node:
             case ast.Call(ast.Attribute(column, "isin"), [listed], []):
                 return self._comparison(column, ast.In(), listed)
+            case ast.Call(ast.Name(name), [column, listed]) if name == IS_IN:
+                return self._is_in(column, listed)
+            case ast.Call(ast.Name(library.AS_NUMERIC), [column]) if self._is_categorical(column):
+                self._require_whole_table()  # a part may lack categories, which moves the codes
+                classes = self._table.labels(self._column_name(column)).to_series()
+                return self._derived(
+                    vectors.as_numeric(classes.set_axis(self._index)), self._evaluate(column)
+                )
         name = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
         function = self._function(node.func)
         args = [self._evaluate(arg) for arg in node.args]
-        keywords = {str(keyword.arg): self._evaluate(keyword.value) for keyword in node.keywords}
+        keywords = {
+            str(keyword.arg): self._keyword_value(keyword.value) for keyword in node.keywords
+        }
 
         owner = getattr(function.data, "__self__", None)
         arg_data = [_with_missing(arg) if name in _ASK_FOR_MISSING else arg.data for arg in args]
@@ -243,13 +277,34 @@ class Evaluation:
         choice = args[:1] if name in ("where", "mask") else []  # the condition that it chooses by
         return self._derived(returned, all_known, *choice)
 
+    def _keyword_value(self, node: ast.expr) -> Subexpression:
+        if (
+            isinstance(node, ast.Name)
+            and node.id in library.SHORT_TRUTHS.keys() - self._columns.keys()
+        ):
+            return Subexpression(library.SHORT_TRUTHS[node.id])
+        return self._evaluate(node)
+
+    def _is_categorical(self, node: ast.expr) -> bool:
+        name = self._column_name(node)
+        return name is not None and isinstance(self._table.column(name).dtype, pd.CategoricalDtype)
+
+    def _is_in(self, column: ast.expr, listed: ast.expr) -> Subexpression:
+        """R's ``%in%``, which is never unknown: a missing value is in a list only beside NA."""
+        found = self._comparison(column, ast.In(), listed)
+        if found.unknown is None:
+            return found
+        lists_missing = bool(np.any(pd.isna(self._evaluate(listed).data)))
+        return self._from_truth(np.where(found.unknown, lists_missing, self._to_truth(found)))
+
     def _function(self, node: ast.expr) -> Subexpression:
         """Return what is called: a method, a function of the caller's, or a built-in one."""
         if not isinstance(node, ast.Name) or node.id in self._outer:
             return self._evaluate(node)
         name = node.id
         if name not in _FUNCTIONS:
-            raise TypeError(f"{name}() is not known. Write @{name}() for a function of yours.")
+            typed = typed_name(name)
+            raise TypeError(f"{typed}() is not known. Write @{typed}() for a function of yours.")
         return Subexpression(_FUNCTIONS[name])
 
     def _and_or(self, op: ast.boolop, operands: list[Subexpression]) -> Subexpression:

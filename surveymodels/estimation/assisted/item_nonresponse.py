@@ -43,7 +43,7 @@ def predictable_rows(
 ) -> tuple[np.ndarray, RowSource] | None:
     """Return all the rows that can be predicted, and their matrix, if more than were ``fitted``."""
     keep = among.copy()
-    for name in predictors.columns:
+    for name in predictors.needed_columns:
         keep &= ~table.missing(name)
     for factor in predictors.factors.values():
         if factor.levels is not None and factor.name in factor.columns:

@@ -16,17 +16,9 @@ from surveymodels.errors.messages import listing, shown
 from surveymodels.fitting.survival.risk_sets import FollowUp
 from surveymodels.inference import follow_up
 from surveymodels.models.specification.frame import ModelFrame, read_frame
-from surveymodels.models.specification.inputs import ModelInput, terms_of
+from surveymodels.models.specification.inputs import ModelInput
 from surveymodels.models.specification.recast import recast
 from surveymodels.typing import Column, Columns, Label
-
-# Functions that R's coxph takes in a formula, and what to do instead.
-_R_FUNCTIONS = {
-    "Surv": "Put the time alone left of the ~, and pass status= and entry=.",
-    "strata": "Pass baseline= for separate baseline hazards.",
-    "cluster": "Name the clusters in the design, as psu=.",
-    "offset": "SurveyCox takes no offset.",
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,10 +35,10 @@ def read_cox_frame(
     source: ModelInput, status: Column, entry: Column, baseline: Columns
 ) -> CoxFrame:
     """Read the covariates, the follow-up and the baseline groups of the rows that have them all."""
-    _refuse_r_terms(source)
     if status is None:
         raise SurveyError(
-            "SurveyCox needs status=: a column of 1 for an event and 0 for censoring."
+            "SurveyCox needs status=: a column of 1 for an event and 0 for censoring. A formula "
+            "may give it instead, as Surv(time, status)."
         )
     columns: dict[str, Column] = {"status": status}
     if entry is not None:
@@ -75,16 +67,6 @@ def read_cox_frame(
         status_name=names["status"],
         entry_name=names.get("entry"),
     )
-
-
-def _refuse_r_terms(source: ModelInput) -> None:
-    """Refuse R's ``Surv()``, ``strata()`` and the like, unless the caller has such a function."""
-    codes = [code for term in terms_of(source.right_side) for code in term]
-    for code in [source.outcome, *codes]:
-        _, functions = syntax.names_in(code)
-        for function in functions:
-            if function in _R_FUNCTIONS and function not in source.namespace:
-                raise SurveyError(f"The term {code!r} is R's. {_R_FUNCTIONS[function]}")
 
 
 def _by_baseline_role(columns: Sequence[Column]) -> dict[str, Column]:

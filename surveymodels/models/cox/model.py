@@ -22,6 +22,7 @@ from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.estimating import SurveyEstimatingModel
 from surveymodels.models.base.fit_options import FitOptions
 from surveymodels.models.cox.frame import CoxFrame, read_cox_frame
+from surveymodels.models.cox.r_terms import read_r_terms
 from surveymodels.models.cox.results import CoxResults
 from surveymodels.models.cox.specification import CoxSpecification
 from surveymodels.models.specification.inputs import ModelInput
@@ -36,7 +37,8 @@ class SurveyCox(SurveyEstimatingModel):
     """Cox's proportional hazards model, fitted by the weighted partial likelihood.
 
     There is no intercept: the baseline hazard takes its place. The results add
-    ``hazard_ratios()``, ``proportional_hazards_test()`` and ``predict_survival()``.
+    ``hazard_ratios()``, ``proportional_hazards_test()`` and ``predict_survival()``. A formula may
+    give ``status``, ``entry`` and ``baseline`` as in R, with ``Surv()`` and ``strata()``.
 
     Parameters
     ----------
@@ -86,12 +88,9 @@ class SurveyCox(SurveyEstimatingModel):
 
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, Columns]) -> CoxFrame:
-        return read_cox_frame(
-            source,
-            status=options.get("status"),
-            entry=options.get("entry"),
-            baseline=options.get("baseline"),
-        )
+        given = {name: options.get(name) for name in ("status", "entry", "baseline")}
+        source, arguments = read_r_terms(source, given)
+        return read_cox_frame(source, **arguments)
 
     def _specify(self) -> CoxSpecification:
         """Specify the weighted partial likelihood, with risk sets within each baseline group.

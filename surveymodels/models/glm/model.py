@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Self, Unpack, cast
+from typing import Any, Self, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from statsmodels.genmod import families
 
 from surveymodels.data.columns.labels import Labels
+from surveymodels.data.formula import syntax
 from surveymodels.design.base import Design
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing
@@ -27,17 +28,26 @@ from surveymodels.models.areas.model import ModelWithAreas
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.fit_options import FitOptions
 from surveymodels.models.glm.family import FittedFamily
+from surveymodels.models.glm.family_names import FamilyLike, read_family
 from surveymodels.models.glm.results import AreaGLMResults, GLMResults
 from surveymodels.models.glm.specification import AreaGLMSpecification, GLMSpecification
+from surveymodels.models.glm.trials import (
+    TrialsFrame,
+    has_two_columns,
+    proportion_and_trials,
+    read_cbind,
+)
 from surveymodels.models.specification.frame import (
     OFFSET_ROLES,
     ModelFrame,
     Outcome,
+    offset_coefficients,
     read_with_offsets,
 )
 from surveymodels.models.specification.indexed import class_places, collapse_to_patterns
 from surveymodels.models.specification.inputs import ModelInput
 from surveymodels.models.specification.parameters import Parameters
+from surveymodels.models.specification.recast import recast
 from surveymodels.models.specification.specification import RatioName
 from surveymodels.persistence.freezing import snapshot
 from surveymodels.persistence.later_refusals import refuse_unless_loading
@@ -62,26 +72,27 @@ class SurveyGLM(ModelWithAreas):
 
     A two-level text or categorical outcome is 1 for its last level. The Gaussian family gives
     linear GREG; with three or more classes it fits each class indicator. A binomial ``endog`` may
-    be two columns, of successes and failures.
+    be two columns, of successes and failures, which a formula writes as ``cbind(a, b)``.
 
     Parameters
     ----------
     endog, exog, design, population, weighted
         As in :class:`SurveyLikelihoodModel`.
-    family : statsmodels family, optional
-        The default is Gaussian. No quasi-family is needed: variances come from the design. The
+    family : statsmodels family, its class, or str, optional
+        The default is Gaussian. Text is as in R: "poisson", or "quasibinomial(link='probit')". A
+        quasi-family is the same as its plain one, since variances come from the design. The
         model keeps a copy, and follows its link and its ``variance``, which may be your own.
     offset, exposure : column, optional
         Added to the linear predictor; exposure as its logarithm, with a log link. Give a
-        column name to predict for other rows or a population.
+        column name, or the term ``offset(...)``, to predict for other rows or a population.
     var_weights : column, optional
         One over the relative variance of each unit, as in statsmodels. Not sampling weights.
 
     Examples
     --------
-    >>> import statsmodels.api as sm, surveymodels as sv
+    >>> import surveymodels as sv
     >>> design = sv.SurveyDesign(sv.datasets.load_api().stratified, strata="stype", fpc="fpc")
-    >>> model = sv.SurveyGLM.from_formula("awards ~ ell", design, family=sm.families.Binomial())
+    >>> model = sv.SurveyGLM.from_formula("awards ~ ell", design, family="binomial")
     >>> model.fit().params.round(3).to_dict()
     {'Intercept': 0.548, 'ell': 0.001}
     """
@@ -95,7 +106,7 @@ class SurveyGLM(ModelWithAreas):
         self,
         endog: Column,
         exog: ArrayLike | None = None,
-        family: families.Family | None = None,
+        family: FamilyLike = None,
         *,
         design: Design | None = None,
         population: PopulationLike | None = None,
@@ -104,26 +115,35 @@ class SurveyGLM(ModelWithAreas):
         exposure: Column = None,
         var_weights: Column = None,
     ) -> None:
-        self.family = families.Gaussian() if family is None else snapshot(family)
-        _check_is_family(self.family)
-        self._has_trials = isinstance(self.family, families.Binomial) and _has_two_columns(endog)
+        self.family = read_family(family)
+        self._has_trials = isinstance(self.family, families.Binomial) and has_two_columns(endog)
         if self._has_trials:
-            endog, var_weights = _proportion_and_trials(endog, var_weights)
+            endog, var_weights = proportion_and_trials(endog, var_weights)
 
         self._options = {"offset": offset, "exposure": exposure, "var_weights": var_weights}
         super().__init__(endog, exog, design=design, population=population, weighted=weighted)
-        if var_weights is None:
-            self.var_weights = np.ones(len(self._frame.rows))
-        else:
+        self._has_trials |= isinstance(self._frame, TrialsFrame)
+        if self._has_var_weights:
             self.var_weights = _read_var_weights(self._frame)
+        else:
+            self.var_weights = np.ones(len(self._frame.rows))
         self._specification = self._specify()
 
+    @property
+    def _has_var_weights(self) -> bool:
+        return self._has_trials or self._options["var_weights"] is not None
+
     @classmethod
-    def _read(cls, source: ModelInput, options: Mapping[str, Column]) -> ModelFrame:
+    def _read(cls, source: ModelInput, options: Mapping[str, Any]) -> ModelFrame:
         columns = {role: options[role] for role in _COLUMN_ROLES if options.get(role) is not None}
-        return read_with_offsets(
+        counts = syntax.arguments_of(source.outcome, "cbind", source.namespace)
+        if counts is not None:
+            _check_takes_cbind(source.outcome, options)
+            source, columns["var_weights"] = read_cbind(source, counts)
+        frame = read_with_offsets(
             source, columns, count_equations=_count_equations, may_be_sparse=True
         )
+        return frame if counts is None else recast(frame, TrialsFrame)
 
     def _specify(self) -> GLMSpecification:
         """Specify the family's quasi-likelihood, with one linear predictor or one for each class.
@@ -141,7 +161,7 @@ class SurveyGLM(ModelWithAreas):
             _check_takes_area_effect(family)
 
         parameters, predictors = _parameters_and_predictors(frame, kernel)
-        precision = None if self._options["var_weights"] is None else self.var_weights.copy()
+        precision = self.var_weights.copy() if self._has_var_weights else None
         likelihood = _likelihood(frame, predictors, kernel, precision)
         if kernel.width == 1:
             likelihood.dispersion = _rough_dispersion(frame, family) * self.var_weights.mean()
@@ -195,29 +215,11 @@ class SurveyGLM(ModelWithAreas):
 # Reading the arguments
 
 
-def _check_is_family(family: object) -> None:
-    if not isinstance(family, families.Family):
-        raise TypeError(f"family must be an instance like sm.families.Binomial(), not {family!r}.")
-
-
-def _has_two_columns(endog: Column) -> bool:
-    return np.shape(cast(ArrayLike, endog))[1:] == (2,)
-
-
-def _proportion_and_trials(counts: Column, var_weights: Column) -> tuple[Column, Column]:
-    """Turn columns of successes and failures into an outcome and its ``var_weights``."""
-    table = pd.DataFrame(counts).astype(np.dtype(float))
-    trials = pd.Series(table.to_numpy().sum(axis=1), table.index)
-    if var_weights is not None or (table.to_numpy() < 0).any() or (trials == 0).any():
-        raise SurveyError(
-            "Two columns of endog are successes and failures: none may be negative, every row "
-            "needs a trial, and var_weights must be left out."
-        )
-    name = table.columns[0] or "y"  # an array's first column is labelled 0
-    proportion = (table.iloc[:, 0] / trials).rename(name)
-    if isinstance(counts, pd.DataFrame):
-        return proportion, trials
-    return proportion.to_numpy(), trials.to_numpy()
+def _check_takes_cbind(outcome: str, options: Mapping[str, Any]) -> None:
+    if not isinstance(read_family(options.get("family")), families.Binomial):
+        raise SurveyError(f"{outcome!r} is successes and failures. Give family='binomial'.")
+    if options.get("var_weights") is not None:
+        raise SurveyError(f"The trials of {outcome!r} are its var_weights. Leave out var_weights=.")
 
 
 def _read_var_weights(frame: ModelFrame) -> np.ndarray:
@@ -301,10 +303,7 @@ def _parameters_and_predictors(
     """Give each linear predictor a parameter for each covariate, and its offsets a coefficient."""
     n_columns = frame.x.shape[1]
     places = class_places([np.arange(frame.n_covariates)] * kernel.width, n_columns)
-    offset_coefficients = np.zeros(n_columns)
-    for formula in range(1, len(frame.predictors.terms)):  # after the first, each is an offset
-        offset_coefficients[frame.predictors.formula_columns(formula)] += 1
-    constant = np.tile(offset_coefficients, kernel.width)
+    constant = np.tile(offset_coefficients(frame), kernel.width)
     predictors = replace(LinearPredictors.of(places), constant=constant).recentred(frame.x)
 
     if kernel.width == 1:

@@ -62,7 +62,7 @@ def input_of_formula(formula: Formula, design: Design) -> IVInput:
 
     if inside.rstrip().endswith("~"):
         inside += " 1"  # it then parses, and is refused for having too few instruments
-    left, right = syntax.parse(inside, list(source.table.frame.columns))
+    left, right = syntax.parse(inside, list(source.table.frame.columns), left_is_outcome=False)
     endogenous = [term for term in left if term]  # any intercept, (), is that of the outside
     instruments = [term for term in right if term]
     if not endogenous:
@@ -148,7 +148,8 @@ def read_iv_frame(source: IVInput) -> IVFrame:
     # The instruments have their own encoder, so that a prediction does not ask for them.
     z_encoder = Predictors.of_terms(_z_terms(source), source.table, source.namespace)
     frame = read_frame(
-        replace(source, right_side=_regressor_side(source)), other_columns=z_encoder.columns
+        replace(source, right_side=_regressor_side(source)),
+        other_factors=list(z_encoder.factors.values()),
     )
     _check_outcome(frame)
 

@@ -45,7 +45,7 @@ def formula_source(formula: Formula, design: Design) -> TableInput:
     table = sample_of(design).table
 
     def column_name(code: str) -> Label:
-        name = syntax.bare_column(code) or syntax.class_column(code)
+        name = syntax.bare_column(code) or syntax.class_column(code, formula.namespace)
         if name is None:
             raise SurveyError(f"A log-linear term is a column, not {code!r}. Compute it first.")
         return table.column(name).name

@@ -16,7 +16,7 @@ from surveymodels.data.columns.rounding import DOUBLE, as_typed, precision_of
 from surveymodels.data.columns.table import Table
 from surveymodels.data.formula import syntax
 from surveymodels.data.formula.factors import Factor
-from surveymodels.data.formula.predictors import LazyModelMatrix, Predictors, Side
+from surveymodels.data.formula.predictors import LazyModelMatrix, Predictors, Side, columns_read
 from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.samples.sample import Sample
@@ -94,6 +94,7 @@ class ModelFrame:
     # The other data columns that every row used has, such as an offset or a status. They are in
     # the order in which the model named them to ``read_frame``.
     other_columns: Sequence[Label] = field(default=(), kw_only=True)
+    offset_terms: Sequence[str] = field(default=(), kw_only=True)  # the code within each offset()
 
     @property
     def sample(self) -> Sample:
@@ -125,10 +126,15 @@ class ModelFrame:
         return self.predictors.names[: self.n_covariates]
 
 
-def complete_rows(source: ModelInput, columns: Sequence[Label]) -> tuple[np.ndarray, list[str]]:
+def complete_rows(
+    source: ModelInput, columns: Sequence[Label], factors: Sequence[Factor] = ()
+) -> tuple[np.ndarray, list[str]]:
     """Return the positions of the rows with weight and no missing value, and remarks on others."""
     sample = sample_of(source.design)
-    missing = {name: source.table.missing(name) for name in columns}
+    missing: dict[Label, np.ndarray] = {}
+    for factor in factors:
+        missing |= factor.prepare(source.table, sample.active, sample.repeats)
+    missing |= {name: source.table.missing(name) for name in columns}
     if source.missing in ("raise", "none"):
         remedy = "Fill it in, or pass missing='drop'."
         for name, is_missing in missing.items():
@@ -147,6 +153,7 @@ def read_frame(
     formulas: Sequence[Formula] = (),
     offsets: Sequence[str] = (),
     other_columns: Sequence[Label] = (),
+    other_factors: Sequence[Factor] = (),
     outcome_may_be_missing: bool = False,
     count_equations: Callable[[Outcome], int] | None = None,
     formulas_are_separate: bool = False,
@@ -165,12 +172,14 @@ def read_frame(
         The code of each offset, such as ``"np.log(enroll)"``.
     other_columns : list of labels
         Other data columns that a row must have to be used.
+    other_factors : list of Factor
+        Other factors, such as instruments, that must have a value in a row for it to be used.
     outcome_may_be_missing : bool
         Keep the rows that have no outcome, as a model of nonresponse does.
     count_equations : function, optional
         Gives the number of sets of coefficients that an outcome takes, so that too many are
         refused before the matrix is built.
-    side_by_side : bool
+    formulas_are_separate : bool
         The columns of ``formulas`` are separate matrices, and do not count as covariates.
     may_be_sparse : bool
         The model can be fitted to a sparse matrix, or to one that is built in blocks of rows.
@@ -180,12 +189,13 @@ def read_frame(
     predictors = Predictors.of_terms(terms, source.table, namespace)
     outcome_factor = Factor(source.outcome, source.table, namespace)
 
-    needed = [] if outcome_may_be_missing else list(outcome_factor.columns)
-    needed += [*predictors.columns, *other_columns]
-    if source.area is not None:
-        needed.append(source.area)
-    rows, remarks = complete_rows(source, _distinct(needed))
-    table = source.table.select(_distinct([*outcome_factor.columns, *needed]), rows)
+    factors = [] if outcome_may_be_missing else [outcome_factor]
+    factors += [*predictors.factors.values(), *other_factors]
+    needed = [*other_columns] if source.area is None else [*other_columns, source.area]
+    rows, remarks = complete_rows(source, needed, factors)
+    other_columns = [*other_columns, *columns_read(other_factors)]
+    read = [*outcome_factor.columns, *predictors.columns, *other_columns, *needed]
+    table = source.table.select(_distinct(read), rows)
 
     sample = sample_of(source.design)
     freq = sample.repeats_in(rows)
@@ -222,8 +232,9 @@ def read_with_offsets(
 ) -> ModelFrame:
     """Read a frame with further numeric columns, which ``columns`` gives by their roles.
 
-    An offset and an exposure join the model matrix. The frame lists them all in
-    ``other_columns``, in the order given. The ``options`` are those of :func:`read_frame`.
+    An offset, with any terms ``offset(...)`` added to it, and an exposure join the model matrix.
+    The frame lists the columns in ``other_columns``, in the order given. The ``options`` are those
+    of :func:`read_frame`.
     """
     table = source.table
     names = {role: _column_name(column, role, table) for role, column in columns.items()}
@@ -231,12 +242,39 @@ def read_with_offsets(
     if numbers:
         source = replace(source, table=table.with_columns(numbers))
 
-    offsets = [
-        code.format(syntax.quoted(names[role]))
+    codes = {
+        role: code.format(syntax.quoted(names[role]))
         for role, code in OFFSET_ROLES.items()
         if role in names
-    ]
-    return read_frame(source, offsets=offsets, other_columns=list(names.values()), **options)
+    }
+    offset_terms: list[str] = []
+    if not isinstance(source.right_side, dict):
+        terms, offset_terms = syntax.split_offsets(source.right_side, source.namespace)
+        source = replace(source, right_side=terms)
+    if offset_terms:
+        addends = [*offset_terms, codes.pop("offset")] if "offset" in codes else offset_terms
+        codes = {"offset": syntax.sum_of(addends), **codes}
+
+    frame = read_frame(
+        source, offsets=list(codes.values()), other_columns=list(names.values()), **options
+    )
+    if offset_terms:
+        _check_is_one_column(frame.predictors, codes["offset"], offset_terms)
+    return replace(frame, offset_terms=tuple(offset_terms))
+
+
+def _check_is_one_column(predictors: Predictors, code: str, offset_terms: Sequence[str]) -> None:
+    (block,) = (block for block in predictors.blocks if block.term == (code,))
+    if block.width > 1:
+        raise SurveyError(f"The offset {listing(offset_terms)} must be one number for each row.")
+
+
+def offset_coefficients(frame: ModelFrame) -> np.ndarray:
+    """Return 1 for each offset among the columns of ``x``: each formula after the first is one."""
+    coefficients = np.zeros(frame.x.shape[1])
+    for formula in range(1, len(frame.predictors.terms)):
+        coefficients[frame.predictors.formula_columns(formula)] += 1
+    return coefficients
 
 
 def _column_name(column: Column, role: str, table: Table) -> str:

@@ -54,8 +54,8 @@ class ModelInput:
         left, right = syntax.parse(formula, list(table.frame.columns))
         if len(left) != 1 or len(left[0]) != 1:
             raise SurveyError(
-                f"{str(formula)!r} must have one outcome left of the ~. For successes out of "
-                "trials, model the proportion with var_weights=trials."
+                f"{str(formula)!r} must have one outcome left of the ~. Write I(a + b) for a sum, "
+                "or in a binomial SurveyGLM cbind(a, b) for successes and failures."
             )
         return cls(
             design=design,

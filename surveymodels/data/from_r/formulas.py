@@ -1,0 +1,143 @@
+"""Rewriting the operators between a formula's terms, from R's to patsy's.
+
+The code within a term stays as it was typed, since it names the coefficients.
+See "R's operators and functions", docs/input.md.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Sequence
+
+from surveymodels.data.from_r.tokens import (
+    COMPARISONS,
+    is_bracket,
+    positions_of,
+    split_at,
+    tokens_of,
+)
+
+Tokens = Sequence[str]
+
+_TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^"}
+# patsy cannot read these signs, or would space them out, so a name stands in for each.
+_STAND_INS = {
+    "%in%": "_r_in_",
+    "%%": "_r_modulo_",
+    "%/%": "_r_quotient_",
+    "^": "_r_power_",
+    "!": "_r_not_",
+}
+_PACKAGE = re.compile(r"\b(?:base|stats|splines|survival)::(?=[\w.]+\()")
+
+
+def as_patsy(formula: str, *, left_is_outcome: bool = True) -> str:
+    """Return a formula that patsy can split into terms; :func:`as_typed` restores their code."""
+    tokens = tokens_of(_PACKAGE.sub("", formula))
+    *left_sides, right = split_at(positions_of({"~"}, tokens)[:1], tokens)
+    rewrite_left = _outcome if left_is_outcome else _terms
+    return " ~ ".join([*map(rewrite_left, left_sides), _terms(right)]).strip()
+
+
+def as_typed(code: str) -> str:
+    """Return the code of a factor with R's signs in it, spaced as R prints them."""
+    for sign, stand_in in _STAND_INS.items():
+        code = re.sub(rf"{stand_in} ?", f"{sign} " if sign.startswith("%") else sign, code)
+        if sign == "^":
+            code = re.sub(r"""('[^']*'|"[^"]*")| ?\^(-?) ?""", _without_blanks, code)
+    if "{" not in code and "lambda" not in code:  # where Python has a colon of its own
+        code = re.sub(r"""('[^']*'|"[^"]*")|(?<=\d): (?=[-\d])""", _without_blanks, code)
+    return code
+
+
+def _without_blanks(match: re.Match[str]) -> str:
+    """Close up a sign; the first group is a text, which stays."""
+    return match[1] or match[0].replace(" ", "")
+
+
+def powers_of_one_term(formula: str) -> list[str]:
+    """Return each ``x^2`` among the terms, which crosses ``x`` with itself and so is ``x``."""
+    tokens = tokens_of(formula)
+    *_, right = split_at(positions_of({"~"}, tokens)[:1], tokens)
+    powers = []
+    for term in split_at(positions_of(_TERM_OPERATORS - {"^"}, right), right):
+        if "^" in term and not is_bracket(term[0]):
+            powers.append("".join(term))
+    return powers
+
+
+def _outcome(tokens: Tokens) -> str:
+    """Read the left side as one expression, but leave ``a + b``, which is two outcomes in patsy."""
+    if len(tokens) == 1 and _is_round(tokens[0]):
+        return _outcome(tokens_of(tokens[0][1:-1]))
+    is_list = _TERM_OPERATORS.intersection(tokens) <= {"+", ":"} and not _is_logical(tokens)
+    return _code(tokens) if is_list else _one_factor(tokens)
+
+
+def _terms(tokens: Tokens, is_product: bool = False) -> str:
+    """Rewrite terms and their operators; with ``is_product``, as one term of all their factors."""
+    signs = [
+        position
+        for position, token in enumerate(tokens)
+        if token in _TERM_OPERATORS or _is_nesting(tokens, position)
+    ]
+    first, *others = split_at(signs, tokens)
+    pieces = [_operand(first, is_product)]
+    for position, operand in zip(signs, others, strict=True):
+        sign = tokens[position]
+        is_nested = sign == "%in%"  # a %in% (b + c) is a:b:c
+        if is_nested or (is_product and sign in ("+", "*", "/")):
+            sign = ":"
+        pieces += ["**" if sign == "^" else sign, _operand(operand, is_product or is_nested)]
+    return " ".join(pieces)
+
+
+def _operand(tokens: Tokens, is_product: bool) -> str:
+    """Rewrite a factor, or a bracket of terms."""
+    if len(tokens) != 1 or not _is_round(tokens[0]):
+        return _one_factor(tokens)
+    inside = tokens_of(tokens[0][1:-1])
+    return _one_factor(inside) if _is_logical(inside) else f"({_terms(inside, is_product)})"
+
+
+def _is_nesting(tokens: Tokens, position: int) -> bool:
+    """Tell ``a %in% b`` of two terms from ``a %in% c(1, 2)``."""
+    following = tokens[position + 1 : position + 3]
+    lists_values = any(token.startswith("[") for token in following[:1])
+    lists_values |= len(following) == 2 and following[0] == "c" and _is_round(following[1])
+    return tokens[position] == "%in%" and not lists_values
+
+
+def _is_logical(tokens: Tokens) -> bool:
+    """Tell whether R takes some tokens as one truth value, whatever arithmetic is among them."""
+    if not COMPARISONS.isdisjoint(tokens) or "!" in tokens[:1]:
+        return True
+    joins_brackets = any(map(_is_round, tokens[:1])) and not {"&", "|"}.isdisjoint(tokens)
+    return joins_brackets or any(token[:1].isdigit() for token in _after("%in%", tokens))
+
+
+def _after(sign: str, tokens: Tokens) -> Tokens:
+    return [token for before, token in itertools.pairwise(tokens) if before == sign]
+
+
+def _one_factor(tokens: Tokens) -> str:
+    """Return code, within ``I()`` if patsy would otherwise take it apart."""
+    starts_with_bracket = any(map(_is_round, tokens[:1]))
+    if starts_with_bracket or not _TERM_OPERATORS.isdisjoint(tokens):
+        return f"I({_code(tokens)})"
+    return _code(tokens)
+
+
+def _code(tokens: Tokens) -> str:
+    pieces = []
+    for token in tokens:
+        if is_bracket(token):
+            pieces.append(f"{token[0]}{_code(tokens_of(token[1:-1]))}{token[-1]}")
+        else:
+            pieces.append(_STAND_INS.get(token) or re.sub(r"^(\d+)L$", r"\1", token))
+    return " ".join(pieces)
+
+
+def _is_round(token: str) -> bool:
+    return is_bracket(token) and token.startswith("(")
