@@ -15,11 +15,13 @@ from surveymodels.data.formula.predictors import Predictors
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import nearest
 from surveymodels.linalg.matrices import RowSource, dense
+from surveymodels.persistence.later_refusals import refuse_unless_loading
 from surveymodels.typing import Label
 
 Setting = Mapping[Label, object]  # a value for all rows, or one for each, by variable
 
 _ROUNDING = 1e-12  # of a cumulative share that is one half
+_JUMP = 0.01  # of a term's range; a smooth one moves a thousandth of this over a slope's step
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Covariates:
     def is_factor(self, name: Label) -> bool:
         """Tell whether the model takes a variable as classes, not as a number."""
         factors = self.encoder.factors.values()
-        is_classified = any(factor.levels is not None and factor.name == name for factor in factors)
+        is_classified = any(factor.classifies(name) for factor in factors)
         return is_classified or self.observed.kind(name) != "number"
 
     def set_to(self, setting: Setting) -> Self:
@@ -83,7 +85,7 @@ class Covariates:
         labels = self.observed.labels(name).observed() if self.is_factor(name) else None
         medians = np.zeros(domains.size)
         for domain in range(domains.size):
-            inside = domains.codes == domain
+            inside = (domains.codes == domain) & ~self.observed.missing(name)
             if labels is not None:  # the median of each indicator
                 level_weights = np.bincount(labels.codes[inside], weights[inside], labels.size)
                 medians[domain] = np.argmax(level_weights > weights[inside].sum() / 2)
@@ -94,6 +96,23 @@ class Covariates:
     def matrix(self, setting: Setting) -> RowSource:
         """Return the model matrix under a further setting."""
         return self.encoder.encode(self.set_to(setting).table)
+
+    def check_has_slope(self, name: Label, below: np.ndarray, above: np.ndarray) -> None:
+        """Refuse a variable in a term that has classes, or that jumps between two near values."""
+        for factor in self.encoder.factors.values():
+            if name not in factor.columns or factor.bare_column is not None:
+                continue
+            message = (
+                f"{name!r} enters through the steps of {factor.code!r}, so it has no slope. "
+                "List the other variables, and use predictive_margins() for this one."
+            )
+            if factor.levels is not None:
+                raise SurveyError(message)
+            lower = factor.evaluate(self.set_to({name: below}).table)
+            upper = factor.evaluate(self.set_to({name: above}).table)
+            spread = np.ptp(factor.evaluate(self.observed), axis=0)
+            if ((np.abs(upper - lower) > _JUMP * spread) & (spread > 0)).any():
+                refuse_unless_loading(message)
 
     def are_additive(self, names: set[Label]) -> bool:
         """Tell whether no column of the model matrix mixes these variables with others."""

@@ -93,12 +93,16 @@ class SurveyAdapter(SurveyLikelihoodModel):
         super().__init__(
             endog, exog, design=design, population=population, weighted=weighted, formulas=formulas
         )
+        offset_roles = list(offsets)
+        if self._frame.offset_terms and "offset" not in offsets:
+            offset_roles.insert(0, "offset")
+            check_takes_offsets(model, offset_roles)
         self._wrapped = WrappedModel(
             model,
             self._frame,
             outcome=pd.Series(self.endog, name=self.endog_names),
             further_matrices=list(formulas or {}),
-            offset_roles=list(offsets),
+            offset_roles=offset_roles,
             constants=constants,
         )
 
@@ -151,6 +155,7 @@ class SurveyAdapter(SurveyLikelihoodModel):
             predict = replace(predict_mean, which=which)
             return UserMean(predict, equation.to_public, values_per_row(predict, guess, frame.x))
 
+        given_offsets, _ = _offsets_and_constants(self._options)
         return Specification(
             parameters=wrapped.parameters(start.index),
             equation=equation,
@@ -162,7 +167,7 @@ class SurveyAdapter(SurveyLikelihoodModel):
                 "arguments": wrapped.scalar_arguments,
             },
             ratio_name=wrapped.ratio_name,
-            offsets=dict(zip(wrapped.offset_columns, frame.other_columns, strict=True)),
+            offsets=dict(zip(given_offsets, frame.other_columns, strict=True)),
             **self._identity(),
         )
 

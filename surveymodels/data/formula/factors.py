@@ -13,21 +13,15 @@ import pandas as pd
 import patsy
 
 from surveymodels.data.columns.labels import Labels, factorize, match, warn_of_lookalikes
-from surveymodels.data.columns.numbers import (
-    kind_of,
-    looks_numeric,
-    text_numbers_message,
-    to_numbers,
-)
+from surveymodels.data.columns.numbers import kind_of, to_numbers
 from surveymodels.data.columns.table import Table
 from surveymodels.data.formula import syntax
-from surveymodels.data.formula.compilation import R_SCOPE, compiled
 from surveymodels.data.formula.row_probe import FactorValues, RowProbe, same_values, take_rows
+from surveymodels.data.formula.term_code import TermCode
 from surveymodels.data.formula.term_constants import TermConstants
 from surveymodels.data.formula.term_inputs import TermInputs
 from surveymodels.data.formula.term_names import check_names
-from surveymodels.data.formula.transforms import Categorized, LearnedTransforms, builtin_names
-from surveymodels.data.from_r import library
+from surveymodels.data.formula.transforms import Categorized, LearnedTransforms
 from surveymodels.data.sample_rows import NeedsRows, SampleRows
 from surveymodels.errors import DataWarning, SurveyError, SurveyWarning, ignoring, warn
 from surveymodels.errors.limits import MAX_TABLE_CELLS
@@ -67,13 +61,13 @@ class Factor:
         self.code = code
         self.bare_column = syntax.bare_column(code)
         self.class_column = syntax.class_column(code, namespace)
-        self._r_functions = syntax.r_functions_in(code, namespace)
         self._refuse_random_term(table)
 
         read, called = syntax.names_in(code)
         self.columns = [name for name in read if name in table.frame.columns]
         check_names(code, table, namespace)
-        self._namespace = {name: namespace[name] for name in (*read, *called) if name in namespace}
+        used = {name: namespace[name] for name in (*read, *called) if name in namespace}
+        self._code = TermCode(code, used)
         self._refuse_outside_series(table)
 
         self._transforms = LearnedTransforms()
@@ -93,7 +87,7 @@ class Factor:
     def _refuse_outside_series(self, table: Table) -> None:
         """Refuse a Series that pandas would pair with other rows, as a term's are renumbered."""
         for name in set(syntax.operands_in(self.code)) - set(self.columns):
-            is_series = isinstance(self._namespace.get(str(name)), pd.Series)
+            is_series = isinstance(self._code.namespace.get(str(name)), pd.Series)
             if is_series and not table.frame.index.equals(pd.RangeIndex(len(table))):
                 raise SurveyError(f"In {self.code!r}, {name} is a Series. Make it a column first.")
 
@@ -104,6 +98,11 @@ class Factor:
             name for name in (self.bare_column, self.class_column, self.code) if name is not None
         )
 
+    def classifies(self, column: Label) -> bool:
+        """Tell whether the factor takes each value of a column as a class."""
+        is_whole = self.levels is not None and self.name == column
+        return is_whole or column in syntax.classified_columns(self.code, self._code.r_functions)
+
     @property
     def coding(self) -> object:
         """The contrast with which the factor is a covariate; None is patsy's default."""
@@ -112,12 +111,7 @@ class Factor:
     @property
     def needed_columns(self) -> list[Label]:
         """The columns without which a row has no value: none for a term such as ``is.na(x)``."""
-        return self.columns if self._r_functions.isdisjoint(library.SEE_MISSING) else []
-
-    @property
-    def _follows_r(self) -> bool:
-        """Whether the term is evaluated before any row leaves, and may itself be missing."""
-        return not self._r_functions <= library.SMOOTH.keys() | library.VECTORS.keys()
+        return [] if self._code.sees_missing else self.columns
 
     def prepare(
         self, table: Table, among: np.ndarray, freq: np.ndarray | None
@@ -127,7 +121,7 @@ class Factor:
         R's functions learn here, as they do in R: before rows leave for lack of other variables.
         """
         missing = {name: table.missing(name) for name in self.needed_columns}
-        if not self._follows_r:
+        if not self._code.follows_r:
             return missing
         rows = np.flatnonzero(among & ~any_missing(missing, len(table)))
         if not len(rows):
@@ -140,7 +134,7 @@ class Factor:
     def missing(self, table: Table) -> dict[Label, np.ndarray]:
         """Mark the rows that have no value, by the column or the term that is missing there."""
         missing = {name: table.missing(name) for name in self.needed_columns}
-        if not self._follows_r or self.class_column is not None:
+        if not self._code.follows_r or self.class_column is not None:
             return missing
         rows = np.flatnonzero(~any_missing(missing, len(table)))
         if not len(rows):
@@ -151,14 +145,12 @@ class Factor:
 
     def _gaps(self, values: FactorValues, rows: np.ndarray, size: int) -> dict[Label, np.ndarray]:
         is_missing = np.zeros(size, dtype=bool)
-        is_missing[rows] = (
-            values.codes < 0 if isinstance(values, Labels) else np.isnan(values).any(axis=1)
-        )
+        is_missing[rows] = _is_missing(values)
         return {self.code: is_missing}
 
     def _learn_inputs_and_transforms(self, table: Table, freq: np.ndarray | None) -> object:
         """Evaluate for the first time, and return the output of the factor's code."""
-        constants = TermConstants.of(self.code, self._namespace)
+        constants = TermConstants.of(self.code, self._code.namespace)
         self._inputs = replace(TermInputs.of(table, self.columns), constants=constants)
         self._inputs, self._transforms, output = self._best_attempt(table, freq)
         return output
@@ -169,12 +161,13 @@ class Factor:
             return self._learn_levels(self._bare_values(table), table)
 
         if self._is_prepared:
-            scope = self._transforms.replaying(self._scope())
-            output = self._run(self._read(self._inputs, table), scope, table)
+            scope = self._transforms.replaying(self._code.scope())
+            columns = self._read(self._inputs, table)
+            output = self._code.run(columns, scope, self._inputs, table.source)
         else:
             output = self._learn_inputs_and_transforms(table, freq)
         values = self._as_values(output, table)
-        if syntax.outermost_function(self.code) in self._r_functions:
+        if syntax.outermost_function(self.code) in self._code.r_functions:
             self.is_ordinal = bool(getattr(getattr(output, "dtype", None), "ordered", False))
         if self.class_column is None:
             self._probe = RowProbe(table, self.columns, values)
@@ -200,7 +193,7 @@ class Factor:
 
     def _outside_arrays(self) -> list[np.ndarray | pd.Series | pd.DataFrame]:
         kinds = np.ndarray, pd.Series, pd.DataFrame
-        entries = (entry for value in self._namespace.values() for entry in values_in(value))
+        entries = (entry for value in self._code.namespace.values() for entry in values_in(value))
         return [entry for entry in entries if isinstance(entry, kinds)]
 
     def _of_units(self, table: Table, freq: np.ndarray, of_rows: FactorValues) -> FactorValues:
@@ -226,7 +219,7 @@ class Factor:
         """Evaluate with doubles, which do not overflow, unless the columns' own types matter."""
         has_other_types = bool(self._inputs.integers or self._inputs.singles)
         types_may_matter = has_other_types and syntax.may_need_integers(
-            self.code, self._r_functions
+            self.code, self._code.r_functions
         )
         if not types_may_matter or self.class_column:
             return self._attempt(table, freq, keeps_types=False)
@@ -245,13 +238,14 @@ class Factor:
     def _attempt(self, table: Table, freq: np.ndarray | None, keeps_types: bool) -> _Attempt:
         inputs = replace(self._inputs, keeps_types=keeps_types)
         transforms = LearnedTransforms()
-        scope = transforms.learning(self._scope(), freq)
-        return _Attempt(inputs, transforms, self._run(self._read(inputs, table), scope, table))
+        scope = transforms.learning(self._code.scope(), freq)
+        output = self._code.run(self._read(inputs, table), scope, inputs, table.source)
+        return _Attempt(inputs, transforms, output)
 
     def _read(self, inputs: TermInputs, table: Table) -> dict[Label, pd.Series]:
         """Return the term's columns; for ``factor(column)``, the labels that new rows will have."""
         columns = inputs.read(table)
-        if self.class_column is not None and self._follows_r:
+        if self.class_column is not None and self._code.follows_r:
             columns[self.class_column] = table.labels(self.class_column).to_series()
         return columns
 
@@ -273,6 +267,8 @@ class Factor:
     def evaluate(self, table: Table) -> np.ndarray:
         """Return codes into the sample's levels, or a numeric matrix, for complete rows."""
         values: FactorValues
+        if self.levels is not None and not len(table):  # no value would show the type
+            return np.empty(0, dtype=np.intp)
         if self.levels is not None and self.name in self.columns:
             values = table.labels(self.name)
         elif self.bare_column is not None:
@@ -294,7 +290,7 @@ class Factor:
         self._inputs.check_like_sample(table)
         if self._probe is None:  # it was tried before it gave up its rows
             return self._replay(table)
-        can_change = bool(self._namespace)
+        can_change = bool(self._code.namespace)
         return self._probe.evaluate(table, self._replay, self.code, can_change)
 
     def plain(self, rows: SampleRows) -> Plain:
@@ -312,14 +308,14 @@ class Factor:
                 f"The term {self.code!r} gives a row a value that depends on other rows of the "
                 "sample. Use center(), standardize() or fixed constants."
             )
-        holders = [name for name, value in self._namespace.items() if rows.are_in(value)]
+        holders = [name for name, value in self._code.namespace.items() if rows.are_in(value)]
         if holders or rows.are_in(self._transforms):
             raise NeedsRows(
                 f"In the term {self.code!r}, {listing(holders) or 'a transform'} seems to hold "
                 "rows of the sample. Work out the numbers that it needs first, and use those."
             )
         plain["inputs"] = self._inputs.plain(self._probe.table)
-        plain["namespace"] = Namespace(self._namespace, self.code)
+        plain["namespace"] = Namespace(self._code.namespace, self.code)
         plain["transforms"] = self._transforms.states
         if not self._probe.is_matched(self._replay, Factor.from_plain(plain)._replay):  # noqa: SLF001
             raise NeedsRows(
@@ -338,15 +334,16 @@ class Factor:
     def _take(self, plain: Plain) -> None:
         self.code = plain["code"]
         self.bare_column = syntax.bare_column(self.code)
-        self._namespace = plain.get("namespace", {})
-        self.class_column = syntax.class_column(self.code, self._namespace)
-        self._r_functions = syntax.r_functions_in(self.code, self._namespace)
+        self._code = TermCode(self.code, plain.get("namespace", {}))
+        self.class_column = syntax.class_column(self.code, self._code.namespace)
         self.columns = plain["columns"]
         self.levels = index_from(plain["levels"])
         self._probe = None
         if "inputs" in plain:
             inputs = TermInputs.from_plain(self.columns, plain["inputs"])
-            self._inputs = replace(inputs, constants=TermConstants.of(self.code, self._namespace))
+            self._inputs = replace(
+                inputs, constants=TermConstants.of(self.code, self._code.namespace)
+            )
             self._transforms = LearnedTransforms(plain["transforms"])
 
     def _replay(self, *tables: Table) -> FactorValues:
@@ -359,13 +356,9 @@ class Factor:
                 name: pd.concat([inputs[name] for inputs in by_table], ignore_index=True)
                 for name in self.columns
             }
-        output = self._run(columns, self._transforms.replaying(self._scope()), tables[-1])
+        scope = self._transforms.replaying(self._code.scope())
+        output = self._code.run(columns, scope, self._inputs, tables[-1].source)
         return self._as_values(output, tables[0], n_rows=sum(map(len, tables)))
-
-    def _scope(self) -> dict[str, object]:
-        return (
-            library.CONSTANTS | library.SHORT_TRUTHS | R_SCOPE | builtin_names() | self._namespace
-        )
 
     def _bare_values(self, table: Table) -> FactorValues:
         """Return the numbers or the classes of a factor that is a plain column."""
@@ -392,44 +385,18 @@ class Factor:
         return values
 
     def _check_complete(self, values: FactorValues, table: Table) -> None:
-        remedy = _WIDEN_BREAKS if "cut" in self._r_functions else _FILL_IN
+        remedy = _WIDEN_BREAKS if "cut" in self._code.r_functions else _FILL_IN
         if isinstance(values, Labels):
-            table.refuse(values.codes < 0, self.code, "missing", remedy)
+            table.refuse(_is_missing(values), self.code, "missing", remedy)
         elif not np.isfinite(values.sum()):
+            if self._code.follows_r:
+                table.refuse(_is_missing(values), self.code, "missing", remedy)
             is_finite: np.ndarray = np.all(np.isfinite(values), axis=1)
             table.refuse(~is_finite, self.code, "not finite", remedy)
 
-    def _run(
-        self, columns: dict[Label, pd.Series], scope: dict[str, object], table: Table
-    ) -> object:
-        """Execute the factor's code on some columns; ``table`` only names their source."""
-        variables = {str(name): column for name, column in columns.items()}
-        code = compiled(self.code, self._r_functions, self._masks())
-        try:
-            return eval(code, {**scope, **variables, "Q": columns.get})
-        except Warning:
-            raise
-        except Exception as error:
-            for name, levels in self._inputs.levels.items():
-                if looks_numeric(levels):
-                    raise SurveyError(text_numbers_message(name, levels)) from error
-            raise SurveyError(
-                f"The term {self.code!r} fails on {table.source} (columns "
-                f"{listing(self.columns)}): {type(error).__name__}: {error}"
-            ) from error
-
-    def _masks(self) -> frozenset[str]:
-        """Return the caller's names that may be masks of bits, as in ``flags & MASK > 0``."""
-        if not self._inputs.integers:
-            return frozenset()
-        others = bool, np.bool_, np.ndarray, pd.Series
-        return frozenset(
-            name for name, value in self._namespace.items() if not isinstance(value, others)
-        )
-
     def _as_values(self, output: object, table: Table, n_rows: int | None = None) -> FactorValues:
         """Turn what the factor's code gave into classes, or into numbers as rows by columns."""
-        if self.class_column is not None and not self._follows_r:
+        if self.class_column is not None and not self._code.follows_r:
             return table.labels(self.class_column)
         data = cast(np.ndarray, output.data if isinstance(output, Categorized) else output)
         n_rows = len(table) if n_rows is None else n_rows
@@ -441,6 +408,12 @@ class Factor:
         if isinstance(output, Categorized) or kind_of(column) != "number":
             return factorize(column)
         return to_numbers(column)[:, None]
+
+
+def _is_missing(values: FactorValues) -> np.ndarray:
+    if isinstance(values, Labels):
+        return values.codes < 0
+    return np.asarray(np.isnan(values).any(axis=1))
 
 
 def any_missing(missing: Mapping[Label, np.ndarray], size: int) -> np.ndarray:

@@ -259,6 +259,16 @@ class Predictors:
         }
         return LazyModelMatrix(self.blocks, arrays, (len(table), len(self.names)))
 
+    def refuse_missing_in_terms(self, table: Table, columns: Sequence[Label]) -> None:
+        """Refuse a term such as ``is.na(x)`` that reads a missing value in one of some columns."""
+        for factor in self.factors.values():
+            for name in set(factor.columns).intersection(columns) - set(factor.needed_columns):
+                remedy = (
+                    f"A model of nonresponse needs each covariate itself, so add {factor.code!r} "
+                    "as a column, with design.assign()."
+                )
+                table.refuse(table.missing(name), name, "missing", remedy)
+
     def incomplete_rows(self, table: Table) -> np.ndarray:
         """Mark the rows of another frame that cannot be encoded, for a missing value."""
         of_terms = columns_read(self.factors.values())

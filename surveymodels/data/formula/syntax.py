@@ -13,9 +13,9 @@ import numpy as np
 import patsy
 
 from surveymodels.data.from_r import library
-from surveymodels.data.from_r.expressions import as_python
+from surveymodels.data.from_r.expressions import syntax_tree
 from surveymodels.data.from_r.formulas import as_patsy, as_typed, powers_of_one_term
-from surveymodels.data.from_r.tokens import positions_of, split_at, tokens_of
+from surveymodels.data.from_r.tokens import flat_tokens, positions_of, split_at, tokens_of
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import nearest
 from surveymodels.typing import Label
@@ -117,6 +117,13 @@ def split_area_effect(formula: str, columns: Sequence[Label]) -> tuple[str, Labe
     return f"{before} 1 {after}", area
 
 
+def split_at_bar(formula: str) -> list[str]:
+    """Split ``y ~ a | b`` at each bar that is right of the tilde and in no bracket."""
+    tokens = tokens_of(formula)
+    bars = [bar for bar in positions_of({"|"}, tokens) if "~" in tokens[:bar]]
+    return [" ".join(part) for part in split_at(bars, tokens)]
+
+
 def parse(
     formula: str, columns: Sequence[Label], *, left_is_outcome: bool = True
 ) -> tuple[list[Term], list[Term]]:
@@ -130,6 +137,8 @@ def parse(
     # As in R, a name may stand in backticks, hold dots, or be a word that Python reserves.
     names = rf"`[^`]+`|[^\W\d]\w*(?:\.\w+)+|\b(?:{_STATEMENT_WORDS})\b"
     text = re.sub(rf"{_QUOTED}|{names}", quote, one_line)
+    if "$" in flat_tokens(text):
+        raise SurveyError(f"In {str(formula)!r}, name each column alone, without its frame and $.")
     if any(_starts_with_intercept(text, term) for term in _bar_terms(text)):
         raise SurveyError(f"In {str(formula)!r}: {ONE_AREA_EFFECT}")
 
@@ -196,11 +205,6 @@ def split_offsets(
     return others, [arguments[0] for arguments in calls]
 
 
-def sum_of(codes: Sequence[str]) -> str:
-    """Return a numeric factor that adds some expressions, with truth values as 0 and 1."""
-    return f"I(0.0 + {' + '.join(f'({code})' for code in codes)})"
-
-
 def _spaced(code: str) -> str:
     """Return code with the blanks that it has as a term."""
     (term,) = patsy.ModelDesc.from_formula(as_patsy(f"0 + I({code})")).rhs_termlist
@@ -213,7 +217,7 @@ def _tree(code: str) -> ast.expr:
     if code == ".":
         raise SurveyError("A dot would include the weights and PSUs. Name the columns.")
     try:
-        return ast.parse(as_python(code), mode="eval").body
+        return syntax_tree(code).body
     except SyntaxError:
         raise SurveyError(
             f"The term {code!r} is neither R nor Python. If a column's name has spaces or signs, "
@@ -260,6 +264,18 @@ def class_column(code: str, namespace: Mapping[str, object] = {}) -> Label:
             return None
         node = node.args[0]
     return _name_of(node)
+
+
+def classified_columns(code: str, r_functions: frozenset[str]) -> list[Label]:
+    """Return the columns that ``factor`` and its kin, or ``interaction``, take as classes."""
+    arguments = []
+    for node in ast.walk(_tree(code)):
+        match node:
+            case ast.Call(ast.Name("interaction"), args) if "interaction" in r_functions:
+                arguments += args
+            case ast.Call(ast.Name(name), args) if name in r_functions & library.FACTORS.keys():
+                arguments += args[:1]
+    return [name for name in map(_name_of, arguments) if name is not None]
 
 
 def r_functions_in(code: str, namespace: Mapping[str, object]) -> frozenset[str]:

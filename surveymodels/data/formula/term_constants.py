@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.data.columns.rounding import DOUBLE, as_typed, precision_of, rounded_to
-from surveymodels.data.from_r.expressions import as_python
+from surveymodels.data.from_r.expressions import syntax_tree
 from surveymodels.persistence.excerpts import values_in
 
 _MOST_CUT_POINTS = 1000  # a longer array holds data
@@ -29,7 +29,7 @@ class TermConstants:
 
     @classmethod
     def of(cls, code: str, namespace: Mapping[str, object]) -> Self:
-        nodes = ast.walk(ast.parse(as_python(code), mode="eval"))
+        nodes = ast.walk(syntax_tree(code))
         literals = [node.value for node in nodes if isinstance(node, ast.Constant)]
         sizes = [value for value in literals if isinstance(value, float)]
         numbers = [*sizes, *(-size for size in sizes)]

@@ -32,6 +32,10 @@ def check_names(code: str, table: Table, namespace: Mapping[str, object]) -> Non
             )
     for name in read:
         is_defined = name in defined or name in constants
+        if name == "contr" and not is_defined and name not in columns:
+            raise SurveyError(
+                f"In {code!r}, write the contrast as Treatment, Sum, Helmert or Poly."
+            )
         if name not in columns and not (is_defined and reads_column):
             raise no_such_column(name, columns, table.source)
     if not reads_column:

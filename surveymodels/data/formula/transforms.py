@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
@@ -75,6 +76,7 @@ class LearnedTransforms:
 
         def learn(kind: type | Learner, /, *args: ArrayLike, **kwargs: ArrayLike) -> object:
             if isinstance(kind, Learner):
+                inspect.signature(kind.learn).bind(freq, *args, **kwargs)  # for a plain message
                 state = kind.learn(freq, *args, **kwargs)
             else:
                 state = _memorized(kind(), freq, args, kwargs)

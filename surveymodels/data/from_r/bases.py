@@ -41,7 +41,7 @@ def _finite(x: Any, freq: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
 
 def _whole(name: str, value: Any, least: int) -> int:
     if np.ndim(value) or value != int(value) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise SurveyError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
@@ -61,7 +61,7 @@ def _learn_poly(
         degree = others[0]
         others = ()
     if not all(map(np.ndim, others)):
-        raise ValueError("name its arguments, as in poly(x, degree=2, raw=TRUE).")
+        raise SurveyError("name its arguments, as in poly(x, degree=2, raw=TRUE).")
     degree = _whole("degree", degree, least=1)
     variables = [x, *others]
     check_basis_size(len(x), (degree + 1) ** len(variables))

@@ -52,11 +52,11 @@ def _learn_factor(
         chosen = [_level_like(level, observed) for level in _listed(levels)]
         check_spelling(pd.Index(chosen, name=observed.name), observed, "levels=", "the data")
         if len(set(chosen)) < len(chosen):
-            raise ValueError(f"levels= has a value twice: {listing(chosen)}.")
+            raise SurveyError(f"levels= has a value twice: {listing(chosen)}.")
 
     names = chosen if labels is None else _listed(labels)
     if len(names) != len(chosen):
-        raise ValueError(f"labels= has {len(names)} values, for the levels {listing(chosen)}.")
+        raise SurveyError(f"labels= has {len(names)} values, for the levels {listing(chosen)}.")
     return {
         "levels": chosen,
         "labels": names,
@@ -140,12 +140,12 @@ def _learn_cut(
     else:
         ends = np.sort(np.asarray(breaks, dtype=float))
     if not (np.diff(ends) > 0).all():
-        raise ValueError(f"the breaks {listing(ends)} are not distinct numbers.")
+        raise SurveyError(f"the breaks {listing(ends)} are not distinct numbers.")
 
     if labels is None:
         labels = _interval_labels(ends, right, include_lowest, dig_lab)
     elif labels is not False and np.size(labels) != len(ends) - 1:
-        raise ValueError(f"labels= has {np.size(labels)} values, for {len(ends) - 1} intervals.")
+        raise SurveyError(f"labels= has {np.size(labels)} values, for {len(ends) - 1} intervals.")
     return {
         "breaks": ends.tolist(),
         "labels": None if labels is False else _listed(labels),
@@ -158,7 +158,7 @@ def _learn_cut(
 
 def _equal_parts(values: np.ndarray, n_parts: int) -> np.ndarray:
     if n_parts < 2:
-        raise ValueError("breaks must be two or more cut points, or a number of intervals over 1.")
+        raise SurveyError("breaks must be two or more cut points, or a number of intervals over 1.")
     check_size("The intervals of cut()", n_parts, MAX_PARAMETERS, "Ask for fewer.")
     lowest = np.nanmin(values)
     highest = np.nanmax(values)
@@ -231,5 +231,5 @@ def interaction(
     combinations = cells.levels.tolist() if len(columns) > 1 else zip(cells.levels.tolist())
     labels = [sep.join(map(as_text, levels[::direction])) for levels in combinations]
     if len(set(labels)) < len(labels):
-        raise ValueError(f"two combinations have one label, joined by {sep!r}. Give sep='_'.")
+        raise SurveyError(f"two combinations have one label, joined by {sep!r}. Give sep='_'.")
     return _classes(cells.codes, labels, columns[0].rename(None), ordered=False)

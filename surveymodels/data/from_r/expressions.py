@@ -6,6 +6,7 @@ See "R's operators and functions", docs/input.md.
 
 from __future__ import annotations
 
+import ast
 import keyword
 import re
 from collections.abc import Callable, Collection, Sequence
@@ -20,6 +21,7 @@ from surveymodels.data.from_r.tokens import (
     positions_of,
     split_at,
     tokens_of,
+    without_integer_suffix,
 )
 
 Tokens = Sequence[str]
@@ -37,9 +39,28 @@ _SPECIAL = {"%in%": IS_IN + "({}, {})", "%%": "(({}) % ({}))", "%/%": "(({}) // 
 _ORDINARY = COMPARISONS | {"in", "is", "not", "+", "-", "*", "/", "//", "%", "&", "|"}
 
 
-def as_python(code: str, constants: Collection[str] = ()) -> str:
-    """Return Python for some code. ``constants`` are the names that may hold a mask of bits."""
-    return _Rewriting(constants).sequence(code, colon_is_range=True)
+def syntax_tree(code: str, masks: Collection[str] | None = None) -> ast.Expression:
+    """Return some code as a tree of Python, or raise ``SyntaxError``.
+
+    With ``masks``, & and | keep Python's precedence beside an integer or one of those names.
+    """
+    tree = ast.parse(_Rewriting(masks).sequence(code, colon_is_range=True), mode="eval")
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and not isinstance(node.op, ast.BitAnd | ast.BitOr):
+            node.left = _negative_as_product(node.left)
+            node.right = _negative_as_product(node.right)
+        elif isinstance(node, ast.Compare):
+            node.left = _negative_as_product(node.left)
+            node.comparators = list(map(_negative_as_product, node.comparators))
+    return ast.fix_missing_locations(tree)
+
+
+def _negative_as_product(node: ast.expr) -> ast.expr:
+    """Write ``-x`` as ``-1 * x``, since pandas takes the minus of a truth value as "not"."""
+    match node:
+        case ast.UnaryOp(ast.USub(), operand) if not isinstance(operand, ast.Constant):
+            return ast.BinOp(ast.Constant(-1), ast.Mult(), operand)
+    return node
 
 
 def python_name(name: str) -> str:
@@ -56,7 +77,7 @@ def typed_name(identifier: str) -> str:
 class _Rewriting:
     """Each method takes one level of R's precedence, from the loosest to the tightest."""
 
-    constants: Collection[str]
+    masks: Collection[str] | None
 
     def sequence(self, code: str, colon_is_range: bool) -> str:
         """Rewrite what a bracket holds: arguments, items or a single expression."""
@@ -84,14 +105,14 @@ class _Rewriting:
 
     def _is_bitwise(self, left: Tokens, right: Tokens) -> bool:
         """Tell ``flags & 4 > 0``, in which R's reading would compare one constant with another."""
-        if not (left and right) or (is_number(left[-1]) and is_number(right[0])):
+        if self.masks is None or not (left and right):
             return False
-        has_one_comparison = len(positions_of(COMPARISONS, [*left, *right])) == 1
-        return has_one_comparison and (self._is_constant(left) or self._is_constant(right))
-
-    def _is_constant(self, tokens: Tokens) -> bool:
-        words = [word for word in flat_tokens(" ".join(tokens)) if re.fullmatch(r"[\w.]+", word)]
-        return all(is_number(word) or word.split(".")[0] in self.constants for word in words)
+        if is_number(left[-1]) and is_number(right[0]):  # x == 1 | 2 is a slip in either language
+            return False
+        words = flat_tokens(" ".join([*left, *right]))
+        if "!" in words or len(positions_of(COMPARISONS, words)) != 1:
+            return False
+        return _is_mask(left, self.masks) or _is_mask(right, self.masks)
 
     def _negation(self, tokens: Tokens) -> str:
         """Let ! take all that follows it, comparisons included."""
@@ -129,6 +150,12 @@ class _Rewriting:
         return f"{token[0]}{inside}{token[-1]}"
 
 
+def _is_mask(tokens: Tokens, masks: Collection[str]) -> bool:
+    """Tell whether some code has no operand but integers and the names in ``masks``."""
+    words = [word for word in flat_tokens(" ".join(tokens)) if re.fullmatch(r"[\w.]+", word)]
+    return all(re.fullmatch(r"\d\w*", word) or word.split(".")[0] in masks for word in words)
+
+
 def _joined(tokens: Tokens, signs: Sequence[int], rewrite: Callable[[Tokens], str]) -> str:
     """Rewrite the operands between the signs at some positions, and keep the signs."""
     operands = [rewrite(operand) if operand else "" for operand in split_at(signs, tokens)]
@@ -155,5 +182,5 @@ def _with_python_words(tokens: Tokens) -> list[str]:
         elif after.startswith("(") and keyword.iskeyword(token.split(".")[0]):
             words.append(python_name(token))
         else:
-            words.append(re.sub(r"^(\d+)L$", r"\1", token))
+            words.append(without_integer_suffix(token))
     return words

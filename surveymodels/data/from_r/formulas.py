@@ -16,19 +16,24 @@ from surveymodels.data.from_r.tokens import (
     positions_of,
     split_at,
     tokens_of,
+    without_integer_suffix,
 )
 
 Tokens = Sequence[str]
 
 _TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^"}
-# patsy cannot read these signs, or would space them out, so a name stands in for each.
+_NOT = "_r_not_"
+# patsy cannot read these signs, or would space them otherwise than R prints them. So each is
+# passed through it as some Python, which patsy spaces as it stands here.
 _STAND_INS = {
-    "%in%": "_r_in_",
-    "%%": "_r_modulo_",
-    "%/%": "_r_quotient_",
-    "^": "_r_power_",
-    "!": "_r_not_",
+    " %in% ": " << _r_in_ << ",
+    " %% ": " << _r_modulo_ << ",
+    " %/% ": " << _r_quotient_ << ",
+    "^": " << _r_power_ << ",
+    ":": " << _r_range_ << ",
+    "!": _NOT,
 }
+_STAND_IN_FOR = {sign.strip(): stand_in for sign, stand_in in _STAND_INS.items()}
 _PACKAGE = re.compile(r"\b(?:base|stats|splines|survival)::(?=[\w.]+\()")
 
 
@@ -42,18 +47,10 @@ def as_patsy(formula: str, *, left_is_outcome: bool = True) -> str:
 
 def as_typed(code: str) -> str:
     """Return the code of a factor with R's signs in it, spaced as R prints them."""
+    code = code.replace(f"{_NOT} ", _NOT)
     for sign, stand_in in _STAND_INS.items():
-        code = re.sub(rf"{stand_in} ?", f"{sign} " if sign.startswith("%") else sign, code)
-        if sign == "^":
-            code = re.sub(r"""('[^']*'|"[^"]*")| ?\^(-?) ?""", _without_blanks, code)
-    if "{" not in code and "lambda" not in code:  # where Python has a colon of its own
-        code = re.sub(r"""('[^']*'|"[^"]*")|(?<=\d): (?=[-\d])""", _without_blanks, code)
+        code = code.replace(stand_in, sign)
     return code
-
-
-def _without_blanks(match: re.Match[str]) -> str:
-    """Close up a sign; the first group is a text, which stays."""
-    return match[1] or match[0].replace(" ", "")
 
 
 def powers_of_one_term(formula: str) -> list[str]:
@@ -72,7 +69,7 @@ def _outcome(tokens: Tokens) -> str:
     if len(tokens) == 1 and _is_round(tokens[0]):
         return _outcome(tokens_of(tokens[0][1:-1]))
     is_list = _TERM_OPERATORS.intersection(tokens) <= {"+", ":"} and not _is_logical(tokens)
-    return _code(tokens) if is_list else _one_factor(tokens)
+    return _terms(tokens) if is_list else _one_factor(tokens)
 
 
 def _terms(tokens: Tokens, is_product: bool = False) -> str:
@@ -129,13 +126,18 @@ def _one_factor(tokens: Tokens) -> str:
     return _code(tokens)
 
 
-def _code(tokens: Tokens) -> str:
+def _code(tokens: Tokens, colon_is_range: bool = True) -> str:
+    """Return code with a stand-in for each of R's signs."""
     pieces = []
     for token in tokens:
+        is_pythons_colon = token == ":" and ("lambda" in tokens or not colon_is_range)
         if is_bracket(token):
-            pieces.append(f"{token[0]}{_code(tokens_of(token[1:-1]))}{token[-1]}")
+            inside = _code(tokens_of(token[1:-1]), colon_is_range=_is_round(token))
+            pieces.append(f"{token[0]}{inside}{token[-1]}")
+        elif token in _STAND_IN_FOR and not is_pythons_colon:
+            pieces.append(_STAND_IN_FOR[token])
         else:
-            pieces.append(_STAND_INS.get(token) or re.sub(r"^(\d+)L$", r"\1", token))
+            pieces.append(without_integer_suffix(token))
     return " ".join(pieces)
 
 

@@ -68,7 +68,8 @@ INSTEAD = {
     "s": "For a smooth curve, write ns(x, 4).",
     "sd": "Write x.std(), or scale(x) for a standardized column.",
     "ceiling": "Write np.ceil(x).",
-    "as.integer": "Write as.numeric(x).",
+    "as.integer": "Write as.numeric(x), within np.trunc() if x has fractions.",
+    "addNA": "Write ifelse(is.na(x), 'missing', x).",
     "as.character": "Write factor(x).",
     "as.logical": "Write x != 0.",
 }

@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 _TOKEN = re.compile(
     r"""
       [rRbBfFuU]{0,2} (?: '''.*?''' | \"\"\".*?\"\"\" | '(?:\\.|[^'\\])*' | "(?:\\.|[^"\\])*" )
+    | `[^`]*`
     | \#[^\n]*
     | [^\W\d]\w* (?:\.\w+)*
     | (?:\d[\d_]*\.?\d*|\.\d+) (?:[eE][-+]?\d+)? \w*
@@ -54,6 +55,11 @@ def is_number(token: str) -> bool:
 def is_value(token: str) -> bool:
     """Tell a name, a number, a text or a bracket from a sign."""
     return is_bracket(token) or re.match(r"""[\w'"]|\.\d""", token) is not None
+
+
+def without_integer_suffix(token: str) -> str:
+    """Return R's ``1L`` as ``1``."""
+    return re.sub(r"^(\d+)L$", r"\1", token)
 
 
 def positions_of(signs: Collection[str], tokens: Sequence[str]) -> list[int]:

@@ -16,6 +16,7 @@ from surveymodels.data.columns.numbers import kind_of, to_numbers
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_TABLE_CELLS, check_size
 from surveymodels.errors.messages import listing, shown
+from surveymodels.persistence.later_refusals import refuse_unless_loading
 
 _STEP_ROUNDING = 1e-10  # so that seq(0, 0.3, 0.1) reaches its end
 
@@ -71,12 +72,18 @@ def _logical(operation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any
 
     columns = _columns_of(left, right)
     for column in columns:
-        others = column[column.notna() & ~column.isin([0, 1])] if column.dtype != bool else ()
-        if len(others):
-            raise ValueError(
-                f"& and | join truth values, not {listing(pd.unique(others), 3)}. Write a whole "
-                "comparison on each side, as in x == 1 | x == 2."
-            )
+        if column.dtype == bool:
+            continue
+        others = pd.unique(column[column.notna() & ~column.isin([0, 1])])
+        if not len(others):
+            continue
+        message = (
+            f"& and | join truth values, not {listing(others, 3)}. Write a whole comparison on "
+            "each side, as in x == 1 | x == 2."
+        )
+        if any(side.dtype.kind not in "biu" for side in columns):
+            raise SurveyError(message)
+        refuse_unless_loading(message)
     return operation(*map(as_truths, columns))
 
 
@@ -86,7 +93,7 @@ disjunction = functools.partial(_logical, operator.or_)
 
 def comparison(operation: str, left: Any, right: Any) -> Any:
     """Compare by the function of ``operator`` with that name; missing where either side is."""
-    truth = getattr(operator, operation)(left, right)
+    truth = getattr(operator, operation)(_like(left, right), _like(right, left))
     if np.ndim(truth) != 1:
         return truth
     truth = column_of(truth)
@@ -94,12 +101,19 @@ def comparison(operation: str, left: Any, right: Any) -> Any:
     return _truths(truth.to_numpy(bool, na_value=False), is_missing, truth.index)
 
 
+def _like(value: Any, other: Any) -> Any:
+    """Read text as a number beside a factor of numbers, whose levels are text in R."""
+    categories = getattr(getattr(other, "dtype", None), "categories", None)
+    is_numbered = categories is not None and len(categories) and categories.dtype.kind in "iuf"
+    return float(value) if is_numbered and isinstance(value, str) else value
+
+
 def is_in(x: Any, values: Any) -> pd.Series:
     """R's ``%in%``, which is false for a missing value unless that is listed."""
     column = column_of(x)
     listed = list(values) if types.is_list_like(values) else [values]
-    present = [label_key(value) for value in listed if not pd.isna(value)]
-    if kind_of(column) == "number":
+    present = [_like(label_key(value), column) for value in listed if not pd.isna(value)]
+    if kind_of(column) == "number" and column.notna().any():
         present = [float(value) if isinstance(value, str) else value for value in present]
     is_listed = column.isin(present).to_numpy(bool)
     if len(present) < len(listed):
@@ -115,9 +129,11 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
     """Choose row by row. The result is text if either choice is."""
     if not np.ndim(test):
         return yes if test else no
+    kinds = {
+        kind_of(column_of(choice)) for choice in (yes, no) if np.ndim(choice) or pd.notna(choice)
+    }
     test, *choices = _columns_of(test, yes, no)
     truth = to_numbers(test)
-    kinds = {kind_of(choice) for choice in choices if choice.notna().any()}
 
     if "label" in kinds:
         chosen = np.where(truth != 0, *map(_as_labels, choices))
@@ -215,6 +231,6 @@ def seq(
         by = 1 if to >= start else -1
     n_steps = np.floor((to - start) / by + _STEP_ROUNDING)
     if n_steps < 0:
-        raise ValueError(f"steps of {by} do not lead from {start} to {to}.")
+        raise SurveyError(f"steps of {by} do not lead from {start} to {to}.")
     check_size("The numbers of a sequence", n_steps, MAX_TABLE_CELLS, "Compare with its two ends.")
     return start + by * np.arange(int(n_steps) + 1)

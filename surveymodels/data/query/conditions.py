@@ -12,7 +12,7 @@ import numpy as np
 
 from surveymodels.data.columns.labels import label_key
 from surveymodels.data.columns.table import Table
-from surveymodels.data.from_r.expressions import as_python
+from surveymodels.data.from_r.expressions import syntax_tree
 from surveymodels.data.namespace import caller_namespace
 from surveymodels.data.query.column_values import truth_values
 from surveymodels.data.query.comparisons import comparable
@@ -71,9 +71,9 @@ class Condition:
                 return self._identifiers.setdefault(token[1:-1], identifier)
             return _OUTER if token == "@" else token
 
-        code = as_python(re.sub(rf"{_TEXT}|`[^`]*`|@", as_identifier, self.text))
+        code = re.sub(rf"{_TEXT}|`[^`]*`|@", as_identifier, self.text)
         try:
-            tree = ast.parse(f"({code})", mode="eval").body
+            tree = syntax_tree(code).body
         except SyntaxError as error:
             raise SurveyError(f"The condition {self.text!r} cannot be evaluated: {error}") from None
         for node in ast.walk(tree):

@@ -55,8 +55,11 @@ class IVFrame(ModelFrame):
 
 
 def input_of_formula(formula: Formula, design: Design) -> IVInput:
-    """Parse linearmodels' syntax, ``y ~ x + [d ~ z]``."""
+    """Parse linearmodels' syntax, ``y ~ x + [d ~ z]``, or R's, ``y ~ x + d | x + z``."""
     text = str(formula)
+    parts = syntax.split_at_bar(text)
+    if len(parts) == 2 and not _bracket_spans(text):
+        return _input_of_parts(Formula(parts[0], formula.namespace), parts[1], design)
     outside, inside = _cut_out_brackets(text)
     source = ModelInput.of_formula(Formula(outside, formula.namespace), design)
 
@@ -68,6 +71,27 @@ def input_of_formula(formula: Formula, design: Design) -> IVInput:
     if not endogenous:
         raise SurveyError(f"{text!r} has no endogenous term. {_SYNTAX_REMEDY}")
     return recast(source, IVInput, endogenous=endogenous, instruments=instruments)
+
+
+def _input_of_parts(regression: Formula, instruments: str, design: Design) -> IVInput:
+    """Take a regressor as endogenous unless it is among the instruments too."""
+    source = ModelInput.of_formula(regression, design)
+    regressors = terms_of(source.right_side)
+    listed = syntax.right_side(f"~ {instruments}", list(source.table.frame.columns), "instruments")
+    if (() in regressors) != (() in listed):
+        raise SurveyError("The two sides of | must both have an intercept, or both have 0 +.")
+
+    in_both = set(map(frozenset, regressors)) & set(map(frozenset, listed))
+    endogenous = [term for term in regressors if frozenset(term) not in in_both]
+    if not endogenous:
+        raise SurveyError("Every regressor is among the instruments. Use SurveyGLM.")
+    return recast(
+        source,
+        IVInput,
+        right_side=[term for term in regressors if frozenset(term) in in_both],
+        endogenous=endogenous,
+        instruments=[term for term in listed if frozenset(term) not in in_both],
+    )
 
 
 def _cut_out_brackets(text: str) -> tuple[str, str]:

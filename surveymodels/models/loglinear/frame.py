@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from surveymodels.fitting.loglinear.structure import TableStructure
 from surveymodels.models.specification.frame import ModelFrame, Outcome, complete_rows
 from surveymodels.models.specification.inputs import ModelInput, array_columns, default_design
 from surveymodels.models.specification.poststrata import Poststrata
+from surveymodels.models.specification.term_columns import with_classes
 from surveymodels.typing import Domain, Label
 
 
@@ -43,16 +44,18 @@ class TableFrame(ModelFrame):
 def formula_source(formula: Formula, design: Design) -> TableInput:
     """Read the terms of a formula such as ``"~ a*b + c"``."""
     table = sample_of(design).table
+    side = syntax.right_side(formula, list(table.frame.columns), "A log-linear formula")
+    source = TableInput(
+        design=design, table=table, namespace=formula.namespace, formula=formula, terms=()
+    )
 
-    def column_name(code: str) -> Label:
-        name = syntax.bare_column(code) or syntax.class_column(code, formula.namespace)
+    names = {}
+    for code in dict.fromkeys(code for term in side for code in term):
+        source, name = with_classes(source, code)
         if name is None:
             raise SurveyError(f"A log-linear term is a column, not {code!r}. Compute it first.")
-        return table.column(name).name
-
-    side = syntax.right_side(formula, list(table.frame.columns), "A log-linear formula")
-    terms = [tuple(map(column_name, term)) for term in side]
-    return TableInput(design=design, table=table, formula=formula, terms=terms)
+        names[code] = table.column(name).name
+    return replace(source, terms=[tuple(names[code] for code in term) for term in side])
 
 
 def array_source(

@@ -35,6 +35,7 @@ class ResponseTerms:
         self.terms = syntax.right_side(formula, list(table.frame.columns), "response")
         self.predictors = Predictors.of_terms(self.terms, table, formula.namespace)
         self.covariates = [name for name in self.predictors.columns if name != outcome]
+        self.predictors.refuse_missing_in_terms(table, self.covariates)
         self._outcome_is_label = table.kind(outcome) == "label"
 
     def joint_covariates(self, frame: ModelFrame) -> list[Label]:

@@ -196,6 +196,8 @@ def read_frame(
     other_columns = [*other_columns, *columns_read(other_factors)]
     read = [*outcome_factor.columns, *predictors.columns, *other_columns, *needed]
     table = source.table.select(_distinct(read), rows)
+    if outcome_may_be_missing:
+        predictors.refuse_missing_in_terms(table, predictors.columns)
 
     sample = sample_of(source.design)
     freq = sample.repeats_in(rows)
@@ -253,7 +255,7 @@ def read_with_offsets(
         source = replace(source, right_side=terms)
     if offset_terms:
         addends = [*offset_terms, codes.pop("offset")] if "offset" in codes else offset_terms
-        codes = {"offset": syntax.sum_of(addends), **codes}
+        codes = {"offset": _sum_of(addends, source.table), **codes}
 
     frame = read_frame(
         source, offsets=list(codes.values()), other_columns=list(names.values()), **options
@@ -261,6 +263,14 @@ def read_with_offsets(
     if offset_terms:
         _check_is_one_column(frame.predictors, codes["offset"], offset_terms)
     return replace(frame, offset_terms=tuple(offset_terms))
+
+
+def _sum_of(codes: Sequence[str], table: Table) -> str:
+    """Return a numeric factor that adds some expressions, with truth values as 0 and 1."""
+    name = syntax.bare_column(codes[0]) if len(codes) == 1 else None
+    if name is not None and table.kind(name) == "number":
+        return syntax.quoted(name)  # a column, whose total may be known
+    return f"I(0.0 + {' + '.join(f'({code})' for code in codes)})"
 
 
 def _check_is_one_column(predictors: Predictors, code: str, offset_terms: Sequence[str]) -> None:

@@ -65,6 +65,8 @@ class Specification:
         offsets = {role: Variable(name) for role, name in self.offsets.items()}
         options = dict(self.options)
         options["offsets"] = offsets
+        if frame.offset_terms:
+            options["offset terms"] = frozenset(map(Expression, frame.offset_terms))
         options["event"] = self._event_level
         return ModelDefinition(
             self.kind,
