@@ -242,4 +242,5 @@ def joint_parameters(of_outcome: Parameters, response: ResponseTerms) -> Paramet
         terms[f"response:{name}"] = len(of_outcome.index) + columns
     intercepts = [terms.pop(name) for name in (INTERCEPT, f"response:{INTERCEPT}") if name in terms]
     constants = {INTERCEPT: np.concatenate(intercepts)} if intercepts else {}
-    return Parameters(pd.Index([*of_outcome.names, *names]), constants | terms)
+    index = pd.Index([*of_outcome.names, *names])
+    return Parameters(index, constants | terms, fixed=of_outcome.fixed)

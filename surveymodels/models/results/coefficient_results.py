@@ -319,8 +319,9 @@ class CoefficientResults(Removable, LikelihoodModelResults):
 
         Parameters
         ----------
-        r_matrix : str, array or tuple
-            As in statsmodels. A multinomial's parameters are called "class:term".
+        r_matrix : str, list of str, array or tuple
+            As in statsmodels. Text names any parameter as it is printed, or in backticks. A
+            multinomial's parameters are called "class:term".
         cov_p : array, optional
             Another covariance, such as :meth:`linearized_cov`.
         use_t : bool, optional

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,13 +10,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.data.formula.syntax import linear_constraints
+from surveymodels.data.hypothesis_names import Names, spellings_of
+from surveymodels.data.hypothesis_text import (
+    by_position,
+    numeric_constraints,
+    read_constraints,
+    texts_in,
+)
 from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.errors.messages import listing
 from surveymodels.models.results.coefficients import Coefficients
 from surveymodels.models.specification.parameters import INTERCEPT, Parameters
 
-Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
+Hypothesis: TypeAlias = (
+    str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[ArrayLike, ArrayLike]
+)
 
 
 class Restrictions(NamedTuple):
@@ -38,11 +45,8 @@ def read_hypothesis(
 ) -> Restrictions:
     """Read a hypothesis as statsmodels writes it; ``cov`` may replace the coefficients' own."""
     parameters = coefficients.parameters
-    if isinstance(hypothesis, str) and parameters.table is not None:
-        for label in parameters.table.classes:  # statsmodels' spelling, as in "y2_age"
-            hypothesis = re.sub(rf"(?<![\w:])y{re.escape(str(label))}_", f"{label}:", hypothesis)
     names = parameters.names
-    matrix, null = linear_constraints(hypothesis, names)
+    matrix, null = _constraints(hypothesis, parameters)
 
     is_used = matrix.any(axis=0)
     untestable = np.flatnonzero(is_used & coefficients.inestimable)
@@ -55,6 +59,29 @@ def read_hypothesis(
     whole_cov = coefficients.cov if cov is None else np.asarray(cov)
     used_cov = whole_cov[np.ix_(is_used, is_used)]
     return Restrictions(matrix, null, used @ coefficients.values[is_used], used @ used_cov @ used.T)
+
+
+def _constraints(hypothesis: Hypothesis, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """Return R and q of ``R params = q``."""
+    texts = texts_in(hypothesis)
+    if texts is not None:
+        return read_constraints(texts, _names_of(parameters), len(parameters.index))
+    if isinstance(hypothesis, Mapping):
+        values = by_position(dict(hypothesis.items()), _names_of(parameters))
+        return numeric_constraints(values, parameters.names)
+    return numeric_constraints(hypothesis, parameters.names)
+
+
+def _names_of(parameters: Parameters) -> Names:
+    """Return each way in which a parameter is printed, with its position."""
+    other_spellings = []
+    for position, label in enumerate(parameters.index.tolist()):
+        if isinstance(label, tuple):
+            as_in_statsmodels = f"y{label[0]}_{label[1]}"
+            for spelling in [*spellings_of(label), as_in_statsmodels]:
+                other_spellings.append((spelling, position))
+    printed = [(name, position) for position, name in enumerate(parameters.names)]
+    return Names(printed, other_spellings, parameters.fixed)
 
 
 def term_tests(

@@ -70,6 +70,7 @@ def plain_coefficients(coefficients: Coefficients) -> Plain:
         "terms": {str(name): places.tolist() for name, places in parameters.terms.items()},
         "table": table and [plain_index(table.terms), plain_index(table.classes), table.places],
         "extra": list(parameters.extra),
+        "fixed": list(parameters.fixed),
         "values": np.array(coefficients.values),
         "cov": plain_covariance(coefficients.cov),
         "se": np.array(coefficients.se),
@@ -85,8 +86,9 @@ def coefficients_from(plain: Plain) -> Coefficients:
         terms, classes, places = plain["table"]
         table = ClassTable(index_from(terms), index_from(classes), places)
     positions = {name: np.array(places, np.intp) for name, places in plain["terms"].items()}
+    fixed = tuple(plain.get("fixed", ()))  # which earlier files lack
     return Coefficients(
-        Parameters(index_from(plain["index"]), positions, table, tuple(plain["extra"])),
+        Parameters(index_from(plain["index"]), positions, table, tuple(plain["extra"]), fixed),
         plain["values"],
         matrix_from(plain["cov"]),
         plain["se"],

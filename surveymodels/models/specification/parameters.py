@@ -35,6 +35,7 @@ class Parameters:
     terms: Mapping[str, np.ndarray]  # the positions of each term's parameters
     table: ClassTable | None = None  # if ``params`` is shown with a column for each class
     extra: tuple[str, ...] = ()  # terms that belong to no covariate, such as a dispersion
+    fixed: tuple[str, ...] = ()  # the names of coefficients that are zero, as the reference class's
 
     def __post_init__(self) -> None:
         remedy = "Use fewer terms or classes."
@@ -56,7 +57,11 @@ class Parameters:
         index = pd.MultiIndex.from_arrays(
             [classes[class_of], names[column_of]], names=[classes.name, None]
         )
-        return cls(index, term_positions(frame, places), ClassTable(names, classes, places))
+        estimated = set(flat_names(index))
+        possible = (f"{label}:{name}" for label in frame.outcome.classes().levels for name in names)
+        fixed = tuple(name for name in possible if name not in estimated)
+        table = ClassTable(names, classes, places)
+        return cls(index, term_positions(frame, places), table, fixed=fixed)
 
     @property
     def names(self) -> list[str]:
