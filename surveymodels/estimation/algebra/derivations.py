@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Function, Variable
@@ -16,7 +15,8 @@ from surveymodels.errors import SurveyError, VarianceWarning, warn
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, check_size
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.algebra.absent_entries import Gaps, gaps_in_groups, incomplete_sums
-from surveymodels.estimation.algebra.contrasts import read_contrasts
+from surveymodels.estimation.algebra.arithmetic import combine, known_numbers
+from surveymodels.estimation.algebra.contrasts import ContrastWeights, read_contrasts
 from surveymodels.estimation.algebra.known_margins import read_margin
 from surveymodels.estimation.algebra.selection import described_key, dropped_labels, select
 from surveymodels.estimation.algebra.smooth_function import SeriesFunction, SmoothFunction
@@ -233,14 +233,18 @@ def ratio(
     return _undefined_at_gaps(ratios, record, gaps_in_groups(entries, groups, level, labels))
 
 
-def contrast(
-    record: Record, weights: Mapping[Label, float] | pd.Series | pd.DataFrame | ArrayLike
-) -> Record:
+def contrast(record: Record, weights: ContrastWeights) -> Record:
     """Return linear combinations, with weights in any form that ``Estimates.contrast`` takes."""
     contrasts = read_contrasts(record.entries, weights)
     operation = _operation(record, "contrast", weights=contrasts.weights)
     derived = _transformed(record, Transformation(contrasts.matrix), contrasts.entries, operation)
-    return _undefined_at_gaps(derived, record, contrasts.gaps)
+    derived = _undefined_at_gaps(derived, record, contrasts.gaps)
+    if contrasts.constants is None:
+        return derived
+    constants = pd.Series(contrasts.constants, derived.entries.index)
+    if constants.nunique() == 1:
+        return combine(derived, "-", known_numbers(float(constants.iloc[0]), beside=derived))
+    return combine(derived, "-", known_numbers(constants, beside=derived))
 
 
 def standardized(record: Record, level: int, shares: Mapping[Label, float] | pd.Series) -> Record:

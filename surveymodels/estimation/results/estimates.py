@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.algebra import arithmetic, benchmarking, derivations
+from surveymodels.estimation.algebra.contrasts import ContrastWeights
 from surveymodels.estimation.algebra.operators import Numbers, Operators
 from surveymodels.estimation.algebra.smooth_function import SeriesFunction
 from surveymodels.estimation.records.definition import Sign
@@ -143,16 +143,16 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         return Estimates(derivations.ratio(self._record, top, bottom, position))
 
     @recorded
-    def contrast(
-        self, weights: Mapping[Label, float] | pd.Series | pd.DataFrame | ArrayLike
-    ) -> Estimates:
+    def contrast(self, weights: ContrastWeights) -> Estimates:
         """Return linear combinations of the estimates.
 
         Parameters
         ----------
-        weights : dict, Series, array or DataFrame
+        weights : str, dict, Series, array or DataFrame
             By the labels of one level (giving a contrast within each entry of the others), by
             whole index entries, or by position. A frame or matrix has a row for each contrast.
+            Text is as in ``t_test``: "E - H = 10" gives E - H - 10, and "E:Yes" is a whole entry.
+            Several texts go between commas, in a list, or in a dict that names them.
 
         Examples
         --------
@@ -161,6 +161,8 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         >>> means = sv.mean(design, "api00", domain="stype")
         >>> means.contrast({"E": 1, "H": -1}).estimate.round(1).tolist()
         [60.8]
+        >>> means.contrast("E - H, (E + M) / 2 - H").estimate.round(1).to_dict()
+        {'E - H': 60.8, '(E + M) / 2 - H': 54.8}
         """
         return Estimates(derivations.contrast(self._record, weights))
 
