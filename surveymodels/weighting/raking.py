@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from surveymodels.errors.limits import MAX_PARAMETERS, check_size
 from surveymodels.errors.messages import shown
 from surveymodels.errors.public_calls import public
 from surveymodels.estimation.population.known_totals import check_equal_sums
+from surveymodels.estimation.population.rounded_counts import report_largest_gap
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.matrices import indicator
 from surveymodels.persistence.storage import Recipe
@@ -26,6 +28,7 @@ from surveymodels.weighting.cautions import warn_of_counts
 from surveymodels.weighting.distance import EXACT, Attempt, Distance
 from surveymodels.weighting.lone_cells import warn_of_lone_cells
 from surveymodels.weighting.margins import Margin
+from surveymodels.weighting.rounded_margins import agreeing_targets, sums_by_name
 
 _MAX_LEVELS = 4 * MAX_PARAMETERS  # the variance inverts a matrix of levels by levels
 _MAX_SWEEPS = 200  # of proportional fitting, which is slow where margins are much alike
@@ -35,9 +38,10 @@ class Raking(Calibration):
     """Calibration with the raking distance, to the counts of several margins.
 
     Its cells are those of all the margins crossed, and ``x`` marks each cell's level in each.
+    ``agreeing`` are the targets to meet in place of the margins' own, if those are rounded.
     """
 
-    def __init__(self, margins: list[Margin]) -> None:
+    def __init__(self, margins: list[Margin], agreeing: np.ndarray | None = None) -> None:
         self._margins = margins
         sizes = [margin.cells.size for margin in margins]
         check_size("The number of raking levels", sum(sizes), _MAX_LEVELS, "Merge levels.")
@@ -47,20 +51,28 @@ class Raking(Calibration):
         self._cell_levels = [margin.cells.codes[first_rows] for margin in margins]
         indicators = list(map(indicator, self._cell_levels, sizes))
         x = sparse.csr_array(sparse.hstack(indicators, format="csr"))
-        targets = np.concatenate([margin.targets for margin in margins])
+        given = np.concatenate([margin.targets for margin in margins])
+        targets = given if agreeing is None else agreeing
         names = [
             f"{margin.name} = {shown(level)}" for margin in margins for level in margin.cells.levels
         ]
         super().__init__(x, cells.codes, targets, names, Distance("raking"))
 
         self.columns = [name for margin in margins for name in margin.cells.levels.names]
-        self.controls = _estimated_targets(margins)
+        by_margin = zip(margins, np.split(targets, np.cumsum(sizes)[:-1]), strict=True)
+        self.controls = _estimated_targets([replace(m, targets=met) for m, met in by_margin])
+        gap = None if agreeing is None else report_largest_gap(names, given, agreeing)
         self.definition = StepDefinition(
             "rake",
-            "{names}",
+            "{names}" if gap is None else "{names}; rounded, with gaps up to {gap}",
             {"margins": tuple((margin.variables, margin.known_totals) for margin in margins)},
-            figures={"names": ", ".join(margin.name for margin in margins)},
+            figures={"names": ", ".join(margin.name for margin in margins), "gap": gap},
         )
+
+    def within_rounding(self, tables: Sequence[pd.Series | Estimates]) -> Raking | None:
+        """Return the step for targets that are made to agree; None if they do already."""
+        agreeing = agreeing_targets(self._margins, tables, self._x, self._names)
+        return None if agreeing is None else Raking(self._margins, agreeing)
 
     def margins(self, weights: np.ndarray) -> pd.DataFrame:
         return pd.concat([margin.report(weights) for margin in self._margins])
@@ -104,6 +116,17 @@ def _estimated_targets(margins: list[Margin]) -> Statistic | None:
     )
 
 
+def _mended(step: Raking, tables: Sequence[pd.Series | Estimates], failure: SurveyError) -> Raking:
+    """Return the step with tables that agree, if it was their rounding that made it fail."""
+    try:
+        mended = step.within_rounding(tables)
+    except SurveyError as disagreement:
+        raise disagreement from None  # which says more than the failure does
+    if mended is None:
+        raise failure
+    return mended
+
+
 @public
 def rake(
     design: AnyDesign,
@@ -117,7 +140,7 @@ def rake(
     design : SurveyDesign or ReplicateDesign
     margins : list of Series, or dict
         Series or Estimates as for :func:`poststratify`, or ``{variable: {level: count}}``. They
-        may overlap, and must have the same sum.
+        may overlap, and must agree but for rounding, whose largest gap is reported.
 
     Returns
     -------
@@ -145,12 +168,13 @@ def rake(
         raise SurveyError("There are no margins. Give at least one.")
 
     aligned = [Margin.read(sample, counts) for counts in totals]
-    sums = {
-        f"margin {number} ({margin.name})": margin.targets.sum()
-        for number, margin in enumerate(aligned, 1)
-    }
-    check_equal_sums(sums)
-    raked = after_step(design, Raking(aligned), Recipe(None, "rake", design, totals))
+    recipe = Recipe(None, "rake", design, totals)
+    step = Raking(aligned)
+    try:
+        check_equal_sums(sums_by_name(aligned))
+        raked = after_step(design, step, recipe)
+    except SurveyError as error:  # margins that can be met are spared the search for gaps
+        raked = after_step(design, _mended(step, totals, error), recipe)
     warn_of_counts(sample, aligned)
     warn_of_lone_cells(sample_of(raked), [margin.cells for margin in aligned])
     return raked

@@ -76,6 +76,8 @@ def by_variable(given: Estimates | Sequence[Estimates]) -> dict[Label, Estimates
 class EstimatedTotals(KnownTotals):
     """Totals by variable, of which some are ``Estimates``."""
 
+    _may_be_rounded = False  # the slopes are taken from the numbers as they are given
+
     def __init__(self, totals: Mapping[Label, object], size: float | None) -> None:
         self._estimates = {
             name: copy.copy(total)  # the user may remove the data from the original

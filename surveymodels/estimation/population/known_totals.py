@@ -9,11 +9,14 @@ import pandas as pd
 
 from surveymodels.data.formula.predictors import Predictors
 from surveymodels.errors import SurveyError
-from surveymodels.errors.messages import listing, nearest
+from surveymodels.errors.messages import listing, nearest, shown
 from surveymodels.estimation.algebra.known_margins import align_margin, read_margin
+from surveymodels.estimation.population.rounded_counts import (
+    SAME_COUNT,
+    report_largest_gap,
+    with_equal_sums,
+)
 from surveymodels.typing import Label
-
-_SAME_SIZE = 1e-9  # the relative gap between two counts of a population that rounding explains
 
 
 class KnownTotals:
@@ -22,6 +25,8 @@ class KnownTotals:
     ``frame`` has a column for each numeric total, and "Intercept" for the size if that is known. It
     has a row for each domain if ``by_domain``, and else one. Counts by level are kept beside it.
     """
+
+    _may_be_rounded = True
 
     def __init__(
         self,
@@ -44,9 +49,8 @@ class KnownTotals:
 
         sizes = self._stated_sizes(size)
         if sizes:
-            if check_sizes:
-                check_equal_sums(sizes)
-            self.frame["Intercept"] = float(next(iter(sizes.values())))
+            first_size = float(next(iter(sizes.values())))
+            self.frame["Intercept"] = self._agreed_size(sizes) if check_sizes else first_size
 
         not_finite = self.frame.columns[~np.isfinite(self.frame.to_numpy()).all(axis=0)]
         if len(not_finite):
@@ -64,6 +68,26 @@ class KnownTotals:
         if sizes and "Intercept" in self.frame:
             sizes["'Intercept'"] = self.frame["Intercept"].iloc[0]
         return sizes
+
+    def _agreed_size(self, sizes: dict[str, float]) -> float:
+        """Return the one size, once any counts that differ by rounding are made to agree."""
+        values = np.array(list(sizes.values()), dtype=float)
+        is_apart = np.abs(values - values[0]) > SAME_COUNT * abs(values[0])
+        counts = self._level_counts
+        stated = list(sizes)[len(counts) :]
+        tables = [table.to_numpy() for table in counts.values()]
+        tables += [np.array([sizes[name]], dtype=float) for name in stated]
+        is_mendable = self._may_be_rounded and is_apart.any() and np.isfinite(values).all()
+        agreeing = with_equal_sums(tables) if is_mendable else None
+        if agreeing is None:
+            check_equal_sums(sizes)
+            return float(values[0])
+
+        names = [f"{name} = {shown(level)}" for name in counts for level in counts[name].index]
+        report_largest_gap([*names, *stated], np.concatenate(tables), np.concatenate(agreeing))
+        for name, table in zip(counts, agreeing, strict=False):
+            counts[name] = pd.Series(table, counts[name].index)
+        return float(agreeing[0].sum())
 
     @property
     def size(self) -> float:
@@ -106,7 +130,7 @@ def check_equal_sums(sums: Mapping[str, float]) -> None:
     """Raise unless several counts of the same population agree."""
     (first, size), *others = sums.items()
     for name, other in others:
-        if abs(other - size) > _SAME_SIZE * abs(size):
+        if abs(other - size) > SAME_COUNT * abs(size):
             raise SurveyError(
                 f"The population size is {size:,.12g} by {first} but {other:,.12g} by {name}, a "
                 f"difference of {other - size:,.6g}. Rescale them to the same sum."
