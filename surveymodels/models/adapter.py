@@ -19,7 +19,7 @@ from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.user.equation import UserFunctions
 from surveymodels.fitting.user.likelihood import UserLikelihood
 from surveymodels.fitting.user.mean import UserMean
-from surveymodels.fitting.user.predict import ModelPredict, OwnPredict
+from surveymodels.fitting.user.predict import ModelPredict
 from surveymodels.models.base.attributes import sets_package_attributes
 from surveymodels.models.base.likelihood import SurveyLikelihoodModel
 from surveymodels.models.base.subclasses import user_mean, values_per_row
@@ -140,15 +140,15 @@ class SurveyAdapter(SurveyLikelihoodModel):
         )
         equation.adapt_to_units(frame.x, frame.row_weights(self.weighted), wrapped.further_blocks)
 
-        predict_mean: ModelPredict = wrapped.predict
-        if type(self).predict is not SurveyAdapter.predict:
-            predict_mean = OwnPredict(model=self, class_name=type(self).__name__)
+        def predict_mean() -> ModelPredict:
+            is_own = type(self).predict is not SurveyAdapter.predict
+            return self._own_predict(guess) if is_own else wrapped.predict
 
         def build_mean() -> RowFunction:
-            return user_mean(predict_mean, frame, equation, self.weighted)
+            return user_mean(predict_mean(), frame, equation, self.weighted)
 
         def build_other(which: str) -> RowFunction:
-            predict = replace(predict_mean, which=which)
+            predict = replace(predict_mean(), which=which)
             return UserMean(predict, equation.to_public, values_per_row(predict, guess, frame.x))
 
         return Specification(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ class ModelPredict:
 
     def plain(self, rows: SampleRows) -> Plain:
         """Return it with only what ``predict`` reads of the model, less any rows."""
-        plain = {field.name: getattr(self, field.name) for field in fields(self)}
+        plain = {part.name: getattr(self, part.name) for part in fields(self)}
         return plain | {"model": plain_skeleton(self.model, rows)}
 
     @staticmethod
@@ -48,10 +48,22 @@ class OwnPredict(ModelPredict):
     """That of a user's subclass of the package's models."""
 
     n_columns: int | None = None  # the leading ones that it is given, if not all
+    # The columns of those of the model's ``matrices`` that follow the rows.
+    further_columns: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __call__(self, params: ArrayLike, x: np.ndarray) -> ArrayLike:
         options = {} if self.which == "mean" else {"which": self.which}
-        return self.model.predict(params, x[:, : self.n_columns], **options)
+        return self._model_on(x).predict(params, x[:, : self.n_columns], **options)
+
+    def _model_on(self, x: np.ndarray) -> Any:
+        """Return the model with these rows in its ``matrices``: a copy, since threads share it."""
+        if not self.further_columns:
+            return self.model
+        model = self.model.instance if isinstance(self.model, Skeleton) else self.model
+        copied = _shallow_copy(model)
+        of_rows = {name: x[:, columns] for name, columns in self.further_columns.items()}
+        copied.matrices = {**vars(model).get("matrices", {}), **of_rows}
+        return copied
 
 
 @dataclass(frozen=True, kw_only=True)

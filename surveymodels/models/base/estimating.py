@@ -26,7 +26,7 @@ from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.attributes import is_built_in, sets_package_attributes
 from surveymodels.models.base.construction import FormulaModel
 from surveymodels.models.base.fit_options import FitOptions, check_fit_options
-from surveymodels.models.base.subclasses import check_subclass, user_mean
+from surveymodels.models.base.subclasses import check_subclass, own_predict, user_mean
 from surveymodels.models.compat.model_data import ModelArrays
 from surveymodels.models.results import SurveyResults
 from surveymodels.models.specification.frame import ModelFrame
@@ -68,6 +68,7 @@ class SurveyEstimatingModel(FormulaModel, Model):
     weights : ndarray
         The weights of those rows, which only a ``hessian`` of your own needs.
     matrices : dict of ndarray
+        Inside ``predict``, they have the rows of its ``exog``.
 
     Examples
     --------
@@ -166,14 +167,18 @@ class SurveyEstimatingModel(FormulaModel, Model):
                     f"Define {type(self).__name__}.predict(params, exog) to get predictions and "
                     "totals."
                 )
-            predict = OwnPredict(
-                model=self, class_name=type(self).__name__, n_columns=frame.n_covariates
-            )
+            start = equation.public(equation.start(frame.row_weights(self.weighted)))
+            predict = self._own_predict(start, frame.n_covariates)
             return user_mean(predict, frame, equation, self.weighted)
 
         return Specification(
             parameters=parameters, equation=equation, build_mean=mean, **self._identity()
         )
+
+    def _own_predict(self, start: np.ndarray, n_columns: int | None = None) -> OwnPredict:
+        """Return the user's ``predict`` as a function of rows, whose leading columns are exog."""
+        predict = OwnPredict(model=self, class_name=type(self).__name__, n_columns=n_columns)
+        return own_predict(predict, self._frame, self._options.get("formulas") or (), start)
 
     def _defines(self, method: str) -> bool:
         """Tell whether a user's class has written this method."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +12,9 @@ from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.fitting.fitted_values import RowFunction
 from surveymodels.fitting.row_by_row import acts_row_by_row
 from surveymodels.fitting.user.equation import UserEquation
+from surveymodels.fitting.user.matrices import following_rows
 from surveymodels.fitting.user.mean import UserMean
-from surveymodels.fitting.user.predict import ModelPredict
+from surveymodels.fitting.user.predict import ModelPredict, OwnPredict
 from surveymodels.linalg.matrices import dense
 from surveymodels.models.base.attributes import is_built_in
 from surveymodels.models.specification.frame import ModelFrame
@@ -41,6 +42,30 @@ def check_subclass(cls: type, has_kernel: bool) -> None:
         )
 
 
+def own_predict(
+    predict: OwnPredict, frame: ModelFrame, names: Iterable[str], start: np.ndarray
+) -> OwnPredict:
+    """Return a user's ``predict``, for which the ``matrices`` of these names follow the rows."""
+    matrices = getattr(predict.model, "matrices", {})
+    columns = {}
+    for number, name in enumerate(names, 1):
+        positions = frame.predictors.formula_columns(number)
+        # One that the user has changed cannot be built for other rows.
+        if name in matrices and np.array_equal(matrices[name], frame.x[:, positions]):
+            columns[name] = positions
+    trial = _trial_rows(frame)
+    return following_rows(predict, columns, _nudged(start, trial), trial)
+
+
+def _trial_rows(frame: ModelFrame) -> np.ndarray:
+    return np.array(dense(frame.x[:: max(frame.x.shape[0] // _TRIAL_ROWS, 1)]))
+
+
+def _nudged(start: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return parameters that are not zero, and so hide nothing of what ``predict`` reads."""
+    return np.where(start == 0, _NUDGE / max(np.abs(x).max(), 1), start)
+
+
 def user_mean(
     predict: ModelPredict, frame: ModelFrame, equation: UserEquation, weighted: bool
 ) -> RowFunction:
@@ -49,16 +74,14 @@ def user_mean(
     n_values = values_per_row(predict, start, frame.x)
     if n_values > 1 and n_values != frame.outcome.classes().size:
         raise SurveyError("predict must return one mean, or a probability for each class.")
-    trial = np.array(dense(frame.x[:: max(frame.x.shape[0] // _TRIAL_ROWS, 1)]))
-    _warn_unless_row_by_row(predict, start, trial)
+    trial = _trial_rows(frame)
+    _warn_unless_row_by_row(predict, _nudged(start, trial), trial)
     return UserMean(predict, equation.to_public, n_values, trial)
 
 
 def _warn_unless_row_by_row(
-    predict: Callable[[np.ndarray, np.ndarray], ArrayLike], start: np.ndarray, x: np.ndarray
+    predict: Callable[[np.ndarray, np.ndarray], ArrayLike], params: np.ndarray, x: np.ndarray
 ) -> None:
-    """Try ``predict`` on some rows, at parameters that are not zero and so hide nothing."""
-    params = np.where(start == 0, _NUDGE / max(np.abs(x).max(), 1), start)
     if not acts_row_by_row(lambda rows: predict(params, rows), x):
         warn(
             "predict gives a row a value that depends on the other rows, as through their mean. "
