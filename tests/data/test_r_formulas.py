@@ -18,7 +18,9 @@ DESIGN = sv.SurveyDesign(DATA, weights="w", strata="stratum", psu="psu")
 @pytest.mark.parametrize("case", R["fits"], ids=lambda case: case["formula"])
 def test_a_formula_gives_the_fit_of_r(case):
     family = {"family": case["family"]} if case.get("family") else {}
-    model = getattr(sv, case["model"]).from_formula(case["formula"], DESIGN, missing="drop", **family)
+    model = getattr(sv, case["model"]).from_formula(
+        case["formula"], DESIGN, missing="drop", **family
+    )
     res = model.fit()
     order = np.argsort(case["estimate"])  # patsy puts the terms in another order
     by_size = res.params.argsort()

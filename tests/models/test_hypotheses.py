@@ -17,10 +17,15 @@ DESIGN = design_of(
         **{"z, too": SAMPLE["z"]},
     )
 )
+R_TERMS = [
+    *("I(x^2)", "I(area %in% c(1, 3))", "poly(z, 2)", "relevel(factor(group), ref='b')"),
+    "cut(x, c(-Inf, -1, 1, Inf))",
+]
 FITS = {
     "classes": lambda: sv.SurveyMNLogit.from_formula("move ~ x + band", DESIGN, reference=0).fit(),
     "intervals": lambda: sv.SurveyMNLogit.from_formula("band ~ x", DESIGN).fit(),
     "cut points": lambda: sv.SurveyOrdered.from_formula("move ~ `z, too`", DESIGN).fit(),
+    "R": lambda: sv.SurveyGLM.from_formula(f"y ~ {' + '.join(R_TERMS)}", DESIGN).fit(),
     "table": lambda: loglinear(DESIGN).fit(),
     "pooled": lambda: sv.pool([FITS["classes"](), FITS["classes"]()]),
 }
@@ -48,5 +53,7 @@ def test_other_spellings():
         assert_allclose(res.t_test(text).effect, up - down)
     assert_allclose(res.t_test({(-1, "x"): 1, "1: x": 0}).effect, [down, up])
     assert_allclose(res.t_test("1:band[T.(2.0, 3.0]]").effect, res.params[1].iloc[2])
+    from_r = FITS["R"]()
+    assert_allclose(from_r.t_test("I(x^2)").effect, from_r.params.filter(like="^"))
     ordered = FITS["cut points"]()
     assert_allclose(ordered.t_test("`z, too`").effect, ordered.params.iloc[0])
