@@ -98,7 +98,7 @@ class AreaFitter:
             warn(
                 f"The area effects have a standard deviation of {widest:.3g}: the outcome hardly "
                 f"varies within {shown(self.areas.name)}, and the errors cannot be trusted. If it "
-                "describes the area itself, model one row an area.",
+                "describes the area itself, model one row an area, with no area effect.",
                 BoundaryWarning,
             )
         return fit
@@ -139,7 +139,8 @@ class AreaFitter:
         if self._freq.sum() == areas.size and not can_be_overdispersed:
             raise SurveyError(
                 f"Every area of {shown(areas.name)} has one unit, so its effect cannot be told "
-                "from that unit's own. For one row an area, use sv.FayHerriot."
+                "from that unit's own. Leave the term out; or, if the rows are the areas' own "
+                "estimates with known variances, use sv.FayHerriot."
             )
 
         if (self.fixed.weights < 0).any():

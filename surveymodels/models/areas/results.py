@@ -125,7 +125,8 @@ class AreaResults(SurveyResults):
         reweighted = replace(self._unfitted_spec, weighted=not self._spec.weighted)
         other_fit = reweighted.fit(self._coefficients.values, _REFIT_STEPS, None)
         if not (self.converged and other_fit.solution.converged):
-            raise SurveyError("The test needs both fits to converge. Simplify the model.")
+            remedy = "Simplify the model." if self.converged else "Fit with a larger maxiter=."
+            raise SurveyError(f"The test needs both fits to converge. {remedy}")
         fixed_effects = _under_the_design(self._fit)
         difference = fixed_effects - _under_the_design(other_fit)
         return comparison.zero_difference_test(self._fit.sample, difference, fixed_effects)
