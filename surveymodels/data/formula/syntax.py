@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
-import numpy as np
 import patsy
 
 from surveymodels.data.from_r import library
@@ -17,7 +16,6 @@ from surveymodels.data.from_r.expressions import syntax_tree
 from surveymodels.data.from_r.formulas import as_patsy, as_typed, powers_of_one_term
 from surveymodels.data.from_r.tokens import flat_tokens, positions_of, split_at, tokens_of
 from surveymodels.errors import DataWarning, SurveyError, warn
-from surveymodels.errors.messages import nearest
 from surveymodels.typing import Label
 
 Term = tuple[str, ...]  # the code of each factor; the intercept has none
@@ -318,18 +316,6 @@ def operands_in(code: str) -> list[Label]:
     operations = [node for node in nodes if isinstance(node, ast.BinOp | ast.Compare)]
     names = (_name_of(child) for node in operations for child in ast.iter_child_nodes(node))
     return [name for name in names if name is not None]
-
-
-def linear_constraints(constraints: object, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Read hypotheses in any form that statsmodels takes, as R and q in ``R b = q``."""
-    try:
-        parsed = patsy.DesignInfo(list(names)).linear_constraint(constraints)
-    except (patsy.PatsyError, ValueError) as error:
-        words = re.findall(r"[^\s=,+*]+", constraints) if isinstance(constraints, str) else []
-        unknown = [word for word in words if word not in names and re.match(r"[^\W\d]", word)]
-        hint = nearest(unknown[0], names) if unknown else f"There are {len(names)} parameters."
-        raise SurveyError(f"The hypothesis cannot be read: {error}\n{hint}") from None
-    return parsed.coefs, parsed.constants.ravel()
 
 
 def may_need_integers(code: str, r_functions: frozenset[str]) -> bool:

@@ -1,7 +1,7 @@
 """Rewriting an expression that may be R's as Python's, for both terms and conditions.
 
 Only what Python lacks or binds otherwise is rewritten, so Python's own code passes through.
-See "R's operators and functions", docs/input.md.
+See "Operators", docs/r-formulas.md.
 """
 
 from __future__ import annotations

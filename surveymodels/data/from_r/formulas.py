@@ -1,7 +1,7 @@
 """Rewriting the operators between a formula's terms, from R's to patsy's.
 
 The code within a term stays as it was typed, since it names the coefficients.
-See "R's operators and functions", docs/input.md.
+See "Operators", docs/r-formulas.md.
 """
 
 from __future__ import annotations

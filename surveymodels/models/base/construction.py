@@ -95,7 +95,7 @@ class FormulaModel(Stored):
         ['Intercept', 'meals']
         """
         model_keywords = _constructor_keywords(cls)
-        known = [*sorted(model_keywords), *_DESIGN_KEYWORDS, "missing"]
+        known = dict.fromkeys([*sorted(model_keywords), *_DESIGN_KEYWORDS, "missing", "subset"])
         check_keywords(f"{cls.__name__}.from_formula", "from_formula", keywords, known)
         declaration = {name: keywords.pop(name) for name in _DESIGN_KEYWORDS if name in keywords}
         design = _design_of(data, declaration)
