@@ -20,9 +20,12 @@ from surveymodels.errors import (
 )
 from surveymodels.errors.limits import MAX_CLASSES, check_size
 from surveymodels.estimation.direct.moments import variance
-from surveymodels.estimation.direct.quantiles import quantile
+from surveymodels.estimation.direct.quantiles import TIED, quantile
 from surveymodels.estimation.direct.totals_and_means import mean
+from surveymodels.estimation.intervals.rule import IntervalMethod
+from surveymodels.estimation.results.estimate_table import record_of
 from surveymodels.estimation.results.estimates import Estimates
+from surveymodels.estimation.results.shown_notes import notes_to_show
 from surveymodels.inference.ranks import rank_test
 from surveymodels.linalg.matrices import group_totals
 from surveymodels.tables.association import association_test, f_statistic
@@ -30,6 +33,7 @@ from surveymodels.tables.cells import as_column, read_classes
 
 SummaryStatistic = Literal["mean", "median", "proportion"]
 
+_ALPHA = 0.05
 _NUMERIC_COLUMNS = [
     "estimate",
     "se",
@@ -53,6 +57,12 @@ class GroupTest(NamedTuple):
     df_num: float
     df_denom: float
     pvalue: float
+
+
+def _has_note_to_print(estimates: Estimates, method: IntervalMethod | None) -> np.ndarray:
+    """Mark the entries with a note, but for ties, which bear on an interval that is not printed."""
+    marks = notes_to_show(record_of(estimates), _ALPHA, method)
+    return np.any([is_marked for note, is_marked in marks.items() if note != TIED], axis=0)
 
 
 @dataclass(frozen=True)
@@ -83,7 +93,7 @@ class Characteristic:
 
         if statistic == "proportion" or (statistic is None and table.kind(column) == "label"):
             classes = read_classes(sample, column, "columns").where(keep).observed()
-            remedy = "Make it numeric, or group its values."
+            remedy = "Group its values, or make it numeric and leave it out of categorical=."
             check_size(f"The classes of {name!r}", classes.size, MAX_CLASSES, remedy)
             return cls(design, "proportion", as_column(sample, classes), classes)
 
@@ -138,14 +148,15 @@ class Characteristic:
         """Return a row for each group and level, also for a group in which nobody answered.
 
         The levels are the classes; numbers have a single one. The columns are those of
-        ``Description.summary_frame``, and ``level_code`` to sort by.
+        ``Description.summary_frame``, ``level_code`` to sort by, and ``prints_note``.
         """
+        method: IntervalMethod | None = None if self.classes is None else "logit"
+        frame = estimates.summary_frame(_ALPHA, method)
         if self.classes is None:
             levels = [""]
-            frame = estimates.summary_frame().assign(**self._spreads(groups))
+            frame = frame.assign(**self._spreads(groups))
         else:
             levels = self.classes.levels.tolist()
-            frame = estimates.summary_frame(method="logit")
         n_levels = len(levels)
 
         answering = locate(groups.where(self._is_known).observed().levels, groups.levels)
@@ -156,6 +167,8 @@ class Characteristic:
         frame = frame.assign(**self._unit_counts(groups, n_levels))
         frame = frame.reindex(columns=_NUMERIC_COLUMNS).astype({"count": pd.Int64Dtype()})
         frame["note"] = notes
+        frame["prints_note"] = True
+        frame.loc[estimated_cells, "prints_note"] = _has_note_to_print(estimates, method)
         frame.insert(0, "statistic", self.statistic)
         frame.insert(0, "group", pd.Series(groups.levels.repeat(n_levels), dtype=object))
         frame.insert(0, "level", pd.Series(levels * groups.size, dtype=object))

@@ -17,7 +17,6 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_CLASSES, check_size
 from surveymodels.errors.messages import check_choice, listing, nearest, shown
 from surveymodels.errors.public_calls import public, public_methods
-from surveymodels.estimation.direct.quantiles import TIED
 from surveymodels.estimation.direct.variables import listed_columns
 from surveymodels.persistence.storage import Stored, recorded
 from surveymodels.tables.cell_style import CellStyle, SpreadMeasure
@@ -27,7 +26,6 @@ from surveymodels.typing import Columns, Domain, Label
 
 _TEST_COLUMNS = list(GroupTest._fields)
 _PLURALS = {"mean": "means", "median": "medians", "proportion": "percentages"}
-_UNPRINTED_NOTES = ["", TIED.text]  # ties bear on a median's interval, which is not printed
 
 
 @public_methods
@@ -96,7 +94,7 @@ class Description(Stored, Tabular):
         factorized = [pd.factorize(frame[key].map(str)) for key in keys]
         codes, levels = zip(*factorized, strict=True)
         index = pd.MultiIndex(levels, codes, names=keys)
-        return frame.drop(columns=keys).set_axis(index)
+        return frame.drop(columns=[*keys, "prints_note"]).set_axis(index)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the table as it is printed, with text in its cells.
@@ -140,8 +138,7 @@ class Description(Stored, Tabular):
             notes.append(f"Design-based tests: {'; '.join(dict.fromkeys(tests_used))}.")
 
         for name, rows in self._variables.items():
-            noted_rows = rows[~rows["note"].isin(_UNPRINTED_NOTES)]
-            for note, marked in noted_rows.groupby("note"):
+            for note, marked in rows[rows["prints_note"]].groupby("note"):
                 notes.append(f"{name}, in {listing(marked['group'].unique())}: {note}.")
         return [*notes, *self.remarks]
 
