@@ -255,7 +255,8 @@ def _check_widths(
     if is_wrong.all():
         remedy += " If the header is at fault, pass sep=, or skiprows= and names=."
     elif is_wrong[row:].all():
-        remedy += f" If the table ends above it, pass skipfooter={len(rows) - row}."
+        n_footer_rows = len(rows) - row + (options.skipfooter or 0)
+        remedy += f" If the table ends above it, pass skipfooter={n_footer_rows}."
 
     if widths[row] == header_width:
         expected = f"others have {usual_width:,}"

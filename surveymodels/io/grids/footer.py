@@ -84,8 +84,8 @@ def _not_data_error(
     else:
         remedy = "Remove such rows from the file"
     return SurveyError(
-        f"{cells.places[row].capitalize()} looks like {description}, not like data. {remedy}, or "
-        "pass skipfooter=0 to keep every row."
+        f"{cells.places[row].capitalize()} looks like {description}, not like data. {remedy}. "
+        "If it is data, pass skipfooter=0 to keep every row."
     )
 
 

@@ -58,10 +58,11 @@ def find_header(rows: Rows, places: Places, options: ReadOptions, file_name: str
     place = places[head_rows[position]]
     line = int(places.numbers[head_rows[position]])
     if options.skiprows is None and not _looks_like_header(names, head[position + 1 :]):
+        of_text = "; if it is split wrongly, sep=" if places.unit == "line" else ""
         raise SurveyError(
             f"In {file_name}, {place} looks like data, not like column names: {listing(names)}. "
             "If there is no header, pass names=[...]. If this is the header, pass "
-            f"skiprows={line - 1}; if it is split wrongly, sep=."
+            f"skiprows={line - 1}{of_text}."
         )
     remedy = f"Rename one in the file, or pass skiprows={line} and names=[...]."
     _check_distinct(names, f"The header in {place}", remedy)

@@ -24,6 +24,7 @@ from surveymodels.io.values.missing import (
 _BOOLEANS = {"true": True, "false": False}
 _NEVER_LABELS = frozenset({"#N/A", "<NA>", "\\N"})  # unlike "NA", which may be Namibia
 _ERRORS_SHOWN = 8  # further columns are only named, to keep the message readable
+_MOST_STRAYS_SHOWN = 30  # enough that the list offered for missing= can mostly be typed as it is
 _MAX_HEADER_ROWS = 3  # text in no later row than these may be a row of units, not a stray value
 _TEXTS_TRIED_AS_DATES = 200  # enough to see a majority; matching every text would be slow
 _INT64_DIGITS = 18  # any whole number of this many digits fits an int64
@@ -103,7 +104,10 @@ def _typed_column(
         return _text_column(cells).astype(pd.CategoricalDtype())
 
     inferred = _inferred_column(column, notation, options)
-    inferred = without_codes(inferred, options.missing_codes(cells.name))
+    codes = options.missing_codes(cells.name)
+    if inferred.dtype.kind == "M":
+        codes = dates.codes_as_dates(codes, values, options.dayfirst)
+    inferred = without_codes(inferred, codes)
     return inferred.astype(pd.CategoricalDtype()) if declared_type == "category" else inferred
 
 
@@ -201,8 +205,9 @@ def _not_a_number_error(cells: Cells, is_numeral: list[bool]) -> SurveyError:
     """Return the error for stray text in a column of numbers."""
     is_stray = [not numeral for numeral in is_numeral]
     strays = sorted({text for text, stray in zip(cells.texts, is_stray, strict=True) if stray})
+    codes = listing(strays, _MOST_STRAYS_SHOWN)
     remedy = (
-        f"For missing values pass missing={{{shown(cells.name)}: [{listing(strays)}]}}; for "
+        f"For missing values pass missing={{{shown(cells.name)}: [{codes}]}}; for "
         f"labels, {cells.types_option('text')}; else correct the file."
     )
     if not cells.rows_with(is_stray)[_MAX_HEADER_ROWS:].any():

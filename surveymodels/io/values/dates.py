@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
 from typing import TypeAlias
 
@@ -11,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.io.values.cells import Cells
+from surveymodels.typing import Label
 
 #: The named groups of one of ``_DATE_PATTERNS``.
 _Fields: TypeAlias = dict[str, str]
@@ -41,6 +44,12 @@ _DATE_PATTERNS = [
         rf"{_MONTH_NAME}\.? (?P<day>\d\d?),? (?P<year>\d{{4}})",  # Feb 1, 2024
     )
 ]
+# The formats that a message may offer for dates without a century.
+_SHORT_DATE_FORMATS = [
+    *(mark.join(order) for mark in "/-." for order in (["%d", "%m", "%y"], ["%m", "%d", "%y"])),
+    *(mark.join(["%d", "%b", "%y"]) for mark in ("-", " ", "")),
+]
+_TIME_FORMATS = ["", " %H:%M", " %H:%M:%S"]
 # What NumPy parses at once: ISO 8601 without a time zone.
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
 
@@ -64,15 +73,32 @@ def to_dates(cells: Cells, dayfirst: bool | None) -> pd.Series:
         except ValueError:
             pass  # the slower way below finds the cell
 
-    fields_by_text = {}
-    for text in cells.texts:
-        if match := _match_date(text):
-            fields_by_text[text] = match.groupdict()
+    fields_by_text = _fields_by_text(cells.texts)
     _check_centuries(cells, fields_by_text)
     is_day_first = _infer_dayfirst(cells, fields_by_text) if dayfirst is None else dayfirst
     return _date_column(
-        cells, lambda text: _to_datetime(fields_by_text[text], is_day_first), "which is no date"
+        cells,
+        lambda text: _to_datetime(fields_by_text[text], is_day_first),
+        "which is no date",
+        "dayfirst=",
     )
+
+
+def _fields_by_text(texts: Iterable[str]) -> dict[str, _Fields]:
+    return {text: match.groupdict() for text in texts if (match := _match_date(text))}
+
+
+def codes_as_dates(codes: Sequence[Label], cells: Cells, dayfirst: bool | None) -> list[Label]:
+    """Return the codes, reading one such as "01/02/1900" as the column's own dates are read."""
+    code_fields = _fields_by_text(code for code in codes if isinstance(code, str))
+    in_any_order = {code: fields for code, fields in code_fields.items() if "first" in fields}
+    if in_any_order and dayfirst is None:
+        dayfirst = _infer_dayfirst(cells, _fields_by_text(cells.texts))
+    dates: dict[Label, Label] = {}
+    for code, fields in in_any_order.items():
+        with contextlib.suppress(ValueError):  # it is no date in that order, and stays as it is
+            dates[code] = _to_datetime(fields, bool(dayfirst))
+    return [dates.get(code, code) for code in codes]
 
 
 def to_dates_in_format(cells: Cells, date_format: str) -> pd.Series:
@@ -80,6 +106,7 @@ def to_dates_in_format(cells: Cells, date_format: str) -> pd.Series:
         cells,
         lambda text: datetime.strptime(text, date_format),
         f"which does not fit {date_format!r}",
+        "the format",
     )
 
 
@@ -87,12 +114,27 @@ def _check_centuries(cells: Cells, fields_by_text: dict[str, _Fields]) -> None:
     """Raise if a year has only two digits."""
     without_century = {text for text, fields in fields_by_text.items() if len(fields["year"]) == 2}
     if without_century:
+        options = " or ".join(map(cells.types_option, _fitting_formats(without_century)))
         raise cells.error_at(
             (text in without_century for text in cells.texts),
-            "a date without its century. Give the format, as in "
-            f"{cells.types_option('%d/%m/%y')} (69 to 99 are then 1969 to 1999), or pass "
-            f"{cells.types_option('text')}.",
+            f"a date without its century. Give the format, as in {options} (69 to 99 are then "
+            f"1969 to 1999), or pass {cells.types_option('text')}.",
         )
+
+
+def _fitting_formats(texts: set[str]) -> list[str]:
+    """Return the usual formats with a two-digit year that read every text, or else an example."""
+    formats = map("".join, itertools.product(_SHORT_DATE_FORMATS, _TIME_FORMATS))
+    fitting = [each for each in formats if all(_fits(text, each) for text in texts)]
+    return fitting or [_SHORT_DATE_FORMATS[0]]
+
+
+def _fits(text: str, date_format: str) -> bool:
+    try:
+        datetime.strptime(text, date_format)
+    except ValueError:
+        return False
+    return True
 
 
 def _infer_dayfirst(cells: Cells, fields_by_text: dict[str, _Fields]) -> bool:
@@ -146,7 +188,9 @@ def _to_datetime(fields: _Fields, dayfirst: bool) -> datetime:
     )
 
 
-def _date_column(cells: Cells, parse: Callable[[str], datetime], complaint: str) -> pd.Series:
+def _date_column(
+    cells: Cells, parse: Callable[[str], datetime], complaint: str, to_check: str
+) -> pd.Series:
     """Parse every text. Times keep their zone if they share one, and else are given in UTC."""
     times = []
     for text in cells.texts:
@@ -156,7 +200,7 @@ def _date_column(cells: Cells, parse: Callable[[str], datetime], complaint: str)
             raise cells.error_at(
                 (other == text for other in cells.texts),
                 f"{complaint}. If it means missing, pass missing={{{cells.name!r}: [{text!r}]}}; "
-                f"else check dayfirst=, or pass {cells.types_option('text')}.",
+                f"else check {to_check}, or pass {cells.types_option('text')}.",
             ) from None
 
     zones = {time.tzinfo for time in times}

@@ -53,9 +53,8 @@ def rows_with_codes(column: pd.Series, codes: Sequence[Label]) -> np.ndarray:
         return np.append(by_category, False)[column.cat.codes.to_numpy()]
 
     if column.dtype.kind == "M":
-        days = [code for code in codes if isinstance(code, date) or is_date(str(code))]
-        local_times = column.dt.tz_localize(None).to_numpy()
-        return np.isin(local_times, [pd.Timestamp(day).to_datetime64() for day in days])
+        times = [time for time in map(_as_time, codes) if time is not None]
+        return np.isin(column.dt.tz_localize(None).to_numpy(), times)
 
     if types.is_numeric_dtype(column.dtype):
         numbers = [number for number in map(_as_number, codes) if number is not None]
@@ -66,6 +65,15 @@ def rows_with_codes(column: pd.Series, codes: Sequence[Label]) -> np.ndarray:
     matches = code_matcher(codes)
     values = [value for value in column.dropna().unique() if value in codes or matches(str(value))]
     return column.isin(values).to_numpy(dtype=bool)
+
+
+def _as_time(code: Label) -> np.datetime64 | None:
+    if not (isinstance(code, date) or is_date(str(code))):
+        return None
+    try:
+        return pd.Timestamp(code).to_datetime64()
+    except ValueError:  # a code such as 99/99/9999, which only text can hold
+        return None
 
 
 def _as_number(code: Label) -> float | None:

@@ -164,11 +164,12 @@ class Notation:
         all_ascend = all(pair and int(pair[1]) < int(pair[2]) for pair in pairs)
         may_be_lists = "." in self.proven or (all_ascend and self.sep != ";")
         if with_comma and may_be_lists:
+            # With decimal=',', a column that has decimal points would be refused in its turn.
+            for_file = "" if "." in self.proven else "; decimal=',' settles it for the whole file"
             raise cells.error_at(
                 ("," in text for text in cells.texts),
                 "which may be a number with a decimal comma or a list of answers. Pass "
-                f"{cells.types_option('number')} or {cells.types_option('text')}; decimal=',' "
-                "settles it for the whole file.",
+                f"{cells.types_option('number')} or {cells.types_option('text')}{for_file}.",
             )
 
     def _choose_between_marks(self, cells: Cells) -> str:
