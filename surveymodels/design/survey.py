@@ -199,8 +199,10 @@ class SurveyDesign(Design):
         check_choice("method", method, get_args(ReplicationMethod))
         if rho is not None and method != "fay":
             raise SurveyError(f"rho is for method='fay', not {method!r}.")
-        if replicates is not None and (method in _JACKKNIVES or replicates < 2):
-            raise SurveyError("replicates must be at least 2, and a jackknife has one a PSU.")
+        if replicates is not None and method in _JACKKNIVES:
+            raise SurveyError("Leave replicates out for a jackknife, which has one a PSU.")
+        if replicates is not None and replicates < 2:
+            raise SurveyError(f"replicates={replicates} must be at least 2.")
         if method == "jk1" and _is_stratified(self._sample.stages[0]):
             raise SurveyError("method='jk1' would ignore the strata. Use method='jkn'.")
 
@@ -393,7 +395,8 @@ def _check_diagonal(joint: np.ndarray, unit_weights: np.ndarray) -> None:
     if not np.allclose(unit_weights * np.diag(joint), 1, _ROUNDED_WEIGHT):
         raise SurveyError(
             "The diagonal of joint_probs is not the rows' inclusion probabilities. "
-            "Put its rows and columns in the order of the data."
+            "Put its rows and columns in the order of the data, and give no weights or probs "
+            "that have been adjusted or rescaled."
         )
 
 

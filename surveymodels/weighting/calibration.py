@@ -23,6 +23,7 @@ from surveymodels.design.weights.steps import (
     PoissonSelection,
     Step,
     control_values,
+    fay_advice,
     in_replicate,
 )
 from surveymodels.display.progress import progress
@@ -165,13 +166,17 @@ class Calibration(Step):
         """Yield the cells' factors under each set of weights, from the cells' weights in it."""
         targets = control_values(self.controls, self._targets, weights)
         start = np.zeros(len(self._targets))
+        n_cells = 0  # those with weight in the full sample
         set_numbers = progress(range(weights.n_sets), "Calibrating replicates")
         for set_number, before in zip(set_numbers, cell_weights, strict=True):
             attempt = self._solve(before, targets[set_number], start)
             if not attempt.meets_targets:
-                raise SurveyError(self._failure_message(attempt, set_number))
+                lacks_rows = np.count_nonzero(before) < n_cells
+                message = self._failure_message(attempt, set_number)
+                raise SurveyError(message + fay_advice(lacks_rows))
             if set_number == 0:  # replicates start from the full sample's solution
                 start = attempt.multipliers
+                n_cells = np.count_nonzero(before)
             yield np.where(np.abs(attempt.factors) < _ZERO_FACTOR, 0, attempt.factors)
 
     def _failure_message(self, attempt: Attempt, set_number: int) -> str:

@@ -14,7 +14,13 @@ from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.cell_scaled import cell_totals, scaled_by_cell
 from surveymodels.design.weights.stack import Weights
-from surveymodels.design.weights.steps import AppliedStep, Step, control_values, in_replicate
+from surveymodels.design.weights.steps import (
+    AppliedStep,
+    Step,
+    control_values,
+    fay_advice,
+    in_replicate,
+)
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import shown
 from surveymodels.errors.public_calls import public
@@ -41,9 +47,11 @@ def cell_factors(
         names = " x ".join(shown(name) for name in cells.levels.names if name is not None)
         where = f"The cell {shown(cells.levels[cell])} of {names}" if names else "The sample"
         target = np.broadcast_to(targets, current.shape)[set_number, cell]
+        remedy = " Merge it with a similar cell." if cells.size > 1 else ""
+        lacks_rows = set_number > 0 and current[set_number, cell] == 0
         raise SurveyError(
             f"{where} has {problem}{in_replicate(set_number)}, so its total would be off by "
-            f"{target:,.10g}. Merge it with a similar cell."
+            f"{target:,.10g}.{remedy}{fay_advice(lacks_rows)}"
         )
     return np.divide(targets, current, np.zeros(current.shape), where=current != 0)
 
@@ -78,7 +86,9 @@ class Poststratification(Step):
         cells = self._margin.cells
         current = cell_totals(weights, cells, self._x)
         targets = control_values(self.controls, self._margin.targets, weights)
-        factors = cell_factors(cells, targets, current, "no weight to scale")
+        are_counts = np.isscalar(self._x)
+        problem = "no weight to scale" if are_counts else "no total of x with the target's sign"
+        factors = cell_factors(cells, targets, current, problem)
         return scaled_by_cell(weights, cells.codes, factors)
 
     def pull_back(self, influence: Influence, n_statistics: int, applied: AppliedStep) -> Influence:

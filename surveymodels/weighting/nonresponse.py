@@ -17,7 +17,14 @@ from surveymodels.design.variance.formulas import Clusters
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.cell_scaled import cell_totals, scaled_by_cell
 from surveymodels.design.weights.stack import Weights
-from surveymodels.design.weights.steps import AppliedStep, PoissonSelection, Step, in_replicate
+from surveymodels.design.weights.steps import (
+    AppliedStep,
+    PoissonSelection,
+    Step,
+    convergence_advice,
+    fay_advice,
+    in_replicate,
+)
 from surveymodels.display.progress import progress
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
@@ -151,7 +158,8 @@ class Propensity(Step):
         """Return one set's new weights, for the rows of the model; raise if its fit is unusable."""
         if np.isnan(params).any():
             raise SurveyError(
-                f"The response model did not converge{in_replicate(set_number)}. Simplify it."
+                f"The response model did not converge{in_replicate(set_number)}. "
+                f"{convergence_advice(before)}"
             )
         probability = self._probabilities(params)
         is_unrepresented = (probability < _NO_CHANCE) & (before != 0) & (self._responded == 0)
@@ -161,7 +169,8 @@ class Propensity(Step):
                 f"No respondent is like the rows at index {listing(labels)}"
                 f"{in_replicate(set_number)}, so their weight of "
                 f"{before[is_unrepresented].sum():,.6g} would be lost. "
-                f"Merge levels in {self.auxiliary.formula!r}."
+                f"Merge levels in {self.auxiliary.formula!r}, or drop the term that sets them "
+                f"apart.{fay_advice(not before.all())}"
             )
         return np.where(self._responded * before != 0, before / probability, 0)
 

@@ -10,7 +10,13 @@ from surveymodels.design.base import AnyDesign, after_step, columns_named, sampl
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.weights.stack import Weights
-from surveymodels.design.weights.steps import AppliedStep, Step, in_replicate, unit_weights
+from surveymodels.design.weights.steps import (
+    AppliedStep,
+    Step,
+    convergence_advice,
+    in_replicate,
+    unit_weights,
+)
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import counted
 from surveymodels.errors.public_calls import public
@@ -140,7 +146,7 @@ class ModelSmoothing(Step):
             if not attempt.meets_targets:
                 raise SurveyError(
                     f"The model of the weights did not converge{in_replicate(set_number)}. "
-                    "Simplify it."
+                    f"{convergence_advice(values)}"
                 )
             after[set_number, rows] = equal_weights * attempt.factors
             if set_number == 0:  # replicates start from the full sample's solution

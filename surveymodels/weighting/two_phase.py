@@ -152,11 +152,17 @@ def _stratum_counts(units: PhaseUnits, selected: np.ndarray, strata: Labels) -> 
     has_too_few = n_selected < np.minimum(n_units, 2)
     if has_too_few.any():
         kind = "units" if members.cluster is None else "clusters"
-        message = (
-            f"The second-phase strata {listing(strata.levels[has_too_few])} have under two "
-            f"selected {kind}, so their total or its variance cannot be estimated. Merge them with "
-            "others."
-        )
+        if strata.size > 1:
+            message = (
+                f"The second-phase strata {listing(strata.levels[has_too_few])} have under two "
+                f"selected {kind}, so their total or its variance cannot be estimated. Merge them "
+                "with others."
+            )
+        else:
+            message = (
+                f"The second phase has under two selected {kind}, so its variance cannot be "
+                "estimated. Check the column given as selected."
+            )
         if not n_selected.all():
             raise SurveyError(message)
         refuse_unless_loading(message)

@@ -130,7 +130,8 @@ def _with_lonely_rule(
             inflation = borrowing
             lonely = no_units
 
-    check_replicate_size(len(lonely), len(cluster_size))
+    remedy = "Merge the strata that have a single unit, or linearize."
+    check_replicate_size(len(lonely), len(cluster_size), remedy)
     share = cluster_size[lonely] / cluster_size.sum()
     gaps = -share[:, None] * np.ones(len(cluster_size))
     gaps[np.arange(len(lonely)), lonely] += 1

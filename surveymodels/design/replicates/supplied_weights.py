@@ -104,7 +104,8 @@ def read_stack(table: Table, weights: Column, columns: Sequence[Column]) -> np.n
     """Return the weights, sets by rows with the main one first, if they are on one scale."""
     if len(columns) < 2:
         raise SurveyError("repweights needs at least two replicates.")
-    check_replicate_size(len(columns), len(table))
+    remedy = "Keep every replicate, and pass only the rows of the domain to study."
+    check_replicate_size(len(columns), len(table), remedy)
     stack = np.empty((len(columns) + 1, len(table)))
     stack[0] = read_weights(table, weights, "weights")
     names = []

@@ -190,16 +190,20 @@ def _check_lonely(stage: Stage, depth: int, names: pd.Index, lonely_psu: LonelyR
     """Raise if a stratum has one unit, and the rule gives no variance for it."""
     is_lonely = stage.is_lonely
     where = "one PSU in the strata" if depth == 0 else f"one stage-{depth + 1} unit in the clusters"
+    are_all_lonely = is_lonely.sum() == np.count_nonzero(stage.n_clusters)
+    to_subset = "To analyse part of a sample, build the design on all of it and call .subset()."
+    if is_lonely.any() and depth == 0 and stage.n_clusters.sum() == 1:
+        raise SurveyError(
+            f"The sample is a single PSU, which gives no variance. Check psu=. {to_subset}"
+        )
     if is_lonely.any() and lonely_psu == "raise":
+        other_rules = " or 'certainty'" if are_all_lonely else ", 'average' or 'certainty'"
         raise SurveyError(
             f"There is only {where} {listing(names[is_lonely])}, so their variance cannot be "
             "estimated. Merge them with similar ones, or choose lonely_psu='adjust' "
-            "(conservative), 'average' or 'certainty'. To analyse part of a sample, build the "
-            "design on all of it and call .subset()."
+            f"(conservative){other_rules}. {to_subset}"
         )
-    if is_lonely.any() and depth == 0 and stage.n_clusters.sum() == 1:
-        raise SurveyError("The sample is a single PSU, which gives no variance. Check psu=.")
-    if lonely_psu == "average" and is_lonely.sum() == np.count_nonzero(stage.n_clusters):
+    if lonely_psu == "average" and are_all_lonely:
         raise SurveyError(
             f"There is only {where} {listing(names[is_lonely])}, and no others to average. "
             "Merge strata, or choose lonely_psu='adjust'."

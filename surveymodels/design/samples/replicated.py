@@ -13,6 +13,7 @@ from surveymodels.design.samples.sample import Sample
 from surveymodels.design.samples.stages import Stage
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.design.weights.stack import Weights
+from surveymodels.design.weights.steps import fay_advice
 from surveymodels.errors import VarianceWarning, warn
 from surveymodels.errors.messages import listing
 from surveymodels.linalg.matrices import Matrix
@@ -105,11 +106,13 @@ class ReplicatedSample(Sample):
         if lacks_replicates.any():
             has_failed = ~is_defined[:, lacks_replicates].all(axis=1)
             failed = np.flatnonzero(is_used)[has_failed] + 1
+            first_failed = self.stack.block(slice(failed[0], failed[0] + 1))[0]
+            lacks_rows = bool((first_failed[self.active] == 0).any())
             warn(
                 f"There is no value for {listing(index[lacks_replicates])} in replicates "
                 f"{listing(failed)}. "
                 "Each variance is scaled up from the other replicates and may be too small. "
-                "Merge sparse classes, or use Fay's method or linearization.",
+                f"Merge sparse classes or domains.{fay_advice(lacks_rows)}",
                 VarianceWarning,
             )
         return deviations * np.sqrt(coefficients.sum() / (coefficients @ is_defined))

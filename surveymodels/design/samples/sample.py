@@ -28,6 +28,8 @@ from surveymodels.errors import MissingDataWarning, VarianceWarning, warn
 from surveymodels.errors.messages import counted, listing
 from surveymodels.linalg.matrices import Matrix, indicator
 
+# Without weights=, a design that loses its fpc or joint_probs would lose its weights too.
+_WITHOUT_FPC = "declare the design with weights= and without fpc, pps or joint_probs"
 _LARGE_FRACTION = 0.1  # sampled; under it, what the fpc removes is too small to warn of
 _ROUNDING = 1e-6  # a negative variance is rounding error if its root is this share of the estimate
 
@@ -242,14 +244,21 @@ class Sample:
 
     def warn_if_weights_fall_short(self) -> None:
         """Warn that exported replicates would leave out a sizeable part of the variance."""
-        steps = [step for step in self._steps if _has_outside_controls(step)]
-        if self._mean_fraction() > _LARGE_FRACTION:
-            steps += [step for step in self._steps if step.adds_variance]
-        if steps and self.stack.n_sets > 1:
+        if self.stack.n_sets == 1:
+            return
+        opening = "These replicate weights leave out variance that is added here for"
+        controlled = [step.description for step in self._steps if _has_outside_controls(step)]
+        if controlled:
             warn(
-                f"These replicate weights leave out variance that is added here for "
-                f"{listing(step.description for step in steps)}: that of another survey's totals, "
-                "or of a selection under a large fpc. Leave fpc out to export conservative ones.",
+                f"{opening} {listing(controlled)}: that of another survey's totals. To keep it, "
+                "pass on the design itself, with .save().",
+                VarianceWarning,
+            )
+        selecting = [step.description for step in self._steps if step.adds_variance]
+        if selecting and self._mean_fraction() > _LARGE_FRACTION:
+            warn(
+                f"{opening} {listing(selecting)}: that of a selection under a large fpc. To export "
+                f"conservative ones, {_WITHOUT_FPC}.",
                 VarianceWarning,
             )
 
@@ -259,7 +268,8 @@ class Sample:
         if fraction > _LARGE_FRACTION:
             warn(
                 f"The fpc (about {fraction:.0%} sampled) also shrinks the variance due to "
-                "nonresponse, so standard errors may be too small. Leave fpc out to be safe.",
+                "nonresponse, so standard errors may be too small. To be safe, "
+                f"{_WITHOUT_FPC}.",
                 VarianceWarning,
             )
 
@@ -400,7 +410,8 @@ def standard_errors(variances: np.ndarray, index: pd.Index, estimate: np.ndarray
     if is_negative.any():
         warn(
             f"The variance estimate is negative for {listing(index[is_negative])}, so there is no "
-            "standard error. Check joint_probs, or leave it out for a with-replacement variance.",
+            "standard error. Check joint_probs, or declare the design with weights= and without "
+            "it, for a with-replacement variance.",
             VarianceWarning,
         )
     return np.where(is_negative | np.isnan(estimate), np.nan, np.sqrt(np.maximum(variances, 0)))

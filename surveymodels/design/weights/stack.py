@@ -277,8 +277,11 @@ def _build_array(block: Callable[[slice], np.ndarray], n_sets: int, n_rows: int)
     return stack
 
 
-def check_replicate_size(replicates: int, rows: int) -> None:
+def check_replicate_size(
+    replicates: int,
+    rows: int,
+    remedy: str = "Use fewer replicates, such as a bootstrap of 200, or linearize.",
+) -> None:
     """Raise if an array of so many replicates by so many rows is over the size limit."""
-    remedy = "Use fewer replicates, such as a bootstrap of 200, or linearize."
     what = f"The number of replicate weights ({replicates:,} for each of {rows:,} rows)"
     check_size(what, float(replicates) * rows, MAX_MATRIX_ENTRIES, remedy)

@@ -228,7 +228,21 @@ def in_replicate(set_number: int) -> str:
     """Return the words that place a failure in a set of weights; none for the full sample's."""
     if set_number == 0:
         return ""
-    return f" in replicate {set_number} (Fay's method keeps every row in every replicate)"
+    return f" in replicate {set_number}"
+
+
+def fay_advice(lacks_rows: bool) -> str:
+    """Return a sentence to end a message about replicates, if they lack some of the rows."""
+    if not lacks_rows:
+        return ""
+    return " If you built the replicates, Fay's method or linearization would keep every row."
+
+
+def convergence_advice(weights: np.ndarray) -> str:
+    """Return what to do when a step's model does not converge under these weights."""
+    if (weights < 0).any():
+        return "Some weights are negative: keep them positive, as calibrate's bounds= can."
+    return "Simplify it."
 
 
 def unit_weights(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
