@@ -63,7 +63,7 @@ def _located(positions: pd.Series, key: object) -> pd.Series | int:
 def _select_in_any_level(entries: EstimateIndex, positions: pd.Series, key: object) -> pd.Series:
     """Return the positions with a label, whose level is then dropped, or with any of a list."""
     labels = key if isinstance(key, list) else [key]
-    level = entries.level_of(labels)
+    level = entries.level_of(labels, "In .loc[], give a label or a colon for each level in turn.")
     is_chosen = entries.by_label(level, dict.fromkeys(labels, 1.0)) > 0
     if isinstance(key, list) or entries.index.nlevels == 1:
         return positions[is_chosen]

@@ -16,7 +16,7 @@ from surveymodels.typing import Domain
 
 _REMARK = (
     "The interval of a synthetic total is for the model's mean, not for the domain's true total. "
-    "Use greg_total or prediction_total for that."
+    "Use {estimators} for that."
 )
 
 
@@ -36,4 +36,7 @@ def synthetic_total(model: AssistingModel, domain: Domain, population: Populatio
     if contents_of(population).known_totals is not None:
         mismatch = predicted.variable_mismatch_message(holds_sample=False)
         record = noting_disagreement(record, mismatch)
-    return record.revised(interval=IntervalRule(anticipated=zeros)).noting(FOR_THE_MEAN, _REMARK)
+    can_predict = not contents_of(population).is_estimated
+    estimators = "greg_total or prediction_total" if can_predict else "greg_total"
+    record = record.revised(interval=IntervalRule(anticipated=zeros))
+    return record.noting(FOR_THE_MEAN, _REMARK.format(estimators=estimators))

@@ -31,7 +31,7 @@ from surveymodels.estimation.records.support import Support
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.matrices import group_totals, indicator
 from surveymodels.persistence.storage import recorded
-from surveymodels.typing import Column, Columns, Domain
+from surveymodels.typing import Column, Columns, Domain, Label
 
 QuantileMethod = Literal["inverted_cdf", "linear"]
 
@@ -116,6 +116,24 @@ def quantile(
     return for_each(sample, y, lambda column: _quantiles(sample, column, q, domain, interpolated))
 
 
+def _warn_of_no_error(
+    name: Label, index: pd.Index, df: np.ndarray, probabilities: np.ndarray
+) -> None:
+    """Say why the entries of ``index``, with these degrees of freedom, have no standard error."""
+    has_df = df > 0
+    causes = []
+    if has_df.any():
+        causes.append(f"{listing(index[has_df])}: its interval runs past the data")
+    if not has_df.all():
+        causes.append(f"{listing(index[~has_df])}: it has no degrees of freedom, as within one PSU")
+    may_move_q = has_df.any() and (probabilities != 0.5).any()
+    remedy = "Use larger domains or a less extreme q." if may_move_q else "Use larger domains."
+    warn(
+        f"The quantile of {name!r} has no standard error for {'; nor for '.join(causes)}. {remedy}",
+        VarianceWarning,
+    )
+
+
 def _quantiles(
     sample: Sample, y: Column, q: float | Sequence[float], domain: Domain, interpolated: bool
 ) -> Record:
@@ -154,12 +172,7 @@ def _quantiles(
     inverse_density = np.where(is_known, 0, (upper - lower) / share_width)
     has_no_se = ~np.isfinite(inverse_density)
     if has_no_se.any():
-        warn(
-            f"The quantile of {name!r} has no standard error for "
-            f"{listing(entries.index[has_no_se])}: "
-            "its interval runs past the data. Use larger domains or a less extreme q.",
-            VarianceWarning,
-        )
+        _warn_of_no_error(name, entries.index[has_no_se], df[has_no_se], probabilities)
 
     # A quantile falls, by one over the density, as the share below it rises.
     statistic = shares.scaled(-np.where(has_no_se, 0, inverse_density)).shifted_to(quantiles)

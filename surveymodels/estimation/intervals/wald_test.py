@@ -29,9 +29,11 @@ def wald_f(
     has_variance = eigenvalues > _ZERO_EIGENVALUE
     rank = int(has_variance.sum())
     if not 0 < rank <= df or (np.abs(components[~has_variance]) > _MET_EXACTLY).any():
+        can_test_fewer = rank > 0 and df >= 1
+        remedy = "Test fewer at once." if can_test_fewer else "The design can test none of them."
         raise SurveyError(
             f"The covariance of the {len(difference)} restrictions is singular (the design has "
-            f"{df:.6g} degrees of freedom). Test fewer at once, or for a model use lr_test()."
+            f"{df:.6g} degrees of freedom). {remedy}"
         )
 
     chi2 = float((components[has_variance] ** 2 / eigenvalues[has_variance]).sum())

@@ -78,19 +78,26 @@ def _likely_cause(sample: Sample, weight_sum: float, size: float) -> str:
     """Return a sentence on why the weights may not add to the population's size, and the remedy."""
     if is_subset(sample) and weight_sum < size:
         return (
-            "The design is a subset: take the same one of the population, with Population.subset. "
-            "For a subset of respondents, use sv.adjust_nonresponse in its place."
+            "The design is a subset: take the same one of the population, with Population.subset "
+            "or by giving that subset's totals. For a subset of respondents, use "
+            "sv.adjust_nonresponse in its place."
         )
 
     is_far_out = not 1 / _OTHER_SCALE_RATIO < weight_sum / size < _OTHER_SCALE_RATIO
     if is_far_out or has_relative_weights(sample):
-        return "The weights seem to be on another scale: rescale them with sv.normalize."
+        return (
+            "The weights seem to be on another scale: if the population is right, rescale them "
+            f"with sv.normalize(design, {size:.10g})."
+        )
     if weight_sum > size:
         return "The population may be a subset, or lack some units: subset the design to match."
-    return (
-        "The sample may lack rows or nonrespondents: use sv.adjust_nonresponse, "
-        "sv.poststratify or Population.subset."
+    cause = (
+        "The sample may lack rows or nonrespondents: put them back, with sv.adjust_nonresponse "
+        "for nonrespondents, or give only the part of the population that was sampled."
     )
+    if size > MAX_RATIO * weight_sum:  # a weighting step would doubt such a gap in its turn
+        return cause
+    return f"{cause} For undercoverage, use sv.poststratify."
 
 
 def is_subset(sample: Sample) -> bool:
@@ -110,5 +117,6 @@ def oversampling_message(
         where = f"in {listing(domains[over])} ({counts} in the first)"
     return (
         f"The sample has more units than the population {where}. Check that the population is "
-        "whole and coded like the sample; a table of cells needs sv.Population(table, counts=...)."
+        "whole, coded like the sample and counted in single units. If population= is a table of "
+        "cells, pass sv.Population(table, counts=...)."
     )

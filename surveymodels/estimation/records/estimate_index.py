@@ -194,13 +194,13 @@ class EstimateIndex:
         omitted = None if self.omitted is None else self.omitted.droplevel(sorted(set(dropped)))
         return groups, EstimateIndex(groups.levels, classes, self.roles, omitted)
 
-    def level_of(self, labels: list[Label]) -> int:
+    def level_of(self, labels: list[Label], remedy: str = "Choose one with level=.") -> int:
         """Return the level that holds all these labels, trying classes before domains."""
         for candidates in (self.class_levels, self.domain_levels):
             matches = [level for level in candidates if self._has_labels(level, labels)]
             if len(matches) > 1:
                 names = listing(self.index.names[level] for level in matches)
-                raise SurveyError(f"{listing(labels)} occurs in {names}. Choose one with level=.")
+                raise SurveyError(f"{listing(labels)} occurs in {names}. {remedy}")
             if matches:
                 return matches[0]
         return self.levels[-1]  # the caller's error then comes from the likeliest level

@@ -15,6 +15,9 @@ from surveymodels.estimation.results.interval_choice import IntervalChoice
 from surveymodels.linalg.matrices import dense, indicator
 from surveymodels.typing import Label
 
+# A descriptive table gives these messages too, and has no entries to select.
+_LEAVE_OUT = "Select the others first, or subset the design to them"
+
 
 def domain_differences(record: Record, level: Label) -> np.ndarray:
     """Return the contrasts, by entries, of each domain with the first that it is compared to.
@@ -42,7 +45,7 @@ def _check_variances(record: Record) -> None:
     if has_no_variance.any():
         raise SurveyError(
             "The test needs a standard error and degrees of freedom for each domain, which "
-            f"{listing(index[has_no_variance])} lack. Select the others first, or merge domains."
+            f"{listing(index[has_no_variance])} lack. {_LEAVE_OUT}, or merge domains."
         )
 
     marks = record.notes.marks
@@ -51,7 +54,7 @@ def _check_variances(record: Record) -> None:
     if is_understated.any():
         warn(
             f"The standard errors of {listing(index[is_understated])} leave out the variance of a "
-            "single PSU, so the p-value may be too small. Select the others first.",
+            f"single PSU, so the p-value may be too small. {_LEAVE_OUT}.",
             VarianceWarning,
         )
 

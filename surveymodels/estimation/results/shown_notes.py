@@ -12,8 +12,6 @@ from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.interval_choice import IntervalChoice
 
 UNDEFINED = Note("undefined")
-_LEAVES_RANGE = Note("the interval leaves [0, 1]: use method='logit' or 'korn-graubard'")
-_ONE_KIND = Note("no case of one kind: use method='korn-graubard'")
 _NO_DF = Note("no degrees of freedom")
 _ROUNDING = 1e-10  # a value that passes a bound by no more, relative to its scale, is within it
 
@@ -54,7 +52,11 @@ def _faults_of_wald_interval(record: Record, alpha: float) -> dict[Note, np.ndar
     lower, upper = np.array(IntervalChoice(record).wald(alpha)) / wholes
     is_extreme = is_zero_or_one(record.values / wholes) & (record.df > 0)
     is_direct = record.support.simple_variance is not None
+    # Those methods are refused while other kinds of estimate stand beside the proportions.
+    use = "use" if np.isfinite(wholes).all() else "select the proportions and use"
+    leaves_range = Note(f"the interval leaves [0, 1]: {use} method='logit' or 'korn-graubard'")
+    one_kind = Note(f"no case of one kind: {use} method='korn-graubard'")
     return {
-        _LEAVES_RANGE: (lower < -_ROUNDING) | (upper > 1 + _ROUNDING),
-        _ONE_KIND: is_extreme & (upper - lower < _ROUNDING) & is_direct,
+        leaves_range: (lower < -_ROUNDING) | (upper > 1 + _ROUNDING),
+        one_kind: is_extreme & (upper - lower < _ROUNDING) & is_direct,
     }
