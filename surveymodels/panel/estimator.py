@@ -153,9 +153,10 @@ def restore_panel(
 
     unmatched = results.growth.index[results.growth.isna()]
     if len(unmatched):
+        remedy = "Merge cells." if rows.cells.size > 1 else "Check that units keep their ids."
         warn(
             f"There is no matched sample for {listing(unmatched)}, so growth is missing there, "
-            "and levels until the next benchmark. Merge cells.",
+            f"and levels until the next benchmark. {remedy}",
             MissingDataWarning,
         )
     recipe = Recipe(restore_panel, "", panel, design, benchmark, columns, options)

@@ -107,9 +107,10 @@ class BorrowedIntervals:
 
         has_no_interval = np.isnan(squared_margins) & np.isfinite(figures[0])
         if has_no_interval.any():
+            remedy = " Merge cells." if len(has_no_interval) > 1 else ""
             warn(
                 f"There is no interval for {listing(index[has_no_interval.ravel()])}: no link has "
-                "two sampled units to show how growth varies. Merge cells.",
+                f"two sampled units to show how growth varies.{remedy}",
                 VarianceWarning,
             )
         return np.sqrt(squared_margins)

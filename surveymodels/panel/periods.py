@@ -293,9 +293,11 @@ def _gap_message(levels: pd.Index, gap: int) -> str:
 def _check_even(levels: pd.Index, steps: np.ndarray) -> None:
     gaps = _gaps(steps)
     if gaps.size:
+        are_dates = isinstance(levels, pd.DatetimeIndex)
+        of_dates = ", or make dates a pandas Period of the usual step" if are_dates else ""
         raise SurveyError(
-            f"{_gap_message(levels, gaps[0])} Add the missing rows; if none is missing, make the "
-            "column a pandas Period, or an ordered Categorical of the periods that occur."
+            f"{_gap_message(levels, gaps[0])} Add the missing rows; if none is missing, number "
+            f"the periods 0, 1, 2{of_dates}."
         )
 
 

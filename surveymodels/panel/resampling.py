@@ -109,7 +109,7 @@ class HalfSamples:
             raise SurveyError(f"replicates={replicates} must be at least 2.")
         n_units = rows.units.size
         n_periods = rows.periods.size
-        check_replicate_size(replicates, n_units)
+        check_replicate_size(replicates, n_units, "Give a smaller replicates=.")
         unit_sample = sample_of(unit_design(table, rows, strata, fpc))
         stage = unit_sample.stages[0]
         if stage.n_clusters.max() < 2:

@@ -50,12 +50,13 @@ def _allocate(
     strata: Labels, stratum_sizes: np.ndarray, n: int | Mapping[Label, int] | pd.Series
 ) -> np.ndarray:
     """Return each stratum's sample size: as given, or its proportional share of a total."""
-    if np.isscalar(n) and strata.size > 1:
+    is_proportional = np.isscalar(n) and strata.size > 1
+    if is_proportional:
         # Rounding the running total keeps the sum exact.
         running_total = np.r_[0, np.cumsum(stratum_sizes)] * n / stratum_sizes.sum()
         sample_sizes = np.diff(np.round(running_total))
     else:
-        sample_sizes = EstimateIndex(strata.levels).factors(n)
+        sample_sizes = EstimateIndex(strata.levels).factors(n, "sample size")
 
     is_too_large = sample_sizes > stratum_sizes
     is_too_small = sample_sizes < np.minimum(stratum_sizes, _MIN_SAMPLE_SIZE)
@@ -63,9 +64,12 @@ def _allocate(
     if is_impossible.any():
         stratum = np.flatnonzero(is_impossible)[0]
         where = f" in the stratum {shown(strata.levels[stratum])}" if strata.size > 1 else ""
+        allocation = ""
+        if is_proportional:
+            allocation = f" That is its share of n={n!r}; give n as a dict or Series by stratum."
         raise SurveyError(
             f"Cannot draw {sample_sizes[stratum]:g} of {stratum_sizes[stratum]:,}{where}. Draw a "
-            "whole number, at least 2 and at most all."
+            f"whole number, at least 2 and at most all.{allocation}"
         )
     return sample_sizes
 
@@ -319,7 +323,9 @@ def add_nonresponse(
     sample = sample_of(design)
     data = design.data
     if sample.history or sample.repeats is not None or not isinstance(design, SurveyDesign):
-        raise SurveyError("Add nonresponse to unit rows as drawn, before weighting or replication.")
+        raise SurveyError(
+            "Add nonresponse to unit rows as drawn, before subsets, weighting or replication."
+        )
     if name in data.columns:
         raise SurveyError(f"The data already have a column {name!r}. Choose another name=.")
 

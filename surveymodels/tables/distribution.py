@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from surveymodels.data.columns.rounding import precision_of
+from surveymodels.data.columns.rounding import as_typed, precision_of
 from surveymodels.data.definitions import outcomes
 from surveymodels.design.base import Design, sample_of
 from surveymodels.design.variance.statistic import Transformation
@@ -156,12 +156,14 @@ class DistributionFunction(_Distribution):
 
 
 def _warn_of_values_outside(
-    name: Label, values: np.ndarray, n_outside: float, stat: BinStatistic
+    name: Label, extremes: np.ndarray, n_outside: float, stat: BinStatistic
 ) -> str:
     """Warn that some of the values are in no bin, and return the remark that says so."""
     effect = "which no bin counts" if stat == "count" else "so the shares add to under 1"
     remark = f"{name!r} is outside the bins in {counted(n_outside, 'row')}, {effect}."
-    warn(f"{remark} Widen the bins to {values.min():g} and {values.max():g}.", DataWarning)
+    # With all their digits, since an edge that was rounded could leave the value outside again.
+    low, high = (np.format_float_positional(end, trim="-") for end in extremes)
+    warn(f"{remark} Widen the bins to {low} and {high}.", DataWarning)
     return remark
 
 
@@ -221,7 +223,9 @@ def histogram(
     is_inside = keep & (values >= cuts.least[0]) & (values <= cuts.greatest[-1])
     n_outside = sample.freq[keep & ~is_inside].sum()
     if n_outside:
-        remarks += (_warn_of_values_outside(name, values[keep], n_outside, stat),)
+        extremes = np.array([values[keep].min(), values[keep].max()])
+        typed_extremes = as_typed(extremes, precision_of(column.dtype))
+        remarks += (_warn_of_values_outside(name, typed_extremes, n_outside, stat),)
     if (values[is_inside] >= cuts.least[-1]).any():
         remarks += (f"The last bin also holds its upper edge, {edges[-1]:g}.",)
 

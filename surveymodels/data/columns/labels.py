@@ -171,7 +171,8 @@ def _check_one_kind(values: pd.Index, name: Hashable) -> None:
         others = [value for value in values if not isinstance(value, str)]
         raise SurveyError(
             f"Column {name!r} mixes text ({listing(texts, 3)}) with other values "
-            f"({listing(others, 3)}). Give it one type, with .astype(str) or pd.to_numeric."
+            f"({listing(others, 3)}). Give it one type, with .astype('string'), or with "
+            "pd.to_numeric if the texts are numbers."
         )
 
 
@@ -324,6 +325,18 @@ def _folded(text: str) -> str:
     return " ".join(text.split()).casefold()
 
 
+def _cleaning(one: str, other: str) -> str:
+    """Return the pandas calls that make one label of two that differ only in case or blanks."""
+    calls = ""
+    if one.strip().casefold() != other.strip().casefold():
+        calls = ".str.split().str.join(' ')"
+    elif one.casefold() != other.casefold():
+        calls = ".str.strip()"
+    if one.split() != other.split():
+        calls += ".str.casefold()"
+    return calls
+
+
 def warn_of_lookalikes(levels: pd.Index) -> None:
     """Warn if two labels of one column differ only in case or blanks."""
     if levels.dtype.kind in "iufb":
@@ -336,8 +349,8 @@ def warn_of_lookalikes(levels: pd.Index) -> None:
         if first != value:
             warn(
                 f"Column {shown(levels.name)} has both {first!r} and {value!r}, which count "
-                "as different levels. If they are one, clean the column with .str.strip() "
-                "or .str.lower().",
+                "as different levels. If they are one, clean the column with "
+                f"{_cleaning(first, value)}.",
                 DataWarning,
                 matter=("lookalikes", levels.name),
             )

@@ -35,7 +35,7 @@ _MOST_TEXT_CODES = 60
 _SHORT_SCALE = 6  # points; a rating scale with labels on its ends alone is meant as classes
 _REMEDY = (
     "Read the file with sv.read_data (or pandas' decimal=, thousands= and na_values=), or "
-    "convert the column with pd.to_numeric."
+    "correct any text that is no number and convert the column with pd.to_numeric."
 )
 
 
@@ -63,9 +63,10 @@ def to_numbers(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = without_missing_codes(column.astype(np.dtype(object)))
     if kind_of(column) == "label":
+        values = pd.Index(column.dropna().unique())
         raise SurveyError(
-            f"Column {shown(column.name)} must be numeric, but holds "
-            f"{_culprit(pd.Index(column.dropna().unique()))}. {_REMEDY}"
+            f"Column {shown(column.name)} must be numeric, but holds {_culprit(values)}. "
+            f"{_conversion_remedy(values)}"
         )
     if column.dtype == np.float64:
         return column.to_numpy()
@@ -95,6 +96,16 @@ def _culprit(values: pd.Index) -> str:
     return f"the text {suspects.iloc[0]!r}"
 
 
+def _conversion_remedy(values: pd.Index) -> str:
+    """Say how to make numbers of a column that is not read as numbers."""
+    if values.dtype.kind in "mM" or isinstance(values, pd.PeriodIndex):
+        return "Give times as a number of days or years since a start, as with .dt.days of a gap."
+    is_words = all(isinstance(value, str) and not re.search(r"\d", value) for value in values)
+    if is_words:
+        return "Name another column, or give its classes numbers with .map()."
+    return _REMEDY
+
+
 def looks_numeric(levels: pd.Index) -> bool:
     """Tell whether most labels are numbers written as text."""
     if levels.dtype.kind in "iufb" or levels.empty:
@@ -119,7 +130,8 @@ def warn_if_partly_labelled(levels: pd.Index) -> None:
         warn(
             f"Column {shown(levels.name)} holds numbers with labels on a few values "
             f"({listing(texts, 3)}), so each of its {len(levels):,} values counts as a class. Read "
-            "the file with sv.read_data, or write C() in a formula if that is meant.",
+            "the file with sv.read_data. If classes are meant, write C() in a formula, or make "
+            "them all text with .cat.rename_categories(str).",
             DataWarning,
         )
 
