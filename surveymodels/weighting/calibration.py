@@ -171,12 +171,12 @@ class Calibration(Step):
         for set_number, before in zip(set_numbers, cell_weights, strict=True):
             attempt = self._solve(before, targets[set_number], start)
             if not attempt.meets_targets:
-                lacks_rows = np.count_nonzero(before) < n_cells
+                lacks_rows = int(np.count_nonzero(before)) < n_cells
                 message = self._failure_message(attempt, set_number)
                 raise SurveyError(message + fay_advice(lacks_rows))
             if set_number == 0:  # replicates start from the full sample's solution
                 start = attempt.multipliers
-                n_cells = np.count_nonzero(before)
+                n_cells = int(np.count_nonzero(before))
             yield np.where(np.abs(attempt.factors) < _ZERO_FACTOR, 0, attempt.factors)
 
     def _failure_message(self, attempt: Attempt, set_number: int) -> str:
