@@ -58,7 +58,9 @@ def test_an_outcome_of_the_area_itself():
     data = SAMPLE.assign(coastal=SAMPLE["area"] % 2)
     binomial = FAMILIES.Binomial()
     follow(
-        lambda: fit("coastal ~ (1 | area)", data, family=binomial),
+        lambda: sv.SurveyGLM.from_formula("coastal ~ (1 | area)", data, family=binomial).fit(
+            maxiter=10
+        ),
         "model one row an area",
         lambda: fit("coastal ~ 1", data.groupby("area").head(1), family=binomial),
     )
@@ -68,12 +70,12 @@ def test_negative_weights():
     design = sv.SurveyDesign(SAMPLE, weights="w")
     far = sv.Population.from_totals({"x": 300}, size=len(CENSUS))
     with pytest.warns(sv.errors.SurveyWarning):
-        linear = design.calibrate("x", far)
+        linear = sv.calibrate(design, "x", far)
     follow(
         lambda: fit(data=linear),
         "method='raking' or bounds=, or fit on the design before calibration",
-        lambda: fit(data=design.calibrate("x", far, method="raking")),
-        lambda: fit(data=design.calibrate("x", far, bounds=(0.01, 9))),
+        lambda: fit(data=sv.calibrate(design, "x", far, method="raking")),
+        lambda: fit(data=sv.calibrate(design, "x", far, bounds=(0.01, 9))),
         lambda: fit(data=design),
     )
 
@@ -81,7 +83,11 @@ def test_negative_weights():
 @pytest.mark.parametrize(
     ("call", "advice", "remedy"),
     [
-        (lambda r: r.lr_test("x"), "Use wald_test()", lambda r: r.wald_test("x")),
+        (
+            lambda r: r.lr_test(fit("log_income ~ (1 | area)")),
+            "Use wald_test()",
+            lambda r: r.wald_test("x"),
+        ),
         (lambda r: r.design_effects(), "Fit that one", lambda r: fit("x ~ size").design_effects()),
         (lambda r: r.gof(), "plot_residuals()", lambda r: r.plot_residuals()),
         (lambda r: r.gof(), "check_areas()", lambda r: r.check_areas()),
@@ -156,9 +162,9 @@ def test_an_estimated_population(formula):
 def test_totals_without_a_size():
     res = fit("log_income ~ 0 + x")
     totals = {"x": CENSUS["x"].sum()}
-    assert "a size=" in str(res.prediction_total(population=totals).summary())
+    assert "a size=" in str(res.prediction_total(population=totals))
     sized = res.prediction_total(population=sv.Population.from_totals(totals, size=len(CENSUS)))
-    assert "a size=" not in str(sized.summary())
+    assert "a size=" not in str(sized)
 
 
 @pytest.mark.parametrize(
@@ -186,3 +192,16 @@ def test_members_that_are_no_count(res, bad):
         return res.prediction_total("area", population=census, members="size")
 
     follow(lambda: predicted(bad), "0 is allowed", lambda: predicted(2), lambda: predicted(0))
+
+
+def test_members_under_a_model_of_nonresponse():
+    data = CENSUS.assign(poor=CENSUS["poor"].where(np.arange(len(CENSUS)) % 4 > 0))
+    model = sv.NonignorableResponseModel.from_formula("poor ~ x", data, response="~ poor")
+    options = {"population": CENSUS, "members": "size"}
+    res = model.fit()
+    found = follow(
+        lambda: res.prediction_total(**options),
+        "Pass contains_sample=False",
+        lambda: res.prediction_total(contains_sample=False, **options),
+    )
+    assert found.estimate.sum() == pytest.approx(CENSUS["size"].sum())

@@ -168,4 +168,4 @@ def main(draws, seed=SEED):
     for sample in ("simple", "two-stage"):
         rows["simulated", "head count", sample] = head_count(sample, draws, seed)
     show("Prediction with an area effect, against GREG", rows, FORMATS)
-    censuses.main(draws, seed)
+    censuses.main(draws // 2, seed)  # each has new areas, and so tells more

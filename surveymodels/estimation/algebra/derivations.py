@@ -31,6 +31,7 @@ from surveymodels.typing import Label
 
 _NOT_SMOOTH = Note("not smooth")
 _PROPORTIONAL_RTOL = 1e-6  # allows for the error of numerical slopes
+_SAME_SIZE = 1e-9  # the relative error of a sum of counts
 _MAX_CLASS_PAIRS = MAX_MATRIX_ENTRIES // 10  # each pair is an entry of a sparse Jacobian
 
 
@@ -177,6 +178,8 @@ def _as_rates(rates: Record, source: Record, division: Transformation) -> Record
         mean_unit = division.numerator @ rule.bounds.unit / n_terms
         unit = mean_unit / (division.denominator @ expected)
         bounds = Bounds(np.zeros(len(unit)), np.ones(len(unit)), unit)
+    elif rule.predictive is not None and rule.predictive.link != "identity":  # no part is negative
+        bounds = Bounds(np.zeros(rates.size), np.ones(rates.size), np.zeros(rates.size))
     estimand = rates.estimand.as_shares(_rate_kind(source))
     return replace(rates, estimand=estimand, interval=replace(rates.interval, bounds=bounds))
 
@@ -198,10 +201,20 @@ def proportions(record: Record) -> Record:
     division = Transformation(diagonal(np.ones(record.size)), adding.T @ adding)
     shares = _transformed(record, division, entries, _operation(record, "proportions"))
     shares = _as_rates(shares, record, division)
+    if _are_shares_of_known_sizes(record, division):
+        shares = shares.revised(interval=record.interval.scaled(1 / record.support.sizes))
     if entries.classes or record.estimand.is_total:
         return shares
     is_incomplete = incomplete_sums(entries, groups, entries.levels, {})
     return shares.undefined_at(is_incomplete[groups.codes], NO_SAMPLE)
+
+
+def _are_shares_of_known_sizes(record: Record, division: Transformation) -> bool:
+    """Tell whether predicted classes add to their domain's size, so that ``per_unit`` is alike."""
+    sizes = record.support.sizes
+    if sizes is None or record.interval.predictive is None or not record.entries.classes:
+        return False
+    return np.allclose(division.denominator @ record.values, sizes, rtol=_SAME_SIZE, atol=0)
 
 
 def ratio(
