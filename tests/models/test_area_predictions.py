@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import surveymodels as sv
-from surveymodels.errors import SurveyError, VarianceWarning
+from surveymodels.errors import DataWarning, SurveyError, VarianceWarning
 from tests.helpers import FAMILIES, assert_same
 from tests.studies import censuses
 
@@ -101,6 +101,11 @@ def test_a_census_may_cover_some_areas_and_have_domains_of_its_own(linear):
     expected = linear.prediction_total("area", **options)[list(range(15, 25))]
     assert_allclose(found.se, expected.se)
     assert_array_equal(limits(found), limits(expected))
+
+
+def test_a_census_in_other_units_warns(linear):
+    with pytest.warns(DataWarning, match="in the same units"):
+        linear.prediction_total(population=CENSUS.eval("x = 1000 * x"), contains_sample=False)
 
 
 @pytest.mark.parametrize("area_term", ["", " + (1 | area)"])

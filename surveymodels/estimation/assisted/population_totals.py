@@ -170,21 +170,20 @@ class PredictedPopulation:
         return noting_disagreement(record, disagreement)
 
     def census_record(self, statistic: Statistic, estimator: Estimator) -> Record:
-        """Return :meth:`record` for a population that need not hold the sample, or resemble it.
+        """Return :meth:`record` for a population that need not hold the sample, or be of its size.
 
         If the sample has the domain's columns, a note marks the domains that it lacks.
         """
-        model = self._model
-        fit = model.fit
+        fit = self._model.fit
         table = fit.sample.table
-        if not set(self._names) <= set(table.frame.columns):
-            return self.record(statistic, estimator, DomainRows.whole(fit.is_used, statistic.size))
-
-        sampled = table.groups(self._names or None, "domain", fit.is_used)
-        groups = recode(sampled.codes, locate(sampled.levels, self._by_domain.domains))
-        rows = DomainRows.of(groups, len(self.sizes), model.mean.width, np.inf)
+        rows = DomainRows.whole(fit.is_used, statistic.size)
+        if set(self._names) <= set(table.frame.columns):
+            sampled = table.groups(self._names or None, "domain", fit.is_used)
+            groups = recode(sampled.codes, locate(sampled.levels, self.domains))
+            rows = DomainRows.of(groups, len(self.sizes), self._model.mean.width, np.inf)
         record = self.record(statistic, estimator, rows)
-        return record.marking(SYNTHETIC, rows.units(fit.sample) == 0)
+        record = record.marking(SYNTHETIC, rows.units(fit.sample) == 0)
+        return noting_disagreement(record, self.variable_mismatch_message(holds_sample=False))
 
     def variable_mismatch_message(self, *, holds_sample: bool) -> str | None:
         """Return a message if the total of a numeric variable cannot be the population's."""
