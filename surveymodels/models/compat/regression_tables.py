@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
+from surveymodels.errors.hints import advising, needing
 from surveymodels.typing import Label
 
 _OF_THE_WHOLE_FIT = "nobs", "df_resid", "df_model", "aic", "llf", "cov_type", "converged"
@@ -37,7 +38,10 @@ class ClassCoefficients:
 
     def __getattr__(self, name: str) -> object:
         if name not in _OF_THE_WHOLE_FIT:
-            raise AttributeError(f"One class's coefficients have no {name}. Use the whole fit.")
+            reason = f"One class's coefficients have no {name}."
+            if name.startswith("_"):  # as copy and pickle ask, before there is a whole fit
+                raise AttributeError(reason)
+            raise AttributeError(advising(reason, self._whole, [needing("the whole fit", name)]))
         return getattr(self._whole, name)
 
     def __repr__(self) -> str:

@@ -14,6 +14,7 @@ from surveymodels.data.columns.labels import Labels, match
 from surveymodels.design.samples.lone_psus import lies_in_one_psu
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import DataWarning, SurveyError
+from surveymodels.errors.hints import AIC, DESIGN, LR_TEST, WALD_TEST, needing
 from surveymodels.errors.messages import listing, quoting_rows
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.records.definition import Estimator
@@ -34,6 +35,9 @@ from surveymodels.typing import Column, Frame
 
 _HUGE_LOG_RISK = 200  # squares of the risks overflow from about 350
 _absent = partial(absent, "A Cox model")
+_SURVIVAL = needing("predict_survival()", DESIGN)
+_HAZARD_RATIOS = needing("hazard_ratios()", "params")
+_MARTINGALE = needing("resid_martingale", DESIGN)
 
 
 @public_methods
@@ -56,19 +60,19 @@ class CoxResults(SurveyResults):
     _spec: CoxSpecification
 
     # Everything that rests on a mean of the outcome passes through one of these.
-    _assisting_model = _fitted = fittedvalues = _absent("fitted mean", "predict_survival()")
-    get_margeff = predictive_margins = _absent("margins", "hazard_ratios() or predict_survival()")
+    _assisting_model = _fitted = fittedvalues = _absent("fitted mean", _SURVIVAL)
+    get_margeff = predictive_margins = _absent("margins", _HAZARD_RATIOS)
     greg_total = hybrid_total = synthetic_total = prediction_total = _absent(
-        "totals", "predict_survival(), or SurveyGLM for the number of events"
+        "totals", needing("SurveyGLM for the number of events", "params")
     )
     resid = resid_response = resid_pearson = resid_deviance = resid_dev = resid_working = _absent(
-        "residuals from a mean", "resid_martingale"
+        "residuals from a mean", _MARTINGALE
     )
     plot_residuals = gof = _absent(
-        "fitted mean to check", "proportional_hazards_test() or resid_martingale"
+        "fitted mean to check", needing("proportional_hazards_test()", DESIGN), _MARTINGALE
     )
-    pseudo_rsquared = _absent("pseudo R-squared", "aic or lr_test() to compare models")
-    odds_ratios = rate_ratios = _absent("odds or rate ratios", "hazard_ratios()")
+    pseudo_rsquared = _absent("pseudo R-squared", AIC, LR_TEST, WALD_TEST)
+    odds_ratios = rate_ratios = _absent("odds or rate ratios", _HAZARD_RATIOS)
 
     def __init__(self, model: Model, spec: CoxSpecification, fit: Fit) -> None:
         super().__init__(model, spec, fit)
@@ -96,7 +100,7 @@ class CoxResults(SurveyResults):
         return (
             f"There is no finite estimate of {listing(self.lost_params)}: the partial likelihood "
             "rises without end, as when a level has no event. Their values are arbitrary and have "
-            "no standard error. Merge sparse levels."
+            "no standard error. Merge sparse levels, or drop the term."
         )
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -151,8 +155,8 @@ class CoxResults(SurveyResults):
     def _quantity(self, which: str) -> Quantity:
         if which != "linear":
             raise SurveyError(
-                f"A Cox model has no which={which!r}. Use 'linear' for the log hazard ratio, or "
-                "predict_survival()."
+                f"A Cox model has no which={which!r}. Use 'linear' for the log hazard ratio. "
+                "A single fit with its data also has predict_survival()."
             )
         return super()._quantity(which)
 

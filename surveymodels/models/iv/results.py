@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property, partial
+from operator import methodcaller
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from surveymodels.display.page import number
 from surveymodels.errors import IdentificationWarning, SurveyError, VarianceWarning, warn
+from surveymodels.errors.hints import RESID, WALD_TEST, Remedy, needing
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.fitting.fit import Fit
@@ -41,14 +43,17 @@ class IVResults(SurveyResults):
 
     _spec: IVSpecification
 
-    llf = aic = lr_test = pseudo_rsquared = resid_deviance = resid_dev = _absent(
-        "likelihood", "wald_test() to compare models, and resid for residuals"
-    )
+    llf = aic = lr_test = pseudo_rsquared = _absent("likelihood", WALD_TEST)
+    resid_deviance = resid_dev = _absent("likelihood", RESID)
     greg_total = hybrid_total = synthetic_total = prediction_total = _absent(
-        "totals, since x'b is not the mean of the outcome given x", "SurveyGLM, without instruments"
+        "totals, since x'b is not the mean of the outcome given x",
+        needing("SurveyGLM, without instruments", "params"),
     )
-    gof = _absent("grouped test of fit", "overidentification_test()")
-    odds_ratios = rate_ratios = _absent("odds or rate ratios", "params")
+    gof = _absent(
+        "grouped test of fit",
+        Remedy("overidentification_test()", methodcaller("overidentification_test")),
+    )
+    odds_ratios = rate_ratios = _absent("odds or rate ratios", needing("params"))
 
     def __init__(self, model: Model, spec: IVSpecification, fit: Fit) -> None:
         super().__init__(model, spec, fit)

@@ -5,15 +5,17 @@ from __future__ import annotations
 from typing import Any, NoReturn
 
 from surveymodels.errors import NotInModelError
+from surveymodels.errors.hints import Remedy, advising
 
 
-def absent(model: str, what: str, instead: str) -> Any:
-    """Return a property that raises "<model> has no <what>. Use <instead>." when it is read.
+def absent(model: str, what: str, *remedies: Remedy) -> Any:
+    """Return a property that raises "<model> has no <what>. Use <remedies>." when it is read.
 
     Its type is ``Any``, so that it can replace an inherited method or property of any type.
     """
 
     def refuse(results: object) -> NoReturn:
-        raise NotInModelError(f"{model} has no {what}. Use {instead}.")
+        raise NotInModelError(advising(f"{model} has no {what}.", results, remedies))
 
+    instead = ", or ".join(remedy.wording for remedy in remedies)
     return property(refuse, doc=f"Not in this model. Use {instead}.")
