@@ -147,7 +147,10 @@ class WeightedEquation:
             return self._pilot.reference
         information = self.equation.reference(self.weights) / np.abs(self.weights).sum()
         if not np.isfinite(information.sum()):
-            raise SurveyError("The model has no finite likelihood here. Check the family and link.")
+            raise SurveyError(
+                "The model has no finite likelihood here. Check for extreme values, and that any "
+                "family and link suit the outcome."
+            )
         reference = Reference.of(information)
         if reference.null.size and not self.allows_aliasing:
             is_collinear = collinear_columns(reference, np.abs(information.diagonal()))
@@ -231,7 +234,8 @@ def not_finite_error(equation: EstimatingEquation) -> SurveyError:
     """Return the error for an equation that is not finite at any start that was tried."""
     what = "likelihood" if isinstance(equation, Likelihood) else "score"
     return SurveyError(
-        f"The {what} is not finite at the starting values. Pass start_params= to fit()."
+        f"The {what} is not finite at the starting values. Pass start_params= to fit(), "
+        "or leave out any row for which it is never finite."
     )
 
 

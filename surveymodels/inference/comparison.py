@@ -55,6 +55,14 @@ def generalized_design_effects(cov: np.ndarray, naive: np.ndarray) -> np.ndarray
     return np.maximum(eigenvalues[::-1], 0)
 
 
+def not_a_fit_error(restricted: object) -> SurveyError:
+    """Return the error for an argument of ``lr_test`` that is not the results of one fit."""
+    return SurveyError(
+        "lr_test takes the results of one fit() of a smaller model, not "
+        f"{type(restricted).__name__}. To test a hypothesis, use wald_test()."
+    )
+
+
 def check_same_rows(one: Fit, other: Fit) -> None:
     """Raise unless two fits use the same rows with the same weights."""
     if len(one.sample) != len(other.sample) or not np.array_equal(one.rows, other.rows):
@@ -205,7 +213,9 @@ def weights_test(fit: Fit) -> ContrastResults:
     weighted_equation = replace(fit.weighted_equation, weighted=not fit.weighted_equation.weighted)
     refit = Fit(weighted_equation, weighted_equation.solve(fit.solution.params, _REFIT_ITERATIONS))
     if not (fit.solution.converged and refit.solution.converged):
-        raise SurveyError("The test needs both fits to converge. Simplify the model.")
+        raise SurveyError(
+            "The test needs both fits to converge. Raise maxiter=, or simplify the model."
+        )
     return zero_difference_test(fit.sample, fit.params() - refit.params(), fit.params())
 
 

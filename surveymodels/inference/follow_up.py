@@ -125,7 +125,8 @@ def _read_status(table: Table, name: Label) -> np.ndarray:
         raise SurveyError(
             f"The status {shown(name)} has the code {listing(unknown)}; it must be 1 or True for "
             "an event, and 0 or False for censoring. Recode it, as in "
-            f"status=data[{shown(name)}] == {shown(unknown[-1])}, keeping missing values missing."
+            f"status=data[{shown(name)}] == {shown(unknown[-1])} if that code is the event, "
+            "keeping missing values missing."
         )
     is_event = np.array([level == 1 for level in levels])
     return is_event[status.codes]

@@ -9,10 +9,13 @@ from statsmodels.stats.contrast import ContrastResults
 from surveymodels.design.variance.statistic import Transformation
 from surveymodels.errors import SurveyError
 from surveymodels.estimation.assisted.model import AssistingModel
+from surveymodels.fitting.fit import Fit
 from surveymodels.fitting.fitted_totals import fitted_total
 from surveymodels.inference.comparison import zero_difference_test
 from surveymodels.linalg.matrices import indicator
 
+USUAL_GROUPS = 10  # Hosmer and Lemeshow's deciles
+LEAST_GROUPS = 3  # an intercept and a slope would fit two
 # Where a class is hardly expected, its residuals show none of their variance. So a cell is tested
 # only if the sum of p(1 - p) over its sampled units is at least this.
 _LEAST_VARIANCE = 5
@@ -31,24 +34,48 @@ def grouped_residual_test(model: AssistingModel, groups: int) -> ContrastResults
     mean = model.mean
     sample = fit.sample
     probabilities = mean.values(fit.stack[0], model.x)  # rows by classes
-    codes = _groups_of_equal_weight(probabilities[:, 0], np.abs(sample.weights[fit.rows]), groups)
+    codes, cells = _groups_and_cells(fit, probabilities, groups)
+    if not _can_test(fit, cells):
+        raise SurveyError(
+            f"The test would have {len(cells)} cells that expect enough cases, and the design has "
+            f"{sample.df} degrees of freedom. {_remedy(fit, probabilities)}"
+        )
+
     n_groups = int(codes.max()) + 1
     observed = model.outcome_total(codes, n_groups)
     residuals = observed + fitted_total(fit, mean, model.x, codes, n_groups, factors=-1.0)
-
-    units_in_group = indicator(codes, n_groups, sample.freq[fit.rows])
-    binomial_variance = units_in_group.T @ (probabilities * (1 - probabilities))
-    n_free_classes = max(mean.width - 1, 1)  # the last of several is implied by the others
-    cell_groups, cell_classes = np.nonzero(binomial_variance[:, :n_free_classes] >= _LEAST_VARIANCE)
-    cells = cell_groups * mean.width + cell_classes
-    if len(cells) < 2 or len(cells) > sample.df:
-        raise SurveyError(
-            f"The test would have {len(cells)} cells that expect enough cases, and the design has "
-            f"{sample.df} degrees of freedom. Choose another number of groups=."
-        )
-
     selection = Transformation(indicator(cells, residuals.size))
     return zero_difference_test(sample, residuals.mapped(selection), observed.mapped(selection))
+
+
+def _groups_and_cells(
+    fit: Fit, probabilities: np.ndarray, groups: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's group, and the cells of groups by classes that expect enough cases."""
+    sample = fit.sample
+    width = probabilities.shape[1]
+    codes = _groups_of_equal_weight(probabilities[:, 0], np.abs(sample.weights[fit.rows]), groups)
+    units_in_group = indicator(codes, int(codes.max()) + 1, sample.freq[fit.rows])
+    binomial_variance = units_in_group.T @ (probabilities * (1 - probabilities))
+    n_free_classes = max(width - 1, 1)  # the last of several is implied by the others
+    cell_groups, cell_classes = np.nonzero(binomial_variance[:, :n_free_classes] >= _LEAST_VARIANCE)
+    return codes, cell_groups * width + cell_classes
+
+
+def _can_test(fit: Fit, cells: np.ndarray) -> bool:
+    return 2 <= len(cells) <= fit.sample.df
+
+
+def _remedy(fit: Fit, probabilities: np.ndarray) -> str:
+    """Name a number of groups that can be tested, if there is one."""
+    for groups in range(USUAL_GROUPS, LEAST_GROUPS - 1, -1):
+        _, cells = _groups_and_cells(fit, probabilities, groups)
+        if _can_test(fit, cells):
+            return f"Choose groups={groups}."
+    return (
+        "It needs 2 cells or more, and as many degrees of freedom, which no usual number of "
+        "groups gives. Test further terms with wald_test()."
+    )
 
 
 def _groups_of_equal_weight(

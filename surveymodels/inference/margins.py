@@ -136,7 +136,8 @@ def predictive_margins(
     for name, given in zip(variables, values, strict=True):
         covariates.check(name)
         if given is None and not covariates.is_factor(name):
-            raise SurveyError(f"{name!r} is numeric: say where to predict, with values=[...].")
+            example = "[...]" if len(variables) == 1 else f"{{{name!r}: [...]}}"
+            raise SurveyError(f"{name!r} is numeric: say where to predict, with values={example}.")
         chosen = covariates.levels(name) if given is None else pd.Index(np.atleast_1d(given))
         levels.append(chosen.rename(name))
     index = functools.reduce(product_index, levels) if levels else None

@@ -101,7 +101,7 @@ def rank_test(design: Design, y: Column, group: Columns) -> RankTest:
             f"A rank test needs two or more groups, and the rows used have only "
             f"{listing(groups.levels)}. Check group= and any subset."
         )
-    remedy = "Give y first, and then the group."
+    remedy = "Give y first, and then the group; or merge groups."
     check_size(f"The groups of {group_name!r}", groups.size, MAX_CLASSES, remedy)
     design_df = _checked_design_df(sample, analysis, group_name)
 

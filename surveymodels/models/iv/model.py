@@ -172,7 +172,8 @@ def _check_identified(specification: IVSpecification) -> None:
         names = np.array([*exogenous_names, *frame.instrument_names])
         raise SurveyError(
             f"Among the instruments and exogenous terms, {listing(names[is_collinear], 10)} are "
-            "collinear or constant in the rows used. Drop an instrument, or merge its levels."
+            "collinear or constant in the rows used. Drop or replace an instrument, or merge its "
+            "levels."
         )
 
     whitened_cross = instruments.whitening.T @ zw @ equation.x @ regressors.whitening

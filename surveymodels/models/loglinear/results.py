@@ -12,6 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import VarianceWarning, ignoring
+from surveymodels.errors.hints import AIC, DESIGN, WALD_TEST, needing
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.assisted import hybrid
@@ -25,11 +26,13 @@ from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.fitting.fitted_totals import fitted_total
 from surveymodels.fitting.loglinear.conditional import ConditionalProbabilities
+from surveymodels.inference.comparison import not_a_fit_error
 from surveymodels.inference.goodness import CellTable, GoodnessOfFit
 from surveymodels.linalg.matrices import indicator
 from surveymodels.models.loglinear import table_tests
 from surveymodels.models.loglinear.specification import TableSpecification
 from surveymodels.models.results import SurveyResults
+from surveymodels.models.results.absent import absent
 from surveymodels.models.results.survey_results import fit_of, specification_of
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Domain
@@ -54,6 +57,10 @@ class LogLinearResults(SurveyResults):
     """
 
     _spec: TableSpecification
+
+    pseudo_rsquared = absent(
+        "A log-linear model", "pseudo R-squared", needing("gof()", DESIGN), AIC, WALD_TEST
+    )
 
     def _lone_psu_message(self, names: list[str]) -> str:
         return (
@@ -250,6 +257,8 @@ class LogLinearResults(SurveyResults):
         >>> large.lr_test(small).df
         1
         """
+        if not isinstance(restricted, SurveyResults):
+            raise not_a_fit_error(restricted)
         restricted_fit = fit_of(restricted)
         return table_tests.nested_model_test(
             self._spec, self._fit, self._cell_table, specification_of(restricted), restricted_fit

@@ -24,6 +24,7 @@ from surveymodels.fitting.selection.likelihood import ClassLikelihood
 from surveymodels.inference.goodness import CellTable, GoodnessOfFit
 from surveymodels.linalg.matrices import indicator
 from surveymodels.models.nonignorable.specification import SelectionSpecification
+from surveymodels.models.results.diagnostics import risk_groups
 from surveymodels.typing import Label
 
 _NONRESPONSE = "nonresponse"
@@ -52,7 +53,7 @@ def goodness_of_fit(
         raise SurveyError(
             f"The covariates {listing(names)} make {n_entries:,} cells for "
             f"{units:,.0f} units, too many for a chi-square test. Group continuous covariates, "
-            "or call gof(groups=10)."
+            f"or call gof(groups={risk_groups(spec, None)})."
         )
 
     # The probability of each entry, given its pattern.

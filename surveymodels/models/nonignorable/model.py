@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -135,10 +136,11 @@ class NonignorableResponseModel(SurveyLikelihoodModel):
     @classmethod
     def _read(cls, source: ModelInput, options: Mapping[str, object]) -> ModelFrame:
         """Return the rows that have the covariates of both models, with or without an outcome."""
-        if options.get("response") is None:
-            raise TypeError("Give the response model, such as response='~ C(y) + z'.")
-        response = cast(Formula, options["response"])
         outcome = options.get("outcome", "multinomial")
+        if options.get("response") is None:
+            term = "y" if outcome == "normal" else "C(y)"
+            raise TypeError(f"Give the response model, such as response='~ {term} + z'.")
+        response = cast(Formula, options["response"])
         check_choice("outcome", outcome, get_args(OutcomeModel))
         if outcome == "normal":
             column = outcome_column(source)
@@ -318,9 +320,10 @@ def _checked_effects(
         if is_normal and np.isfinite(float(effects)):
             return float(effects)
     elif not is_normal:
-        by_class = dict(cast(Mapping[Label, float], effects))
-        if np.isfinite(list(by_class.values())).all():
-            return by_class
+        with contextlib.suppress(TypeError, ValueError):  # as for a list, or for text
+            by_class = dict(cast(Mapping[Label, float], effects))
+            if np.isfinite(list(by_class.values())).all():
+                return by_class
     wanted = "one finite number" if is_normal else "a dict of finite numbers by class"
     raise SurveyError(f"With outcome={outcome!r}, outcome_effects is {wanted}, not {effects!r}.")
 
@@ -329,7 +332,10 @@ def _read_classes(source: ModelInput, response: Formula) -> ModelFrame:
     """Return the frame of a categorical outcome, which must be a column."""
     column = syntax.bare_column(source.outcome) or syntax.class_column(source.outcome)
     if column is None:
-        raise SurveyError(f"The outcome must be a column, not {source.outcome!r}. {_IF_CONTINUOUS}")
+        raise SurveyError(
+            f"The outcome must be a column, not {source.outcome!r}. Compute its classes first. "
+            f"{_IF_CONTINUOUS}"
+        )
     covariates = ResponseTerms(response, source.table, column).covariates
     frame = read_frame(source, other_columns=covariates, outcome_may_be_missing=True)
     try:

@@ -49,7 +49,9 @@ class _HorizontalAxis:
 
         self.groups = _covariate_groups(spec, name, _GROUPS_ON_AXIS)
         if self.groups.size > _MOST_POINTS:
-            raise SurveyError(f"{name!r} has {self.groups.size:,} levels. Merge them, or give x=.")
+            raise SurveyError(
+                f"{name!r} has {self.groups.size:,} levels. Merge them, or give another x=."
+            )
         self._is_numeric = frame.all_rows.kind(name) == "number"
         if self._is_numeric:
             self.positions = self.means(frame.all_rows.numbers(name)[frame.rows][:, None])[0]

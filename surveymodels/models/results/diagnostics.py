@@ -9,6 +9,7 @@ import numpy as np
 from surveymodels.data.columns.labels import position_of
 from surveymodels.display import plotting
 from surveymodels.errors import SurveyError
+from surveymodels.inference.grouped_fit import LEAST_GROUPS, USUAL_GROUPS
 from surveymodels.models.specification.specification import Specification
 from surveymodels.typing import Label
 
@@ -19,8 +20,6 @@ NO_GROUPED_TEST = (
     "gof() is for a binary or class outcome with no area effect. Use plot_residuals(), "
     "or check_areas() for an area effect."
 )
-_USUAL_GROUPS = 10  # Hosmer and Lemeshow's deciles
-_LEAST_GROUPS = 3  # an intercept and a slope would fit two
 
 
 def unit_variances(spec: Specification, fitted: np.ndarray) -> np.ndarray:
@@ -68,7 +67,7 @@ def risk_groups(spec: Specification, groups: int | None) -> int:
     if groups is None:
         most_cells = 2 * spec.frame.sample.df // 3  # a third of the df is left for the F test
         cells_a_group = max(spec.mean.width - 1, 1)
-        return int(np.clip(most_cells // cells_a_group, _LEAST_GROUPS, _USUAL_GROUPS))
-    if groups < _LEAST_GROUPS:
-        raise SurveyError(f"groups={groups} must be at least {_LEAST_GROUPS}.")
+        return int(np.clip(most_cells // cells_a_group, LEAST_GROUPS, USUAL_GROUPS))
+    if groups < LEAST_GROUPS:
+        raise SurveyError(f"groups={groups} must be at least {LEAST_GROUPS}.")
     return groups

@@ -128,7 +128,8 @@ class KeptPredicting(Predicting):
         self, exog: Frame | ArrayLike | None, transform: bool, offset: Column, exposure: Column
     ) -> NewRows:
         if exog is None:
-            raise needs_sample("Predicting the rows of the fit", "Pass the rows to predict.")
+            remedy = "Pass the rows to predict(), or work it out before removing the data."
+            raise needs_sample("Predicting the rows of the fit", remedy)
         plain = self._plain
         given = {"offset": offset, "exposure": exposure}
         return read_given_rows(

@@ -66,7 +66,7 @@ def read_given_rows(
     """Read a user's rows, and the offsets ``given`` by role, for a matrix of ``width`` columns."""
     offsets = _given_offsets(given, offset_columns)
     if is_model_matrix(exog, transform):
-        return _from_matrix(np.asarray(exog, dtype=float), offsets, width)
+        return _from_matrix(exog, offsets, offset_columns, width)
     return _from_table(new_table(exog), offsets, offset_columns, encoder_for)
 
 
@@ -91,13 +91,26 @@ def new_table(exog: Frame | ArrayLike) -> Table:
     return Table(as_frame(data, NEW_DATA), NEW_DATA)
 
 
-def _from_matrix(x: np.ndarray, offsets: Mapping[str, Column], width: int) -> NewRows:
-    x = np.atleast_2d(x)
+def _from_matrix(
+    exog: Frame | ArrayLike,
+    offsets: Mapping[str, Column],
+    offset_columns: Mapping[str, Label],
+    width: int,
+) -> NewRows:
+    keywords = "".join(f" and {role}=" for role in offset_columns)
+    remedy = (
+        "Pass a DataFrame of the variables, without transform=False, or the "
+        f"{width - len(offset_columns)} model-matrix columns{keywords}."
+    )
+    try:
+        x = np.atleast_2d(np.asarray(exog, dtype=float))
+    except ValueError:
+        raise SurveyError(f"exog is not a matrix of numbers. {remedy}") from None
     for role, column in offsets.items():
         values = np.broadcast_to(np.asarray(column, dtype=float), len(x))
         x = np.column_stack([x, np.log(values) if role == "exposure" else values])
     if x.shape[1] != width:
-        raise SurveyError(f"Pass a DataFrame, or the {width} model-matrix columns.")
+        raise SurveyError(remedy)
     return NewRows(pd.RangeIndex(len(x)), np.arange(len(x)), x)
 
 

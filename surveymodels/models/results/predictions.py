@@ -97,7 +97,7 @@ def _linear_predictors(spec: Specification) -> Quantity:
     """Return the model's linear predictors, labelled by class if there are several."""
     mean = spec.mean
     if not isinstance(mean, IndexFunction):
-        raise SurveyError("This model has no linear predictor. Use exog @ params, or which='mean'.")
+        raise SurveyError("This model has no linear predictor. Use which='mean'.")
     count = len(mean.predictors.spans)
     function = mean.with_mean_function(LinearIndicators(count))
     if spec.parameters.table is not None:
