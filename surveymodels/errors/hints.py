@@ -112,7 +112,7 @@ RESID = needing("resid")
 PEARSON = needing("resid_pearson")
 _GOF = Remedy("gof()", operator.methodcaller("gof"))
 _PLOT_RESIDUALS = needing("plot_residuals()", "plot_residuals", "fittedvalues")
-PSEUDO_RSQUARED = Remedy("pseudo_rsquared()", _try_pseudo_rsquared)
+_PSEUDO_RSQUARED = Remedy("pseudo_rsquared()", _try_pseudo_rsquared)
 
 # Members whose statsmodels value assumes independent rows, with what to use in their place.
 _ASSUME_INDEPENDENCE = {
@@ -122,7 +122,7 @@ _ASSUME_INDEPENDENCE = {
         needing("fvalue and f_pvalue, which test all slopes", "fvalue"),
     ],
     "compare_lr_test compare_lm_test compare_f_test score_test": [LR_TEST, WALD_TEST],
-    "prsquared": [PSEUDO_RSQUARED, AIC],
+    "prsquared": [_PSEUDO_RSQUARED, AIC],
     "get_robustcov_results HC0_se HC1_se HC2_se HC3_se cov_HC0 cov_HC1 cov_HC2 cov_HC3 "
     "bsejac bsejhj covjac covjhj": [
         needing("cov_params() and bse, which are design-based already", "bse")
@@ -153,7 +153,7 @@ RESULTS_MEMBERS = _by_name(
         for names, remedies in _ASSUME_INDEPENDENCE.items()
     }
     | {
-        "rsquared rsquared_adj": Hint("is for a single linear fit.", [PSEUDO_RSQUARED]),
+        "rsquared rsquared_adj": Hint("is for a single linear fit.", [_PSEUDO_RSQUARED]),
         "deviance": Hint("is for a single SurveyGLM fit.", [AIC, WALD_TEST]),
         "mu": Hint("is for a single SurveyGLM fit.", [needing("fittedvalues")]),
         "resid_generalized resid_prob resid_misclassified wresid": Hint("is not kept.", [RESID]),

@@ -13,7 +13,6 @@ from statsmodels.genmod import families
 from surveymodels.design.variance.influence import Influence, InfluenceTerm
 from surveymodels.design.variance.statistic import Statistic
 from surveymodels.errors import NotInModelError, SurveyError
-from surveymodels.errors.hints import PSEUDO_RSQUARED, advising
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.assisted.model import AssistingModel
 from surveymodels.fitting.indexed.families import Binomial, Family
@@ -146,8 +145,10 @@ class GLMResults(SurveyResults):
         """The weighted share of the outcome's variance that a linear model explains."""
         spec = self._spec
         if not spec.is_linear:
-            reason = "rsquared is for a linear model of one outcome."
-            raise NotInModelError(advising(reason, self, [PSEUDO_RSQUARED]))
+            has_likelihood = spec.kernel is not None and spec.frame.areas is None
+            has_null_model = self.k_constant and self.df_model
+            remedy = " Use pseudo_rsquared()." if has_likelihood and has_null_model else ""
+            raise NotInModelError(f"rsquared is for a linear model of one outcome.{remedy}")
         endog, means = self._endog_and_means()
         weights = spec.row_weights * spec.var_weights
         residuals = endog - means

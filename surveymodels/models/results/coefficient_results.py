@@ -20,12 +20,13 @@ from surveymodels.design.variance.degrees import CovarianceComponents
 from surveymodels.errors import (
     DataWarning,
     IdentificationWarning,
+    NotInModelError,
     SurveyError,
     SurveyWarning,
     ignoring,
     warn,
 )
-from surveymodels.errors.hints import RESULTS_MEMBERS, missing_attribute
+from surveymodels.errors.hints import RESULTS_MEMBERS, Remedy, advising, missing_attribute, needing
 from surveymodels.errors.messages import without_rows
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.intervals import confidence
@@ -108,6 +109,8 @@ class CoefficientResults(Removable, LikelihoodModelResults):
         if self._kept is not None:
             if name in self._kept["figures"]:
                 return figure_from(self._kept["figures"][name])
+            if name in _FIGURES and hasattr(type(self), name):
+                raise NotInModelError(f"This fit has no {name}, with or without its data.")
             if re.match("_[a-z]", name):
                 raise needs_sample("This")
         raise missing_attribute(self, name, RESULTS_MEMBERS)
@@ -270,7 +273,10 @@ class CoefficientResults(Removable, LikelihoodModelResults):
 
     def _exponentiated(self, name: RatioName, refusal: str, alpha: float) -> pd.DataFrame:
         if self._coefficients.ratio_name != name:
-            raise SurveyError(f"{refusal} Use get_margeff() for other models.")
+            ratio_name = self._coefficients.ratio_name
+            other_ratios = needing(f"{ratio_name}s()", f"{ratio_name}s")
+            remedies = [other_ratios, Remedy("get_margeff()", _try_margins)]
+            raise SurveyError(advising(refusal, self, remedies))
         table = self.summary_frame(alpha).iloc[self._coefficients.covariate_slopes]
         ratios = np.exp(table[["estimate", "lower", "upper"]]).rename(columns={"estimate": name})
         return ratios.assign(pvalue=table["pvalue"].array)
@@ -418,9 +424,11 @@ class CoefficientResults(Removable, LikelihoodModelResults):
 
     def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
         """Raise: compare levels with ``predictive_margins(...).contrast(...)`` or ``t_test``."""
-        raise NotImplementedError(
-            "Compare levels with predictive_margins(variable).contrast({...}), or with t_test()."
-        )
+        remedies = [
+            Remedy("predictive_margins(variable).contrast({...})", _try_margins),
+            needing("t_test()", "t_test"),
+        ]
+        raise NotImplementedError(advising("Levels are not compared in all pairs.", self, remedies))
 
     @cached_property
     def _slopes_test(self) -> tuple[float, float]:
@@ -545,7 +553,8 @@ class CoefficientResults(Removable, LikelihoodModelResults):
         with ignoring(SurveyWarning):
             for name in _FIGURES:
                 with contextlib.suppress(AttributeError, NotImplementedError, SurveyError):
-                    figures[name] = plain_figure(getattr(self, name))
+                    # Not getattr, which would look for advice on each figure that the fit lacks.
+                    figures[name] = plain_figure(self.__getattribute__(name))
             return {
                 "coefficients": plain_coefficients(self._coefficients),
                 "components": plain_components(self._covariance_components),
@@ -572,6 +581,11 @@ class CoefficientResults(Removable, LikelihoodModelResults):
     def initialize(self, *args: object, **kwargs: object) -> NoReturn:
         """Raise: results do not change. Fit again instead."""
         raise NotImplementedError("Survey results do not change. Call model.fit() again.")
+
+
+def _try_margins(results: Any) -> object:
+    """Raise unless the results have margins, which average the fitted means of the sample."""
+    return results.predictive_margins, results.predict(which="mean")
 
 
 def coefficients_of(results: CoefficientResults) -> Coefficients:
