@@ -26,7 +26,7 @@ from tests.advice.fits import (
     model,
     quasi_poisson,
 )
-from tests.advice.following import follow
+from tests.advice.following import follow, messages_of
 
 pytestmark = pytest.mark.slow
 
@@ -103,7 +103,18 @@ class Reweighted(FAMILIES.Poisson):
         lambda: glm("y ~ t + I(t**2) + I(t**3)", design(t=DATA.x + 1e5)),
         lambda: glm("y ~ center(t) + I(center(t)**2) + I(center(t)**3)", design(t=DATA.x + 1e5)),
     ),
+    (
+        "Write I(a + b) for a sum",
+        lambda: glm("y + z ~ x"),
+        lambda: glm("I(y + z) ~ x"),
+        lambda: fit("logistic", "cbind(visits, three + 1) ~ x"),
+    ),
     # Families
+    (
+        "Recode it to 0 and 1.",
+        lambda: sv.SurveyGLM(DATA.yes + 1, X, BINOMIAL),
+        lambda: sv.SurveyGLM(DATA.yes, X, BINOMIAL).fit(),
+    ),
     (
         "Use SurveyMNLogit or SurveyOrdered",
         lambda: fit("logistic", "C(three) ~ x"),
@@ -166,6 +177,12 @@ class Reweighted(FAMILIES.Poisson):
 )
 def test_building(advice, call, remedies):
     follow(call, advice, *remedies)
+
+
+@pytest.mark.parametrize("kind", ["linear", "ordered", "cox", "instruments", "table", "normal"])
+def test_a_keyword_that_only_a_base_class_takes_is_not_offered(kind):
+    (message,) = messages_of(lambda: model(kind, extra_param_names=["scale"]))
+    assert "extra_params_names" not in message
 
 
 def test_c_is_advised_only_for_an_outcome_with_two_values():
@@ -295,6 +312,11 @@ def unrelated_to_d():
         "instruments. Use fewer",
         lambda: iv("y ~ [d ~ z + z2 + x]", psu=FEW_PSUS),
         lambda: iv("y ~ [d ~ z]", psu=FEW_PSUS),
+    ),
+    (
+        "nearly collinear. Drop one",
+        lambda: iv("y ~ [d ~ z + I(z + 5e-6 * z2)]"),
+        lambda: iv("y ~ [d ~ z]"),
     ),
     (
         "Merge or drop sparse instruments",

@@ -394,6 +394,26 @@ def test_the_removal_of_the_data_is_not_blamed_for_what_a_fit_never_had():
     )
 
 
+@pytest.mark.parametrize("weighting", ["replicates", "calibrated", "two phases"])
+def test_advice_about_the_design_holds_for_its_other_kinds(weighting):
+    lone = design(g=DATA.g.mask(DATA.psu == 0, "d"), kept=DATA.index % 3 > 0)
+    if weighting == "replicates":
+        data = lone.to_replicates("jk1")
+    elif weighting == "calibrated":
+        data = sv.calibrate(lone, "~ z", POPULATION)
+    else:
+        data = sv.two_phase(lone, "kept")
+    follow(
+        lambda: sv.rank_test(data, "y", "g"),
+        "with .subset()",
+        lambda: sv.rank_test(data.subset("g != 'd'"), "y", "g"),
+    )
+    merged = data.assign(g=DATA.g)
+    res = follow(lambda: glm(data=data), "Merge the levels", lambda: glm(data=merged))
+    if "to_replicates" in messages_of(lambda: res.bootstrap)[0]:
+        glm(data=merged.to_replicates("bootstrap", replicates=10, rng=0))
+
+
 def test_a_link_that_holds_rows():
     class Scaled(sm.families.links.Identity):
         def __init__(self, outcomes):

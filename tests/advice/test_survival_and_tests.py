@@ -33,11 +33,16 @@ def test_follow_up(analyse):
 
     follow(with_time(ENDS), "(end - start).dt.days", with_time((ENDS - START).dt.days))
     follow(with_time(DATA.time - 1), "from the start of follow-up", analyse)
-    late = design(entry=DATA.time * FIRST)
+
+
+@pytest.mark.parametrize("analyse", [cox, curves])
+@pytest.mark.parametrize("entry", [DATA.time, np.nextafter(DATA.time, 0)], ids=["equal", "rounded"])
+def test_a_row_that_is_never_at_risk(analyse, entry):
+    late = design(entry=entry * FIRST)
     follow(
         lambda: analyse(late, entry="entry"),
         "leave it out with design.subset()",
-        lambda: analyse(late.subset("entry < time"), entry="entry"),
+        lambda: analyse(late.subset(~FIRST), entry="entry"),
     )
 
 
