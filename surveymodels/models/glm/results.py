@@ -145,7 +145,10 @@ class GLMResults(SurveyResults):
         """The weighted share of the outcome's variance that a linear model explains."""
         spec = self._spec
         if not spec.is_linear:
-            raise NotInModelError("rsquared is for a linear model. Use pseudo_rsquared().")
+            has_likelihood = spec.kernel is not None and spec.frame.areas is None
+            has_null_model = self.k_constant and self.df_model
+            remedy = " Use pseudo_rsquared()." if has_likelihood and has_null_model else ""
+            raise NotInModelError(f"rsquared is for a linear model of one outcome.{remedy}")
         endog, means = self._endog_and_means()
         weights = spec.row_weights * spec.var_weights
         residuals = endog - means
