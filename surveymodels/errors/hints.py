@@ -10,6 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
+from surveymodels.errors import SurveyWarning, ignoring
+
 Advice = TypeVar("Advice")
 
 _MIN_SIMILARITY = 0.8  # above difflib's 0.6, which among many attributes finds unrelated ones
@@ -84,7 +86,8 @@ def advising(reason: str, owner: object, remedies: Sequence[Remedy]) -> str:
     """Return the reason for a refusal, and then the remedies that work on ``owner``."""
     usable = []
     for remedy in remedies:
-        with contextlib.suppress(AttributeError, NotImplementedError, TypeError, ValueError):
+        refusals = contextlib.suppress(AttributeError, NotImplementedError, TypeError, ValueError)
+        with refusals, ignoring(SurveyWarning):  # the user has not made this call
             remedy.trial(owner)
             usable.append(remedy.wording)
     return f"{reason} Use {', or '.join(usable)}." if usable else reason

@@ -90,20 +90,17 @@ class _Means:
     def slope(self, name: Label, *, in_logarithm: bool) -> Statistic:
         """Return the mean slope in a variable, or in its logarithm, by a central difference."""
         covariates = self.covariates
-        for factor in covariates.encoder.factors.values():
-            if factor.levels is not None and name in factor.columns:
-                raise SurveyError(
-                    f"{name!r} enters through the steps of {factor.code!r}, so it has no slope. "
-                    "List the other variables, and use predictive_margins() for this one."
-                )
         values = covariates.table.numbers(name)
         step = _STEP * values if in_logarithm else self._step(name, values)
         above = values + step
         below = values - step
+        covariates.check_has_slope(name, below, above)
         if in_logarithm:
             span = 2 * _STEP
         elif self.at == "overall":
-            span = above - below  # the step as it was rounded keeps a linear model's slope exact
+            # The step as it was rounded keeps a linear model's slope exact. A missing value, which
+            # ifelse() may have set aside, does not move.
+            span = np.nan_to_num(above - below, nan=1)
         else:
             span = 2 * step
         x_above = covariates.matrix({name: above})
@@ -112,11 +109,11 @@ class _Means:
         return upper + self._of_matrix(x_below, self.function, -1 / span)
 
     def _step(self, name: Label, values: np.ndarray) -> np.ndarray | float:
-        spread = self.covariates.observed.numbers(name).std() or 1.0
+        spread = np.nanstd(self.covariates.observed.numbers(name)) or 1.0
         step = _STEP * spread
-        if values.min() > 0:  # it may be under a logarithm, so its steps must not cross zero
+        if np.nanmin(values) > 0:  # it may be under a logarithm, so its steps must not cross zero
             step = _STEP * np.clip(values, _LEAST_STEP_BASE * spread, spread)
-        return step if self.at == "overall" else np.min(step)
+        return step if self.at == "overall" else np.nanmin(step)
 
 
 def predictive_margins(

@@ -109,7 +109,7 @@ def test_families():
 def test_an_offset_where_none_is_taken():
     follow(
         fitting("level ~ x + offset(x)", sv.SurveyMNLogit),
-        "SurveyGLM, SurveyOrdered or SurveyAdapter",
+        "SurveyGLM, SurveyOrdered, SurveyCox or SurveyAdapter",
         fitting("level ~ x + offset(x)", sv.SurveyOrdered),
     )
 

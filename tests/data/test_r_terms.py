@@ -253,6 +253,21 @@ def test_an_offset_moves_the_slope_of_an_ordered_model():
     assert_same(*(res.greg_total(population=POPULATION) for res in (moved, plain)), rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "design", [DESIGN, DESIGN.to_replicates("jkn")], ids=["linear", "jackknife"]
+)
+def test_an_offset_moves_the_slope_of_a_cox_model(design):
+    formula = "Surv(stop, status) ~ age + x"
+    plain = sv.SurveyCox.from_formula(formula, design).fit()
+    moved = sv.SurveyCox.from_formula(f"{formula} + offset(x + 50)", design).fit()
+    assert_allclose(plain.params - moved.params, [0, 1], atol=1e-7)
+    assert_allclose(moved.predict(DATA.head()), plain.predict(DATA.head()) + 50)
+    assert_allclose(moved.resid_martingale, plain.resid_martingale, atol=1e-7)
+    assert_same(*(res.predict_survival(DATA.head(2), [1, 4]) for res in (moved, plain)), rtol=1e-6)
+    tests = [res.proportional_hazards_test().table["pvalue"] for res in (moved, plain)]
+    assert_allclose(*tests, rtol=1e-5)
+
+
 def test_fits_with_other_offsets_are_not_pooled():
     fits = [fit(f"y ~ x + offset({code})") for code in ("log(size)", "sqrt(size)")]
     with pytest.raises(SurveyError, match="not the same model"):

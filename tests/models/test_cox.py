@@ -208,8 +208,7 @@ def test_a_value_that_overflows_is_named():
         ("died ~ x", {}, "both the time and the status"),
         ("time ~ 1", {}, "sv.survival"),
         ("sex ~ x", {}, "must be numeric"),
-        ("Surv(time, died) ~ x", {}, "pass status="),
-        ("time ~ x + strata(sex)", {}, "Pass baseline="),
+        ("Surv(time, died) ~ x", {}, "Leave out status="),
         ("time ~ x + sex", {"baseline": "sex"}, r"'sex\[T.m\]' are collinear"),
     ],
 )

@@ -95,7 +95,8 @@ fits <- c(
        by_glm("smokes ~ x", "quasibinomial(link = 'probit')"),
        by_glm("y ~ x", "Gamma(link = log)"), by_glm("y ~ x", "inverse.gaussian")),
   lapply(c("Surv(stop, status) ~ x + factor(class)", "Surv(stop / 12, status == 2) ~ x + strata(group, smokes)",
-           "Surv(start, stop, event = status) ~ poly(x, 2)", "Surv(stop) ~ x"), by_cox)
+           "Surv(start, stop, event = status) ~ poly(x, 2)", "Surv(stop) ~ x",
+           "Surv(stop, status) ~ x + offset(log(age))"), by_cox)
 )
 olr <- "factor(grade, levels = c('low', 'mid', 'high'), ordered = TRUE) ~ log(age) + offset(x)"
 olr_fit <- suppressWarnings(MASS::polr(as.formula(olr), d, weights = w, control = list(reltol = 1e-15)))

@@ -243,7 +243,7 @@ def bare_column(code: str) -> Any:
     return _name_of(_tree(code))
 
 
-def class_column(code: str, namespace: Mapping[str, object] = {}) -> Label:
+def class_column(code: str, namespace: Mapping[str, object]) -> Label:
     """Return the name if the factor is ``C(column, ...)`` or ``factor(column, ...)``, else None.
 
     ``relevel`` keeps the column's values as classes too, and ``labels=`` does not.

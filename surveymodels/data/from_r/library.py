@@ -59,8 +59,8 @@ FUNCTIONS: dict[str, object] = {**ROW_BY_ROW, **LEARNERS, "interaction": classes
 
 # What to write in place of other functions of R. NumPy has many more under the same name.
 INSTEAD = {
-    "offset": "It is a term of its own, in the main formula of SurveyGLM, SurveyOrdered or "
-    "SurveyAdapter.",
+    "offset": "It is a term of its own, in the main formula of SurveyGLM, SurveyOrdered, "
+    "SurveyCox or SurveyAdapter.",
     "cbind": "It is the outcome of a binomial SurveyGLM, as cbind(successes, failures).",
     "Surv": "It is the outcome of a SurveyCox.",
     "strata": "It is a term of its own in a SurveyCox. The strata of a design are its strata=.",

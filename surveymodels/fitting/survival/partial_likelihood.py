@@ -21,6 +21,8 @@ _ROUNDING = 1e-11  # the share of a sum of squares that rounding leaves when it 
 class PartialLikelihood(CoupledEquation, Likelihood):
     """Cox's model of ``x``, (rows, covariates). ``counts`` is the number of units in each row.
 
+    The ``offset`` is added to each row's ``x'b``.
+
     Efron's method takes d tied events in d *steps*, each with a d-th less of them at risk. The
     number d stays the full sample's under any weights, which keeps the fit smooth in them.
     Breslow's method takes one step at each time.
@@ -29,13 +31,22 @@ class PartialLikelihood(CoupledEquation, Likelihood):
     """
 
     def __init__(
-        self, x: np.ndarray, sets: RiskSets, weights: np.ndarray, counts: np.ndarray, *, efron: bool
+        self,
+        x: np.ndarray,
+        sets: RiskSets,
+        weights: np.ndarray,
+        counts: np.ndarray,
+        *,
+        efron: bool,
+        offset: np.ndarray | float = 0.0,
     ) -> None:
         self.risk_sets = sets
         self.weights = weights
         self.n_rows, self.n_params = x.shape
         self.centre = x.mean(axis=0)
         self.x = x - self.centre
+        self.offset_centre = np.mean(offset)
+        self.offset = offset - self.offset_centre
         self.units = counts.sum()
         self._last_hazards: Hazards | None = None
 
@@ -131,6 +142,7 @@ class Hazards:
         self.params = params
         self.weights = weights
         self.eta = params @ model.x.T
+        self.eta += model.offset
         if self.eta.max(initial=0) > _LARGEST_ETA:  # a replicate may have dropped an outlier
             self.eta = np.where(weights == 0, np.minimum(self.eta, _LARGEST_ETA), self.eta)
         self.risk = np.exp(self.eta)

@@ -22,9 +22,9 @@ _MAX_ENTRIES = MAX_MATRIX_ENTRIES // 15
 
 
 def predicted_survival(
-    fit: Fit, x: np.ndarray, groups: np.ndarray, times: np.ndarray
+    fit: Fit, x: np.ndarray, offset: np.ndarray, groups: np.ndarray, times: np.ndarray
 ) -> tuple[Statistic, np.ndarray | None]:
-    """Return the survival ``exp(-H(t) exp(x'b))``, and which values have no standard error.
+    """Return the survival ``exp(-H(t) exp(x'b + offset))``, and the values with no error.
 
     ``x`` is (curves, parameters), and ``groups`` says whose baseline hazard H each curve has. Both
     results run over the *points*: the first curve at every time, then the second, and so on. The
@@ -44,8 +44,9 @@ def predicted_survival(
     place_in_grid = (group_of_curve[:, None] * n_times + np.arange(n_times)).ravel()
 
     centred = np.repeat(x - likelihood.centre, n_times, axis=0)
+    centred_offset = np.repeat(offset - likelihood.offset_centre, n_times)
     # The next three are (sets of weights, points), with the full sample first.
-    relative_risk = np.exp(fit.stack @ centred.T)
+    relative_risk = np.exp(fit.stack @ centred.T + centred_offset)
     hazard = baseline.values[:, place_in_grid] * relative_risk
     survival = np.exp(-hazard)
 

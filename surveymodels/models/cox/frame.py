@@ -15,8 +15,8 @@ from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing, shown
 from surveymodels.fitting.survival.risk_sets import FollowUp
 from surveymodels.inference import follow_up
-from surveymodels.models.specification.frame import ModelFrame, read_frame
-from surveymodels.models.specification.inputs import ModelInput
+from surveymodels.models.specification.frame import ModelFrame, read_with_offsets
+from surveymodels.models.specification.inputs import ModelInput, terms_of
 from surveymodels.models.specification.recast import recast
 from surveymodels.typing import Column, Columns, Label
 
@@ -47,13 +47,14 @@ def read_cox_frame(
     table, names = follow_up.named(source.table, columns | baseline_columns)
 
     side = _with_intercept_first(source.right_side)
-    if len(side) == 1:
+    terms, _ = syntax.split_offsets(terms_of(side), source.namespace)
+    if len(terms) == 1:
         raise SurveyError("The model has no covariates. For the curve alone, use sv.survival().")
     time_name = syntax.bare_column(source.outcome)
     if time_name in table.frame.columns:
         follow_up.check_not_dates(table, time_name)
-    frame = read_frame(
-        replace(source, table=table, right_side=side), other_columns=list(names.values())
+    frame = read_with_offsets(
+        replace(source, table=table, right_side=side), {}, other_columns=list(names.values())
     )
 
     observed = _read_follow_up(frame, names["status"], names.get("entry"))
@@ -118,9 +119,11 @@ def _without_intercept(frame: ModelFrame) -> ModelFrame:
         for block in predictors.blocks[1:]
     ]
     predictors.names = predictors.names[1:]
-    terms = predictors.terms[0]
-    predictors.terms = [{name: columns - 1 for name, columns in terms.items() if 0 not in columns}]
+    predictors.terms = [
+        {name: columns - 1 for name, columns in terms.items() if 0 not in columns}
+        for terms in predictors.terms
+    ]
 
     n_covariates = frame.n_covariates - 1
-    frame.lazy_x.shape = (len(frame.rows), n_covariates)
+    frame.lazy_x.shape = (len(frame.rows), len(predictors.names))
     return replace(frame, x=np.ascontiguousarray(frame.x[:, 1:]), n_covariates=n_covariates)

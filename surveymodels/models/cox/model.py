@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Literal, Unpack, cast, get_args
 
 import numpy as np
@@ -25,6 +26,8 @@ from surveymodels.models.cox.frame import CoxFrame, read_cox_frame
 from surveymodels.models.cox.r_terms import read_r_terms
 from surveymodels.models.cox.results import CoxResults
 from surveymodels.models.cox.specification import CoxSpecification
+from surveymodels.models.specification.frame import offset_coefficients
+from surveymodels.models.specification.indexed import class_places
 from surveymodels.models.specification.inputs import ModelInput
 from surveymodels.models.specification.parameters import Parameters
 from surveymodels.typing import Column, Columns
@@ -38,7 +41,8 @@ class SurveyCox(SurveyEstimatingModel):
 
     There is no intercept: the baseline hazard takes its place. The results add
     ``hazard_ratios()``, ``proportional_hazards_test()`` and ``predict_survival()``. A formula may
-    give ``status``, ``entry`` and ``baseline`` as in R, with ``Surv()`` and ``strata()``.
+    give ``status``, ``entry`` and ``baseline`` as in R, with ``Surv()`` and ``strata()``, and
+    may have an ``offset()``.
 
     Parameters
     ----------
@@ -106,10 +110,14 @@ class SurveyCox(SurveyEstimatingModel):
         weights = frame.row_weights(self.weighted)
         efron = self.ties == "efron"
 
-        predictor = LinearPredictors.of(np.arange(frame.n_covariates)[None])
+        places = class_places([np.arange(frame.n_covariates)], frame.x.shape[1])
+        predictor = replace(LinearPredictors.of(places), constant=offset_coefficients(frame))
+        offset = frame.x @ predictor.constant if frame.offset_terms else 0.0
         return CoxSpecification(
             parameters=Parameters.of_columns(frame),
-            equation=PartialLikelihood(frame.x, risk_sets, weights, freq, efron=efron),
+            equation=PartialLikelihood(
+                frame.exog, risk_sets, weights, freq, efron=efron, offset=offset
+            ),
             build_mean=lambda: IndexFunction(predictor, LinearIndicators(1)),  # x'b itself
             facts=_summary_facts(frame, self.ties, n_events=freq[risk_sets.event].sum()),
             options=_defining_options(frame, self.ties),

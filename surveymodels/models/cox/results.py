@@ -30,6 +30,7 @@ from surveymodels.models.results import SurveyResults
 from surveymodels.models.results.absent import absent
 from surveymodels.models.results.new_rows import NEW_DATA, new_table, read_new_rows
 from surveymodels.models.results.predictions import PredictedMeans, Quantity
+from surveymodels.models.specification.frame import offset_coefficients
 from surveymodels.persistence.storage import recorded
 from surveymodels.typing import Column, Frame
 
@@ -223,12 +224,15 @@ class CoxResults(SurveyResults):
         if not np.isfinite(x).all():
             raise SurveyError("exog has a value that is missing or infinite. Fill it in.")
 
+        offset = x @ offset_coefficients(spec.frame)
         groups = self._baseline_groups(exog, rows)
         risk_sets = spec.equation.risk_sets
         is_event_in_groups = risk_sets.event & np.isin(risk_sets.groups, groups)
         curves = Curves(
             sample=fit.sample,
-            evaluate=partial(predicted_survival, fit, x, groups),
+            evaluate=partial(
+                predicted_survival, fit, x[:, : spec.frame.n_covariates], offset, groups
+            ),
             labels=new_rows.index[rows],
             rows=DomainRows.whole(fit.is_used, len(rows)),
             follow_up_ends=risk_sets.last_times(spec.row_weights != 0)[groups],

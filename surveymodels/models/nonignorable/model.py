@@ -330,7 +330,9 @@ def _checked_effects(
 
 def _read_classes(source: ModelInput, response: Formula) -> ModelFrame:
     """Return the frame of a categorical outcome, which must be a column."""
-    column = syntax.bare_column(source.outcome) or syntax.class_column(source.outcome)
+    column = syntax.bare_column(source.outcome) or syntax.class_column(
+        source.outcome, source.namespace
+    )
     if column is None:
         raise SurveyError(
             f"The outcome must be a column, not {source.outcome!r}. Compute its classes first. "

@@ -76,7 +76,9 @@ def _given_offsets(
     offsets = {role: column for role, column in given.items() if column is not None}
     unknown = offsets.keys() - offset_columns.keys()
     if unknown:
-        raise SurveyError(f"The model was fitted without {listing(unknown)}. Leave it out.")
+        raise SurveyError(
+            f"The model was fitted without the keyword {listing(unknown)}. Leave it out."
+        )
     return offsets
 
 
@@ -132,9 +134,7 @@ def _from_table(
             raise SurveyError(f"The model has an {role}: give {role}=, or the column {name!r}.")
 
     encoder = encoder_for(table)
-    is_incomplete = np.zeros(len(table), dtype=bool)
-    for name in encoder.columns:
-        is_incomplete |= table.missing(name)
+    is_incomplete = encoder.incomplete_rows(table)
     if is_incomplete.any():
         rows = counted(is_incomplete.sum(), "row")
         warn(f"{rows} with a missing covariate get no prediction.", MissingDataWarning)

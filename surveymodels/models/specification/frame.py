@@ -230,13 +230,16 @@ def read_frame(
 
 
 def read_with_offsets(
-    source: ModelInput, columns: Mapping[str, Column], **options: Any
+    source: ModelInput,
+    columns: Mapping[str, Column],
+    other_columns: Sequence[Label] = (),
+    **options: Any,
 ) -> ModelFrame:
     """Read a frame with further numeric columns, which ``columns`` gives by their roles.
 
     An offset, with any terms ``offset(...)`` added to it, and an exposure join the model matrix.
-    The frame lists the columns in ``other_columns``, in the order given. The ``options`` are those
-    of :func:`read_frame`.
+    The frame lists the columns before any ``other_columns``, in the order given. The ``options``
+    are those of :func:`read_frame`.
     """
     table = source.table
     names = {role: _column_name(column, role, table) for role, column in columns.items()}
@@ -258,7 +261,10 @@ def read_with_offsets(
         codes = {"offset": _sum_of(addends, source.table), **codes}
 
     frame = read_frame(
-        source, offsets=list(codes.values()), other_columns=list(names.values()), **options
+        source,
+        offsets=list(codes.values()),
+        other_columns=[*names.values(), *other_columns],
+        **options,
     )
     if offset_terms:
         _check_is_one_column(frame.predictors, codes["offset"], offset_terms)
