@@ -22,6 +22,7 @@ from surveymodels.design.variance.degrees import (
 )
 from surveymodels.display.page import count_figure
 from surveymodels.errors import SurveyError
+from surveymodels.errors.hints import WALD_TEST
 from surveymodels.errors.messages import listing
 from surveymodels.errors.public_calls import public, public_methods
 from surveymodels.estimation.imputations.pooling import (
@@ -41,6 +42,7 @@ from surveymodels.estimation.results.estimate_table import record_of, with_recor
 from surveymodels.estimation.results.estimates import Estimates
 from surveymodels.linalg.inverses import generalized_inverse
 from surveymodels.linalg.matrices import indicator
+from surveymodels.models.results.absent import absent
 from surveymodels.models.results.coefficient_results import CoefficientResults, coefficients_of
 from surveymodels.models.results.coefficients import Coefficients
 from surveymodels.models.results.covariance import covariance_components
@@ -77,6 +79,9 @@ class PooledResults(CoefficientResults):
     >>> bool(abs(res.get_margeff().estimate["meals"] - res.params["meals"]) < 1e-6)
     True
     """
+
+    # statsmodels' would be the first imputation's likelihood at the pooled parameters.
+    llf = absent("A pooled fit", "likelihood", WALD_TEST)
 
     def __init__(self, results: Sequence[SurveyResults]) -> None:
         self.results = list(results)

@@ -438,3 +438,8 @@ def test_a_link_that_holds_rows():
     follow(
         lambda: kept(DATA.y.to_numpy()), "Give it fixed constants", lambda: kept(2.0).predict(NEW)
     )
+
+
+def test_pooled_fits_have_no_likelihood():
+    pooled = sv.pool([linear(), glm(data=design(y=DATA.y + DATA.z))])
+    follow(lambda: pooled.llf, "Use wald_test()", lambda: pooled.wald_test("x = 0"))

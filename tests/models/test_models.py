@@ -300,7 +300,7 @@ def test_text_in_an_ordered_model_warns_of_its_order():
 @pytest.mark.parametrize(
     ("formula", "keywords", "message"),
     [
-        ("area ~ x", {"family": FAMILIES.Binomial()}, r"'area' is outside 0 to 1.*C\(area\)"),
+        ("area ~ x", {"family": FAMILIES.Binomial()}, r"'area' is outside 0 to 1.*Recode"),
         ("x ~ z", {"family": FAMILIES.Poisson()}, "'x' is negative"),
         ("status ~ x", {"family": FAMILIES.Binomial()}, "SurveyMNLogit"),
         ("y ~ np.log(x)", {}, r"'np.log\(x\)' is not finite"),

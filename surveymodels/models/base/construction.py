@@ -218,13 +218,16 @@ class FormulaModel(Stored):
 
 
 def _constructor_keywords(cls: type) -> set[str]:
-    """Return the model's own arguments, from every constructor that it inherits."""
+    """Return the model's own arguments, and those that its constructor passes on to a base."""
     keywords = set()
     for base in cls.__mro__:
         if "__init__" in vars(base):
-            for parameter in inspect.signature(vars(base)["__init__"]).parameters.values():
+            parameters = inspect.signature(vars(base)["__init__"]).parameters.values()
+            for parameter in parameters:
                 if parameter.kind in (parameter.KEYWORD_ONLY, parameter.POSITIONAL_OR_KEYWORD):
                     keywords.add(parameter.name)
+            if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+                break
     return keywords - {"endog", "exog", "design"}
 
 

@@ -158,7 +158,7 @@ class SurveyGLM(ModelWithAreas):
         kernel = _choose_kernel(frame, family)
         family.check_follows_link_and_variance(frame.outcome.endog.mean())
         if frame.areas is not None:
-            _check_takes_area_effect(family)
+            _check_takes_area_effect(family, kernel)
 
         parameters, predictors = _parameters_and_predictors(frame, kernel)
         precision = self.var_weights.copy() if self._has_var_weights else None
@@ -269,8 +269,9 @@ def _check_range(frame: ModelFrame, family: families.Family) -> None:
     if isinstance(family, families.Gaussian):
         return
     if isinstance(family, families.Binomial):
-        remedy = f"Recode it to 0 and 1, or write C({name}) to make its last level the event."
-        frame.table.refuse((y < 0) | (y > 1), name, "outside 0 to 1", remedy, y)
+        is_outside = (y < 0) | (y > 1)
+        if is_outside.any():
+            frame.table.refuse(is_outside, name, "outside 0 to 1", _binomial_remedy(frame), y)
     elif isinstance(family, families.Gamma | families.InverseGaussian):
         frame.table.refuse(y <= 0, name, "not positive", f"{family_name} needs positive values.", y)
     elif isinstance(family, _NOT_NEGATIVE):
@@ -281,10 +282,22 @@ def _check_range(frame: ModelFrame, family: families.Family) -> None:
         raise SurveyError(f"The outcome {name!r} is {y[0]:g} in every row used. Check the subset.")
 
 
-def _check_takes_area_effect(family: FittedFamily) -> None:
+def _binomial_remedy(frame: ModelFrame) -> str:
+    """Say what to do with a binomial outcome that has values outside 0 to 1."""
+    name = frame.outcome.name
+    if len(np.unique(frame.outcome.endog)) > 2:
+        return "Recode it to 0 and 1, or use SurveyMNLogit for more classes."
+    if frame.formula is None:
+        return "Recode it to 0 and 1."
+    needs_quotes = name in frame.table.frame.columns and not str(name).isidentifier()
+    code = syntax.quoted(name) if needs_quotes else name
+    return f"Recode it to 0 and 1, or write C({code}) to make its last level the event."
+
+
+def _check_takes_area_effect(family: FittedFamily, kernel: _Kernel) -> None:
     """Refuse a family whose likelihood is not one that is integrated over an area's effect."""
     links = (names for kind, names in _AREA_LINKS.items() if isinstance(family.original, kind))
-    if family.link.name not in next(links, ()) or family.has_own_likelihood:
+    if family.link.name not in next(links, ()) or family.has_own_likelihood or kernel.width > 1:
         refuse_unless_loading(
             "An area effect needs a Gaussian family with the identity link, a binomial with "
             "logit, probit or cloglog, or a Poisson with log. For classes, use SurveyMNLogit."

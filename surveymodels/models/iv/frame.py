@@ -257,7 +257,7 @@ def _warn_if_built_from_endogenous(source: IVInput) -> None:
                 warn(
                     f"The term {':'.join(term)!r} is taken as exogenous, but is built from the "
                     f"endogenous {':'.join(endogenous)!r}. If it is endogenous too, move it left "
-                    "of the ~ in the brackets.",
+                    "of the ~ in the brackets, and add an instrument for it.",
                     DataWarning,
                 )
 

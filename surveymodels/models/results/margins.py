@@ -31,7 +31,9 @@ def fixed_values(frame: ModelFrame, fixed: Mapping[Label, object] | None) -> Set
 
     setting = {name_of(key): _as_typed(value) for key, value in (fixed or {}).items()}
     if any(np.ndim(cast(ArrayLike, value)) for value in setting.values()):
-        raise SurveyError("Give each variable one value. For several, use predictive_margins().")
+        raise SurveyError(
+            "Give each variable one value. For several, use predictive_margins(variable, values)."
+        )
     return setting
 
 
