@@ -344,7 +344,9 @@ def _takes_doubles(function: ast.expr, r_functions: frozenset[str]) -> bool:
 
 
 def sides_of_bar(code: str) -> list[Label]:
-    """Return the plain columns on either side, if the factor is ``a | b``."""
-    node = _tree(code)
-    is_bar = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr)
-    return [_name_of(side) for side in ast.iter_child_nodes(node)] if is_bar else []
+    """Return the plain columns on either side, if the factor is ``a | b`` with no comparison."""
+    match _tree(code):
+        case ast.BinOp(left, ast.BitOr(), right):
+            compares = isinstance(left, ast.Compare) or isinstance(right, ast.Compare)
+            return [] if compares else [_name_of(left), _name_of(right)]
+    return []
