@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import surveymodels as sv
-from surveymodels.errors import DataWarning, SurveyError, VarianceWarning
+from surveymodels.errors import BoundaryWarning, DataWarning, SurveyError, VarianceWarning
 from tests.helpers import FAMILIES, assert_same
 from tests.studies import censuses
 
@@ -280,6 +280,14 @@ def test_models_without_an_area_effect_stay_above_what_was_seen(formula, family)
 
 def test_a_head_count_far_in_the_tail_has_a_short_interval(linear):
     assert limits(linear.prediction_total("area", of=lambda y: y < -1.5)).max() <= 1
+
+
+def test_a_class_that_the_sample_lacks_gets_a_score_limit():
+    with pytest.warns(BoundaryWarning):
+        res = fit("I(deprived * (sex == 'f')) ~ sex + (1 | area)", FAMILIES.Binomial())
+    lower, upper = limits(res.prediction_total("sex")["m"].per_unit())[0]
+    assert lower == 0
+    assert upper == pytest.approx(3.84 / (3.84 + (SAMPLE["sex"] == "m").sum()), rel=0.15)
 
 
 def test_sums_have_the_limits_of_the_same_total_predicted_at_once(poisson, logit, classes):

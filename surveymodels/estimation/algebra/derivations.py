@@ -201,20 +201,16 @@ def proportions(record: Record) -> Record:
     division = Transformation(diagonal(np.ones(record.size)), adding.T @ adding)
     shares = _transformed(record, division, entries, _operation(record, "proportions"))
     shares = _as_rates(shares, record, division)
-    if _are_shares_of_known_sizes(record, division):
-        shares = shares.revised(interval=record.interval.scaled(1 / record.support.sizes))
+    sizes = record.support.sizes
+    if sizes is not None and entries.classes and record.interval.predictive is not None:
+        # Where the classes add to the domain's known size, these are the rates of per_unit.
+        class_sums = division.denominator @ record.values
+        if np.allclose(class_sums, sizes, rtol=_SAME_SIZE, atol=0):
+            shares = shares.revised(interval=record.interval.scaled(1 / sizes))
     if entries.classes or record.estimand.is_total:
         return shares
     is_incomplete = incomplete_sums(entries, groups, entries.levels, {})
     return shares.undefined_at(is_incomplete[groups.codes], NO_SAMPLE)
-
-
-def _are_shares_of_known_sizes(record: Record, division: Transformation) -> bool:
-    """Tell whether predicted classes add to their domain's size, so that ``per_unit`` is alike."""
-    sizes = record.support.sizes
-    if sizes is None or record.interval.predictive is None or not record.entries.classes:
-        return False
-    return np.allclose(division.denominator @ record.values, sizes, rtol=_SAME_SIZE, atol=0)
 
 
 def ratio(

@@ -48,4 +48,7 @@ class OutcomeNoise(NamedTuple):
 
         highest = np.maximum(median, quantile)
         beyond = (np.sqrt(highest) + np.abs(z) * np.sqrt(self.dispersion)) ** 2
-        return bisected(is_below, np.zeros(len(median)), np.minimum(beyond, self.size), _HALVINGS)
+        least = np.zeros(len(median))
+        most = np.minimum(beyond, self.size)
+        between = bisected(is_below, least, most, _HALVINGS)
+        return np.select([~is_below(least), is_below(most)], [least, most], between)

@@ -83,11 +83,19 @@ class Predictive:
             np.mean([part.noise for part in alike], axis=0),
         )
 
-    def limits(self, values: np.ndarray, se: np.ndarray, df: np.ndarray, alpha: float) -> Limits:
+    def limits(
+        self,
+        values: np.ndarray,
+        se: np.ndarray,
+        df: np.ndarray,
+        alpha: float,
+        is_unseen: np.ndarray,
+    ) -> Limits:
         """Return limits with at most ``alpha / 2`` of the distribution beyond each.
 
         Student's critical value allows for variances that are estimated on the design's degrees of
         freedom. A class's variance follows from its mean, so there only the coefficients need it.
+        ``is_unseen`` marks the errors that are those of a class which the sample lacks.
         """
         areas, noise, rest = self._split(se)
         t = critical_value(alpha, df)
@@ -102,9 +110,10 @@ class Predictive:
         bounds = self.bounds
         size = bounds.ceiling - bounds.floor
         expected = values - bounds.floor
-        # A link has no value at a bound, as for a class that the sample lacks.
+        # A link has no value at a bound, so the limits there are Wald's.
         rounding = _ROUNDING * np.where(np.isfinite(size), bounds.ceiling, np.abs(values))
         is_inside = (expected > rounding) & (expected < size - rounding) & (t * se > 0)
+        is_inside &= ~is_unseen
         expected = np.where(is_inside, expected, np.minimum(size / 2, 1))
 
         median, low, high = self._expected_quantiles(expected, areas, rest, z)
@@ -161,7 +170,8 @@ def _possible(limits: np.ndarray, values: np.ndarray, bounds: Bounds) -> np.ndar
     upper = np.maximum(np.round(upper * per_unit), np.ceil(counts))
     least = np.round(bounds.floor * per_unit)
     most = np.round(bounds.ceiling * per_unit)
-    return np.where(is_whole, np.clip([lower, upper], least, most) / per_unit, continuous) + 0.0
+    whole = np.clip([lower, upper], least, most) / per_unit + 0.0  # which turns -0 into 0
+    return np.where(is_whole, whole, continuous)
 
 
 def _whole_if_near(numbers: np.ndarray) -> np.ndarray:

@@ -16,6 +16,8 @@ from surveymodels.estimation.intervals.confidence import Limits
 from surveymodels.estimation.intervals.rule import LOGIT, IntervalMethod
 from surveymodels.estimation.records.record import Record
 
+_MOSTLY_ANTICIPATED = 2  # an error that is raised so many times is mostly the anticipated one
+
 _PRINTED_NAMES: dict[IntervalMethod, str] = {
     "wald": "Wald",
     "wilson": "Wilson small-domain",
@@ -128,7 +130,9 @@ class IntervalChoice:
                 predictive = replace(
                     predictive, bounds=replace(bounds, unit=predictive.bounds.unit)
                 )
-            return predictive.limits(record.values, self.interval_se, record.df, alpha)
+            se = self.interval_se
+            is_unseen = se > _MOSTLY_ANTICIPATED * record.se
+            return predictive.limits(record.values, se, record.df, alpha, is_unseen)
         if bounds is None:
             return confidence.wald(record.values, self.interval_se, record.df, alpha)
         margin = confidence.critical_value(alpha, record.df) * self.interval_se
