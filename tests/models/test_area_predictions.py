@@ -129,6 +129,7 @@ def test_members_share_one_outcome(area_term, contains_sample):
     assert_allclose(found.per_unit().estimate, found.estimate / by_area(CENSUS["size"]))
 
 
+@pytest.mark.slow
 def test_members_of_classes_add_to_the_persons(classes):
     found = classes.prediction_total("area", members="size")
     persons = CENSUS.groupby("area")["size"].sum()
@@ -137,6 +138,7 @@ def test_members_of_classes_add_to_the_persons(classes):
     assert_array_equal(found[0].estimate, seen.reindex(list("abc"), fill_value=0))
 
 
+@pytest.mark.slow
 def test_every_kind_of_census_counts_members_alike(tmp_path):
     dd = pytest.importorskip("dask.dataframe")
     res = fit("log_income ~ sex + (1 | area)")
@@ -290,6 +292,7 @@ def test_a_class_that_the_sample_lacks_gets_a_score_limit():
     assert upper == pytest.approx(3.84 / (3.84 + (SAMPLE["sex"] == "m").sum()), rel=0.15)
 
 
+@pytest.mark.slow
 def test_sums_have_the_limits_of_the_same_total_predicted_at_once(poisson, logit, classes):
     for res in (logit, classes):
         crossed = res.prediction_total(["region", "area", "sex"])
@@ -315,12 +318,14 @@ def test_rates_selections_and_files_keep_the_limits(poisson, logit):
         assert_array_equal(limits(shared.sum()), limits(found[[25, 3]].sum()))
 
 
+@pytest.mark.slow
 def test_shares_of_predicted_totals_stay_within_zero_and_one(poisson, classes):
     by_class = classes.prediction_total("area")
     assert_array_equal(limits(by_class.proportions()), limits(by_class.per_unit()))
     assert limits(poisson.prediction_total("area").proportions()).min() >= 0
 
 
+@pytest.mark.slow
 def test_imputations_widen_the_limits_and_keep_them_whole(poisson):
     fits = [
         fit("visits ~ x + (1 | area)", FAMILIES.Poisson(), SAMPLE.eval(f"visits = visits + {more}"))
