@@ -32,7 +32,10 @@ _MODEL_KEYWORDS = {
     ),
 }
 _PREDICTION_KEYWORDS = {
-    "linear": "Use which='linear' in the results' predict() or get_prediction().",
+    "linear": (
+        "If the model has a linear predictor, use which='linear' in the results' predict() or "
+        "get_prediction()."
+    ),
     "average agg_weights": "If the model has a mean, use the results' predictive_margins().",
 }
 _KEYWORDS_BY_METHOD = {

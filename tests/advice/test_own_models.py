@@ -182,3 +182,30 @@ def test_subclasses_that_are_refused():
         "Rename yours",
         lambda: fitted(loglikeobs=squares, _line=line),
     )
+
+
+def test_predictions_of_the_wrong_shape():
+    def two_means(model, params, exog):
+        return np.column_stack([exog @ params] * 2)
+
+    def of_the_sample(model, params, exog):
+        return (model.exog if len(exog) == len(NEW) else exog) @ params
+
+    def predicting(predict):
+        return lambda: fitted("event ~ x", score_obs=scores, predict=predict).predict(NEW)
+
+    follow(predicting(of_the_sample), "rows of the exog it is given", predicting(line))
+    follow(
+        lambda: fitted("area ~ x", score_obs=scores, predict=two_means).predict(NEW),
+        "must return one mean",
+        predicting(line),
+    )
+
+
+def test_a_model_matrix_that_is_too_large(monkeypatch):
+    monkeypatch.setattr("surveymodels.models.base.estimating.MAX_MATRIX_ENTRIES", 40_000)
+
+    def exog_of(design):
+        return lambda: sv.SurveyGLM.from_formula("y ~ C(np.floor(z * 60))", design).exog
+
+    follow(exog_of(DESIGN), "Use fewer rows", exog_of(DESIGN.subset("area == 1")))

@@ -72,7 +72,8 @@ class IVResults(SurveyResults):
             method = "anderson_rubin_interval" if len(first_stage_f) == 1 else "anderson_rubin_test"
             self._caution(
                 f"The instruments are weak: the first-stage F is {listed}, under {_WEAK_F}. The "
-                f"estimates may be biased and their intervals wrong. Use {method}().",
+                f"estimates may be biased and their intervals wrong. Use {method}() of the fit "
+                "itself, with its data.",
                 IdentificationWarning,
             )
 

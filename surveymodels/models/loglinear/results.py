@@ -188,7 +188,8 @@ class LogLinearResults(SurveyResults):
             record = record.noting(
                 _POOR_FIT,
                 f"The model fails its test of fit (p = {self._gof_pvalue:.2g}), so these totals "
-                "may be biased by more than their intervals show. Add terms, or use direct_total.",
+                "may be biased by more than their intervals show. Add terms, or use direct_total "
+                "of the fit itself.",
             )
         return Estimates(record)
 
