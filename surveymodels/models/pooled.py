@@ -257,6 +257,7 @@ class PooledResults(CoefficientResults):
 
     def prediction_total(self, *args: object, **kwargs: object) -> Estimates:
         """Pool :meth:`SurveyResults.prediction_total` over the fits."""
+        kwargs = {"contains_sample": True, **kwargs}  # a file that lacks it has the earlier limits
         return self._pooled("prediction_total", *args, **kwargs)
 
     def _plain_parts(self) -> Plain:

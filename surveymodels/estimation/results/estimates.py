@@ -313,6 +313,12 @@ class Estimates(EstimateTable, Operators["Estimates"]):
 
     _restore_combined = _combined  # the name in stored files
 
+    @recorded
+    def _restore_earlier_limits(self) -> Estimates:
+        """Return predicted totals with beta or Wald limits, as an earlier file had them."""
+        interval = replace(self._record.interval, predictive=None)
+        return with_record(self, self._record.revised(interval=interval))
+
     def _with_number(self, sign: Sign, number: float, is_reflected: bool) -> Estimates:
         """Return the result with a number, by a way that keeps the interval where there is one."""
         if sign == "*":

@@ -68,7 +68,7 @@ from surveymodels.models.results.row_influence import RowInfluence, row_influenc
 from surveymodels.models.results.summary import Heading
 from surveymodels.models.specification.specification import Specification
 from surveymodels.persistence.plain import Plain, matrix_from, plain_covariance
-from surveymodels.persistence.storage import recorded
+from surveymodels.persistence.storage import Recipe, recorded, with_recipe
 from surveymodels.typing import Column, Domain, Frame, Label
 
 if TYPE_CHECKING:
@@ -438,7 +438,6 @@ class SurveyResults(CoefficientResults):
         model = self._assisting_model.for_population(units, must_hold_sample=False)
         return Estimates(synthetic.synthetic_total(model, domain, units))
 
-    @recorded
     def prediction_total(
         self,
         domain: Domain = None,
@@ -486,7 +485,11 @@ class SurveyResults(CoefficientResults):
                     "Population with a row for each unit, or cell counts."
                 )
             model = self._model_of_function(model, of)
-        return Estimates(self._predicted_total(model, domain, target))
+        totals = Estimates(self._predicted_total(model, domain, target))
+        # Every keyword is stored, since a file that lacks contains_sample has the earlier limits.
+        options = {"of": of, "contains_sample": contains_sample, "members": members}
+        recipe = Recipe(self, "prediction_total", domain, population=population, **options)
+        return with_recipe(totals, recipe)
 
     def _model_of_function(
         self, model: AssistingModel, function: Callable[[np.ndarray], ArrayLike]
