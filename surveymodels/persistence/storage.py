@@ -106,6 +106,8 @@ def restore(
         return fit
     if version == 1 and name.endswith("from_formula"):
         args = earlier_formats.without_outcome_contrast(args)
+    if name == "FayHerriot.from_formula":  # a file that lacks the keyword is from before smoothing
+        kwargs = {"smooth": False, **kwargs}
     with waiving_refusals() as reasons:
         rebuilt = quietly(call, *args, **kwargs)
     if reasons:

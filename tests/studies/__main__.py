@@ -4,7 +4,7 @@ import argparse
 import importlib
 
 NAMES = [
-    *("areas", "small_domains", "intervals", "lehtonen", "hybrid", "nonignorable"),
+    *("areas", "fay_herriot", "small_domains", "intervals", "lehtonen", "hybrid", "nonignorable"),
     *("designs", "weighting", "levels", "everyday", "survival", "panel"),
 ]
 
