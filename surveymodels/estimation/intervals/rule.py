@@ -14,6 +14,7 @@ from surveymodels.design.variance.statistic import SmoothMap, Transformation
 from surveymodels.estimation.intervals import confidence
 from surveymodels.estimation.intervals.anticipated_variance import AnticipatedVariance
 from surveymodels.estimation.intervals.confidence import SHARE_ROUNDING, Bounds, Limits
+from surveymodels.estimation.intervals.predictive import Predictive
 from surveymodels.linalg.matrices import diagonal, indicator
 
 #: Every kind of interval. ``IntervalChoice`` says which of them some estimates can have.
@@ -139,6 +140,8 @@ class IntervalRule:
     bounds: Bounds | None = None
     anticipated: AnticipatedVariance | None = None
     is_prediction: bool = False  # of the population's outcomes, with a mean squared error
+    observed: np.ndarray | None = None  # the part of each prediction that was seen in the sample
+    predictive: Predictive | None = None
 
     def selected(self, positions: np.ndarray, size: int) -> IntervalRule:
         """Return the rule of the entries at these positions, out of ``size``."""
@@ -166,7 +169,15 @@ class IntervalRule:
     def mapped(self, function: SmoothMap) -> IntervalRule:
         """Return the rule of any function, which has no scale or bounds that are known here."""
         anticipated = None if self.anticipated is None else self.anticipated.mapped(function)
-        return IntervalRule(anticipated=anticipated, is_prediction=self.is_prediction)
+        rule = IntervalRule(anticipated=anticipated, is_prediction=self.is_prediction)
+        if not isinstance(function, Transformation) or function.denominator is not None:
+            return rule
+        weights = function.numerator
+        return replace(
+            rule,
+            observed=None if self.observed is None else weights @ self.observed,
+            predictive=None if self.predictive is None else self.predictive.added(weights),
+        )
 
     def anticipated_about(self, values: np.ndarray) -> AnticipatedVariance:
         """Return the anticipated variance; if there is none, one of zero about these values."""
@@ -179,6 +190,7 @@ class IntervalRule:
         """Return the rule of several sets of estimates, with these values, end to end."""
         specials = _specials_if_alike(parts)
         bounds = _bounds_if_all(parts)
+        observed = _observed_if_all(parts)
         sizes = [len(estimates) for estimates in values]
         anticipated = None
         if any(part.anticipated for part in parts):
@@ -191,6 +203,8 @@ class IntervalRule:
             bounds=Bounds.concatenated(bounds) if bounds else None,
             anticipated=anticipated,
             is_prediction=any(part.is_prediction for part in parts),
+            observed=np.concatenate(observed) if observed else None,
+            predictive=Predictive.concatenated([part.predictive for part in parts]),
         )
 
     @classmethod
@@ -198,6 +212,7 @@ class IntervalRule:
         """Return the rule of a mean over imputations, given each one's rule and precision."""
         specials = _specials_if_alike(parts)
         bounds = _bounds_if_all(parts)
+        observed = _observed_if_all(parts)
         anticipated = None
         if any(part.anticipated for part in parts):
             terms = (
@@ -210,6 +225,8 @@ class IntervalRule:
             bounds=Bounds.widest(bounds) if bounds else None,
             anticipated=anticipated,
             is_prediction=any(part.is_prediction for part in parts),
+            observed=np.mean(observed, axis=0) if observed else None,
+            predictive=Predictive.pooled([part.predictive for part in parts]),
         )
 
 
@@ -224,6 +241,12 @@ def _bounds_if_all(rules: Sequence[IntervalRule]) -> list[Bounds]:
     """Return the rules' bounds if every rule has some, else []."""
     bounds = [rule.bounds for rule in rules if rule.bounds is not None]
     return bounds if len(bounds) == len(rules) else []
+
+
+def _observed_if_all(rules: Sequence[IntervalRule]) -> list[np.ndarray]:
+    """Return the rules' observed parts if every rule has them, else []."""
+    observed = [rule.observed for rule in rules if rule.observed is not None]
+    return observed if len(observed) == len(rules) else []
 
 
 def logit_limits(precision: Precision, alpha: float) -> Limits:
