@@ -125,7 +125,7 @@ def fit_binomial(rates: Rates) -> AreaLevelFit:
 
 
 def _posterior(rates: Rates, best: Regression) -> list[Regression]:
-    """Weight a grid of standard deviations by their posterior, under flat priors.
+    """Weight a grid of standard deviations by their posterior, under a flat prior on the variance.
 
     The coefficients are integrated out by Laplace's method. The grid spreads from the maximum, in
     steps of about half a standard error.
@@ -146,7 +146,8 @@ def _posterior(rates: Rates, best: Regression) -> list[Regression]:
             regression = _fit_given_sd(rates, node, params)
             params = regression.params
             regressions.append(regression)
-            log_densities.append(regression.loglike + np.linalg.slogdet(regression.cov)[1] / 2)
+            log_volume = np.linalg.slogdet(regression.cov)[1] / 2 + np.log(node)
+            log_densities.append(regression.loglike + log_volume)
             if log_densities[-1] < max(log_densities) - _NEGLIGIBLE_LOG_DENSITY:
                 break
             if position > middle and node > _MOST_SD:
