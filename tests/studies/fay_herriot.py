@@ -133,7 +133,9 @@ def spatial_areas(rng, pairs, n_areas, rho):
     adjacent = sparse.csr_matrix((np.ones(len(pairs)), pairs.to_numpy().T), (n_areas, n_areas))
     adjacent += adjacent.T
     weights = sparse.diags(1 / np.maximum(adjacent @ np.ones(n_areas), 1)) @ adjacent
-    effects = spsolve(sparse.identity(n_areas, format="csr") - rho * weights, rng.normal(size=n_areas))
+    effects = spsolve(
+        sparse.identity(n_areas, format="csr") - rho * weights, rng.normal(size=n_areas)
+    )
     areas = pd.DataFrame({"x": rng.normal(size=n_areas), "v": rng.uniform(0.5, 3, n_areas)})
     truth = areas["x"] + effects
     y = truth + rng.normal(0, np.sqrt(areas["v"]))
@@ -144,7 +146,10 @@ def draw_spatial(rng, rho):
     pairs = grid_pairs(10, 12)
     areas = spatial_areas(rng, pairs, 123, rho)  # three are islands
     model = partial(sv.FayHerriot.from_formula, "y ~ x", areas, variance="v")
-    estimates = {"independent": model().fit().eblup(), "spatial": model(neighbors=pairs).fit().eblup()}
+    estimates = {
+        "independent": model().fit().eblup(),
+        "spatial": model(neighbors=pairs).fit().eblup(),
+    }
     return estimates, areas["truth"]
 
 

@@ -87,9 +87,10 @@ def of_frame(
 
     is_unused = ~has_estimate & (variances > 0) & (n is None)
     if is_unused.any():  # no warning, since a formula may have given all areas a variance
+        unused = listing(table.frame.index[is_unused])
         notes = notes.remarking(
-            f"There is a sampling variance but no estimate for {listing(table.frame.index[is_unused])}"
-            ". Such an area counts as having no sample."
+            f"There is a sampling variance but no estimate for {unused}. Such an area counts as "
+            "having no sample."
         )
     n_units = has_estimate if n is None else np.where(units > 0, np.ceil(units), 0)
     return AreaData(
@@ -286,7 +287,7 @@ def of_estimates(
 def _covariates_by_area(
     covariates: Frame | None, listed_areas: pd.Index
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """Return the covariates sorted by area, where each row was, and the rows of the listed areas."""
+    """Return the covariates sorted by area, where each row was, and the listed areas' rows."""
     keys = list(listed_areas.names)
     if covariates is None:
         frame = listed_areas.to_frame(index=False)

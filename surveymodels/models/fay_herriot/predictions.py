@@ -19,7 +19,7 @@ from surveymodels.estimation.intervals.rule import IntervalRule
 from surveymodels.estimation.records.definition import Estimator
 from surveymodels.estimation.records.domain_rows import DomainRows
 from surveymodels.estimation.records.estimate_index import EstimateIndex
-from surveymodels.estimation.records.notes import NEGATIVE, SYNTHETIC, Notes
+from surveymodels.estimation.records.notes import SYNTHETIC, Notes
 from surveymodels.estimation.records.record import Record
 from surveymodels.estimation.records.support import Support
 from surveymodels.estimation.results.interval_choice import IntervalChoice
@@ -98,10 +98,11 @@ class Reporting:
             statistic,
             EstimateIndex(areas),
             self.estimator,
+            kind="count" if self.is_never_negative else "value",
             is_total=self.is_total,
             support=Support(rows),
             interval=IntervalRule(bounds=bounds, is_prediction=True),
-            notes=notes.marking(NEGATIVE, (estimate < 0) & self.is_never_negative),
+            notes=notes,
         )
         if self.whole is None:
             return record

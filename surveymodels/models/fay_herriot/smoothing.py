@@ -79,7 +79,7 @@ def effective_sizes(rates: np.ndarray, variances: np.ndarray) -> np.ndarray:
 
 
 def borrowed(direct: Direct) -> Smoothed:
-    """Keep every variance that shows. Give other areas the variance of one unit, over their units."""
+    """Keep every variance that shows. Give other areas that of one unit, over their units."""
     lends = direct.lends_variance
     lacks = direct.lacks_variance
     units = direct.units
