@@ -1,6 +1,6 @@
 """Run surveymodels and its peers on simulated surveys, and print Markdown tables.
 
-python -m tests.benchmarks [widths models peers greg scaling tables parquet imports]
+python -m tests.benchmarks [widths models area_level peers greg scaling tables parquet imports]
 """
 
 import argparse
@@ -21,7 +21,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import surveymodels as sv
-from tests.benchmarks import areas, cases, cox, tobit, wide
+from tests.benchmarks import areas, cases, cox, fay_herriot, tobit, wide
 from tests.benchmarks.measure import Measured, finishes_within, measure
 from tests.benchmarks.workload import survey
 
@@ -114,6 +114,10 @@ def models(with_r=True, gigabytes=4.0):
         },
         lambda call, *sizes: partial(call, areas.people(*sizes)),
     )
+
+
+def area_level():
+    timed(fay_herriot.CASES, lambda prepare, n_areas: prepare(n_areas))
 
 
 def widths():
@@ -279,7 +283,8 @@ def imports():
 
 def main():
     parts = {
-        f.__name__: f for f in (widths, models, peers, greg, scaling, tables, parquet, imports)
+        f.__name__: f
+        for f in (widths, models, area_level, peers, greg, scaling, tables, parquet, imports)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))

@@ -35,7 +35,7 @@ class RowlessSample(Sample):
         kept_degrees: KeptDegrees | None,
         *,
         is_replicated: bool = False,
-        is_census: np.ndarray | None = None,
+        sampled_fraction: np.ndarray | None = None,
     ) -> None:
         weights = np.ones((3 if is_replicated else 1, len(units)))
         table = Table(pd.DataFrame(index=range(len(units))))
@@ -43,8 +43,8 @@ class RowlessSample(Sample):
         self.origin = origin
         self.df = df
         self.kept_degrees = kept_degrees  # None if every estimate has the design's
-        if is_census is not None:
-            self.sampled_fraction = is_census.astype(float)
+        if sampled_fraction is not None:
+            self.sampled_fraction = sampled_fraction
 
     def degrees(self, membership: Matrix) -> np.ndarray:
         if self.kept_degrees is None:

@@ -218,12 +218,13 @@ def _plain_domains(sample: Sample, rows: DomainRows, can_combine: bool) -> Plain
     if rows.extra_df != np.inf:
         degrees = _kept_degrees(sample, indicator(cells, n_cells), unions, can_combine).plain()
     units, unsampled = group_totals(
-        np.array([sample.freq, 1 - sample.sampled_fraction]), cells, n_cells
+        np.array([sample.freq, sample.freq * (1 - sample.sampled_fraction)]), cells, n_cells
     )
     return {
         "unions": plain_matrix(unions),
         "units": units,
         "is_census": unsampled == 0,
+        "sampled_fraction": 1 - unsampled / np.maximum(units, 1),
         "extra_df": float(rows.extra_df),
         "design_df": sample.df,
         "degrees": degrees,
@@ -306,7 +307,7 @@ def _domains_from(
         plain["design_df"],
         None if plain["degrees"] is None else degrees_from(plain["degrees"]),
         is_replicated=is_replicated,
-        is_census=plain["is_census"],
+        sampled_fraction=plain.get("sampled_fraction", 1.0 * plain["is_census"]),  # in older files
     )
     entries = sparse.csr_array(matrix_from(plain["unions"]).T)
     return sample, DomainRows(np.arange(len(sample)), entries, plain["extra_df"])

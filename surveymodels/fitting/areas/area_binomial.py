@@ -6,7 +6,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,7 +14,13 @@ from scipy import optimize, special
 
 from surveymodels.design.variance.extra_variance import ModelVariance
 from surveymodels.errors import SurveyError
-from surveymodels.fitting.areas.area_level import AreaLevelFit, Part, Prediction, Regression
+from surveymodels.fitting.areas.area_level import (
+    AreaLevelFit,
+    Part,
+    Prediction,
+    Regression,
+    posterior,
+)
 from surveymodels.fitting.areas.quadrature import normal_nodes
 from surveymodels.linalg.matrices import diagonal
 
@@ -27,7 +32,6 @@ _SD_TOLERANCE = 1e-6
 _TOLERANCE = 1e-7  # on the scale of the logits
 _MAX_STEP = 1.0  # in a logit; Newton's method cannot cycle with steps so short
 _MAX_ITERATIONS = 200
-_NEGLIGIBLE_LOG_DENSITY = 9.0  # a standard deviation so far below the peak adds nothing
 
 
 class Rates(NamedTuple):
@@ -125,36 +129,14 @@ def fit_binomial(rates: Rates) -> AreaLevelFit:
 
 
 def _posterior(rates: Rates, best: Regression) -> list[Regression]:
-    """Weight a grid of standard deviations by their posterior, under a flat prior on the variance.
+    """Return fits to average over. The coefficients are integrated out by Laplace's method."""
 
-    The coefficients are integrated out by Laplace's method. The grid spreads from the maximum, in
-    steps of about half a standard error.
-    """
+    def fit_given(sd: float, nearby: Regression) -> tuple[Regression, float]:
+        regression = _fit_given_sd(rates, sd, nearby.params)
+        return regression, regression.loglike + np.linalg.slogdet(regression.cov)[1] / 2
+
     p = special.expit(rates.x @ best.params + rates.offset)
-    logit_variance = best.variance + 1 / (rates.size * p * (1 - p))
-    variance_se = np.sqrt(2 / (logit_variance**-2.0).sum())
-    sd = np.sqrt(best.variance)
-    step = min(np.sqrt(best.variance + variance_se) - sd, 1) / 2
-
-    regressions = []
-    log_densities = []
-    middle = int(sd / step)
-    for positions in (range(middle, -1, -1), itertools.count(middle + 1)):
-        params = best.params
-        for position in positions:
-            node = (position + 0.5) * step
-            regression = _fit_given_sd(rates, node, params)
-            params = regression.params
-            regressions.append(regression)
-            log_volume = np.linalg.slogdet(regression.cov)[1] / 2 + np.log(node)
-            log_densities.append(regression.loglike + log_volume)
-            if log_densities[-1] < max(log_densities) - _NEGLIGIBLE_LOG_DENSITY:
-                break
-            if position > middle and node > _MOST_SD:
-                break
-    weights = special.softmax(log_densities)
-    pairs = zip(regressions, weights, strict=True)
-    return [regression._replace(weight=float(weight)) for regression, weight in pairs]
+    return posterior(fit_given, best, 1 / (rates.size * p * (1 - p)), _MOST_SD)
 
 
 def predict(

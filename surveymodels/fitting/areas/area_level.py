@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 
 from surveymodels.design.variance.extra_variance import ModelVariance
 from surveymodels.linalg.matrices import diagonal
@@ -19,6 +19,12 @@ from surveymodels.linalg.matrices import diagonal
 _RELATIVE_GRID = np.logspace(-12, 2, 57)
 _NEGLIGIBLE = 1e-7  # a variance under this share of every sampling variance is reported as zero
 _LOG_VARIANCE_TOLERANCE = 1e-10
+
+# The posterior of the area variance.
+_NEGLIGIBLE_LOG_DENSITY = 9.0  # a standard deviation so far below the peak adds nothing
+_LEAST_STEPS = 8  # whole standard errors up to the largest standard deviation, if there is one
+_MOST_STEPS = 500  # above the maximum; only a variance that the data cannot bound takes so many
+_DF_TO_AVERAGE = 10  # with fewer areas to spare, the prior's long tail would decide the errors
 
 
 Part = Literal["sampled areas", "unsampled areas", "coefficients", "variance"]
@@ -47,7 +53,7 @@ class AreaLevelFit(NamedTuple):
 
     best: Regression
     full_loglike: float  # not restricted, and with its constant
-    averaged: Sequence[Regression]  # those that predictions average over
+    averaged: Sequence[Regression]  # over the posterior of the area variance, if that is used
     predict: Callable[[], Prediction]  # of the model's own areas; put off, as it may be slow
     # Of a spatial model, in which each area's effect has a variance of its own:
     rho: float | None = None
@@ -98,48 +104,104 @@ def restricted_maximum(y: np.ndarray, x: np.ndarray, sampling_variance: np.ndarr
     return fit_given(float(np.exp(search.x)))
 
 
+def posterior(
+    fit_given: Callable[[float, Regression], tuple[Regression, float]],
+    best: Regression,
+    sampling_variance: np.ndarray,
+    most_sd: float = np.inf,
+) -> list[Regression]:
+    """Weight a grid of the effects' standard deviations, under a flat prior on their variance.
+
+    ``fit_given(sd, nearby)`` returns a fit, and its log-likelihood with the coefficients integrated
+    out. The grid spreads from the maximum, in steps of about half a standard error.
+    """
+    variance_se = np.sqrt(2 / ((best.variance + sampling_variance) ** -2.0).sum())
+    best_sd = np.sqrt(best.variance)
+    step = min(np.sqrt(best.variance + variance_se) - best_sd, most_sd / _LEAST_STEPS) / 2
+
+    regressions = []
+    log_densities = []
+    middle = int(best_sd / step)
+    for positions in (range(middle, -1, -1), range(middle + 1, middle + _MOST_STEPS)):
+        regression = best
+        for position in positions:
+            sd = (position + 0.5) * step
+            regression, loglike = fit_given(sd, regression)
+            regressions.append(regression)
+            log_densities.append(loglike + np.log(sd))
+            is_negligible = log_densities[-1] < max(log_densities) - _NEGLIGIBLE_LOG_DENSITY
+            if is_negligible or (position > middle and sd > most_sd):
+                break
+    pairs = zip(regressions, special.softmax(log_densities), strict=True)
+    return [regression._replace(weight=float(weight)) for regression, weight in pairs]
+
+
 def fit_normal(
-    y: np.ndarray, x: np.ndarray, sampling_variance: np.ndarray, is_fitted: np.ndarray
+    y: np.ndarray,
+    x: np.ndarray,
+    sampling_variance: np.ndarray,
+    is_fitted: np.ndarray,
+    *,
+    averages: bool = False,
 ) -> AreaLevelFit:
-    """Fit independent area effects to the areas in a mask, and predict all."""
-    best = restricted_maximum(y[is_fitted], x[is_fitted], sampling_variance[is_fitted])
+    """Fit independent area effects to the areas in a mask, and predict all.
+
+    If it ``averages``, the errors are taken over the posterior of the area variance.
+    """
+    fitted = y[is_fitted], x[is_fitted], sampling_variance[is_fitted]
+    best = restricted_maximum(*fitted)
     total_variance = best.variance + sampling_variance[is_fitted]
     residuals = (y - x @ best.params)[is_fitted]
     deviance = np.log(2 * np.pi * total_variance) + residuals**2 / total_variance
-    fitted_y = np.where(is_fitted, y, np.nan)
+
+    def fit_given(sd: float, _: Regression) -> tuple[Regression, float]:
+        regression = _fit_given_variance(sd**2, *fitted)
+        return regression, regression.loglike
+
+    averaged = []
+    if averages and len(residuals) - x.shape[1] >= _DF_TO_AVERAGE:
+        averaged = posterior(fit_given, best, sampling_variance[is_fitted])
+    areas = np.where(is_fitted, y, np.nan), x, sampling_variance
     return AreaLevelFit(
-        best, -deviance.sum() / 2, [best], lambda: _predict(best, fitted_y, x, sampling_variance)
+        best, -deviance.sum() / 2, averaged, lambda: predict(best, averaged, *areas)
     )
 
 
-def _predict(
-    fit: Regression, y: np.ndarray, x: np.ndarray, sampling_variance: np.ndarray
+def predict(
+    best: Regression,
+    averaged: Sequence[Regression],
+    y: np.ndarray,
+    x: np.ndarray,
+    sampling_variance: np.ndarray,
+    part: Part = "sampled areas",
 ) -> Prediction:
-    """Return the EBLUP, the error through the coefficients (g2), and each area's own (g1 + 2 g3).
+    """Return the EBLUP, the error through the coefficients (g2), and each area's own, as ``part``.
 
-    The last is Datta and Lahiri's second-order term for REML. An area with no ``y`` is synthetic.
-
-    See "The Fay-Herriot model", docs/formulas.md.
+    That is g1 + 2 g3, with Datta and Lahiri's second-order term for REML. Given fits to average
+    over, the errors add to the EBLUP's expected squared error instead. An area with no ``y`` is
+    synthetic. See "The Fay-Herriot model", docs/formulas.md.
     """
     is_sampled = ~np.isnan(y)
-    total_variance = fit.variance + sampling_variance
-    shrinkage = np.where(is_sampled, sampling_variance / total_variance, 1)
-    eblup = shrinkage * (x @ fit.params) + (1 - shrinkage) * np.nan_to_num(y)
 
-    g1 = fit.variance * shrinkage
-    variance_information = (total_variance[is_sampled] ** -2.0).sum() / 2
-    g3 = np.where(is_sampled, shrinkage**2 / total_variance / variance_information, 0)
-    errors: dict[Part, ModelVariance] = {
-        "coefficients": ModelVariance(x * shrinkage[:, None], fit.cov),
-        "sampled areas": ModelVariance(diagonal(np.sqrt(g1 + 2 * g3))),
-    }
-    return Prediction(eblup, eblup - x @ fit.params, errors)
+    def shrunk(fit: Regression) -> tuple[np.ndarray, np.ndarray]:
+        shrinkage = np.where(is_sampled, sampling_variance / (fit.variance + sampling_variance), 1)
+        return shrinkage, shrinkage * (x @ fit.params) + (1 - shrinkage) * np.nan_to_num(y)
 
-
-def predict_unsampled(fit: Regression, x: np.ndarray) -> Prediction:
-    """Return the regression's value for areas whose effects are independent of the fitted ones."""
-    errors: dict[Part, ModelVariance] = {
-        "coefficients": ModelVariance(x, fit.cov),
-        "unsampled areas": ModelVariance(diagonal(np.full(len(x), np.sqrt(fit.variance)))),
-    }
-    return Prediction(x @ fit.params, np.zeros(len(x)), errors)
+    shrinkage, eblup = shrunk(best)
+    errors: dict[Part, ModelVariance] = {}
+    if averaged:
+        variances, _, covs, _, weights = map(np.array, zip(*averaged, strict=True))
+        shrinkages, estimates = np.stack([shrunk(fit) for fit in averaged], axis=1)
+        shrinkage = weights @ shrinkages
+        cov = np.tensordot(weights, covs, axes=1)
+        own_error = (weights * variances) @ shrinkages
+        errors["variance"] = ModelVariance((estimates - eblup).T * np.sqrt(weights))
+    else:
+        total_variance = best.variance + sampling_variance
+        variance_information = (total_variance[is_sampled] ** -2.0).sum() / 2
+        g3 = np.where(is_sampled, shrinkage**2 / total_variance / variance_information, 0)
+        cov = best.cov
+        own_error = best.variance * shrinkage + 2 * g3
+    errors["coefficients"] = ModelVariance(x * shrinkage[:, None], cov)
+    errors[part] = ModelVariance(diagonal(np.sqrt(own_error)))
+    return Prediction(eblup, eblup - x @ best.params, errors)

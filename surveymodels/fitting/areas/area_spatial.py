@@ -7,6 +7,7 @@ factors of those. See "Spatial Fay-Herriot", docs/formulas.md.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -29,14 +30,14 @@ _LEAST_VARIANCE = 1e-9  # as a share of the median, it stands for that of an exa
 _START_RHOS = (-0.8, -0.4, 0.0, 0.4, 0.8, 0.95)
 _START_VARIANCES = (0.03, 0.3, 1.0)  # relative, as are the bounds
 _VARIANCE_BOUNDS = (1e-8, 1e4)
-_TOLERANCE = 1e-5  # in log(A) and arctanh(rho), and in the log-likelihood
+_TOLERANCE = 1e-4  # in log(A) and arctanh(rho), and in the log-likelihood
 _MAX_EVALUATIONS = 2000
 _MOST_G4 = 0.5  # as a share of g1: a larger term shows that the expansion does not hold
 _BLOCK_AREAS = 64  # solved for at a time, so that they stay in the cache
 
 
 def _factor(matrix: Sparse) -> SuperLU:
-    """Factor a positive definite matrix, which needs no pivoting."""
+    """Factor a matrix that is positive definite or diagonally dominant, and so needs no pivots."""
     options = {"SymmetricMode": True}
     return splu(sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
@@ -45,11 +46,11 @@ def _log_determinant(factor: SuperLU) -> float:
     return float(np.log(np.abs(factor.U.diagonal())).sum())
 
 
-def _inverse(factor: SuperLU) -> np.ndarray:
-    """Return the inverse of a symmetric matrix."""
-    inverse = np.eye(factor.shape[0])
-    for rows in blocks(len(inverse), _BLOCK_AREAS):
-        inverse[rows] = factor.solve(inverse[rows].T).T
+def _inverse(solve: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarray:
+    """Return the inverse of a symmetric matrix, given a function that solves with it."""
+    inverse = np.eye(size)
+    for rows in blocks(size, _BLOCK_AREAS):
+        inverse[rows] = solve(inverse[rows].T).T
     return inverse
 
 
@@ -76,7 +77,7 @@ class _SpatialModel:
 
         self._filter = diagonal(np.ones(len(y))) - rho * weights
         self._precision = self._filter.T @ self._filter / variance
-        self._prior = _factor(self._precision)
+        self._filter_factor = _factor(self._filter)
         self._posterior = _factor(self._precision + diagonal(sampling_precision))
 
         # For a column c and the effects u that it predicts, c' V^-1 c is the sum of the squares of
@@ -91,7 +92,8 @@ class _SpatialModel:
     def deviance(self) -> float:
         """``log|V| + r' V^-1 r``, for the generalized least-squares residuals r."""
         sampled = self._sampling_precision[self._sampling_precision > 0]
-        log_ratio = _log_determinant(self._posterior) - _log_determinant(self._prior)
+        of_prior = 2 * _log_determinant(self._filter_factor) - len(self._x) * np.log(self._variance)
+        log_ratio = _log_determinant(self._posterior) - of_prior
         return float(log_ratio - np.log(sampled).sum() + self._triangle[-1, -1] ** 2)
 
     @cached_property
@@ -102,15 +104,19 @@ class _SpatialModel:
         loglike = -self.deviance / 2 - np.log(np.abs(triangle.diagonal())).sum()
         return Regression(self._variance, params, inverse @ inverse.T, float(loglike))
 
+    def _times_prior_cov(self, columns: np.ndarray) -> np.ndarray:
+        solve = self._filter_factor.solve
+        return self._variance * solve(solve(columns, "T"))
+
     def effect_variances(self) -> np.ndarray:
-        return _inverse(self._prior).diagonal()
+        return _inverse(self._times_prior_cov, len(self._x)).diagonal()
 
     def predict(self) -> Prediction:
         """Return the EBLUP, with Singh, Shukla and Kundu's error ``g1 + g2 + 2 g3 - g4``."""
         fit = self.regression
         smoothed_x = self._smoothed[:, :-1]
         effects = self._smoothed[:, -1] - smoothed_x @ fit.params
-        effects_cov = _inverse(self._posterior)
+        effects_cov = _inverse(self._posterior.solve, len(effects))
         g1 = effects_cov.diagonal()
         g3, g4 = self._second_order_terms(effects_cov)
         inflation = 1 + 2 * g3 / g1 - np.clip(g4 / g1, -_MOST_G4, _MOST_G4)
@@ -132,7 +138,7 @@ class _SpatialModel:
         Its entries are ``tr(Q_j M Q_k M) / 2``, where M is the covariance of the predicted effects.
         """
         smoothed_x = self._smoothed[:, :-1]
-        predicted_cov = _inverse(self._prior)
+        predicted_cov = _inverse(self._times_prior_cov, len(self._x))
         predicted_cov -= effects_cov
         predicted_cov -= smoothed_x @ self.regression.cov @ smoothed_x.T
         products = [slope @ predicted_cov for slope in self._precision_slopes]
@@ -149,9 +155,9 @@ class _SpatialModel:
             return np.einsum("ij,ij->j", left, right)
 
         for areas in blocks(len(effects_cov), _BLOCK_AREAS):
-            columns = effects_cov[areas].T
+            columns = np.ascontiguousarray(effects_cov[areas].T)
             in_a, in_rho = (slope @ columns for slope in self._precision_slopes)
-            prior_in_rho = self._prior.solve(in_rho)
+            prior_in_rho = self._times_prior_cov(in_rho)
             # M times each. The prior covariance times ``in_a`` is minus the columns themselves.
             moved_a = -columns - self._posterior.solve(in_a)
             moved_rho = prior_in_rho - self._posterior.solve(in_rho)
@@ -212,4 +218,4 @@ def fit_spatial(
     full_loglike = -(model.deviance + len(variances) * np.log(2 * np.pi)) / 2
     best = model.regression
     rho = float(np.tanh(search.x[1]))
-    return AreaLevelFit(best, full_loglike, [best], model.predict, rho, model.effect_variances)
+    return AreaLevelFit(best, full_loglike, [], model.predict, rho, model.effect_variances)

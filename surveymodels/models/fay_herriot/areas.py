@@ -11,7 +11,7 @@ import pandas as pd
 from surveymodels.data.columns.frames import as_frame
 from surveymodels.data.columns.labels import Labels, match
 from surveymodels.data.columns.table import Table
-from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError, warn
+from surveymodels.errors import DataWarning, MissingDataWarning, SurveyError, VarianceWarning, warn
 from surveymodels.errors.messages import counted, listing
 from surveymodels.estimation.records.estimate_index import EstimateIndex
 from surveymodels.estimation.records.notes import SYNTHETIC, Note, Notes
@@ -45,6 +45,10 @@ class AreaData:
     given_rows: np.ndarray  # each area's position in the user's frame
     is_from_estimates: bool = False
     is_total: bool = False
+
+    @property
+    def is_smoothed(self) -> bool:
+        return _SMOOTHED in self.notes.marks
 
 
 def of_frame(
@@ -154,7 +158,7 @@ def _with_sample_sizes(
     """Smooth all of a frame's variances, since it does not say which rest on few clusters."""
     rows = np.flatnonzero(~np.isnan(values))
     direct = Direct(
-        quantity="rate" if link == "logit" else "mean",
+        is_rate=link == "logit",
         values=values[rows],
         variances=variances[rows],
         units=units[rows],
@@ -258,19 +262,7 @@ def of_estimates(
         remedy = "Those of sv.mean stay within that range."
         _check_rates(Table(frame, "the estimates"), outcome, values / whole, remedy)
 
-    if smooth is None or smooth:
-        direct = direct_estimates.examined(record, whole)
-        is_smoothed = direct.fpc > 0 if smooth else smoothing.unstable(direct)
-    else:
-        direct = direct_estimates.as_given(record, whole)
-        is_smoothed = np.zeros(record.size, dtype=bool)
-    precision, notes = _steadied(direct, is_smoothed, rows, len(frame), knows_df=True)
-    if (smooth is None or smooth) and direct_estimates.needs_removed_rows(record):
-        notes = notes.remarking(
-            "remove_data() has taken out the PSUs of these estimates, so an unstable variance may "
-            "be missed or smoothed less well. Build the model from estimates with their data."
-        )
-
+    precision, notes = _precision_of(record, whole, smooth, rows, len(frame))
     return AreaData(
         table=table,
         variances=precision.variances * (whole or 1) ** 2,
@@ -282,6 +274,36 @@ def of_estimates(
         is_from_estimates=True,
         is_total=record.estimand.is_total,
     )
+
+
+def _precision_of(
+    record: Record, whole: float | None, smooth: bool | None, rows: np.ndarray, n_areas: int
+) -> tuple[Smoothed, Notes]:
+    """Smooth the variances that the user asks for; by default, the unstable ones."""
+    none = np.zeros(record.size, dtype=bool)
+    as_given = direct_estimates.as_given(record, whole)
+    if smooth is not None and not smooth:
+        return _steadied(as_given, none, rows, n_areas, knows_df=True)
+
+    direct = direct_estimates.examined(record, whole)
+    is_smoothed = direct.fpc > 0 if smooth else smoothing.unstable(direct)
+    if is_smoothed.any() and direct_estimates.grows_with_size(record):
+        message = (
+            f"The sampling variances of {counted(is_smoothed.sum(), 'total')} are taken as known, "
+            "though they may be unstable: those of totals follow the estimates too closely to be "
+            "smoothed. Model the areas' means and multiply by their sizes, or give smooth=False."
+        )
+        warn(message, VarianceWarning)
+        precision, notes = _steadied(as_given, none, rows, n_areas, knows_df=True)
+        return precision, notes.remarking(message)
+
+    precision, notes = _steadied(direct, is_smoothed, rows, n_areas, knows_df=True)
+    if direct_estimates.needs_removed_rows(record):
+        notes = notes.remarking(
+            "remove_data() has taken out the PSUs of these estimates, so an unstable variance may "
+            "be missed or smoothed less well. Build the model from estimates with their data."
+        )
+    return precision, notes
 
 
 def _covariates_by_area(

@@ -12,14 +12,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from surveymodels.data.definitions import Constants
 from surveymodels.design.samples.rowless import RowlessSample
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.statistic import Transformation
 from surveymodels.errors import SurveyError, VarianceWarning, ignoring
-from surveymodels.estimation.records.definition import estimators_of
+from surveymodels.estimation.records.definition import (
+    KnownNumbers,
+    Operation,
+    estimators_of,
+    nodes_of,
+)
 from surveymodels.estimation.records.record import Record
 from surveymodels.linalg.matrices import blocks, diagonal, group_totals, indicator
-from surveymodels.models.fay_herriot.smoothing import STABLE_DF, Direct, Quantity
+from surveymodels.models.fay_herriot.smoothing import STABLE_DF, Direct
 
 _BLOCK_AREAS = 100  # whose rows are set against all replicates at once
 _BIAS_BOUNDS = (0.25, 4.0)  # two equal PSUs give from 1/2 to 2; far more is not to be undone
@@ -31,6 +37,17 @@ def is_model_based(record: Record) -> bool:
         return True
     estimators = estimators_of(record.estimand.definition)
     return any(estimator.method == "Hybrid total" for estimator in estimators)
+
+
+def grows_with_size(record: Record) -> bool:
+    """Tell totals, and means times numbers that differ by area, from means."""
+    estimand = record.estimand
+    if estimand.is_total or estimand.size_power is not None:
+        return estimand.is_total or estimand.size_power != 0
+    nodes = list(nodes_of(estimand.definition))
+    numbers = [node.values for node in nodes if isinstance(node, KnownNumbers)]
+    numbers += [node.options.get("factors") for node in nodes if isinstance(node, Operation)]
+    return any(isinstance(given, Constants) and len(set(given.values)) > 1 for given in numbers)
 
 
 def whole_of(record: Record) -> float | None:
@@ -48,13 +65,12 @@ def needs_removed_rows(record: Record) -> bool:
 
 def as_given(record: Record, whole: float | None) -> Direct:
     """Return the estimates with the degrees of freedom that they state."""
-    quantity: Quantity = "mean" if record.estimand.size_power == 0 else "total"
     rows = record.support.rows
     sample = record.sample
     unsampled = (sample.freq * (1 - sample.sampled_fraction))[None]
     units = record.units()
     return Direct(
-        quantity=quantity if whole is None else "rate",
+        is_rate=whole is not None,
         values=record.values / (whole or 1),
         variances=(record.se / (whole or 1)) ** 2,
         units=units,
@@ -71,8 +87,7 @@ def examined(record: Record, whole: float | None) -> Direct:
     rows = record.support.rows
     sample = record.sample
     df = np.minimum(rows.domain_df(sample), np.ceil(direct.units) - 1)
-    # A ratio is centred at the area's own estimate, as a total or a GREG estimate is not.
-    is_ratio = not record.estimand.is_total and rows.extra_df == 0
+    is_ratio = rows.extra_df == 0  # and so centred at the area's own estimate, as GREG is not
     is_replicated = len(record.statistic.values) > 1
     has_rows = not isinstance(sample, RowlessSample)
 

@@ -181,7 +181,7 @@ class FayHerriot(Stored):
             model=self,
             title=f"FayHerriot: {self.formula}",
             fit=fit,
-            regression=AreaRegression(self._right_side, self._link, fit.averaged),
+            regression=AreaRegression(self._right_side, self._link, fit.best, fit.averaged),
             endog=endog,
             covariates=covariates,
             areas=data,
@@ -276,7 +276,7 @@ def _fit_means(
 
     def fitted_to(is_fitted: np.ndarray) -> AreaLevelFit:
         if weights is None:
-            return fit_normal(y, x, data.variances, is_fitted)
+            return fit_normal(y, x, data.variances, is_fitted, averages=data.is_smoothed)
         return fit_spatial(y, x, data.variances, is_fitted, weights)
 
     has_estimate = ~np.isnan(y)

@@ -66,6 +66,7 @@ class AreaRegression:
 
     right_side: RightSide
     link: Link
+    best: Regression
     averaged: Sequence[Regression]
 
     def predict(self, covariates: Covariates) -> Prediction:
@@ -75,7 +76,10 @@ class AreaRegression:
             no_sample = np.zeros(len(x))
             rates = area_binomial.Rates(no_sample, no_sample, x, offset)
             return area_binomial.predict(self.averaged, rates, "unsampled areas")
-        prediction = area_level.predict_unsampled(self.averaged[0], x)
+        unknown = np.full(len(x), np.nan)
+        prediction = area_level.predict(
+            self.best, self.averaged, unknown, x, unknown, "unsampled areas"
+        )
         return prediction._replace(estimate=prediction.estimate + offset)
 
     def plain(self) -> Plain:
@@ -84,6 +88,7 @@ class AreaRegression:
             "predictors": self.right_side.predictors.plain(),
             "offsets": [offset.plain() for offset in self.right_side.offsets],
             "link": self.link,
+            "best": self.best._asdict(),
             "averaged": [regression._asdict() for regression in self.averaged],
         }
 
@@ -92,4 +97,4 @@ class AreaRegression:
         offsets = [Predictors.from_plain(offset) for offset in plain["offsets"]]
         right_side = RightSide(Predictors.from_plain(plain["predictors"]), offsets)
         averaged = [Regression(**regression) for regression in plain["averaged"]]
-        return cls(right_side, plain["link"], averaged)
+        return cls(right_side, plain["link"], Regression(**plain["best"]), averaged)

@@ -205,9 +205,10 @@ class FayHerriotResults(CoefficientResults):
     def resid_pearson(self) -> pd.Series:
         """The direct less the synthetic estimates, over the model's standard deviation."""
         synthetic = self._regression.predict(self._covariates)
-        effect_variances = synthetic.errors["unsampled areas"].variances()
+        effect_variances = np.full(len(self._endog), self._fit.best.variance)
         sampling_variances = self._areas.variances
         if self._is_logit:
+            effect_variances = synthetic.errors["unsampled areas"].variances()
             expected = synthetic.estimate * (1 - synthetic.estimate) - effect_variances
             sampling_variances = expected / self._areas.sizes
         elif self._fit.effect_variances is not None:
@@ -219,8 +220,8 @@ class FayHerriotResults(CoefficientResults):
     def eblup(self) -> Estimates:
         """Return the empirical best predictor of every area, on the scale of the direct estimates.
 
-        ``se`` is the root of the second-order mean squared error. With a logit link it is the
-        standard deviation of the area's rate given the data, and the limits lie between 0 and 1.
+        ``se`` is the root of the mean squared error. With a logit link it is the standard
+        deviation of the area's rate given the data, and the limits lie between 0 and 1.
         See "The Fay-Herriot model", docs/formulas.md.
         """
         notes = self._areas.notes.remarking(*self._remarks)
@@ -276,6 +277,11 @@ class FayHerriotResults(CoefficientResults):
             )
         if self._is_logit or self._fit.best.variance > _NEGLIGIBLE * sampling_variance:
             return ()
+        if self._fit.averaged:
+            return (
+                "The area variance is estimated as zero, so the estimates are synthetic. Their "
+                "errors allow for its other plausible values.",
+            )
         remark = (
             "The area variance is estimated as zero, so the estimates are synthetic, and their "
             "intervals may be too narrow for areas with little or no sample."

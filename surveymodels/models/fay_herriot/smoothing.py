@@ -7,7 +7,7 @@ See "Smoothed sampling variances", docs/formulas.md.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,17 +17,14 @@ STABLE_DF = 15  # with fewer, a variance has a relative standard error above a t
 _STABLE_CASES = 10  # where fewer are expected, a rate's variance mostly repeats the rate
 _ROUNDING = 1e-20  # a variance under this share of the largest is zero but for rounding
 _CORRELATIONS = np.array([0, 0.003, 0.01, 0.03, 0.1, 0.3, 1])  # within a PSU, for a mean
-_POWERS = np.linspace(-1, 2, 13)  # of the sample size, for a total
 _DECIMALS = 8  # to which two shapes' fits are compared, so that rounding does not choose
-
-Quantity = Literal["rate", "mean", "total"]
 
 
 @dataclass(frozen=True)
 class Direct:
     """Direct estimates, and what their sampling variances rest on."""
 
-    quantity: Quantity
+    is_rate: bool
     values: np.ndarray  # a rate is on the scale from 0 to 1
     variances: np.ndarray
     units: np.ndarray
@@ -67,7 +64,7 @@ class Smoothed(NamedTuple):
 def unstable(direct: Direct) -> np.ndarray:
     """Mark the variances that cannot be taken as known. An area's own rate has no say in it."""
     is_unstable = (direct.df < STABLE_DF) | ~direct.shows_variance
-    if direct.quantity == "rate":
+    if direct.is_rate:
         rate = np.average(direct.values, weights=direct.units)
         is_unstable |= direct.units * min(rate, 1 - rate) < _STABLE_CASES
     return is_unstable & (direct.fpc > 0)
@@ -100,7 +97,7 @@ def smoothed(direct: Direct, is_smoothed: np.ndarray, *, knows_df: bool = True) 
     """
     lends = direct.lends_variance
     variances = direct.variances / direct.bias
-    is_rate = direct.quantity == "rate"
+    is_rate = direct.is_rate
     rates = np.clip(direct.values, 0, 1)
     unit_variances = rates * (1 - rates) + variances if is_rate else np.ones(len(variances))
     observed = variances / unit_variances
@@ -118,8 +115,8 @@ def smoothed(direct: Direct, is_smoothed: np.ndarray, *, knows_df: bool = True) 
     own_sizes = effective_sizes(rates, direct.variances)
     sizes = np.where(is_smoothed, np.maximum(1 / modelled, 1), own_sizes)
     if is_rate:
-        shrunk = _shrunk_rates(rates, np.where(np.isfinite(sizes), sizes, direct.units))
-        modelled = shrunk * (1 - shrunk) / sizes
+        steady = _steady_rates(rates, np.where(np.isfinite(sizes), sizes, direct.units))
+        modelled = steady * (1 - steady) / sizes
     return Smoothed(np.where(is_smoothed, modelled, direct.variances), sizes)
 
 
@@ -127,12 +124,8 @@ def _modelled(
     direct: Direct, observed: np.ndarray, is_pooled: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Return the multiple of one of a few shapes that has the greatest gamma quasi-likelihood."""
-    if direct.quantity == "total":
-        shapes = direct.units ** _POWERS[:, None]
-    else:
-        correlation = _CORRELATIONS[:, None]
-        shapes = (1 - correlation) / direct.units + correlation / direct.psus
-    shapes = shapes * direct.fpc
+    correlation = _CORRELATIONS[:, None]
+    shapes = direct.fpc * ((1 - correlation) / direct.units + correlation / direct.psus)
     multiples = np.average(observed[is_pooled] / shapes[:, is_pooled], axis=1, weights=weights)
     fitted = multiples[:, None] * shapes
     deviances = np.average(np.log(fitted[:, is_pooled]), axis=1, weights=weights)
@@ -145,11 +138,11 @@ def _true_spread(ratios: np.ndarray, df: np.ndarray, weights: np.ndarray) -> flo
     return max(np.average((ratios - 1) ** 2, weights=weights) - noise, 0) / (1 + noise)
 
 
-def _shrunk_rates(rates: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return rates that are drawn toward their mean, by the moments of a beta-binomial model."""
+def _steady_rates(rates: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the mean rate, moved toward an area's own as far as it expects cases to spare.
+
+    A small area's own rate would give low estimates more weight, and so bias the fit.
+    """
     mean = np.average(rates, weights=sizes)
-    unit_variance = mean * (1 - mean)
-    excess = sizes @ (rates - mean) ** 2 / unit_variance - (len(rates) - 1)
-    correlation = np.clip(excess / np.maximum((sizes - 1).sum(), 1), 0, 1 / 2)
-    own_share = sizes * correlation / (sizes * correlation + 1 - correlation)
+    own_share = np.maximum(1 - _STABLE_CASES / (sizes * min(mean, 1 - mean)), 0)
     return own_share * rates + (1 - own_share) * mean
