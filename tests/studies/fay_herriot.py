@@ -9,9 +9,11 @@ from scipy import sparse, special
 from scipy.sparse.linalg import spsolve
 
 import surveymodels as sv
+from surveymodels import simulation
 from tests.studies.report import SEED, show
 
 FORMATS = {"covered": ".1%", "unsampled": ".1%", "width": ".4f", "rmse": ".4f", "bias": "+.4f"}
+RATE_FORMATS = FORMATS | {"below 0": ".1%"}
 CLUSTERS_IN_AREA = 50
 
 
@@ -153,21 +155,34 @@ def draw_spatial(rng, rho):
     return estimates, areas["truth"]
 
 
+def draw_schools(rng):
+    """The counties of California's schools are real, and the small ones differ most."""
+    schools = sv.datasets.load_api().population
+    counties = schools.groupby("cname")[["meals", "api00"]].mean()
+    direct = sv.mean(simulation.simple_sample(schools, 400, rng=rng), "api00", domain="cname")
+    areas = counties[["meals"]].rename(columns={"meals": "x"})
+    estimates = {"as known": eblup(direct, areas, smooth=False), "smoothed": eblup(direct, areas)}
+    return estimates, counties["api00"]
+
+
 def main(draws):
+    """The first table takes all the draws, and the others a fifth as many."""
+
     def table(cases):
-        return pd.concat({name: repeated(draw, draws) for name, draw in cases.items()})
+        return pd.concat({name: repeated(draw, draws // 5) for name, draw in cases.items()})
 
-    formats = {name: style for name, style in FORMATS.items() if name != "unsampled"}
-    show("Means", table({name: partial(draw_means, design=name) for name in DESIGNS}), formats)
-
-    stratified = partial(draw_rates, design="areas as strata")
-    cases = {name: partial(draw_rates, design=name) for name in DESIGNS} | {
-        "areas as strata": partial(stratified, everything=True),
-        "a prevalence of 3%": partial(stratified, intercept=-3.8),
-        "areas nearly alike": partial(stratified, area_sd=0.15),
-        "areas far apart": partial(stratified, area_sd=0.9),
+    rates = partial(draw_rates, design="one stratum")
+    show("A prevalence", repeated(partial(rates, everything=True), draws), RATE_FORMATS)
+    cases = {name: partial(draw_rates, design=name) for name in list(DESIGNS)[1:]} | {
+        "a prevalence of 3%": partial(rates, intercept=-3.8),
+        "areas nearly alike": partial(rates, area_sd=0.15),
+        "areas far apart": partial(rates, area_sd=0.9),
     }
-    show("A prevalence", table(cases), FORMATS | {"below 0": ".1%"})
+    show("Other designs and populations", table(cases), RATE_FORMATS)
+
+    cases = {name: partial(draw_means, design=name) for name in DESIGNS} | {"schools": draw_schools}
+    formats = {name: style for name, style in FORMATS.items() if name != "unsampled"}
+    show("Means", table(cases), formats)
 
     cases = {f"rho {rho}": partial(draw_spatial, rho=rho) for rho in (0, 0.8)}
     show("Neighbours", table(cases), FORMATS)

@@ -12,17 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from surveymodels.design.variance.extra_variance import ModelVariance
 from surveymodels.errors import SurveyError
 from surveymodels.fitting.areas.area_level import (
     AreaLevelFit,
     Part,
     Prediction,
     Regression,
+    averaged_errors,
     posterior,
 )
 from surveymodels.fitting.areas.quadrature import normal_nodes
-from surveymodels.linalg.matrices import diagonal
 
 _NODES = 25
 _LEAST_SD = 1e-4  # stands for zero, at which the derivatives below would be 0 / 0
@@ -148,15 +147,10 @@ def predict(
     between the area variances.
     """
     weights = np.array([regression.weight for regression in averaged])
-    moments = np.array([_moments(regression, rates) for regression in averaged])
-    estimate, variance, slope, effects = np.tensordot(weights, moments, axes=1)
-    cov = np.tensordot(weights, [regression.cov for regression in averaged], axes=1)
-    errors: dict[Part, ModelVariance] = {
-        part: ModelVariance(diagonal(np.sqrt(variance))),
-        "coefficients": ModelVariance(rates.x * slope[:, None], cov),
-        "variance": ModelVariance((moments[:, 0] - estimate).T * np.sqrt(weights)),
-    }
-    return Prediction(estimate, effects, errors)
+    means, variances, slopes, effects = np.stack([_moments(fit, rates) for fit in averaged], axis=1)
+    estimate = weights @ means
+    errors = averaged_errors(averaged, rates.x, means - estimate, variances, slopes, part)
+    return Prediction(estimate, weights @ effects, errors)
 
 
 def _moments(regression: Regression, rates: Rates) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from surveymodels.design.variance.extra_variance import ModelVariance
-from surveymodels.linalg.matrices import diagonal
+from surveymodels.linalg.matrices import block_diagonal, diagonal
 
 # The variances tried first, relative to the data's: four a decade, from nothing to far too much.
 _RELATIVE_GRID = np.logspace(-12, 2, 57)
@@ -188,20 +188,38 @@ def predict(
         return shrinkage, shrinkage * (x @ fit.params) + (1 - shrinkage) * np.nan_to_num(y)
 
     shrinkage, eblup = shrunk(best)
-    errors: dict[Part, ModelVariance] = {}
     if averaged:
-        variances, _, covs, _, weights = map(np.array, zip(*averaged, strict=True))
         shrinkages, estimates = np.stack([shrunk(fit) for fit in averaged], axis=1)
-        shrinkage = weights @ shrinkages
-        cov = np.tensordot(weights, covs, axes=1)
-        own_error = (weights * variances) @ shrinkages
-        errors["variance"] = ModelVariance((estimates - eblup).T * np.sqrt(weights))
+        g1 = np.array([[fit.variance] for fit in averaged]) * shrinkages
+        errors = averaged_errors(averaged, x, estimates - eblup, g1, shrinkages, part)
     else:
         total_variance = best.variance + sampling_variance
         variance_information = (total_variance[is_sampled] ** -2.0).sum() / 2
         g3 = np.where(is_sampled, shrinkage**2 / total_variance / variance_information, 0)
-        cov = best.cov
-        own_error = best.variance * shrinkage + 2 * g3
-    errors["coefficients"] = ModelVariance(x * shrinkage[:, None], cov)
-    errors[part] = ModelVariance(diagonal(np.sqrt(own_error)))
+        errors = {
+            "coefficients": ModelVariance(x * shrinkage[:, None], best.cov),
+            part: ModelVariance(diagonal(np.sqrt(best.variance * shrinkage + 2 * g3))),
+        }
     return Prediction(eblup, eblup - x @ best.params, errors)
+
+
+def averaged_errors(
+    averaged: Sequence[Regression],
+    x: np.ndarray,
+    shifts: np.ndarray,
+    variances: np.ndarray,
+    slopes: np.ndarray,
+    part: Part,
+) -> dict[Part, ModelVariance]:
+    """Return the errors of predictions, averaged over several fits. Arrays are (fits, areas).
+
+    Under each fit an area's value has a mean, which ``shifts`` from the prediction and has
+    ``slopes`` in the linear predictor, and has ``variances`` around that mean.
+    """
+    weights = np.array([fit.weight for fit in averaged])
+    weighted_covs = block_diagonal(np.array([fit.weight * fit.cov for fit in averaged]))
+    return {
+        part: ModelVariance(diagonal(np.sqrt(weights @ variances))),
+        "coefficients": ModelVariance(np.hstack(slopes[:, :, None] * x), weighted_covs),
+        "variance": ModelVariance(shifts.T * np.sqrt(weights)),
+    }

@@ -115,6 +115,12 @@ class Reporting:
         return record
 
 
-def stand_in_sample(estimate: np.ndarray, n_units: np.ndarray) -> Sample:
-    """Return a sample with a row for each area, which counts that area's units."""
-    return sample_of(SurveyDesign({"estimate": estimate, "units": n_units}, freq="units"))
+def stand_in_sample(estimate: np.ndarray, n_units: np.ndarray, df: int | None) -> Sample:
+    """Return a sample with a row for each area, which counts that area's units.
+
+    Without ``df``, it has a degree of freedom for each unit but one.
+    """
+    sample = sample_of(SurveyDesign({"estimate": estimate, "units": n_units}, freq="units"))
+    if df is not None:
+        sample.df = df
+    return sample

@@ -244,7 +244,8 @@ class FayHerriotResults(CoefficientResults):
     @cached_property
     def _reporting(self) -> Reporting:
         areas = self._areas
-        sample = stand_in_sample(np.nan_to_num(self._endog), areas.n_units)
+        df = self.df_resid if self._is_logit else None
+        sample = stand_in_sample(np.nan_to_num(self._endog), areas.n_units, df)
         params = np.r_[self._fit.best.params, self._fit.best.variance]
         index = areas.table.frame.index
         return Reporting(
