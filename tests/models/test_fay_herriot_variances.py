@@ -36,6 +36,15 @@ def test_every_design_gives_the_pooled_variance_between_clusters(design):
     assert_allclose(variances_used(direct, smooth=False), direct.se**2, rtol=1e-6)
 
 
+def test_psus_in_different_strata_show_a_variance():
+    """No area has a degree of freedom, since each PSU is paired with one of a far area."""
+    n_pairs = PSUS.sum() // 2
+    direct = sv.mean(study.clustered(ROWS, strata=ROWS["psu"] % n_pairs), "y", domain="area")
+    assert (direct.df == 0).all()
+    expected = variances_used(sv.mean(study.clustered(ROWS), "y", domain="area"))
+    assert_allclose(variances_used(direct).mean(), expected.mean(), rtol=0.1)
+
+
 def test_smoothing_is_noted_and_survives_removal_and_scaling():
     def direct():
         return sv.mean(study.clustered(ROWS, fpc=np.full(len(ROWS), 400)), "y", domain="area")

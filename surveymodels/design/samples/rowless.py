@@ -36,6 +36,7 @@ class RowlessSample(Sample):
         *,
         is_replicated: bool = False,
         sampled_fraction: np.ndarray | None = None,
+        kept_psus: np.ndarray | None = None,
     ) -> None:
         weights = np.ones((3 if is_replicated else 1, len(units)))
         table = Table(pd.DataFrame(index=range(len(units))))
@@ -43,6 +44,7 @@ class RowlessSample(Sample):
         self.origin = origin
         self.df = df
         self.kept_degrees = kept_degrees  # None if every estimate has the design's
+        self.kept_psus = kept_psus  # the number in each domain, if it is known
         if sampled_fraction is not None:
             self.sampled_fraction = sampled_fraction
 

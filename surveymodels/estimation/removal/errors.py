@@ -26,6 +26,7 @@ from surveymodels.design.samples.kept_degrees import (
     degrees_from,
     pattern_keys,
 )
+from surveymodels.design.samples.psu_counts import count_psus
 from surveymodels.design.samples.rowless import RowlessSample, probed
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.degrees import VarianceGroup, variance_groups
@@ -215,8 +216,11 @@ def _plain_domains(sample: Sample, rows: DomainRows, can_combine: bool) -> Plain
     n_cells = unions.shape[0]
 
     degrees = None
+    psus = None
     if rows.extra_df != np.inf:
-        degrees = _kept_degrees(sample, indicator(cells, n_cells), unions, can_combine).plain()
+        membership = indicator(cells, n_cells)
+        degrees = _kept_degrees(sample, membership, unions, can_combine).plain()
+        psus = count_psus(sample, membership)
     units, unsampled = group_totals(
         np.array([sample.freq, sample.freq * (1 - sample.sampled_fraction)]), cells, n_cells
     )
@@ -228,6 +232,7 @@ def _plain_domains(sample: Sample, rows: DomainRows, can_combine: bool) -> Plain
         "extra_df": float(rows.extra_df),
         "design_df": sample.df,
         "degrees": degrees,
+        "psus": psus,
     }
 
 
@@ -307,7 +312,9 @@ def _domains_from(
         plain["design_df"],
         None if plain["degrees"] is None else degrees_from(plain["degrees"]),
         is_replicated=is_replicated,
-        sampled_fraction=plain.get("sampled_fraction", 1.0 * plain["is_census"]),  # in older files
+        # Older files have neither of these.
+        sampled_fraction=plain.get("sampled_fraction", 1.0 * plain["is_census"]),
+        kept_psus=plain.get("psus"),
     )
     entries = sparse.csr_array(matrix_from(plain["unions"]).T)
     return sample, DomainRows(np.arange(len(sample)), entries, plain["extra_df"])

@@ -298,6 +298,11 @@ def _precision_of(
         return precision, notes.remarking(message)
 
     precision, notes = _steadied(direct, is_smoothed, rows, n_areas, knows_df=True)
+    if direct_estimates.shares_rows(record):
+        notes = notes.remarking(
+            "The direct estimates share rows, so an unstable variance may be missed, and their "
+            "errors are not independent as the model assumes. Model each area's own mean."
+        )
     if direct_estimates.needs_removed_rows(record):
         notes = notes.remarking(
             "remove_data() has taken out the PSUs of these estimates, so an unstable variance may "

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from surveymodels.data.definitions import Constants
+from surveymodels.design.samples.psu_counts import count_psus
 from surveymodels.design.samples.rowless import RowlessSample
 from surveymodels.design.samples.sample import Sample
 from surveymodels.design.variance.statistic import Transformation
@@ -56,6 +57,11 @@ def whole_of(record: Record) -> float | None:
     return float(wholes[0]) if np.ptp(wholes) == 0 else None
 
 
+def shares_rows(record: Record) -> bool:
+    """Tell whether several estimates draw on the same rows, as differences from a mean do."""
+    return bool(((record.support.rows.entries != 0).sum(axis=0) > 1).any())
+
+
 def needs_removed_rows(record: Record) -> bool:
     """Tell whether ``remove_data()`` has taken out some of what the smoothing would read."""
     is_replicated = len(record.statistic.values) > 1
@@ -95,17 +101,21 @@ def examined(record: Record, whole: float | None) -> Direct:
         psus, bias = _from_replicates(record)
         df = np.minimum(df, psus - 1)  # adjusted replicates have more rank than PSUs
     else:
-        shared_strata = _shared_strata(record, df)
-        psus = np.minimum(df + max(shared_strata, 1), direct.units)
-        bias = direct.bias if is_replicated else 1 - min(shared_strata, 1) / psus
+        counted = count_psus(sample, rows.entries_by_rows(np.arange(len(sample))).T)
+        psus = df + 1.0 if counted is None else counted
+        sharing = _sharing_of_strata(record, df)
+        # PSUs of different strata give no degrees of freedom, but show a variance if those strata
+        # have other PSUs too.
+        df = df + sharing * np.maximum(psus - 1 - df, 0)
+        bias = direct.bias if is_replicated else 1 - sharing / psus
     bias = np.clip(bias, *_BIAS_BOUNDS) if is_ratio else direct.bias
     return replace(direct, psus=psus, df=df, bias=bias)
 
 
-def _shared_strata(record: Record, df: np.ndarray) -> float:
-    """Return how many strata an area shares with others, on average; 0 if areas are strata.
+def _sharing_of_strata(record: Record, df: np.ndarray) -> float:
+    """Return 0 if areas are made of whole strata, and up to 1 as they share them with others.
 
-    Each such stratum takes a degree of freedom from the area that it leaves to all areas together.
+    A shared stratum takes a degree of freedom from the area that it leaves to all areas together.
     """
     together = record.support.rows.mapped(sparse.csr_array(np.ones((1, record.size))))
     joint_df = record.sample.df
@@ -113,7 +123,7 @@ def _shared_strata(record: Record, df: np.ndarray) -> float:
         joint_df = together.domain_df(record.sample)[0]
     lost_df = joint_df - df.sum()
     cuts_across_psus = lost_df < 0
-    return 1.0 if cuts_across_psus else float(lost_df / max(record.size - 1, 1))
+    return 1.0 if cuts_across_psus else min(float(lost_df) / max(record.size - 1, 1), 1)
 
 
 def _from_replicates(record: Record) -> tuple[np.ndarray, np.ndarray]:

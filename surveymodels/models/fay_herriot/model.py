@@ -14,7 +14,7 @@ from surveymodels.data.columns.frames import as_frame
 from surveymodels.data.formula import syntax
 from surveymodels.data.formula.syntax import Term
 from surveymodels.data.namespace import Formula, capture
-from surveymodels.design.base import read_table
+from surveymodels.design.base import Design, read_table
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import check_choice, counted, listing
 from surveymodels.errors.public_calls import public_methods
@@ -35,7 +35,12 @@ from surveymodels.typing import Column, Frame, Label
 
 _LEAST_SCALE = 1e-300  # lets a column of zeros be scaled like the others
 _VANISHED = 1e-6  # an area variance under this share of the median sampling variance
-_AREA_TERM = re.compile(r"[~+]\s*\(\s*[\w\s+]*\|[^()]*(\([^()]*\))?\s*\)")  # as (1 | area)
+_RANDOM_INTERCEPT = re.compile(r"[~+]\s*\(\s*[01]\s*(\+[^|()]*)?\|")  # as in (1 | area)
+_RANDOM_SLOPE = re.compile(r"\(?[\w\s]+\|[\w\s]+\)?")  # as x | area, unless that is a logical or
+_NO_RANDOM_TERMS = (
+    "FayHerriot gives every area an effect by itself, so leave out the term with |. Other "
+    "groupings can be fixed terms."
+)
 
 
 @public_methods
@@ -76,7 +81,12 @@ class FayHerriot(Stored):
 
         # The columns are learned on the areas that are fitted, and then built for all.
         fitted_rows = np.flatnonzero(has_estimate)
-        self._right_side = RightSide.learned(terms, formula.namespace, table, fitted_rows)
+        try:
+            self._right_side = RightSide.learned(terms, formula.namespace, table, fitted_rows)
+        except SurveyError as error:
+            if any(_RANDOM_SLOPE.fullmatch(code) for term in terms for code in term):
+                raise SurveyError(_NO_RANDOM_TERMS) from error
+            raise
         self.exog, self._offset = self._right_side.encode(table)
         self.exog_names = self._right_side.predictors.names
         _check_estimable(self.exog[has_estimate], self.exog_names)
@@ -136,6 +146,8 @@ class FayHerriot(Stored):
         True
         """
         _check_options(link, neighbors, smooth)
+        if isinstance(data, Design):
+            raise TypeError("Give the direct estimates, as sv.mean(design, y, domain=area) does.")
         if isinstance(data, Estimates) and variance is None and n is None:
             columns = as_frame({} if covariates is None else covariates, "covariates").columns
             formula = capture(formula, columns)
@@ -194,11 +206,8 @@ class FayHerriot(Stored):
 
 def _outcome_and_terms(formula: str, columns: pd.Index) -> tuple[Label, list[Term]]:
     """Return the name of the column left of the ~, and the terms on the right."""
-    if _AREA_TERM.search(formula):
-        raise SurveyError(
-            f"In {str(formula)!r}, leave out the term with |. FayHerriot gives every area an "
-            "effect without it; other groupings can be fixed terms."
-        )
+    if _RANDOM_INTERCEPT.search(formula):
+        raise SurveyError(_NO_RANDOM_TERMS)
     left, right = syntax.parse(formula, list(columns))
     has_one_factor = len(left) == 1 and len(left[0]) == 1
     outcome = syntax.bare_column(left[0][0]) if has_one_factor else None
@@ -246,7 +255,7 @@ def _check_rates_vary(rates: np.ndarray, x: np.ndarray, names: list[str]) -> Non
     is_inside = (rates > 0) & (rates < 1)
     if is_inside.sum() <= len(names):
         raise SurveyError(
-            f"Only {counted(is_inside.sum(), 'rate')} between 0 and 1 cannot give "
+            f"The rate lies between 0 and 1 in {counted(is_inside.sum(), 'area')}, too few for "
             f"{counted(len(names), 'coefficient')} and an area variance. Use fewer terms or "
             "larger areas."
         )

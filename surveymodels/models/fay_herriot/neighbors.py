@@ -36,7 +36,10 @@ def spatial_weights(neighbors: Neighbors, areas: pd.Index, given_rows: np.ndarra
         else:
             weights = _of_matrix(neighbors, areas, given_rows, given_rows)
     else:
-        frame = as_frame(neighbors, "neighbors")
+        try:
+            frame = as_frame(neighbors)
+        except (TypeError, ValueError):
+            raise SurveyError(f"neighbors cannot be read as a table. {_FORMS}") from None
         if frame.shape[1] == 2:
             weights = _of_pairs(frame, areas)
         else:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from surveymodels.data.columns.table import Table
+from surveymodels.data.formula import syntax
 from surveymodels.data.formula.predictors import Predictors, learn_matrix
 from surveymodels.data.formula.syntax import Term
 from surveymodels.errors import SurveyError
@@ -38,9 +39,7 @@ class RightSide(NamedTuple):
         cls, terms: Sequence[Term], namespace: dict[str, object], table: Table, rows: np.ndarray
     ) -> Self:
         """Fix the columns on the rows that are fitted."""
-        offset_terms = [t for t in terms if len(t) == 1 and t[0].startswith("offset(")]
-        terms = [t for t in terms if t not in offset_terms]
-        codes = [t[0][7:-1] for t in offset_terms]
+        terms, codes = syntax.split_offsets(terms, namespace)
         predictors, _ = learn_matrix(terms, namespace, table, rows, freq=None)
         offsets = [learn_matrix([(code,)], namespace, table, rows, freq=None)[0] for code in codes]
         for offset in offsets:
@@ -51,10 +50,9 @@ class RightSide(NamedTuple):
         return cls(predictors, offsets)
 
     def encode(self, table: Table) -> Covariates:
-        for name in dict.fromkeys(
-            name for part in (self.predictors, *self.offsets) for name in part.columns
-        ):
-            table.refuse(table.missing(name), name, "missing", "Fill it in, or drop the area.")
+        for part in (self.predictors, *self.offsets):
+            for name in part.columns:
+                table.refuse(table.missing(name), name, "missing", "Fill it in, or drop the area.")
         offsets = (dense(offset.encode(table).matrix())[:, 0] for offset in self.offsets)
         x = dense(self.predictors.encode(table).matrix())
         return Covariates(x, sum(offsets, np.zeros(len(table))))
