@@ -91,7 +91,9 @@ def test_the_criteria_have_metafors_likelihood():
     assert_allclose([res.aic, res.bic], [deviance + 6, deviance + 3 * np.log(40)], rtol=1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"n": "n"}, {"n": "n", "link": "logit"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"n": "n"}, pytest.param({"n": "n", "link": "logit"}, marks=pytest.mark.slow)]
+)
 def test_a_new_area_is_predicted_as_an_unsampled_one(options):
     areas = pd.DataFrame(R["areas"]).eval("y = cases / n").eval("v = (y + 0.01) / n")
     areas.loc[37:, ["y", "v", "n"]] = np.nan

@@ -50,6 +50,7 @@ def test_predictions_are_near_the_posteriors_moments():
     assert_allclose(found.se, np.sqrt(square - mean**2), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_simple_samples_have_their_own_sizes():
     rows = AREAS.loc[AREAS.index.repeat(AREAS["n"])]
     rows = rows.assign(y=rows.groupby("area").cumcount() < rows["cases"])
@@ -82,6 +83,7 @@ def test_limits_follow_multiples_storage_and_removal():
         )
 
 
+@pytest.mark.slow
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.integers(0, 1000), st.sampled_from([3, 30, 30_000]), st.sampled_from([0.0, 2.0]))
 def test_rates_stay_in_range_and_mirror_their_complements(seed, size, sd):

@@ -83,6 +83,7 @@ def test_the_fit_and_its_errors_are_as_defined(res):
     assert found.cov().iloc[3, 4] > 0.1 * found.se[3] * found.se[4]  # they are neighbours
 
 
+@pytest.mark.slow
 def test_every_form_of_neighbors_gives_one_fit(res):
     names = np.array([f"area {number}" for number in range(58)])
     order = np.random.default_rng(0).permutation(58)
@@ -97,6 +98,7 @@ def test_every_form_of_neighbors_gives_one_fit(res):
         assert_allclose(model(form, AREAS.set_axis(names)).fit().llf, res.llf)
 
 
+@pytest.mark.slow
 def test_a_matrix_follows_the_rows_of_the_covariates():
     rng = np.random.default_rng(0)
     area = np.repeat(np.arange(58), 20)
@@ -116,6 +118,7 @@ def test_an_exact_area_stays_and_a_fit_is_stored(res):
     assert pickle.loads(pickle.dumps(res)).remove_data().rho == res.rho
 
 
+@pytest.mark.slow
 def test_the_ends_of_the_range_are_reported():
     on_the_line = model(PAIRS, AREAS.assign(y=AREAS["x"] + 0.01 * np.sin(np.arange(58)))).fit()
     assert np.isnan(on_the_line.rho) and "zero" in on_the_line.eblup().remarks[0]

@@ -38,8 +38,10 @@ _BLOCK_AREAS = 64  # solved for at a time, so that they stay in the cache
 
 def _factor(matrix: Sparse) -> SuperLU:
     """Factor a matrix that is positive definite or diagonally dominant, and so needs no pivots."""
-    options = {"SymmetricMode": True}
-    return splu(sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    by_column = sparse.csc_array(matrix)
+    by_column.indices = by_column.indices.astype(np.intc)  # older SciPy takes no other type
+    by_column.indptr = by_column.indptr.astype(np.intc)
+    return splu(by_column, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 
 def _log_determinant(factor: SuperLU) -> float:
@@ -86,7 +88,7 @@ class _SpatialModel:
         self._smoothed = self._posterior.solve(sampling_precision[:, None] * columns)
         errors = (columns - self._smoothed) * np.sqrt(sampling_precision)[:, None]
         innovations = self._filter @ self._smoothed / np.sqrt(variance)
-        self._triangle = np.linalg.qr(np.vstack([errors, innovations]), mode="r")
+        self._triangle = np.asarray(np.linalg.qr(np.vstack([errors, innovations]), mode="r"))
 
     @cached_property
     def deviance(self) -> float:

@@ -46,7 +46,7 @@ def grows_with_size(record: Record) -> bool:
     if estimand.is_total or estimand.size_power is not None:
         return estimand.is_total or estimand.size_power != 0
     nodes = list(nodes_of(estimand.definition))
-    numbers = [node.values for node in nodes if isinstance(node, KnownNumbers)]
+    numbers: list[object] = [node.values for node in nodes if isinstance(node, KnownNumbers)]
     numbers += [node.options.get("factors") for node in nodes if isinstance(node, Operation)]
     return any(isinstance(given, Constants) and len(set(given.values)) > 1 for given in numbers)
 

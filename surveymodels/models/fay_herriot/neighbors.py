@@ -30,7 +30,7 @@ def spatial_weights(neighbors: Neighbors, areas: pd.Index, given_rows: np.ndarra
     remedy = "Fit each region by itself, or leave out neighbors=."
     check_size("The number of areas in a spatial model", len(areas), _MAX_AREAS, remedy)
     if sparse.issparse(neighbors) or isinstance(neighbors, np.ndarray | list | tuple):
-        is_pairs = not sparse.issparse(neighbors) and np.shape(neighbors)[1:] == (2,)
+        is_pairs = not sparse.issparse(neighbors) and np.asarray(neighbors).shape[1:] == (2,)
         if is_pairs:
             weights = _of_pairs(pd.DataFrame(neighbors), areas)
         else:
