@@ -59,8 +59,8 @@ FUNCTIONS: dict[str, object] = {**ROW_BY_ROW, **LEARNERS, "interaction": classes
 
 # What to write in place of other functions of R. NumPy has many more under the same name.
 INSTEAD = {
-    "offset": "It is a term of its own, in the main formula of SurveyGLM, SurveyOrdered or "
-    "SurveyAdapter.",
+    "offset": "It is a term of its own, in the main formula of SurveyGLM, SurveyOrdered, "
+    "SurveyCox or SurveyAdapter.",
     "cbind": "It is the outcome of a binomial SurveyGLM, as cbind(successes, failures).",
     "Surv": "It is the outcome of a SurveyCox.",
     "strata": "It is a term of its own in a SurveyCox. The strata of a design are its strata=.",
@@ -68,7 +68,8 @@ INSTEAD = {
     "s": "For a smooth curve, write ns(x, 4).",
     "sd": "Write x.std(), or scale(x) for a standardized column.",
     "ceiling": "Write np.ceil(x).",
-    "as.integer": "Write as.numeric(x).",
+    "as.integer": "Write as.numeric(x), within np.trunc() if x has fractions.",
+    "addNA": "Write ifelse(is.na(x), 'missing', x).",
     "as.character": "Write factor(x).",
     "as.logical": "Write x != 0.",
 }

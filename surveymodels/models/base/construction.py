@@ -95,7 +95,7 @@ class FormulaModel(Stored):
         ['Intercept', 'meals']
         """
         model_keywords = _constructor_keywords(cls)
-        known = [*sorted(model_keywords), *_DESIGN_KEYWORDS, "missing"]
+        known = dict.fromkeys([*sorted(model_keywords), *_DESIGN_KEYWORDS, "missing", "subset"])
         check_keywords(f"{cls.__name__}.from_formula", "from_formula", keywords, known)
         declaration = {name: keywords.pop(name) for name in _DESIGN_KEYWORDS if name in keywords}
         design = _design_of(data, declaration)
@@ -218,13 +218,16 @@ class FormulaModel(Stored):
 
 
 def _constructor_keywords(cls: type) -> set[str]:
-    """Return the model's own arguments, from every constructor that it inherits."""
+    """Return the model's own arguments, and those that its constructor passes on to a base."""
     keywords = set()
     for base in cls.__mro__:
         if "__init__" in vars(base):
-            for parameter in inspect.signature(vars(base)["__init__"]).parameters.values():
+            parameters = inspect.signature(vars(base)["__init__"]).parameters.values()
+            for parameter in parameters:
                 if parameter.kind in (parameter.KEYWORD_ONLY, parameter.POSITIONAL_OR_KEYWORD):
                     keywords.add(parameter.name)
+            if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+                break
     return keywords - {"endog", "exog", "design"}
 
 
