@@ -20,7 +20,7 @@ from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.messages import listing
 from surveymodels.estimation.algebra.alignment import align
 from surveymodels.estimation.algebra.other_samples import on_one_sample
-from surveymodels.estimation.records.definition import Operation
+from surveymodels.estimation.records.definition import Operation, nodes_of
 from surveymodels.estimation.records.notes import Note
 from surveymodels.estimation.records.record import Record
 from surveymodels.linalg.inverses import generalized_inverse
@@ -140,6 +140,23 @@ def _shares(sizes: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Return each size over the sum of those with its code; 0 if they are all 0."""
     sums = np.bincount(codes, sizes)[codes]
     return sizes / np.where(sums == 0, 1, sums)
+
+
+def check_totals(record: Record) -> None:
+    """Refuse means and shares. Their multiples pass, since the factors may be the areas' sizes."""
+    estimand = record.estimand
+    is_mean = estimand.size_power == 0 and not estimand.is_total
+    if not (is_mean or np.isfinite(estimand.wholes).any()):
+        return
+    operations = {
+        node.name for node in nodes_of(estimand.definition) if isinstance(node, Operation)
+    }
+    if operations & {"per_unit", "proportions"}:
+        raise SurveyError("benchmark is for totals. Call it before per_unit() or proportions().")
+    raise SurveyError(
+        "benchmark is for totals. Multiply means or rates by the areas' sizes first, as in "
+        "(means * sizes).benchmark(total) / sizes."
+    )
 
 
 def benchmarked(areas: Record, targets: Record) -> Record:
