@@ -4,8 +4,8 @@ import argparse
 import importlib
 
 NAMES = [
-    *("areas", "small_domains", "intervals", "lehtonen", "hybrid", "nonignorable"),
-    *("designs", "weighting", "levels", "everyday", "survival", "panel"),
+    *("areas", "censuses", "fay_herriot", "small_domains", "intervals", "lehtonen", "hybrid"),
+    *("nonignorable", "designs", "weighting", "levels", "everyday", "survival", "panel"),
 ]
 
 parser = argparse.ArgumentParser(description=__doc__)
