@@ -57,6 +57,16 @@ _KEYWORDS_BY_METHOD = {
         "scale": "Leave it out: design-based standard errors allow for any dispersion.",
         "wls_method attach_wls optim_hessian warn_convergence": "Leave it out.",
     },
+    "FayHerriot.from_formula": {
+        "cov_type cov_kwds groups psu strata weights freq_weights": (
+            "The design enters through the direct estimates: give sv.mean(design, y, domain=area)."
+        ),
+        "re_formula vc_formula": "Leave it out: every area has an effect.",
+        "offset": "Write it in the formula, as offset(x).",
+        "family": "For rates, give link='logit'.",
+        "vardir": "Did you mean 'variance'?",
+        "proxmat neighbours": "Did you mean 'neighbors'?",
+    },
     "predict": _PREDICTION_KEYWORDS,
     "get_prediction": _PREDICTION_KEYWORDS,
     "get_margeff": {"count": "Compare whole values with predictive_margins(variable, values)."},

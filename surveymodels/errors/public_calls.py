@@ -49,6 +49,8 @@ def public(function: Function) -> Function:
     owner = function.__qualname__.removesuffix(".__init__")
     is_other_constructor = function.__name__ == "__init__" and "design" not in parameters
     method = "" if is_other_constructor else function.__name__
+    if owner.startswith("FayHerriot"):  # it has no design, and so advice of its own
+        method = owner
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> object:

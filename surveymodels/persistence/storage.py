@@ -116,6 +116,8 @@ def restore(
             f"This {type(rebuilt).__name__} was saved from a call that this release refuses, so do "
             f"not rely on it. {reasons[0]}",
         )
+    if name == "prediction_total" and "contains_sample" not in kwargs:  # before predictive limits
+        return cast(Any, rebuilt)._restore_earlier_limits()  # noqa: SLF001
     return rebuilt
 
 

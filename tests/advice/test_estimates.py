@@ -129,6 +129,11 @@ OTHER = sv.mean(districts(), "api00")
         lambda: YES_TWICE.ratio("No", "Yes", level="awards"),
     ),
     (
+        "as in pd.Series(numbers).rename_axis(name)",
+        lambda: YES_TWICE * {"No": 1, "Yes": 2},
+        lambda: YES_TWICE * pd.Series({"No": 1, "Yes": 2}).rename_axis("awards"),
+    ),
+    (
         "give a label or a colon for each level",
         lambda: YES_TWICE["Yes"],
         lambda: YES_TWICE.loc[:, "Yes", :],

@@ -41,11 +41,40 @@ def calibrated(population, formula="~ meals", design=DESIGN):
     return lambda: sv.calibrate(design, formula, population)
 
 
+def per_unit(totals):
+    return lambda: glm("api00 ~ meals - 1").synthetic_total(population=totals).per_unit()
+
+
 def logistic():
     return glm("awards ~ meals", family=sm.families.Binomial())
 
 
 @cases(
+    (
+        "sv.Population.from_totals(totals, size=...)",
+        calibrated({"meals": MEALS}),
+        calibrated(from_totals({"meals": MEALS}, size=SIZE)),
+    ),
+    (
+        "'Intercept'. Give each domain's size in a column 'Intercept'",
+        greg(from_totals(BY_TYPE[["meals"]]), "stype"),
+        greg(from_totals(BY_TYPE), "stype"),
+    ),
+    (
+        "none for 'stype[T.M]'. Give one under that name.",
+        calibrated({"Intercept": SIZE, "stype[T.H]": 755}, "~ stype"),
+        calibrated({"Intercept": SIZE, "stype[T.H]": 755, "stype[T.M]": 1018}, "~ stype"),
+    ),
+    (
+        "the model has no column 'meal'",
+        greg({"Intercept": SIZE, "meal": MEALS}),
+        greg({"Intercept": SIZE, "meals": MEALS}),
+    ),
+    (
+        "among the known totals, as 'Intercept'",
+        per_unit({"meals": MEALS}),
+        per_unit({"meals": MEALS, "Intercept": SIZE}),
+    ),
     (
         "Leave counts= out",
         lambda: sv.Population(DESIGN, counts="pw"),

@@ -70,6 +70,15 @@ def test_the_matrices_follow_the_rows(kind, design):
         assert_same(found, expected, rtol=1e-5)
 
 
+def test_margins_cover_the_variables_that_predict_reads():
+    res = fit(Likelihood, design_of())
+    expected = linear(design_of())
+    assert res.get_margeff().estimate.index.tolist() == ["x", "group[T.b]", "group[T.c]", "z"]
+    assert_same(res.get_margeff("z"), expected.get_margeff("z"), rtol=1e-5)
+    margins = [each.predictive_margins("z", [1, 2]) for each in (res, expected)]
+    assert_same(*margins, rtol=1e-5)
+
+
 @pytest.mark.slow
 def test_errors_match_differences():
     assert_matches_differences(lambda design: outputs(fit(Curved, design)))

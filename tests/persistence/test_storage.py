@@ -193,3 +193,13 @@ def test_a_users_constructor_is_left_alone_and_its_call_is_stored():
     model.shifts[0] = 5.0
     assert_allclose(_saved_and_loaded(first).params, mean - 3)
     assert_allclose(_saved_and_loaded(model).fit().params, mean - 5)
+
+
+def test_predicted_totals_keep_the_limits_that_they_were_saved_with():
+    fits = [MODELS["logit"](design_of(), "x").fit()] * 2
+    for res in (fits[0], sv.pool(fits)):
+        earlier = storage.restore(3, res, "prediction_total", (), {"population": POPULATION})
+        current = res.prediction_total(population=POPULATION)
+        assert (earlier.conf_int() % 1 != 0).all(axis=None)
+        for totals in (earlier, current):
+            assert_allclose(_saved_and_loaded(totals).conf_int(), totals.conf_int())

@@ -42,7 +42,8 @@ def known_numbers(values: Numbers, beside: Record) -> Record:
     if isinstance(values, pd.Series | Mapping):
         given = pd.Series(values, dtype=float)
         if given.index.names == [None]:
-            level = beside.entries.level_of(given.index.tolist())
+            remedy = "Name one of them, as in pd.Series(numbers).rename_axis(name)."
+            level = beside.entries.level_of(given.index.tolist(), remedy)
             given = given.rename_axis(beside.entries.index.names[level])
         definition = KnownNumbers(beside.entries.constants(given))
     else:
@@ -122,7 +123,24 @@ def combine(left: Record, sign: Sign, right: Record) -> Record:
         _interval_rule(left, right, operation),
         left.notes.mapped(spread_left) | right.notes.mapped(spread_right) | gaps,
     )
+    if sign in ("*", "/") and not is_undefined.any():
+        combined = _as_multiple(combined, left, right, left_slopes)
+    if sign == "*" and not is_undefined.any():
+        combined = _as_multiple(combined, right, left, right_slopes)
     return noting_overlaps(combined, overlaps_between(left, right), left_term, right_term)
+
+
+def _as_multiple(combined: Record, operand: Record, factor: Record, slopes: Matrix) -> Record:
+    """Keep the range of predictions that are multiplied by known positive numbers, as sizes."""
+    is_known = isinstance(factor.estimand.definition, KnownNumbers)
+    if not (is_known and operand.interval.is_prediction and (factor.values > 0).all()):
+        return combined
+    by_entry = sparse.csr_array(slopes)
+    if not (np.diff(by_entry.indptr) == 1).all():
+        return combined
+    rule = operand.interval.selected(by_entry.indices, operand.size).scaled(by_entry.data)
+    estimand = combined.estimand.of_kind("value" if operand.estimand.kind == "value" else "count")
+    return combined.revised(interval=rule, estimand=estimand)
 
 
 def _aligned(left: Record, sign: Sign, right: Record) -> Alignment:

@@ -150,6 +150,11 @@ def scaled(record: Record, factors: float | Mapping[Label, float] | pd.Series) -
 def per_unit(record: Record) -> Record:
     """Return totals over the known sizes of their domains."""
     sizes = record.support.sizes
+    if sizes is not None and np.isnan(sizes).all():
+        raise SurveyError(
+            "per_unit() needs the population's size. Give it among the known totals, as "
+            "'Intercept'."
+        )
     if sizes is None or np.isnan(sizes).any():
         raise SurveyError(
             "per_unit() is for totals over a population of known size: those of greg_total, "

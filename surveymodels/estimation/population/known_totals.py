@@ -9,7 +9,7 @@ import pandas as pd
 
 from surveymodels.data.formula.predictors import Predictors
 from surveymodels.errors import SurveyError
-from surveymodels.errors.messages import listing, nearest, shown
+from surveymodels.errors.messages import listing, shown
 from surveymodels.estimation.algebra.known_margins import align_margin, read_margin
 from surveymodels.estimation.population.rounded_counts import (
     SAME_COUNT,
@@ -112,17 +112,23 @@ class KnownTotals:
                 if factor.levels is None and factor.bare_column is not None:
                     names = [factor.bare_column]
             for name in names:
-                self._check_has_total(name)
+                self._check_has_total(name, predictors)
             totals[:, piece.columns] = self.frame[names]
         return totals
 
-    def _check_has_total(self, name: Label) -> None:
+    def _check_has_total(self, name: Label, predictors: Predictors) -> None:
         if name in self.frame:
             return
-        if name == "Intercept":
-            hint = "Give the population's size=."
+        in_model = {*predictors.names, *(factor.name for factor in predictors.factors.values())}
+        unused = [given for given in [*self.frame, *self._level_counts] if given not in in_model]
+        if name == "Intercept" and self.by_domain:
+            hint = "Give each domain's size in a column 'Intercept'."
+        elif name == "Intercept":
+            hint = "Give the population's size, with sv.Population.from_totals(totals, size=...)."
+        elif unused:
+            hint = f"Give one under that name; the model has no column {listing(unused)}."
         else:
-            hint = nearest(name, [*self.frame.columns, *self._level_counts])
+            hint = "Give one under that name."
         raise SurveyError(f"The known totals have none for {name!r}. {hint}")
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from surveymodels.errors import SurveyError
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.algebra import arithmetic, benchmarking, derivations
 from surveymodels.estimation.algebra.contrasts import ContrastWeights
@@ -236,6 +235,9 @@ class Estimates(EstimateTable, Operators["Estimates"]):
     def benchmark(self, totals: Estimates | pd.Series | Mapping[Label, float] | float) -> Estimates:
         """Adjust the totals of areas so that they add to reliable totals at a higher level.
 
+        What is known stays: a total with no error, and the observed part of a prediction. For means
+        or rates, write ``(means * sizes).benchmark(totals) / sizes``.
+
         Parameters
         ----------
         totals : Estimates, Series, dict or float
@@ -252,10 +254,7 @@ class Estimates(EstimateTable, Operators["Estimates"]):
         >>> counties.benchmark(3.8e6).sum().estimate.round().tolist()
         [3800000.0]
         """
-        if not self._record.estimand.is_total:
-            raise SurveyError(
-                "benchmark is for totals. Call it before per_unit() or proportions()."
-            )
+        benchmarking.check_totals(self._record)
         return Estimates(benchmarking.benchmarked(self._record, self._operand(totals)))
 
     def equality_test(self, level: Label = None) -> ContrastResults:

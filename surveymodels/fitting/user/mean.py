@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import cast
 
@@ -49,6 +49,22 @@ class UserMean(RowFunction):
         predict = replace(self._predict, which=which)
         width = np.size(predict(self._to_public @ params, x)) // len(x)
         return UserMean(predict, self._to_public, width)
+
+    def columns_read(self, params: np.ndarray, columns: Iterable[int]) -> list[int]:
+        """Return those of some columns of the model matrix on which the predictions depend."""
+        trial = cast(np.ndarray, self._trial)
+        expected = self.values(params, trial)
+        read = []
+        for column in columns:
+            blanked = trial.copy()
+            blanked[:, column] = np.nan
+            try:
+                is_read = not np.allclose(self.values(params, blanked), expected, _SAME, 0, True)
+            except Exception:  # the user's code may raise anything when it meets a NaN
+                is_read = True
+            if is_read:
+                read.append(column)
+        return read
 
     def plain(self, params: np.ndarray, rows: SampleRows) -> Plain:
         """Return it without any row; raise ``NeedsRows`` if it then predicts otherwise."""

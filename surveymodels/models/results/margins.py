@@ -10,14 +10,35 @@ from numpy.typing import ArrayLike
 
 from surveymodels.data.columns.rounding import DOUBLE, precision_of, typed_numbers
 from surveymodels.errors import SurveyError
+from surveymodels.fitting.fit import Fit
+from surveymodels.fitting.user.mean import UserMean
 from surveymodels.inference.covariates import Covariates, Setting
 from surveymodels.models.specification.frame import ModelFrame
+from surveymodels.models.specification.specification import Specification
 from surveymodels.typing import Label
 
 
-def covariates_of(frame: ModelFrame) -> Covariates:
+def covariates_of(spec: Specification, fit: Fit) -> Covariates:
     """Return the covariates of the rows used, as they were observed."""
-    return Covariates(frame.predictors, frame.covariates, frame.table, frame.table)
+    frame = spec.frame
+    names = list(dict.fromkeys([*frame.covariates, *_further_variables(spec, fit)]))
+    return Covariates(frame.predictors, names, frame.table, frame.table)
+
+
+def _further_variables(spec: Specification, fit: Fit) -> list[Label]:
+    """Return the variables of a user's further formulas that predict, as instruments do not."""
+    frame = spec.frame
+    further = range(frame.n_covariates, frame.x.shape[1] - len(spec.offsets))
+    if not further or not isinstance(spec.mean, UserMean):
+        return []
+    read = spec.mean.columns_read(fit.solution.params, further)
+    return [
+        name
+        for block in frame.predictors.blocks
+        if any(block.columns.start <= column < block.columns.stop for column in read)
+        for code in block.term
+        for name in frame.predictors.factors[code].columns
+    ]
 
 
 def fixed_values(frame: ModelFrame, fixed: Mapping[Label, object] | None) -> Setting:

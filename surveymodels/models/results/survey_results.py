@@ -27,6 +27,7 @@ from surveymodels.errors import (
     ignoring,
     warn,
 )
+from surveymodels.errors.hints import PEARSON, RESID, advising
 from surveymodels.errors.messages import check_choice, listing
 from surveymodels.errors.public_calls import public_methods
 from surveymodels.estimation.assisted import greg, hybrid, prediction, synthetic
@@ -161,7 +162,7 @@ class SurveyResults(CoefficientResults):
         return (
             f"There is no finite estimate of {listing(self.lost_params)}: some outcome is "
             "predicted perfectly (separation). Their values are arbitrary and have no standard "
-            "error; predictions and totals hold. Merge sparse levels or classes."
+            "error; predictions and totals hold. Merge sparse levels or classes, or drop the term."
         )
 
     def __repr__(self) -> str:
@@ -552,7 +553,7 @@ class SurveyResults(CoefficientResults):
         >>> res.get_margeff().estimate.index.tolist()
         ['meals', 'stype[T.H]', 'stype[T.M]']
         """
-        covariates = margins.covariates_of(self._spec.frame)
+        covariates = margins.covariates_of(self._spec, self._fit)
         names = None if variables is None else margins.listed(variables)
         is_place = isinstance(variables, str) and variables in get_args(At)
         if is_place and variables not in covariates.names:  # statsmodels has at first
@@ -605,7 +606,7 @@ class SurveyResults(CoefficientResults):
         names, chosen = margins.variables_and_values(variable, values)
         fixed = margins.fixed_values(self._spec.frame, at)
         averages = self._averages(variance, domain)
-        covariates = margins.covariates_of(self._spec.frame)
+        covariates = margins.covariates_of(self._spec, self._fit)
         return predictive_margins(averages, covariates, fixed, names, chosen)
 
     # Comparing models
@@ -631,6 +632,8 @@ class SurveyResults(CoefficientResults):
         >>> sv.SurveyGLM.from_formula("api00 ~ meals + stype", design).fit().lr_test(small).df
         2
         """
+        if not isinstance(restricted, SurveyResults):
+            raise comparison.not_a_fit_error(restricted)
         return comparison.likelihood_ratio_test(self._fit, fit_of(restricted), self.scale)
 
     def weights_test(self) -> ContrastResults:
@@ -727,7 +730,7 @@ class SurveyResults(CoefficientResults):
     def resid_deviance(self) -> pd.Series:
         """The root of minus twice the log of the probability fitted to each row's own class."""
         if not self._spec.is_share:
-            raise NotInModelError("This model has no deviance. Use resid or resid_pearson.")
+            raise NotInModelError(advising("This model has no deviance.", self, [RESID, PEARSON]))
         residuals = diagnostics.deviance_residuals(self._spec.outcomes(), self._fitted())
         return pd.Series(residuals, self._spec.frame.table.frame.index, name=self._spec.event)
 
@@ -736,7 +739,8 @@ class SurveyResults(CoefficientResults):
     @property
     def resid_working(self) -> pd.Series:
         """Raise, unless the model is a :class:`SurveyGLM`."""
-        raise NotInModelError("Working residuals need one link function. Use resid_pearson.")
+        reason = "Working residuals need one link function."
+        raise NotInModelError(advising(reason, self, [PEARSON]))
 
     def get_influence(self, observed: object = None) -> RowInfluence:
         """Return how far one unit of each row moves the coefficients.
