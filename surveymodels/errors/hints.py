@@ -38,6 +38,8 @@ _PREDICTION_KEYWORDS = {
     ),
     "average agg_weights": "If the model has a mean, use the results' predictive_margins().",
 }
+# The methods of these classes have advice of their own, under their full names.
+WITHOUT_DESIGN = ("FayHerriot", "FayHerriotResults")
 _KEYWORDS_BY_METHOD = {
     "from_formula": _MODEL_KEYWORDS
     | {

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from surveymodels.errors import HeldCautions
-from surveymodels.errors.hints import keyword_advice
+from surveymodels.errors.hints import WITHOUT_DESIGN, keyword_advice
 from surveymodels.errors.keywords import counterpart, suggestion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -49,7 +49,7 @@ def public(function: Function) -> Function:
     owner = function.__qualname__.removesuffix(".__init__")
     is_other_constructor = function.__name__ == "__init__" and "design" not in parameters
     method = "" if is_other_constructor else function.__name__
-    if owner.startswith("FayHerriot"):  # it has no design, and so advice of its own
+    if owner.partition(".")[0] in WITHOUT_DESIGN:
         method = owner
 
     @functools.wraps(function)

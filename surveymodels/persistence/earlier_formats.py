@@ -1,9 +1,9 @@
-"""What a call stored in format 1 meant, where the same call now means something else."""
+"""What a call stored in an earlier format meant, where the same call now means something else."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -43,6 +43,18 @@ def without_outcome_contrast(args: Sequence[object]) -> Sequence[object]:
     text = re.sub(_CONTRAST, "", outcome) + tilde + terms
     rebuild = cast(Callable[..., str], type(formula))
     return [rebuild(text, formula.namespace), *args[1:]]
+
+
+def with_earlier_defaults(name: str, kwargs: Mapping[str, object]) -> Mapping[str, object]:
+    """A Fay-Herriot model that was stored without ``smooth`` took its variances as known."""
+    return {"smooth": False, **kwargs} if name == "FayHerriot.from_formula" else kwargs
+
+
+def with_earlier_limits(rebuilt: Any, name: str, kwargs: Mapping[str, object]) -> object:
+    """Predicted totals that were stored without ``contains_sample`` had beta or Wald limits."""
+    if name == "prediction_total" and "contains_sample" not in kwargs:
+        return rebuilt._restore_earlier_limits()  # noqa: SLF001  (the name is in files)
+    return rebuilt
 
 
 def checked_fit(

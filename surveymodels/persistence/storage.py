@@ -106,8 +106,7 @@ def restore(
         return fit
     if version == 1 and name.endswith("from_formula"):
         args = earlier_formats.without_outcome_contrast(args)
-    if name == "FayHerriot.from_formula":  # a file that lacks the keyword is from before smoothing
-        kwargs = {"smooth": False, **kwargs}
+    kwargs = earlier_formats.with_earlier_defaults(name, kwargs)
     with waiving_refusals() as reasons:
         rebuilt = quietly(call, *args, **kwargs)
     if reasons:
@@ -116,9 +115,7 @@ def restore(
             f"This {type(rebuilt).__name__} was saved from a call that this release refuses, so do "
             f"not rely on it. {reasons[0]}",
         )
-    if name == "prediction_total" and "contains_sample" not in kwargs:  # before predictive limits
-        return cast(Any, rebuilt)._restore_earlier_limits()  # noqa: SLF001
-    return rebuilt
+    return earlier_formats.with_earlier_limits(rebuilt, name, kwargs)
 
 
 def recorded(function: Function) -> Function:

@@ -103,5 +103,5 @@ def test_a_summary_takes_no_name_for_a_number_or_a_step():
 
 @pytest.mark.parametrize("model", [sv.SurveyGLM, sv.SurveyCox, sv.SurveyIV])
 def test_every_model_advises_on_the_keywords_of_statsmodels(model):
-    with pytest.raises(TypeError, match="declare clusters with psu="):
+    with pytest.raises(TypeError, match="psu= for clusters"):
         model(SAMPLE["y"], SAMPLE[["x"]], groups=SAMPLE["psu"])

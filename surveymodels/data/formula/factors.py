@@ -15,7 +15,7 @@ import patsy
 from surveymodels.data.columns.labels import Labels, factorize, match, warn_of_lookalikes
 from surveymodels.data.columns.numbers import kind_of, to_numbers
 from surveymodels.data.columns.table import Table
-from surveymodels.data.formula import syntax
+from surveymodels.data.formula import factor_syntax, syntax
 from surveymodels.data.formula.row_probe import FactorValues, RowProbe, same_values, take_rows
 from surveymodels.data.formula.term_code import TermCode
 from surveymodels.data.formula.term_constants import TermConstants
@@ -59,11 +59,11 @@ class Factor:
 
     def __init__(self, code: str, table: Table, namespace: dict[str, object]) -> None:
         self.code = code
-        self.bare_column = syntax.bare_column(code)
-        self.class_column = syntax.class_column(code, namespace)
+        self.bare_column = factor_syntax.bare_column(code)
+        self.class_column = factor_syntax.class_column(code, namespace)
         self._refuse_random_term(table)
 
-        read, called = syntax.names_in(code)
+        read, called = factor_syntax.names_in(code)
         self.columns = [name for name in read if name in table.frame.columns]
         check_names(code, table, namespace)
         used = {name: namespace[name] for name in (*read, *called) if name in namespace}
@@ -80,13 +80,13 @@ class Factor:
 
     def _refuse_random_term(self, table: Table) -> None:
         """Accept ``a | b`` only of boolean columns; of others it is meant as a random slope."""
-        for name in syntax.sides_of_bar(self.code):
+        for name in factor_syntax.sides_of_bar(self.code):
             if name in table.frame and table.kind(name) != "boolean":
                 raise SurveyError(f"In ({self.code}): {syntax.ONE_AREA_EFFECT}")
 
     def _refuse_outside_series(self, table: Table) -> None:
         """Refuse a Series that pandas would pair with other rows, as a term's are renumbered."""
-        for name in set(syntax.operands_in(self.code)) - set(self.columns):
+        for name in set(factor_syntax.operands_in(self.code)) - set(self.columns):
             is_series = isinstance(self._code.namespace.get(str(name)), pd.Series)
             if is_series and not table.frame.index.equals(pd.RangeIndex(len(table))):
                 raise SurveyError(f"In {self.code!r}, {name} is a Series. Make it a column first.")
@@ -101,7 +101,9 @@ class Factor:
     def classifies(self, column: Label) -> bool:
         """Tell whether the factor takes each value of a column as a class."""
         is_whole = self.levels is not None and self.name == column
-        return is_whole or column in syntax.classified_columns(self.code, self._code.r_functions)
+        return is_whole or column in factor_syntax.classified_columns(
+            self.code, self._code.r_functions
+        )
 
     @property
     def coding(self) -> object:
@@ -167,7 +169,7 @@ class Factor:
         else:
             output = self._learn_inputs_and_transforms(table, freq)
         values = self._as_values(output, table)
-        if syntax.outermost_function(self.code) in self._code.r_functions:
+        if factor_syntax.outermost_function(self.code) in self._code.r_functions:
             self.is_ordinal = bool(getattr(getattr(output, "dtype", None), "ordered", False))
         if self.class_column is None:
             self._probe = RowProbe(table, self.columns, values)
@@ -218,7 +220,7 @@ class Factor:
     def _best_attempt(self, table: Table, freq: np.ndarray | None) -> _Attempt:
         """Evaluate with doubles, which do not overflow, unless the columns' own types matter."""
         has_other_types = bool(self._inputs.integers or self._inputs.singles)
-        types_may_matter = has_other_types and syntax.may_need_integers(
+        types_may_matter = has_other_types and factor_syntax.may_need_integers(
             self.code, self._code.r_functions
         )
         if not types_may_matter or self.class_column:
@@ -333,9 +335,9 @@ class Factor:
 
     def _take(self, plain: Plain) -> None:
         self.code = plain["code"]
-        self.bare_column = syntax.bare_column(self.code)
+        self.bare_column = factor_syntax.bare_column(self.code)
         self._code = TermCode(self.code, plain.get("namespace", {}))
-        self.class_column = syntax.class_column(self.code, self._code.namespace)
+        self.class_column = factor_syntax.class_column(self.code, self._code.namespace)
         self.columns = plain["columns"]
         self.levels = index_from(plain["levels"])
         self._probe = None

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from surveymodels.data.columns.numbers import looks_numeric, text_numbers_message
-from surveymodels.data.formula import syntax
+from surveymodels.data.formula import factor_syntax
 from surveymodels.data.formula.term_inputs import TermInputs
 from surveymodels.data.formula.transforms import builtin_names
 from surveymodels.data.from_r import library, vectors
@@ -53,7 +53,7 @@ class TermCode:
 
     @functools.cached_property
     def r_functions(self) -> frozenset[str]:
-        return syntax.r_functions_in(self.text, self.namespace)
+        return factor_syntax.r_functions_in(self.text, self.namespace)
 
     @property
     def follows_r(self) -> bool:
@@ -104,7 +104,7 @@ class TermCode:
 
     def _own_functions(self) -> str:
         """Return a sentence on the caller's functions that hide some of R's, if there are any."""
-        _, called = syntax.names_in(self.text)
+        _, called = factor_syntax.names_in(self.text)
         hidden = sorted(library.FUNCTIONS.keys() & set(called) - self.r_functions)
         if not hidden:
             return ""

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from surveymodels.data.columns.table import Table, no_such_column
-from surveymodels.data.formula import syntax
+from surveymodels.data.formula import factor_syntax
 from surveymodels.data.formula.transforms import builtin_names
 from surveymodels.data.from_r import library
 from surveymodels.data.from_r.expressions import typed_name
@@ -18,11 +18,11 @@ from surveymodels.errors.messages import nearest
 
 def check_names(code: str, table: Table, namespace: Mapping[str, object]) -> None:
     """Raise unless a factor reads a column, and every other name in it is defined."""
-    read, called = syntax.names_in(code)
+    read, called = factor_syntax.names_in(code)
     columns = list(table.frame.columns)
     reads_column = any(name in columns for name in read)
     defined = {*builtin_names(), *namespace, *vars(builtins)}
-    constants = {*library.CONSTANTS, *syntax.short_truths_in(code)}
+    constants = {*library.CONSTANTS, *factor_syntax.short_truths_in(code)}
 
     for function in called:
         if function not in defined and function not in library.FUNCTIONS:

@@ -9,7 +9,7 @@ import numpy as np
 
 from surveymodels.data.columns.labels import Labels
 from surveymodels.data.definitions import Expression
-from surveymodels.data.formula import syntax
+from surveymodels.data.formula import factor_syntax, syntax
 from surveymodels.data.formula.predictors import Side
 from surveymodels.errors import SurveyError
 from surveymodels.errors.messages import listing, shown
@@ -50,7 +50,7 @@ def read_cox_frame(
     terms, _ = syntax.split_offsets(terms_of(side), source.namespace)
     if len(terms) == 1:
         raise SurveyError("The model has no covariates. For the curve alone, use sv.survival().")
-    time_name = syntax.bare_column(source.outcome)
+    time_name = factor_syntax.bare_column(source.outcome)
     if time_name in table.frame.columns:
         follow_up.check_not_dates(table, time_name)
     frame = read_with_offsets(

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from surveymodels.data.formula import syntax
+from surveymodels.data.formula import factor_syntax, syntax
 from surveymodels.errors import SurveyError
 from surveymodels.models.specification.inputs import ModelInput, terms_of
 from surveymodels.models.specification.term_columns import numbers_of
@@ -43,7 +43,7 @@ def read_r_terms(
 
 def _stratum_column(code: str, source: ModelInput) -> Label:
     """Return a column of ``strata()``, which new rows must have too."""
-    name = syntax.bare_column(code) or syntax.class_column(code, source.namespace)
+    name = factor_syntax.bare_column(code) or factor_syntax.class_column(code, source.namespace)
     if name is None or "," in code:  # levels= would leave rows out
         raise SurveyError(f"strata() takes columns, not {code!r}. Add it with design.assign().")
     return name
@@ -76,7 +76,7 @@ def _read_surv(
 
 def _as_column(source: ModelInput, code: str) -> tuple[ModelInput, Label]:
     """Return the column that some code names; if it is an expression, add it as one."""
-    name = syntax.bare_column(code)
+    name = factor_syntax.bare_column(code)
     if name is not None:
         return source, name
     return replace(source, table=source.table.with_columns({code: numbers_of(code, source)})), code

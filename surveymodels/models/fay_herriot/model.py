@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from surveymodels.data.columns.frames import as_frame
-from surveymodels.data.formula import syntax
+from surveymodels.data.formula import factor_syntax, syntax
 from surveymodels.data.formula.syntax import Term
 from surveymodels.data.namespace import Formula, capture
 from surveymodels.design.base import Design, read_table
@@ -205,7 +205,7 @@ def _outcome_and_terms(formula: str, columns: pd.Index) -> tuple[Label, list[Ter
         raise SurveyError(_NO_RANDOM_TERMS)
     left, right = syntax.parse(formula, list(columns))
     has_one_factor = len(left) == 1 and len(left[0]) == 1
-    outcome = syntax.bare_column(left[0][0]) if has_one_factor else None
+    outcome = factor_syntax.bare_column(left[0][0]) if has_one_factor else None
     if outcome is None or not right:
         raise SurveyError(
             f"{str(formula)!r} must have a plain column left of the ~, since the variances are "

@@ -51,7 +51,7 @@ class RightSide(NamedTuple):
 
     def encode(self, table: Table) -> Covariates:
         for part in (self.predictors, *self.offsets):
-            for name in part.columns:
+            for name in part.needed_columns:
                 table.refuse(table.missing(name), name, "missing", "Fill it in, or drop the area.")
         offsets = (dense(offset.encode(table).matrix())[:, 0] for offset in self.offsets)
         x = dense(self.predictors.encode(table).matrix())

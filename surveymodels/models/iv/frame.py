@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surveymodels.data.columns.labels import Labels
-from surveymodels.data.formula import syntax
+from surveymodels.data.formula import factor_syntax, syntax
 from surveymodels.data.formula.predictors import Predictors, Side
 from surveymodels.data.formula.syntax import Term
 from surveymodels.data.namespace import Formula
@@ -197,7 +197,9 @@ def _z_terms(source: IVInput) -> list[Term]:
 def _regressor_side(source: IVInput) -> Side:
     """Return the exogenous terms, and then the endogenous."""
     if isinstance(source.right_side, dict):
-        return source.right_side | {syntax.bare_column(term[0]): term for term in source.endogenous}
+        return source.right_side | {
+            factor_syntax.bare_column(term[0]): term for term in source.endogenous
+        }
     return [*source.right_side, *source.endogenous]
 
 
@@ -212,7 +214,7 @@ def _excluded_instruments(
     excluded = np.flatnonzero(_is_column_of(z_encoder, source.instruments))
     names = [z_encoder.names[column] for column in excluded]
     if isinstance(source.right_side, dict):  # arrays, whose names were quoted to make terms
-        names = [syntax.bare_column(name) for name in names]
+        names = [factor_syntax.bare_column(name) for name in names]
     return z[:, excluded], names
 
 
@@ -247,7 +249,7 @@ def _warn_if_built_from_endogenous(source: IVInput) -> None:
     """Warn of an exogenous term or instrument that reads every column of an endogenous term."""
 
     def data_columns(term: Term) -> set[Label]:
-        names = {name for code in term for name in syntax.names_in(code)[0]}
+        names = {name for code in term for name in factor_syntax.names_in(code)[0]}
         return names & set(source.table.frame.columns)
 
     for term in _z_terms(source):

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api import types
 
-from surveymodels.data.formula import syntax
+from surveymodels.data.formula import factor_syntax
 from surveymodels.data.namespace import Formula
 from surveymodels.design.base import Design
 from surveymodels.display.page import count_figure
@@ -330,7 +330,7 @@ def _checked_effects(
 
 def _read_classes(source: ModelInput, response: Formula) -> ModelFrame:
     """Return the frame of a categorical outcome, which must be a column."""
-    column = syntax.bare_column(source.outcome) or syntax.class_column(
+    column = factor_syntax.bare_column(source.outcome) or factor_syntax.class_column(
         source.outcome, source.namespace
     )
     if column is None:

@@ -14,7 +14,7 @@ from surveymodels.data.columns.labels import Labels, factorize, position_of, rec
 from surveymodels.data.columns.numbers import exact_zeros
 from surveymodels.data.columns.rounding import DOUBLE, as_typed, precision_of
 from surveymodels.data.columns.table import Table
-from surveymodels.data.formula import syntax
+from surveymodels.data.formula import factor_syntax, syntax
 from surveymodels.data.formula.factors import Factor
 from surveymodels.data.formula.predictors import LazyModelMatrix, Predictors, Side, columns_read
 from surveymodels.data.namespace import Formula
@@ -273,7 +273,7 @@ def read_with_offsets(
 
 def _sum_of(codes: Sequence[str], table: Table) -> str:
     """Return a numeric factor that adds some expressions, with truth values as 0 and 1."""
-    name = syntax.bare_column(codes[0]) if len(codes) == 1 else None
+    name = factor_syntax.bare_column(codes[0]) if len(codes) == 1 else None
     if name is not None and table.kind(name) == "number":
         return syntax.quoted(name)  # a column, whose total may be known
     return f"I(0.0 + {' + '.join(f'({code})' for code in codes)})"

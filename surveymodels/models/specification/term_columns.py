@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from surveymodels.data.columns.labels import Labels
-from surveymodels.data.formula import syntax
+from surveymodels.data.formula import factor_syntax
 from surveymodels.data.formula.factors import Factor, any_missing
 from surveymodels.data.from_r import library
 from surveymodels.design.base import sample_of
@@ -60,8 +60,11 @@ def with_classes(source: Input, code: str) -> tuple[Input, Label]:
 
     The input that is returned has the levels that R's ``factor`` or ``relevel`` gave the column.
     """
-    name = syntax.bare_column(code) or syntax.class_column(code, source.namespace)
-    if name is None or not syntax.r_functions_in(code, source.namespace) & library.FACTORS.keys():
+    name = factor_syntax.bare_column(code) or factor_syntax.class_column(code, source.namespace)
+    if (
+        name is None
+        or not factor_syntax.r_functions_in(code, source.namespace) & library.FACTORS.keys()
+    ):
         return source, name
     classes = cast(Labels, _column_of(code, source)).to_series()
     return replace(source, table=source.table.with_columns({name: classes})), name
