@@ -69,6 +69,27 @@ def test_a_term_is_named_as_it_was_typed(formula, names):
     assert sv.SurveyGLM.from_formula(formula, DESIGN).exog_names[1:] == names
 
 
+def test_a_lone_power_is_the_term_itself():
+    with pytest.warns(DataWarning, match=r"write I\(x\^2\)"):
+        model = sv.SurveyGLM.from_formula("y ~ (age + x^2) + x > -1", DESIGN)
+    assert model.exog_names[1:] == ["I(x > -1)[T.True]", "age", "x"]
+
+
+def test_text_beside_dates_and_factors():
+    data = DATA.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA["exp"], "D"))
+    formula = "y ~ I(day %in% c('2020-01-03')) + ifelse(factor(class) == '10', x, 0)"
+    expected = np.column_stack([DATA["exp"] == 2, DATA["x"] * (DATA["class"] == 10)])
+    assert_allclose(sv.SurveyGLM.from_formula(formula, data).exog[:, 1:], expected)
+
+
+def test_a_condition_takes_an_array_by_position():
+    shuffled = DATA.sample(frac=1, random_state=0).assign(level=pd.Categorical(DATA["class"]))
+    ages = shuffled["age"].to_numpy()
+    kept = sv.SurveyDesign(shuffled).subset("pmin(@ages, size) > 30 & as.numeric(level) > 1")
+    expected = (np.minimum(ages, shuffled["size"]) > 30) & (shuffled["level"] != 10)
+    assert (kept.weights > 0).tolist() == expected.tolist()
+
+
 def test_cut_has_the_labels_of_r():
     by_count, by_breaks = R["cut_labels"]
     classes = sv.SurveyMNLogit.from_formula("cut(age, 4) ~ 1", DESIGN).fit().predict().columns

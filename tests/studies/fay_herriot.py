@@ -165,6 +165,18 @@ def draw_schools(rng):
     return estimates, counties["api00"]
 
 
+def draw_shares(rng, least_schools):
+    """The share of schools that score under 550 is exactly 0 in many small counties."""
+    schools = sv.datasets.load_api().population
+    schools = schools.assign(y=1.0 * (schools["api00"] < 550), x=schools["meals"])
+    counties = schools.groupby("cname")[["x", "y"]].mean()
+    direct = sv.mean(simulation.simple_sample(schools, 400, rng=rng), "y", domain="cname")
+    kept = counties.index[schools.groupby("cname").size() >= least_schools].tolist()
+    links = ("identity", "logit")
+    estimates = {link: eblup(direct, counties[["x"]], link=link)[kept] for link in links}
+    return estimates, counties["y"][kept]
+
+
 def main(draws):
     """The first table takes all the draws, and the others a fifth as many."""
 
@@ -183,6 +195,10 @@ def main(draws):
     cases = {name: partial(draw_means, design=name) for name in DESIGNS} | {"schools": draw_schools}
     formats = {name: style for name, style in FORMATS.items() if name != "unsampled"}
     show("Means", table(cases), formats)
+
+    sizes = {"all counties": 1, "50 schools or more": 50}
+    cases = {name: partial(draw_shares, least_schools=least) for name, least in sizes.items()}
+    show("Shares of schools", table(cases), formats)
 
     cases = {f"rho {rho}": partial(draw_spatial, rho=rho) for rho in (0, 0.8)}
     show("Neighbours", table(cases), FORMATS)

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from surveymodels.data.from_r.tokens import (
     COMPARISONS,
     is_bracket,
+    is_number,
     positions_of,
     split_at,
     tokens_of,
@@ -59,7 +60,11 @@ def powers_of_one_term(formula: str) -> list[str]:
     *_, right = split_at(positions_of({"~"}, tokens)[:1], tokens)
     powers = []
     for term in split_at(positions_of(_TERM_OPERATORS - {"^"}, right), right):
-        if "^" in term and not is_bracket(term[0]):
+        if _starts_with_bracket(term):
+            inside = term[0][1:-1]
+            if not _is_logical(tokens_of(inside)):
+                powers += powers_of_one_term(inside)
+        elif "^" in term:
             powers.append("".join(term))
     return powers
 
@@ -74,11 +79,7 @@ def _outcome(tokens: Tokens) -> str:
 
 def _terms(tokens: Tokens, is_product: bool = False) -> str:
     """Rewrite terms and their operators; with ``is_product``, as one term of all their factors."""
-    signs = [
-        position
-        for position, token in enumerate(tokens)
-        if token in _TERM_OPERATORS or _is_nesting(tokens, position)
-    ]
+    signs = [position for position in range(len(tokens)) if _joins_terms(tokens, position)]
     first, *others = split_at(signs, tokens)
     pieces = [_operand(first, is_product)]
     for position, operand in zip(signs, others, strict=True):
@@ -98,30 +99,27 @@ def _operand(tokens: Tokens, is_product: bool) -> str:
     return _one_factor(inside) if _is_logical(inside) else f"({_terms(inside, is_product)})"
 
 
-def _is_nesting(tokens: Tokens, position: int) -> bool:
-    """Tell ``a %in% b`` of two terms from ``a %in% c(1, 2)``."""
-    following = tokens[position + 1 : position + 3]
-    lists_values = any(token.startswith("[") for token in following[:1])
-    lists_values |= len(following) == 2 and following[0] == "c" and _is_round(following[1])
-    return tokens[position] == "%in%" and not lists_values
+def _joins_terms(tokens: Tokens, position: int) -> bool:
+    """Tell an operator between terms from those of ``x > -1`` and ``a %in% c(1, 2)``."""
+    if tokens[position] != "%in%":
+        is_compared = position > 0 and tokens[position - 1] in COMPARISONS
+        return tokens[position] in _TERM_OPERATORS and not is_compared
+    following = "".join(tokens[position + 1 : position + 3])
+    return not following.startswith(("c(", "["))
 
 
 def _is_logical(tokens: Tokens) -> bool:
     """Tell whether R takes some tokens as one truth value, whatever arithmetic is among them."""
     if not COMPARISONS.isdisjoint(tokens) or "!" in tokens[:1]:
         return True
-    joins_brackets = any(map(_is_round, tokens[:1])) and not {"&", "|"}.isdisjoint(tokens)
-    return joins_brackets or any(token[:1].isdigit() for token in _after("%in%", tokens))
-
-
-def _after(sign: str, tokens: Tokens) -> Tokens:
-    return [token for before, token in itertools.pairwise(tokens) if before == sign]
+    joins_brackets = _starts_with_bracket(tokens) and not {"&", "|"}.isdisjoint(tokens)
+    pairs = itertools.pairwise(tokens)
+    return joins_brackets or any(sign == "%in%" and is_number(token) for sign, token in pairs)
 
 
 def _one_factor(tokens: Tokens) -> str:
     """Return code, within ``I()`` if patsy would otherwise take it apart."""
-    starts_with_bracket = any(map(_is_round, tokens[:1]))
-    if starts_with_bracket or not _TERM_OPERATORS.isdisjoint(tokens):
+    if _starts_with_bracket(tokens) or not _TERM_OPERATORS.isdisjoint(tokens):
         return f"I({_code(tokens)})"
     return _code(tokens)
 
@@ -139,6 +137,10 @@ def _code(tokens: Tokens, colon_is_range: bool = True) -> str:
         else:
             pieces.append(without_integer_suffix(token))
     return " ".join(pieces)
+
+
+def _starts_with_bracket(tokens: Tokens) -> bool:
+    return bool(tokens) and _is_round(tokens[0])
 
 
 def _is_round(token: str) -> bool:

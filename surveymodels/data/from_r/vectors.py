@@ -28,8 +28,9 @@ def column_of(x: Any, index: pd.Index | None = None) -> pd.Series:
 
 def _columns_of(*values: Any) -> list[pd.Series]:
     """Return columns and constants as columns of one length."""
-    first = next((value for value in values if np.ndim(value)), [0])
-    return [column_of(value, column_of(first).index) for value in values]
+    columns = [value for value in values if isinstance(value, pd.Series)]
+    index = columns[0].index if columns else pd.RangeIndex(max(map(np.size, values)))
+    return [column_of(value, index) for value in values]
 
 
 def _truths(is_true: Any, is_missing: Any, index: pd.Index) -> pd.Series:
@@ -102,10 +103,14 @@ def comparison(operation: str, left: Any, right: Any) -> Any:
 
 
 def _like(value: Any, other: Any) -> Any:
-    """Read text as a number beside a factor of numbers, whose levels are text in R."""
-    categories = getattr(getattr(other, "dtype", None), "categories", None)
-    is_numbered = categories is not None and len(categories) and categories.dtype.kind in "iuf"
-    return float(value) if is_numbered and isinstance(value, str) else value
+    """Read text as a date beside dates, and as a number beside a factor of numbers, as R does."""
+    if not (isinstance(value, str) and isinstance(other, pd.Series)):
+        return value
+    if other.dtype.kind == "M":
+        moment = pd.Timestamp(value)
+        return moment if moment.tz else moment.tz_localize(other.dt.tz)
+    levels = getattr(other.dtype, "categories", pd.Index([]))
+    return float(value) if len(levels) and levels.dtype.kind in "iuf" else value
 
 
 def is_in(x: Any, values: Any) -> pd.Series:

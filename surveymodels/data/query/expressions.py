@@ -246,11 +246,7 @@ class Evaluation:
             case ast.Call(ast.Name(name), [column, listed]) if name == IS_IN:
                 return self._is_in(column, listed)
             case ast.Call(ast.Name(library.AS_NUMERIC), [column]) if self._is_categorical(column):
-                self._require_whole_table()  # a part may lack categories, which moves the codes
-                classes = self._table.labels(self._column_name(column)).to_series()
-                return self._derived(
-                    vectors.as_numeric(classes.set_axis(self._index)), self._evaluate(column)
-                )
+                return self._level_numbers(column)
         name = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
         function = self._function(node.func)
         args = [self._evaluate(arg) for arg in node.args]
@@ -278,24 +274,30 @@ class Evaluation:
         return self._derived(returned, all_known, *choice)
 
     def _keyword_value(self, node: ast.expr) -> Subexpression:
-        if (
-            isinstance(node, ast.Name)
-            and node.id in library.SHORT_TRUTHS.keys() - self._columns.keys()
-        ):
-            return Subexpression(library.SHORT_TRUTHS[node.id])
+        name = getattr(node, "id", None)
+        if name in library.SHORT_TRUTHS and name not in self._columns:
+            return Subexpression(library.SHORT_TRUTHS[name])
         return self._evaluate(node)
 
     def _is_categorical(self, node: ast.expr) -> bool:
         name = self._column_name(node)
         return name is not None and isinstance(self._table.column(name).dtype, pd.CategoricalDtype)
 
+    def _level_numbers(self, column: ast.expr) -> Subexpression:
+        """R's ``as.numeric`` of a factor. A part may lack categories, which would move these."""
+        self._require_whole_table()
+        classes = self._table.labels(self._column_name(column)).to_series().set_axis(self._index)
+        return self._derived(vectors.as_numeric(classes), self._evaluate(column))
+
     def _is_in(self, column: ast.expr, listed: ast.expr) -> Subexpression:
         """R's ``%in%``, which is never unknown: a missing value is in a list only beside NA."""
-        found = self._comparison(column, ast.In(), listed)
-        if found.unknown is None:
-            return found
+        is_listed = self._comparison(column, ast.In(), listed)
+        if is_listed.unknown is None:
+            return is_listed
         lists_missing = bool(np.any(pd.isna(self._evaluate(listed).data)))
-        return self._from_truth(np.where(found.unknown, lists_missing, self._to_truth(found)))
+        return self._from_truth(
+            np.where(is_listed.unknown, lists_missing, self._to_truth(is_listed))
+        )
 
     def _function(self, node: ast.expr) -> Subexpression:
         """Return what is called: a method, a function of the caller's, or a built-in one."""
