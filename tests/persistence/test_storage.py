@@ -203,3 +203,10 @@ def test_predicted_totals_keep_the_limits_that_they_were_saved_with():
         assert (earlier.conf_int() % 1 != 0).all(axis=None)
         for totals in (earlier, current):
             assert_allclose(_saved_and_loaded(totals).conf_int(), totals.conf_int())
+
+
+def test_earlier_predicted_totals_are_benchmarked_as_they_were():
+    res = MODELS["logit"](design_of(), "x").fit()
+    earlier = storage.restore(2, res, "prediction_total", ("area",), {"population": POPULATION})
+    raised = earlier.benchmark(1.1 * earlier.estimate.sum())
+    assert_allclose(raised.estimate, 1.1 * earlier.estimate)

@@ -210,18 +210,15 @@ def _room(areas: Record) -> Room:
     """Return what is known of the totals. Only a prediction holds observed outcomes as they are."""
     rule = areas.interval
     values = areas.values
-    known = np.zeros(areas.size)
+    known = np.zeros(areas.size) if rule.observed is None else rule.observed
     floor = np.full(areas.size, -np.inf)
     ceiling = np.full(areas.size, np.inf)
     bounds = rule.bounds
     if bounds is None and rule.predictive is not None and rule.predictive.link != "identity":
         bounds = rule.predictive.bounds
     if rule.is_prediction and bounds is not None:
-        known = bounds.floor
         floor = bounds.floor
         ceiling = bounds.ceiling
-    elif rule.observed is not None:
-        known = rule.observed
     is_exact = _is_exact(areas)
     return Room(*(np.where(is_exact, values, limit) for limit in (known, floor, ceiling)))
 

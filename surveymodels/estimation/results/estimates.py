@@ -314,8 +314,11 @@ class Estimates(EstimateTable, Operators["Estimates"]):
 
     @recorded
     def _restore_earlier_limits(self) -> Estimates:
-        """Return predicted totals with beta or Wald limits, as an earlier file had them."""
-        interval = replace(self._record.interval, predictive=None)
+        """Return predicted totals as an earlier file had them.
+
+        Their limits were beta's or Wald's, and benchmarking moved their observed part too.
+        """
+        interval = replace(self._record.interval, predictive=None, observed=None)
         return with_record(self, self._record.revised(interval=interval))
 
     def _with_number(self, sign: Sign, number: float, is_reflected: bool) -> Estimates:
