@@ -130,7 +130,7 @@ def above_the_median():
         lambda: linear().get_prediction(NEW),
     ),
     (
-        "without 'offset'. Leave it out",
+        "without the keyword 'offset'. Leave it out",
         lambda: linear().predict(NEW, offset=1),
         lambda: linear().predict(NEW),
     ),
