@@ -84,8 +84,9 @@ class Covariates:
         """Return each domain's median; of a factor, the code with over half the weight, or 0."""
         labels = self.observed.labels(name).observed() if self.is_factor(name) else None
         medians = np.zeros(domains.size)
+        has_value = ~self.observed.missing(name)
         for domain in range(domains.size):
-            inside = (domains.codes == domain) & ~self.observed.missing(name)
+            inside = (domains.codes == domain) & has_value
             if labels is not None:  # the median of each indicator
                 level_weights = np.bincount(labels.codes[inside], weights[inside], labels.size)
                 medians[domain] = np.argmax(level_weights > weights[inside].sum() / 2)
@@ -97,7 +98,7 @@ class Covariates:
         """Return the model matrix under a further setting."""
         return self.encoder.encode(self.set_to(setting).table)
 
-    def check_has_slope(self, name: Label, below: np.ndarray, above: np.ndarray) -> None:
+    def check_has_slope(self, name: Label, below: Table, above: Table) -> None:
         """Refuse a variable in a term that has classes, or that jumps between two near values."""
         for factor in self.encoder.factors.values():
             if name not in factor.columns or factor.bare_column is not None:
@@ -108,8 +109,8 @@ class Covariates:
             )
             if factor.levels is not None:
                 raise SurveyError(message)
-            lower = factor.evaluate(self.set_to({name: below}).table)
-            upper = factor.evaluate(self.set_to({name: above}).table)
+            lower = factor.evaluate(below)
+            upper = factor.evaluate(above)
             spread = np.ptp(factor.evaluate(self.observed), axis=0)
             if ((np.abs(upper - lower) > _JUMP * spread) & (spread > 0)).any():
                 refuse_unless_loading(message)

@@ -94,7 +94,9 @@ class _Means:
         step = _STEP * values if in_logarithm else self._step(name, values)
         above = values + step
         below = values - step
-        covariates.check_has_slope(name, below, above)
+        table_above = covariates.set_to({name: above}).table
+        table_below = covariates.set_to({name: below}).table
+        covariates.check_has_slope(name, table_below, table_above)
         if in_logarithm:
             span = 2 * _STEP
         elif self.at == "overall":
@@ -103,8 +105,8 @@ class _Means:
             span = np.nan_to_num(above - below, nan=1)
         else:
             span = 2 * step
-        x_above = covariates.matrix({name: above})
-        x_below = covariates.matrix({name: below})
+        x_above = covariates.encoder.encode(table_above)
+        x_below = covariates.encoder.encode(table_below)
         upper = self._of_matrix(x_above, self.function, 1 / span)
         return upper + self._of_matrix(x_below, self.function, -1 / span)
 
