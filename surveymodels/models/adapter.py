@@ -93,16 +93,14 @@ class SurveyAdapter(SurveyLikelihoodModel):
         super().__init__(
             endog, exog, design=design, population=population, weighted=weighted, formulas=formulas
         )
-        offset_roles = list(offsets)
-        if self._frame.offset_terms and "offset" not in offsets:
-            offset_roles.insert(0, "offset")
-            check_takes_offsets(model, offset_roles)
+        if self._frame.offset_terms:
+            check_takes_offsets(model, ["offset"])
         self._wrapped = WrappedModel(
             model,
             self._frame,
             outcome=pd.Series(self.endog, name=self.endog_names),
             further_matrices=list(formulas or {}),
-            offset_roles=offset_roles,
+            offset_roles=self._frame.offset_roles,
             constants=constants,
         )
 

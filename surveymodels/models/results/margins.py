@@ -28,8 +28,7 @@ def covariates_of(spec: Specification, fit: Fit) -> Covariates:
 def _further_variables(spec: Specification, fit: Fit) -> list[Label]:
     """Return the variables of a user's further formulas that predict, as instruments do not."""
     frame = spec.frame
-    offset_roles = {*spec.offsets, "offset"} if frame.offset_terms else spec.offsets
-    further = range(frame.n_covariates, frame.x.shape[1] - len(offset_roles))
+    further = range(frame.n_covariates, frame.x.shape[1] - len(frame.offset_roles))
     if not further or not isinstance(spec.mean, UserMean):
         return []
     read = spec.mean.columns_read(fit.solution.params, further)

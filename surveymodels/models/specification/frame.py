@@ -95,6 +95,7 @@ class ModelFrame:
     # the order in which the model named them to ``read_frame``.
     other_columns: Sequence[Label] = field(default=(), kw_only=True)
     offset_terms: Sequence[str] = field(default=(), kw_only=True)  # the code within each offset()
+    offset_roles: Sequence[str] = field(default=(), kw_only=True)  # of the last columns of x
 
     @property
     def sample(self) -> Sample:
@@ -266,9 +267,9 @@ def read_with_offsets(
         other_columns=[*names.values(), *other_columns],
         **options,
     )
-    if offset_terms:
-        _check_is_one_column(frame.predictors, codes["offset"], offset_terms)
-    return replace(frame, offset_terms=tuple(offset_terms))
+    if offset_terms and len(frame.predictors.formula_columns(-len(codes))) > 1:
+        raise SurveyError(f"The offset {listing(offset_terms)} must be one number for each row.")
+    return replace(frame, offset_terms=tuple(offset_terms), offset_roles=tuple(codes))
 
 
 def _sum_of(codes: Sequence[str], table: Table) -> str:
@@ -277,12 +278,6 @@ def _sum_of(codes: Sequence[str], table: Table) -> str:
     if name is not None and table.kind(name) == "number":
         return syntax.quoted(name)  # a column, whose total may be known
     return f"I(0.0 + {' + '.join(f'({code})' for code in codes)})"
-
-
-def _check_is_one_column(predictors: Predictors, code: str, offset_terms: Sequence[str]) -> None:
-    (block,) = (block for block in predictors.blocks if block.term == (code,))
-    if block.width > 1:
-        raise SurveyError(f"The offset {listing(offset_terms)} must be one number for each row.")
 
 
 def offset_coefficients(frame: ModelFrame) -> np.ndarray:
