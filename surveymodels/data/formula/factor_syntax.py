@@ -66,15 +66,20 @@ def class_column(code: str, namespace: Mapping[str, object]) -> Label:
     if argument is not None:
         return _name_of(argument)
 
-    from_r = r_functions_in(code, namespace).intersection(library.FACTORS)
     if bare_column(code) is not None:
         return None
+    from_r = r_functions_in(code, namespace).intersection(library.FACTORS)
     while isinstance(node, ast.Call) and getattr(node.func, "id", None) in from_r:
         has_labels = any(keyword.arg == "labels" for keyword in node.keywords)
         if has_labels or len(node.args) not in (1, 2):
             return None
         node = node.args[0]
     return _name_of(node)
+
+
+def whole_column(code: str, namespace: Mapping[str, object]) -> Label:
+    """Return the name if the factor is a column, plain or as classes, else None."""
+    return bare_column(code) or class_column(code, namespace)
 
 
 def classified_columns(code: str, r_functions: frozenset[str]) -> list[Label]:

@@ -163,9 +163,7 @@ class Factor:
             return self._learn_levels(self._bare_values(table), table)
 
         if self._is_prepared:
-            scope = self._transforms.replaying(self._code.scope())
-            columns = self._read(self._inputs, table)
-            output = self._code.run(columns, scope, self._inputs, table.source)
+            output = self._rerun(self._read(self._inputs, table), table.source)
         else:
             output = self._learn_inputs_and_transforms(table, freq)
         values = self._as_values(output, table)
@@ -358,9 +356,13 @@ class Factor:
                 name: pd.concat([inputs[name] for inputs in by_table], ignore_index=True)
                 for name in self.columns
             }
-        scope = self._transforms.replaying(self._code.scope())
-        output = self._code.run(columns, scope, self._inputs, tables[-1].source)
+        output = self._rerun(columns, tables[-1].source)
         return self._as_values(output, tables[0], n_rows=sum(map(len, tables)))
+
+    def _rerun(self, columns: dict[Label, pd.Series], source: str) -> object:
+        """Return the output of the factor's code, with what its transforms have learned."""
+        scope = self._transforms.replaying(self._code.scope())
+        return self._code.run(columns, scope, self._inputs, source)
 
     def _bare_values(self, table: Table) -> FactorValues:
         """Return the numbers or the classes of a factor that is a plain column."""

@@ -72,6 +72,11 @@ def _starts_with_intercept(text: str, term: _BarTerm) -> bool:
     return bool(re.match(r"\s*[01]\s*([-+|]|$)", text[term.start + 1 : term.bar]))
 
 
+def has_random_intercept(text: str) -> bool:
+    """Tell whether a formula has a term such as ``(1 | g)`` or ``(0 + x | g)``."""
+    return any(_starts_with_intercept(text, term) for term in _bar_terms(text))
+
+
 def _is_random_term(text: str, term: _BarTerm) -> bool:
     has_double_bar = text[term.bar - 1] == "|"
     return _starts_with_intercept(text, term) or has_double_bar
@@ -127,7 +132,7 @@ def parse(
     text = re.sub(rf"{_QUOTED}|{names}", quote, one_line)
     if "$" in flat_tokens(text):
         raise SurveyError(f"In {str(formula)!r}, name each column alone, without its frame and $.")
-    if any(_starts_with_intercept(text, term) for term in _bar_terms(text)):
+    if has_random_intercept(text):
         raise SurveyError(f"In {str(formula)!r}: {ONE_AREA_EFFECT}")
 
     try:

@@ -10,13 +10,11 @@ from scipy import linalg
 from scipy.interpolate import BSpline
 
 from surveymodels.data.columns.numbers import to_numbers
-from surveymodels.data.from_r.learner import Learner
+from surveymodels.data.from_r.learner import Learned, Learner
 from surveymodels.data.from_r.vectors import column_of
 from surveymodels.errors import SurveyError
 from surveymodels.errors.limits import MAX_MATRIX_ENTRIES, MAX_PARAMETERS, check_size
 from surveymodels.errors.messages import listing
-
-Learned = dict[str, Any]
 
 _MAX_BASIS_ENTRIES = MAX_MATRIX_ENTRIES // 3  # a share of the limit, to leave memory for copies
 _CUBIC = 3

@@ -18,13 +18,11 @@ from surveymodels.data.columns.labels import (
     recode,
 )
 from surveymodels.data.columns.numbers import to_numbers
-from surveymodels.data.from_r.learner import Learner
+from surveymodels.data.from_r.learner import Learned, Learner
 from surveymodels.data.from_r.vectors import as_text, column_of
 from surveymodels.errors import DataWarning, SurveyError, warn
 from surveymodels.errors.limits import MAX_PARAMETERS, check_size
 from surveymodels.errors.messages import listing, nearest, shown
-
-Learned = dict[str, Any]
 
 _RANGE_MARGIN = 0.001  # of the range, by which R widens it before cutting it into equal parts
 _MOST_DIGITS = 12  # that R gives a break in a label

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 from surveymodels.data.from_r.tokens import (
     COMPARISONS,
+    Tokens,
     flat_tokens,
     is_bracket,
     is_number,
@@ -23,8 +24,6 @@ from surveymodels.data.from_r.tokens import (
     tokens_of,
     without_integer_suffix,
 )
-
-Tokens = Sequence[str]
 
 # The functions that stand for ``x %in% values`` and ``a:b``.
 IS_IN = "_is_in"

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
 
 from surveymodels.data.from_r.tokens import (
     COMPARISONS,
+    Tokens,
     is_bracket,
     is_number,
     positions_of,
@@ -19,8 +19,6 @@ from surveymodels.data.from_r.tokens import (
     tokens_of,
     without_integer_suffix,
 )
-
-Tokens = Sequence[str]
 
 _TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^"}
 _NOT = "_r_not_"

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+Learned = dict[str, Any]
+
 
 class Learner(NamedTuple):
     """The two halves of ``poly``, ``cut`` and their kin.
@@ -14,5 +16,5 @@ class Learner(NamedTuple):
     and the call's arguments without names, or its ``x=``.
     """
 
-    learn: Callable[..., dict[str, Any]]
+    learn: Callable[..., Learned]
     apply: Callable[..., object]

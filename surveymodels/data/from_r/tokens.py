@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Sequence
 
+Tokens = Sequence[str]
+
 _TOKEN = re.compile(
     r"""
       [rRbBfFuU]{0,2} (?: '''.*?''' | \"\"\".*?\"\"\" | '(?:\\.|[^'\\])*' | "(?:\\.|[^"\\])*" )
@@ -62,11 +64,11 @@ def without_integer_suffix(token: str) -> str:
     return re.sub(r"^(\d+)L$", r"\1", token)
 
 
-def positions_of(signs: Collection[str], tokens: Sequence[str]) -> list[int]:
+def positions_of(signs: Collection[str], tokens: Tokens) -> list[int]:
     return [position for position, token in enumerate(tokens) if token in signs]
 
 
-def split_at(positions: Sequence[int], tokens: Sequence[str]) -> list[Sequence[str]]:
+def split_at(positions: Sequence[int], tokens: Tokens) -> list[Tokens]:
     """Return the runs of tokens before, between and after some positions."""
     starts = [0, *(position + 1 for position in positions)]
     ends = [*positions, len(tokens)]

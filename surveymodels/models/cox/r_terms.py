@@ -43,7 +43,7 @@ def read_r_terms(
 
 def _stratum_column(code: str, source: ModelInput) -> Label:
     """Return a column of ``strata()``, which new rows must have too."""
-    name = factor_syntax.bare_column(code) or factor_syntax.class_column(code, source.namespace)
+    name = factor_syntax.whole_column(code, source.namespace)
     if name is None or "," in code:  # levels= would leave rows out
         raise SurveyError(f"strata() takes columns, not {code!r}. Add it with design.assign().")
     return name

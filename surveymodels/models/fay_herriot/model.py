@@ -30,7 +30,6 @@ from surveymodels.models.fay_herriot.results import FayHerriotResults
 from surveymodels.persistence.storage import Recipe, Stored, recorded, with_recipe
 from surveymodels.typing import Column, Frame, Label
 
-_RANDOM_INTERCEPT = re.compile(r"[~+]\s*\(\s*[01]\s*(\+[^|()]*)?\|")  # as in (1 | area)
 _RANDOM_SLOPE = re.compile(r"\(?[\w\s]+\|[\w\s]+\)?")  # as x | area, unless that is a logical or
 _NO_RANDOM_TERMS = (
     "FayHerriot gives every area an effect by itself, so leave out the term with |. Other "
@@ -201,7 +200,7 @@ class FayHerriot(Stored):
 
 def _outcome_and_terms(formula: str, columns: pd.Index) -> tuple[Label, list[Term]]:
     """Return the name of the column left of the ~, and the terms on the right."""
-    if _RANDOM_INTERCEPT.search(formula):
+    if syntax.has_random_intercept(formula):
         raise SurveyError(_NO_RANDOM_TERMS)
     left, right = syntax.parse(formula, list(columns))
     has_one_factor = len(left) == 1 and len(left[0]) == 1

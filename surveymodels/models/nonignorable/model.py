@@ -330,9 +330,7 @@ def _checked_effects(
 
 def _read_classes(source: ModelInput, response: Formula) -> ModelFrame:
     """Return the frame of a categorical outcome, which must be a column."""
-    column = factor_syntax.bare_column(source.outcome) or factor_syntax.class_column(
-        source.outcome, source.namespace
-    )
+    column = factor_syntax.whole_column(source.outcome, source.namespace)
     if column is None:
         raise SurveyError(
             f"The outcome must be a column, not {source.outcome!r}. Compute its classes first. "

@@ -60,7 +60,7 @@ def with_classes(source: Input, code: str) -> tuple[Input, Label]:
 
     The input that is returned has the levels that R's ``factor`` or ``relevel`` gave the column.
     """
-    name = factor_syntax.bare_column(code) or factor_syntax.class_column(code, source.namespace)
+    name = factor_syntax.whole_column(code, source.namespace)
     if (
         name is None
         or not factor_syntax.r_functions_in(code, source.namespace) & library.FACTORS.keys()
