@@ -134,12 +134,6 @@ def restricted(kind):
 glm = partial(fit, "linear")
 
 
-def cases(*rows):
-    """Parametrize a test by rows of the advice, the call that draws it, and its remedies."""
-    params = [pytest.param(advice, call, remedies, id=advice) for advice, call, *remedies in rows]
-    return pytest.mark.parametrize(("advice", "call", "remedies"), params)
-
-
 def despite(category, call):
     """Return the call, for one that rightly gives a warning of this category."""
 

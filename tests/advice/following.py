@@ -2,6 +2,8 @@
 
 import warnings
 
+import pytest
+
 import surveymodels as sv
 
 _REFUSALS = (sv.SurveyError, TypeError, AttributeError, KeyError, ImportError, OSError)
@@ -29,3 +31,9 @@ def follow(call, advice, *remedies):
     with warnings.catch_warnings():
         warnings.simplefilter("error", sv.errors.SurveyWarning)
         return [remedy() for remedy in remedies][-1]
+
+
+def cases(*rows):
+    """Run a test on each row, which holds the advice, what draws it, and then the remedies."""
+    params = [pytest.param(advice, wrong, rest, id=advice) for advice, wrong, *rest in rows]
+    return pytest.mark.parametrize(("advice", "wrong", "remedies"), params)

@@ -1,7 +1,5 @@
 """The California schools and their designs, for tables of advice and its remedies."""
 
-import pytest
-
 import surveymodels as sv
 
 _API = sv.datasets.load_api()
@@ -40,9 +38,3 @@ def glm(formula="api00 ~ meals", design=None, **keywords):
 def first_is(value, column):
     """Return a column with another value in its first row."""
     return column.mask(column.index == column.index[0], value)
-
-
-def cases(*rows):
-    """Run a test on each row, which holds the advice, what draws it, and then the remedies."""
-    params = [pytest.param(advice, wrong, rest, id=advice) for advice, wrong, *rest in rows]
-    return pytest.mark.parametrize(("advice", "wrong", "remedies"), params)

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import surveymodels as sv
-from tests.advice.following import follow
-from tests.advice.schools import SCHOOLS, cases, first_is, glm, schools
+from tests.advice.following import cases, follow
+from tests.advice.schools import SCHOOLS, first_is, glm, schools
 
 pytestmark = pytest.mark.slow
 

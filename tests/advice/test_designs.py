@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
-from tests.advice.following import follow, messages_of
-from tests.advice.schools import SCHOOLS, cases, districts, first_is, schools, supplied
+from tests.advice.following import cases, follow, messages_of
+from tests.advice.schools import SCHOOLS, districts, first_is, schools, supplied
 
 pytestmark = pytest.mark.slow
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import surveymodels as sv
-from tests.advice.following import follow, messages_of
-from tests.advice.schools import FRAME, SCHOOLS, cases, districts, first_is, glm, schools
+from tests.advice.following import cases, follow, messages_of
+from tests.advice.schools import FRAME, SCHOOLS, districts, first_is, glm, schools
 
 pytestmark = pytest.mark.slow
 

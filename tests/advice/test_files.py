@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import surveymodels as sv
-from tests.advice.following import follow, messages_of
-from tests.advice.schools import cases
+from tests.advice.following import cases, follow, messages_of
 
 pytestmark = pytest.mark.slow
 

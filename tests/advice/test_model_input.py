@@ -17,7 +17,6 @@ from tests.advice.fits import (
     POISSON,
     N,
     OwnLikelihood,
-    cases,
     design,
     despite,
     fit,
@@ -26,7 +25,7 @@ from tests.advice.fits import (
     model,
     quasi_poisson,
 )
-from tests.advice.following import follow, messages_of
+from tests.advice.following import cases, follow, messages_of
 
 pytestmark = pytest.mark.slow
 
@@ -175,8 +174,8 @@ class Reweighted(FAMILIES.Poisson):
         lambda: glm("yes ~ x + C(area)", family=quasi_poisson()),
     ),
 )
-def test_building(advice, call, remedies):
-    follow(call, advice, *remedies)
+def test_building(advice, wrong, remedies):
+    follow(wrong, advice, *remedies)
 
 
 @pytest.mark.parametrize("kind", ["linear", "ordered", "cox", "instruments", "table", "normal"])
@@ -324,8 +323,8 @@ def unrelated_to_d():
         lambda: iv("y ~ [d ~ z]"),
     ),
 )
-def test_instruments(advice, call, remedies):
-    follow(call, advice, *remedies)
+def test_instruments(advice, wrong, remedies):
+    follow(wrong, advice, *remedies)
 
 
 def test_weak_or_disagreeing_instruments():
@@ -416,8 +415,8 @@ def given_both(formula):
         lambda: given_both("~ yes * (g + died)").synthetic_total(population=DATA),
     ),
 )
-def test_tables(advice, call, remedies):
-    follow(call, advice, *remedies)
+def test_tables(advice, wrong, remedies):
+    follow(wrong, advice, *remedies)
 
 
 class WithoutRows(GenericLikelihoodModel):
@@ -528,8 +527,8 @@ def own(model_class, formula="y ~ x", **keywords):
         lambda: fitted("likelihood"),
     ),
 )
-def test_models_of_ones_own(advice, call, remedies):
-    follow(call, advice, *remedies)
+def test_models_of_ones_own(advice, wrong, remedies):
+    follow(wrong, advice, *remedies)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from tests.advice.fits import (
     KINDS,
     NEW,
     POPULATION,
-    cases,
     design,
     despite,
     fit,
@@ -23,7 +22,7 @@ from tests.advice.fits import (
     model,
     restricted,
 )
-from tests.advice.following import follow, messages_of
+from tests.advice.following import cases, follow, messages_of
 
 pytestmark = pytest.mark.slow
 
@@ -202,8 +201,8 @@ def above_the_median():
         lambda: total_of(np.abs),
     ),
 )
-def test_one_fit(advice, call, remedies):
-    follow(call, advice, *remedies)
+def test_one_fit(advice, wrong, remedies):
+    follow(wrong, advice, *remedies)
 
 
 @pytest.mark.parametrize(

@@ -6,19 +6,8 @@ import pandas as pd
 import pytest
 
 import surveymodels as sv
-from tests.advice.fits import (
-    DATA,
-    DESIGN,
-    POPULATION,
-    N,
-    cases,
-    design,
-    despite,
-    fit,
-    fitted,
-    model,
-)
-from tests.advice.following import follow
+from tests.advice.fits import DATA, DESIGN, POPULATION, N, design, despite, fit, fitted, model
+from tests.advice.following import cases, follow
 
 pytestmark = pytest.mark.slow
 
@@ -195,8 +184,8 @@ def known(effect):
         lambda: cut(np.exp(DATA.income)).fit(starts=1),
     ),
 )
-def test_building(advice, call, remedies):
-    follow(call, advice, *remedies)
+def test_building(advice, wrong, remedies):
+    follow(wrong, advice, *remedies)
 
 
 def in_words():
@@ -278,8 +267,8 @@ def leaking(**keywords):
         lambda: leaking(response="~ answer + high").bounds(),
     ),
 )
-def test_sensitivity_and_bounds(advice, call, remedies):
-    follow(call, advice, *remedies)
+def test_sensitivity_and_bounds(advice, wrong, remedies):
+    follow(wrong, advice, *remedies)
 
 
 def of_classes():
@@ -392,8 +381,8 @@ ASKED = DATA.yes.where(ANSWERED)  # a domain that nonrespondents do not give
         lambda: of_classes().plot_response_logits(by="g"),
     ),
 )
-def test_results(advice, call, remedies):
-    follow(call, advice, *remedies)
+def test_results(advice, wrong, remedies):
+    follow(wrong, advice, *remedies)
 
 
 def test_the_note_on_a_total_of_logarithms():

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import surveymodels as sv
-from tests.advice.following import follow
-from tests.advice.schools import cases, first_is
+from tests.advice.following import cases, follow
+from tests.advice.schools import first_is
 
 pytestmark = pytest.mark.slow
 

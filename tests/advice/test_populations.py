@@ -8,17 +8,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
-from tests.advice.following import follow, messages_of
-from tests.advice.schools import (
-    FRAME,
-    SCHOOLS,
-    SIZE,
-    cases,
-    districts,
-    first_is,
-    glm,
-    schools,
-)
+from tests.advice.following import cases, follow, messages_of
+from tests.advice.schools import FRAME, SCHOOLS, SIZE, districts, first_is, glm, schools
 
 pytestmark = pytest.mark.slow
 

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surveymodels as sv
-from tests.advice.following import follow
-from tests.advice.schools import cases, districts, schools, supplied
+from tests.advice.following import cases, follow
+from tests.advice.schools import districts, schools, supplied
 
 pytestmark = pytest.mark.slow
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import surveymodels as sv
-from tests.advice.following import follow
-from tests.advice.schools import FRAME, cases, first_is, schools
+from tests.advice.following import cases, follow
+from tests.advice.schools import FRAME, first_is, schools
 
 pytestmark = pytest.mark.slow
 

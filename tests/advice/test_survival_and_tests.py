@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import surveymodels as sv
-from tests.advice.fits import DATA, DESIGN, NEW, cases, design, despite, fit
-from tests.advice.following import follow
+from tests.advice.fits import DATA, DESIGN, NEW, design, despite, fit
+from tests.advice.following import cases, follow
 
 pytestmark = pytest.mark.slow
 
@@ -154,8 +154,8 @@ def early(group):
         lambda: plt.close(cox().predict_survival(NEW, at=[1, 2]).plot().figure),
     ),
 )
-def test_survival(advice, call, remedies):
-    follow(call, advice, *remedies)
+def test_survival(advice, wrong, remedies):
+    follow(wrong, advice, *remedies)
 
 
 def ranks(data=DESIGN, y="y", group="g"):
@@ -198,5 +198,5 @@ UNORDERED = DATA.three.astype("category")
         lambda: sv.independence_test(design(visits=DATA.visits.clip(upper=3)), "visits", "g"),
     ),
 )
-def test_tests(advice, call, remedies):
-    follow(call, advice, *remedies)
+def test_tests(advice, wrong, remedies):
+    follow(wrong, advice, *remedies)

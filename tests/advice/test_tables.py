@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import surveymodels as sv
-from tests.advice.following import follow, messages_of
-from tests.advice.schools import SCHOOLS, cases, first_is, schools
+from tests.advice.following import cases, follow, messages_of
+from tests.advice.schools import SCHOOLS, first_is, schools
 
 pytestmark = pytest.mark.slow
 

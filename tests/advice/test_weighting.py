@@ -7,17 +7,8 @@ import pandas as pd
 import pytest
 
 import surveymodels as sv
-from tests.advice.following import follow, messages_of
-from tests.advice.schools import (
-    DISTRICTS,
-    FRAME,
-    SCHOOLS,
-    SIZE,
-    cases,
-    districts,
-    first_is,
-    schools,
-)
+from tests.advice.following import cases, follow, messages_of
+from tests.advice.schools import DISTRICTS, FRAME, SCHOOLS, SIZE, districts, first_is, schools
 
 pytestmark = pytest.mark.slow
 
